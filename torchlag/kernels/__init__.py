@@ -1,0 +1,1 @@
+"""The hot loops. Only this package imports numba and pykeops."""

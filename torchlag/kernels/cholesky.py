@@ -1,0 +1,156 @@
+"""Block Cholesky factorisation for graphs of up to some thousand nodes.
+
+The graph changes at nearly every Newton step, so the ordering must be as cheap as the numbers.
+Minimum degree on rows of bits gives the order and the fill in one pass.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.core import types
+
+from .blocks import add_image, add_product, factorize, solve_lower, solve_upper
+from .jit import Array, Size, intrinsic, kernel, offset, pointer, size
+from .sparse import Matrix
+
+
+@intrinsic
+def _count_bits(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
+
+    return types.int64(types.int64), generate
+
+
+@kernel
+def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_starts: Array) -> None:
+    """Eliminate nodes of least degree. Row i of ``bits`` is left with i's later neighbours."""
+    n, words = bits.shape
+    order, rank, degree = pointer(work[0]), pointer(work[1]), pointer(work[2])
+    for i in range(n):
+        degree[i] = (starts[i + 1] - starts[i] - 1) * n + i  # the node rides in the remainder
+        for e in range(starts[i] + 1, starts[i + 1]):
+            bits[i, columns[e] >> 6] |= 1 << (columns[e] & 63)
+    fill_starts[0] = 0
+    for step in range(n):
+        least = n * n
+        for i in range(n):
+            least = min(least, degree[i])
+        i = least % n
+        order[step], rank[i], degree[i] = i, step, n * n
+        fill_starts[step + 1] = fill_starts[step] + least // n + 1
+        own = offset(pointer(bits), i * words)
+        for word in range(words):
+            rest = own[word]
+            while rest != 0:
+                j = 64 * word + _count_bits((rest & -rest) - 1)
+                rest &= rest - 1
+                other, count = offset(pointer(bits), j * words), -2
+                for m in range(words):
+                    other[m] |= own[m]
+                    count += _count_bits(other[m])
+                other[i >> 6] &= ~(1 << (i & 63))
+                other[j >> 6] &= ~(1 << (j & 63))
+                degree[j] = count * n + j
+
+
+@kernel
+def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array, spare: Array) -> None:
+    """Write each row of the factor as ranks, in rising order."""
+    n, words = bits.shape
+    order, rank = work[0], work[1]
+    for step in range(n):
+        for word in range(words):
+            rest = bits[order[step], word]
+            while rest != 0:
+                j = rank[64 * word + _count_bits((rest & -rest) - 1)]
+                spare[j >> 6] |= 1 << (j & 63)
+                rest &= rest - 1
+        at = fill_starts[step]
+        fill[at] = step
+        for word in range(step >> 6, words):
+            rest, spare[word] = spare[word], 0
+            while rest != 0:
+                at += 1
+                fill[at] = 64 * word + _count_bits((rest & -rest) - 1)
+                rest &= rest - 1
+
+
+@kernel
+def _factorize(
+    side: Size, starts: Array, columns: Array, blocks: Array, work: Array, fill_starts: Array,
+    fill: Array, factor: Array,
+) -> None:  # fmt: skip
+    """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
+    k, n = len(side), work.shape[1]
+    order, rank, place = pointer(work[0]), pointer(work[1]), pointer(work[2])
+    head, link, cursor = pointer(work[3]), pointer(work[4]), pointer(work[5])
+    u, a, at = pointer(factor), pointer(blocks), pointer(fill)
+    for i in range(n):
+        head[i] = -1
+    for i in range(n):
+        first, last = fill_starts[i], fill_starts[i + 1]
+        for e in range(first, last):
+            place[at[e]] = e * k * k
+        for m in range(first * k * k, last * k * k):
+            u[m] = 0.0
+        for e in range(starts[order[i]], starts[order[i] + 1]):
+            if rank[columns[e]] >= i:
+                target = offset(u, place[rank[columns[e]]])
+                for m in range(k * k):
+                    target[m] = a[e * k * k + m]
+        link[i], cursor[i], row = head[i], first, i
+        while row >= 0:
+            following, end = link[row], fill_starts[row + 1]
+            if row != i:
+                left = offset(u, cursor[row] * k * k)
+                for e in range(cursor[row], end):
+                    add_product(
+                        side, offset(u, place[at[e]]), -1.0, left, offset(u, e * k * k), True
+                    )
+            cursor[row] += 1
+            if cursor[row] < end:
+                link[row], head[at[cursor[row]]] = head[at[cursor[row]]], row
+            row = following
+        pivot = offset(u, first * k * k)
+        factorize(side, pivot, offset(a, starts[order[i]] * k * k))
+        for e in range(first + 1, last):
+            for c in range(k):
+                solve_lower(side, pivot, offset(u, e * k * k + c), k)
+
+
+@kernel
+def _solve(
+    side: Size, order: Array, starts: Array, fill: Array, factor: Array, vector: Array
+) -> None:
+    k, n = len(side), len(order)
+    u, x, at, node = pointer(factor), pointer(vector), pointer(fill), pointer(order)
+    for i in range(n):
+        own = offset(x, node[i] * k)
+        solve_lower(side, offset(u, starts[i] * k * k), own, 1)
+        for e in range(starts[i] + 1, starts[i + 1]):
+            add_image(side, offset(x, node[at[e]] * k), -1.0, offset(u, e * k * k), own, True)
+    for i in range(n - 1, -1, -1):
+        own = offset(x, node[i] * k)
+        for e in range(starts[i] + 1, starts[i + 1]):
+            add_image(side, own, -1.0, offset(u, e * k * k), offset(x, node[at[e]] * k), False)
+        solve_upper(side, offset(u, starts[i] * k * k), own, 1)
+
+
+class Cholesky:
+    """The factor of a symmetric positive definite matrix. Calling it solves a system."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        n, k = matrix.rows, matrix.blocks.shape[1]
+        bits = np.zeros((n + 1, (n + 63) // 64), np.int64)
+        work, starts = np.empty((6, n), np.int64), np.empty(n + 1, np.int64)
+        _eliminate(matrix.starts, matrix.columns, bits[:n], work, starts)
+        fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
+        _list_fill(bits[:n], work, starts, fill, bits[n])
+        _factorize(size(k), *matrix, work, starts, fill, factor)
+        self._factor = size(k), work[0], starts, fill, factor
+
+    def __call__(self, vector: Array) -> Array:
+        solution = vector.copy()
+        _solve(*self._factor, solution)
+        return solution

@@ -1,0 +1,130 @@
+"""How kernels are compiled, cached and handed their memory.
+
+Kernels allocate nothing. Their Python wrappers own every array, so a kernel may address one
+through a bare pointer, which spares it reference counts and checks for negative indices.
+A dimension or block size arrives as the length of a tuple, which the compiler sees as a constant.
+"""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import extending
+from numba.core import cgutils, event, types
+
+Array = np.ndarray[Any, Any]
+Pointer = Any
+Size = tuple[int, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+HUGE = 1e300  # stands for infinity, which the fast-math flags rule out
+
+_njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
+intrinsic: Any = extending.intrinsic
+overload: Any = extending.overload
+
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "nnan", "ninf"},
+    "no_cfunc_wrapper": True,
+}
+
+# numba's cache watches only the file that defines a kernel, not those of the helpers it calls.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+
+
+def size(count: int) -> Size:
+    """Turn a number into a compile-time constant, which a kernel reads with ``len``."""
+    return (0,) * count
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point: it releases the GIL and is cached on disk."""
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        return cast(Function, _njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither the package nor the user's cache folder is writable
+        return cast(Function, _njit(nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a short helper into each of its callers."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
+    return cast(Function, _njit(**options)(function))
+
+
+def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a helper that calls ``variants[len(axes) - 1]`` and compiles no other."""
+
+    def dispatch(axes: Size, *arguments: Any) -> Any:
+        raise NotImplementedError("only kernels can call this")
+
+    @overload(dispatch, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
+    def choose(axes: Any, *arguments: Any) -> Any:
+        variant = variants[len(axes) - 1]
+        return lambda axes, *arguments: variant(*arguments)
+
+    return dispatch
+
+
+def _pointer(context: Any, array: Any) -> Any:
+    if array.layout != "C":
+        raise TypeError("kernels need C-contiguous arrays")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+def _offset(context: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return start(start, types.int64), generate
+
+
+def _scratch(context: Any, axes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = context.get_value_type(types.float64)
+        return cgutils.alloca_once(builder, double, size=(len(axes) + 1) ** 2)
+
+    return types.CPointer(types.float64)(axes), generate
+
+
+pointer: Callable[[Array], Pointer] = intrinsic(_pointer)  # the first element of an array
+offset: Callable[[Pointer, int], Pointer] = intrinsic(_offset)  # a pointer moved by some elements
+scratch: Callable[[Size], Pointer] = intrinsic(_scratch)  # (len + 1)² doubles on the stack
+
+
+@functools.cache
+def announce_compiling(what: str) -> None:
+    """Tell the user once why the first call is slow."""
+    print(f"torchlag: compiling {what}; later runs load them from disk", file=sys.stderr)
+
+
+class _CompileListener(event.Listener):
+    """A kernel that comes from the cache raises no event."""
+
+    def on_start(self, started: Any) -> None:
+        if (started.data["dispatcher"].py_func.__module__ or "").startswith(str(__package__)):
+            announce_compiling("kernels")
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to report."""
+
+
+event.register("numba:compile", _CompileListener())

@@ -1,0 +1,250 @@
+"""The loops of smoothed-aggregation multigrid on block matrices."""
+
+import numpy as np
+
+from . import threads
+from .blocks import add_image, add_product, factorize, solve_lower, solve_upper
+from .jit import Array, Size, kernel, offset, pointer, scratch, size
+from .sparse import Matrix
+
+
+@kernel
+def _aggregate(
+    starts: Array, columns: Array, links: Array, threshold: float, strongest: Array, groups: Array
+) -> int:
+    n, count = len(groups), 0
+    for i in range(n):
+        for e in range(starts[i] + 1, starts[i + 1]):
+            strongest[i] = max(strongest[i], links[e])
+    for i in range(n):  # a free node whose strong neighbours are all free takes them
+        free, some = groups[i] < 0, False
+        for e in range(starts[i] + 1, starts[i + 1] if free else 0):
+            if links[e] > threshold * max(strongest[i], strongest[columns[e]]):
+                free, some = free and groups[columns[e]] < 0, True
+        if free and some:
+            groups[i] = count
+            for e in range(starts[i] + 1, starts[i + 1]):
+                if links[e] > threshold * max(strongest[i], strongest[columns[e]]):
+                    groups[columns[e]] = count
+            count += 1
+    for attempt in range(3):  # the others follow a strong link, or in the end any link
+        for i in range(n):
+            if groups[i] == -1:
+                best = threshold * strongest[i] if attempt < 2 else 0.0
+                for e in range(starts[i] + 1, starts[i + 1]):
+                    if links[e] > best and groups[columns[e]] >= 0:
+                        best, groups[i] = links[e], -2 - groups[columns[e]]
+        for i in range(n):
+            if groups[i] < -1:
+                groups[i] = -2 - groups[i]
+    for i in range(n):
+        if groups[i] < 0:
+            groups[i], count = count, count + 1
+    return count
+
+
+def aggregate(matrix: Matrix, threshold: float) -> tuple[Array, int]:
+    """Group nodes along their strong links, as the blocks' last entry measures them."""
+    groups = np.full(matrix.rows, -1)
+    links = -matrix.blocks[:, -1, -1]
+    return groups, _aggregate(*matrix[:2], links, threshold, np.zeros(matrix.rows), groups)
+
+
+@kernel
+def _factorize_diagonal(side: Size, starts: Array, blocks: Array, pivots: Array) -> None:
+    k = len(side)
+    for i in range(len(pivots)):
+        block, pivot = offset(pointer(blocks), starts[i] * k * k), pointer(pivots[i])
+        for m in range(k * k):
+            pivot[m] = block[m]
+        factorize(side, pivot, block)
+
+
+@kernel
+def _relax(
+    side: Size, rows: Array, backward: bool, starts: Array, columns: Array, blocks: Array,
+    pivots: Array, right: Array, vector: Array,
+) -> None:  # fmt: skip
+    k = len(side)
+    total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)
+    for step in range(len(rows)):
+        i = rows[len(rows) - 1 - step] if backward else rows[step]
+        for r in range(k):
+            total[r] = pointer(right)[i * k + r]
+        for e in range(starts[i] + 1, starts[i + 1]):
+            add_image(side, total, -1.0, offset(a, e * k * k), offset(x, at[e] * k), False)
+        solve_lower(side, offset(pointer(pivots), i * k * k), total, 1)
+        solve_upper(side, offset(pointer(pivots), i * k * k), total, 1)
+        for r in range(k):
+            x[i * k + r] = total[r]
+
+
+class GaussSeidel:
+    """Block Gauss-Seidel sweeps. Threads take runs of rows; rows that join two runs go last."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.side = matrix, size(matrix.blocks.shape[1])
+        self.pivots = np.empty((matrix.rows, *matrix.blocks.shape[1:]))
+        _factorize_diagonal(self.side, matrix.starts, matrix.blocks, self.pivots)
+        runs = threads.over_ranges(self._split, matrix.rows, matrix.grain)
+        self.runs = [inner for inner, _ in runs]
+        self.seams = np.concatenate([seam for _, seam in runs])
+
+    def _split(self, first: int, last: int) -> tuple[Array, Array]:
+        starts, rows = self.matrix.starts, np.arange(first, last)
+        if last - first == self.matrix.rows:
+            return rows, rows[:0]
+        columns = self.matrix.columns[starts[first] : starts[last]]
+        leaves = (columns < first) | (columns >= last)
+        seam = np.logical_or.reduceat(leaves, starts[first:last] - starts[first])
+        return rows[~seam], rows[seam]
+
+    def sweep(self, right: Array, vector: Array, backward: bool) -> None:
+        """Improve ``vector`` in place. A backward sweep is the adjoint of a forward one."""
+
+        def relax(rows: Array) -> None:
+            _relax(self.side, rows, backward, *self.matrix, self.pivots, right, vector)
+
+        if backward:
+            relax(self.seams)
+        threads.each(relax, self.runs)
+        if not backward:
+            relax(self.seams)
+
+
+@kernel
+def _interpolation(
+    side: Size, first: int, last: int, starts: Array, columns: Array, blocks: Array, pivots: Array,
+    groups: Array, damping: float, marks: Array, counts: Array, out_columns: Array, out: Array,
+) -> int:  # fmt: skip
+    k, used = len(side), 0
+    for i in range(first, last):
+        row, pivot = used, offset(pointer(pivots), i * k * k)
+        for e in range(starts[i], starts[i + 1]):
+            group = groups[columns[e]]
+            if marks[group] < row:
+                marks[group], out_columns[used] = used, group
+                for m in range(k * k):
+                    pointer(out)[used * k * k + m] = 0.0
+                used += 1
+            target = offset(pointer(out), marks[group] * k * k)
+            for m in range(k * k):
+                target[m] -= damping * pointer(blocks)[e * k * k + m]
+        for e in range(row, used):
+            for c in range(k):
+                solve_lower(side, pivot, offset(pointer(out), e * k * k + c), k)
+                solve_upper(side, pivot, offset(pointer(out), e * k * k + c), k)
+        for c in range(k):
+            out[row, c, c] += 1.0
+        counts[i] = used - row
+    return used
+
+
+def _stack(counts: Array, parts: list[tuple[Array, Array]]) -> Matrix:
+    starts = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=starts[1:])
+    if len(parts) == 1:
+        return Matrix(starts, *parts[0])
+    return Matrix(starts, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def interpolation(smoother: GaussSeidel, groups: Array, count: int, damping: float) -> Matrix:
+    """(I − damping D⁻¹A) times the matrix that copies a group's unknowns to its members."""
+    matrix = smoother.matrix
+    counts = np.empty(matrix.rows, np.int64)
+
+    def part(first: int, last: int) -> tuple[Array, Array]:
+        room = matrix.starts[last] - matrix.starts[first]
+        columns, blocks = np.empty(room, np.int64), np.empty((room, *matrix.blocks.shape[1:]))
+        used = _interpolation(
+            smoother.side, first, last, *matrix, smoother.pivots, groups, damping,
+            np.full(count, -1), counts, columns, blocks,
+        )  # fmt: skip
+        return columns[:used], blocks[:used]
+
+    return _stack(counts, threads.over_ranges(part, matrix.rows, matrix.grain))
+
+
+@kernel
+def _transpose(
+    side: Size, starts: Array, columns: Array, blocks: Array, ends: Array, rows: Array, out: Array
+) -> None:
+    k = len(side)
+    for e in range(len(columns)):
+        ends[columns[e] + 2] += 1
+    for j in range(2, len(ends)):
+        ends[j] += ends[j - 1]
+    for i in range(len(starts) - 1):
+        for e in range(starts[i], starts[i + 1]):
+            at = ends[columns[e] + 1]
+            rows[at], ends[columns[e] + 1] = i, at + 1
+            for r in range(k):
+                for c in range(k):
+                    pointer(out)[(at * k + r) * k + c] = pointer(blocks)[(e * k + c) * k + r]
+
+
+def transpose(matrix: Matrix, width: int) -> Matrix:
+    """The transpose of a matrix with ``width`` block columns."""
+    ends = np.zeros(width + 2, np.int64)
+    rows, blocks = np.empty_like(matrix.columns), np.empty_like(matrix.blocks)
+    _transpose(size(blocks.shape[1]), *matrix, ends, rows, blocks)
+    return Matrix(ends[:-1], rows, blocks)
+
+
+@kernel
+def _count_product(
+    first: int, last: int, left: tuple[Array, ...], right: tuple[Array, ...], marks: Array,
+    counts: Array,
+) -> None:  # fmt: skip
+    seen, at = pointer(marks), pointer(right[1])
+    for i in range(first, last):
+        count = 0
+        for e in range(left[0][i], left[0][i + 1]):
+            j = left[1][e]
+            for f in range(right[0][j], right[0][j + 1]):
+                count += seen[at[f]] != i
+                seen[at[f]] = i
+        counts[i] = count
+
+
+@kernel
+def _product(
+    side: Size, first: int, last: int, left: tuple[Array, ...], right: tuple[Array, ...],
+    square: bool, marks: Array, starts: Array, columns: Array, blocks: Array,
+) -> None:  # fmt: skip
+    k = len(side)
+    out, place, at = pointer(blocks), pointer(marks), pointer(right[1])
+    for i in range(first, last):
+        row = used = starts[i]
+        for m in range(row * k * k, starts[i + 1] * k * k):
+            out[m] = 0.0
+        if square:
+            place[i], columns[used], used = used, i, used + 1
+        for e in range(left[0][i], left[0][i + 1]):
+            j, factor = left[1][e], offset(pointer(left[2]), e * k * k)
+            for f in range(right[0][j], right[0][j + 1]):
+                if place[at[f]] < row:
+                    place[at[f]], columns[used], used = used, at[f], used + 1
+                other = offset(pointer(right[2]), f * k * k)
+                add_product(side, offset(out, place[at[f]] * k * k), 1.0, factor, other, False)
+
+
+def product(left: Matrix, right: Matrix, width: int, square: bool) -> Matrix:
+    """left × right, where right has ``width`` block columns."""
+    k, factors = left.blocks.shape[1], (tuple(left), tuple(right))
+    starts = np.zeros(left.rows + 1, np.int64)
+    threads.over_ranges(
+        lambda first, last: _count_product(first, last, *factors, np.full(width, -1), starts[1:]),
+        left.rows,
+        left.grain,
+    )
+    np.cumsum(starts, out=starts)
+    out = Matrix(starts, np.empty(starts[-1], np.int64), np.empty((starts[-1], k, k)))
+    threads.over_ranges(
+        lambda first, last: _product(
+            size(k), first, last, *factors, square, np.full(width, -1), *out
+        ),
+        left.rows,
+        left.grain // 4 + 1,
+    )
+    return out

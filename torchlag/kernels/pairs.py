@@ -1,0 +1,121 @@
+"""Loops over pairs of cells: the barrier's terms, and groups of points that are close."""
+
+import math
+
+import numpy as np
+
+from .jit import Array, kernel
+
+
+@kernel
+def _distances(affine: Array, pairs: Array, out: Array) -> None:
+    for e in range(len(pairs)):
+        total = 0.0
+        for a in range(affine.shape[1] - 1):
+            total += (affine[pairs[e, 0], a] - affine[pairs[e, 1], a]) ** 2
+        out[e] = math.sqrt(total)
+
+
+def distances(affine: Array, pairs: Array) -> Array:
+    """|yᵢ − yⱼ| for each pair of rows (y, φ)."""
+    out = np.empty(len(pairs))
+    _distances(affine, pairs, out)
+    return out
+
+
+@kernel
+def _along(affine: Array, pairs: Array, directions: Array, out: Array) -> None:
+    for e in range(len(pairs)):
+        total = 0.0
+        for a in range(directions.shape[1]):
+            total += directions[e, a] * (affine[pairs[e, 0], a] - affine[pairs[e, 1], a])
+        out[e] = total
+
+
+def along(affine: Array, pairs: Array, directions: Array) -> Array:
+    """⟨direction, yᵢ − yⱼ⟩ for each pair."""
+    out = np.empty(len(pairs))
+    _along(affine, pairs, directions, out)
+    return out
+
+
+@kernel
+def push(out: Array, pairs: Array, directions: Array, forces: Array) -> None:
+    """Add force × direction to row i of ``out``, take it from row j: the adjoint of ``along``."""
+    for e in range(len(pairs)):
+        for a in range(directions.shape[1]):
+            out[pairs[e, 0], a] += forces[e] * directions[e, a]
+            out[pairs[e, 1], a] -= forces[e] * directions[e, a]
+
+
+@kernel
+def _match(known: Array, links: Array, pairs: Array, heads: Array, out: Array) -> None:
+    for e in range(len(known)):
+        links[e], heads[known[e, 0]] = heads[known[e, 0]], e
+    for e in range(len(pairs)):
+        at = heads[pairs[e, 0]]
+        while at >= 0 and known[at, 1] != pairs[e, 1]:
+            at = links[at]
+        out[e] = at
+
+
+def match(known: Array, pairs: Array, cells: int) -> Array:
+    """Where each pair stands among the known ones, or −1."""
+    out = np.empty(len(pairs), np.int64)
+    _match(known, np.empty(len(known), np.int64), pairs, np.full(cells, -1), out)
+    return out
+
+
+@kernel
+def _gather(points: Array, radii: Array, keys: Array, order: Array, leaders: Array) -> None:
+    n = len(order)
+    for rank in range(n):
+        i = order[rank]
+        for way in range(-1, 2, 2):
+            other = rank + way
+            while 0 <= other < n and leaders[i] == i:
+                j, other = order[other], other + way
+                if abs(keys[j] - keys[i]) > 2.001 * radii[i]:
+                    break
+                distance = 0.0
+                for a in range(points.shape[1]):
+                    distance += (points[i, a] - points[j, a]) ** 2
+                if leaders[j] == j and distance <= (radii[i] + radii[j]) ** 2:
+                    leaders[j] = i
+
+
+@kernel
+def _connect(pairs: Array, leaders: Array) -> None:
+    for e in range(len(pairs)):
+        i, j = pairs[e, 0], pairs[e, 1]
+        while leaders[i] != i or leaders[j] != j:
+            leaders[i], leaders[j] = leaders[leaders[i]], leaders[leaders[j]]
+            i, j = leaders[i], leaders[j]
+        leaders[max(i, j)] = min(i, j)
+
+
+def number_groups(labels: Array) -> Array:
+    """Renumber labels from 0, in the order of their first appearance."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def connected_groups(pairs: Array, cells: int) -> Array:
+    """The number of each cell's connected component."""
+    leaders = np.arange(cells)
+    _connect(pairs, leaders)
+    while ((above := leaders[leaders]) != leaders).any():
+        leaders = above
+    return (np.cumsum(leaders == np.arange(cells)) - 1)[leaders]
+
+
+def close_groups(points: Array, radii: Array) -> Array | None:
+    """Groups of points whose balls touch, or None if none do. A chain may come out in parts."""
+    n, d = points.shape
+    keys, direction = np.zeros(n), np.sqrt(np.arange(2.0, d + 2)) * np.pi % 1  # fits no lattice
+    for a in range(d):  # not a matrix product, which may round equal rows differently
+        keys += points[:, a] * (direction[a] / np.linalg.norm(direction))
+    leaders = np.arange(n)
+    _gather(points, radii, keys, np.argsort(keys, kind="stable"), leaders)
+    joined = np.flatnonzero(leaders != np.arange(n))
+    return connected_groups(np.stack([joined, leaders[joined]], 1), n) if len(joined) else None

@@ -1,0 +1,22 @@
+"""The ways in which a solve reports that it fell short, and how messages name rows."""
+
+from collections.abc import Sequence
+
+
+class ConvergenceError(RuntimeError):
+    """A solve did not reach its tolerance."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve did not reach its tolerance, and ``on_failure="warn"`` returned its last iterate."""
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def name_rows(rows: Sequence[object], word: str = "row") -> str:
+    """For instance 'row 3' or 'rows 3, 7'."""
+    return f"{word}{'s' if len(rows) != 1 else ''} {listing(rows)}"

@@ -1,0 +1,1 @@
+"""Measures: the modules that users build, and the integrators that cut them into cells."""

@@ -1,0 +1,249 @@
+"""Domains: the measures whose cells are computed exactly."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import (
+    TensorLike,
+    as_choice,
+    as_count,
+    as_floats,
+    as_masses,
+    as_points,
+    as_tensor,
+    refuse_rows,
+    widen,
+)
+from ..kernels.jit import Array
+from .base import Measure
+from .prepare import shape_of
+from .rings import check_rings, clean_ring
+from .rules import RULES, sample_box, sample_shape
+from .samples import Samples
+from .shapes import Shape, cross, simplex_sizes
+
+
+def _fixed(tensor: Tensor, name: str) -> Tensor:
+    if tensor.requires_grad:
+        raise ValueError(
+            f"{name} requires a gradient, but a domain has none: detach it, or learn Samples"
+        )
+    return widen(tensor).clone()
+
+
+def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
+    """Work out what follows from a domain's buffers: when it is made, and after they are loaded."""
+    total, barycentre, spread, bounds = domain._statistics()
+    if not (0 < total < math.inf and 1e-140 < spread < 1e140):
+        raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
+    domain.dimension, like = len(barycentre), domain._geometry()[0]
+    width = spread * math.sqrt(12 / domain.dimension)
+    derived = {"_total": total, "_barycentre": barycentre, "width": width, "_bounds": bounds}
+    for name, value in derived.items():
+        domain.register_buffer(name, like.new_tensor(value), persistent=False)
+
+
+class Domain(Measure):
+    """A region with a piecewise constant density."""
+
+    _total: Tensor
+    _barycentre: Tensor
+    _bounds: Tensor
+
+    def _define(self, **buffers: Tensor) -> None:
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+        _refresh(self)
+        self.register_load_state_dict_post_hook(_refresh)
+
+    def _shape(self) -> Shape:
+        return shape_of(self._kind, *(tensor.cpu().numpy() for tensor in self._geometry()))
+
+    def _statistics(self) -> tuple[float, Array, float, Array]:
+        shape = self._shape()
+        if len(shape.simplices) == 0:
+            raise ValueError(f"the {self._kind} is flat: no simplex has both size and density")
+        return *shape.statistics(), shape.bounds
+
+    def _sample(self, count: int, rule: str, seed: int) -> tuple[Array, Array]:
+        return sample_shape(self._shape(), count, rule, seed)
+
+    @property
+    def barycentre(self) -> Tensor:
+        return self._barycentre
+
+    @property
+    def total(self) -> Tensor:
+        return self._total
+
+    @property
+    def bounds(self) -> Tensor:
+        return self._bounds
+
+    def sample(self, count: int, rule: str = "sobol", seed: int = 0) -> Samples:
+        """Samples whose weights sum to the domain's total.
+
+        ``"sobol"`` and ``"random"`` give exactly ``count`` and depend on ``seed``. ``"grid"``, the
+        midpoint rule, and ``"gauss"`` give about as many.
+
+        >>> len(Box([0, 0], [2, 1]).sample(200, "grid").points)
+        200
+        """
+        points, weights = self._sample(
+            as_count(count, "count", 2), as_choice(rule, "rule", RULES), as_count(seed, "seed", 0)
+        )
+        samples = Samples(
+            self._total.new_tensor(points), self._total.new_tensor(weights) * self._total
+        )
+        samples._source_bounds = self._bounds.clone()
+        return samples
+
+
+class Box(Domain):
+    """The box between two corners. It has exact cells up to 3D, and samples in any dimension.
+
+    >>> float(Box([0, 0], [2, 3]).total)
+    6.0
+    """
+
+    _kind = "box"
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: TensorLike | float, upper: TensorLike | float) -> None:
+        super().__init__()
+        low = torch.atleast_1d(_fixed(as_floats(lower, "lower"), "lower"))
+        high = torch.atleast_1d(_fixed(as_floats(upper, "upper"), "upper")).to(low.device)
+        if low.ndim != 1 or low.shape != high.shape or len(low) == 0:
+            raise ValueError(
+                "lower and upper must both have the shape (d,), "
+                f"but have {tuple(low.shape)} and {tuple(high.shape)}"
+            )
+        for name, corner in (("lower", low), ("upper", high)):
+            refuse_rows(~corner.isfinite(), f"{name} must be finite, but has NaN or infinity")
+        refuse_rows(high <= low, "the box is empty: upper must exceed lower, but does not")
+        self._define(lower=low, upper=high)
+
+    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.lower, self.upper, self.lower.new_empty(0)
+
+    def _statistics(self) -> tuple[float, Array, float, Array]:
+        bounds = np.array([self.lower.tolist(), self.upper.tolist()])
+        sides = (bounds[1] - bounds[0]).tolist()
+        return math.prod(sides), bounds.mean(0), math.hypot(*sides) / math.sqrt(12), bounds
+
+    def _sample(self, count: int, rule: str, seed: int) -> tuple[Array, Array]:
+        return sample_box(self._bounds.cpu().numpy(), count, rule, seed)
+
+    def extra_repr(self) -> str:
+        return f"lower={self.lower.tolist()}, upper={self.upper.tolist()}"
+
+
+class Polygon(Domain):
+    """A simple polygon, convex or not, less its holes. Rings may wind either way.
+
+    >>> square = [[0, 0], [3, 0], [3, 3], [0, 3]]
+    >>> round(float(Polygon(square, holes=[[[1, 1], [2, 1], [2, 2], [1, 2]]]).total), 9)
+    8.0
+    """
+
+    _kind = "polygon"
+    vertices: Tensor  # the outline, then each hole
+    ring_ends: Tensor  # where each of them ends in ``vertices``
+
+    def __init__(self, vertices: TensorLike, holes: Iterable[TensorLike] = ()) -> None:
+        super().__init__()
+        given = {"vertices": vertices} | {f"holes[{k}]": hole for k, hole in enumerate(holes)}
+        tensors = [_fixed(as_points(ring, name, 2), name) for name, ring in given.items()]
+        rings = [clean_ring(t.cpu().numpy(), name) for t, name in zip(tensors, given, strict=True)]
+        check_rings(rings, list(given))
+        ends = torch.tensor([len(ring) for ring in rings], device=tensors[0].device).cumsum(0)
+        self._define(vertices=tensors[0].new_tensor(np.concatenate(rings)), ring_ends=ends)
+        areas = [abs(cross(r - r[0], np.roll(r, -1, 0) - r[0]).sum()) / 2 for r in rings]
+        if abs(2 * areas[0] - sum(areas) - float(self._total)) > 1e-9 * areas[0]:
+            raise ValueError("the polygon could not be triangulated: give it as a Mesh instead")
+
+    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.vertices, self.ring_ends, self.vertices.new_empty(0)
+
+
+def _low_dimensional(vertices: TensorLike) -> Tensor:
+    points = _fixed(as_points(vertices, "vertices"), "vertices")
+    if points.shape[1] > 3:
+        raise ValueError(
+            f"vertices must have 1, 2 or 3 columns, but has {points.shape[1]}: "
+            "use Samples in more dimensions"
+        )
+    return points
+
+
+class Polytope(Domain):
+    """The convex hull of some points: a prism, a cylinder.
+
+    >>> round(6 * float(Polytope([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]).total), 9)
+    1.0
+    """
+
+    _kind = "polytope"
+    vertices: Tensor
+
+    def __init__(self, vertices: TensorLike) -> None:
+        super().__init__()
+        points = _low_dimensional(vertices)
+        extents = torch.linalg.svdvals(points - points.mean(0))
+        rounding = 1e-15 * points.abs().max() * math.sqrt(len(points))
+        if len(points) <= points.shape[1] or extents[-1] <= 1e-11 * extents[0] + rounding:
+            raise ValueError(
+                f"the polytope is flat: its vertices do not span {points.shape[1]} dimensions"
+            )
+        self._define(vertices=points)
+
+    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.vertices, self.vertices.new_empty(0), self.vertices.new_empty(0)
+
+
+class Mesh(Domain):
+    """Triangles or tetrahedra that do not overlap, with one density each (1 by default).
+
+    >>> float(Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 2, 3]], [1, 3]).total)
+    2.0
+    """
+
+    _kind = "mesh"
+    vertices: Tensor
+    simplices: Tensor
+    density: Tensor
+
+    def __init__(
+        self, vertices: TensorLike, simplices: TensorLike, density: TensorLike | None = None
+    ) -> None:
+        super().__init__()
+        points, given = _low_dimensional(vertices), as_tensor(simplices, "simplices")
+        count, d = points.shape
+        if given.ndim != 2 or given.shape[1] != d + 1 or len(given) == 0:
+            raise ValueError(
+                f"simplices must have the shape (count, {d + 1}) for vertices in {d}D, "
+                f"but has {tuple(given.shape)}"
+            )
+        exact = widen(given, points)
+        refuse_rows(
+            ~((exact >= 0) & (exact < count) & (exact == exact.round())).all(1),
+            f"simplices must index vertices from 0 to {count - 1}, but has a bad index",
+        )
+        indices = exact.long()
+        masses = points.new_ones(len(indices))
+        if density is not None:
+            masses = _fixed(as_masses(density, "density", len(indices), "simplex"), "density")
+        self._define(vertices=points, simplices=indices, density=masses.to(points.device))
+        covered = simplex_sizes(self._shape().simplices).sum()
+        repeats = len(indices.sort(1).values.unique(dim=0)) < len(indices)
+        if repeats or covered > (1 + 1e-9) * self._bounds.diff(dim=0).prod():
+            raise ValueError("simplices must not overlap, but some do, or are listed twice")
+
+    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.vertices, self.simplices, self.density

@@ -1,0 +1,107 @@
+"""Weighted samples as a measure."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import TensorLike, as_floats, as_masses, as_points, widen
+from .base import Measure
+
+
+class Samples(Measure):
+    """Points (M, d) with weights (M,), in any dimension. Without weights, each has 1/M.
+
+    Pass an ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one.
+    ``width``, which sets the automatic ``eps``, is fixed here and does not follow the points.
+
+    >>> Samples([[0.0], [1.0]], [1.0, 3.0]).barycentre
+    tensor([0.7500], dtype=torch.float64)
+    """
+
+    _kind = "samples"
+    points: Tensor
+    weights: Tensor
+    _source_bounds: Tensor | None
+
+    def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
+        super().__init__()
+        points = as_points(points, "points")
+        count, self.dimension = points.shape
+        if weights is None:
+            weights = torch.full_like(widen(points.detach()[:, 0]), 1 / count)
+        weights = as_masses(weights, "weights", count, "point")
+        self._keep("points", points)
+        self._keep("weights", weights)
+        self.register_buffer("_source_bounds", None, persistent=False)
+        points, weights = (tensor.detach() for tensor in self._geometry()[:2])
+        squares = (points - self.barycentre.detach()).square().mean(1)
+        width = (12 * (weights * squares).sum() / weights.sum()).sqrt()
+        if not 1e-140 < width < 1e140:
+            raise ValueError(
+                f"points must spread out, but their width is {float(width):g}: "
+                "give at least two different points with weight"
+            )
+        self.register_buffer("width", width)
+
+    @classmethod
+    def from_image(cls, density: TensorLike, box: Any = None) -> "Samples":
+        """One sample at the centre of each non-zero pixel or voxel of an image ``[z,] y, x``.
+
+        ``box`` is the image's extent, a ``Box`` or ``(lower, upper)``; by default a pixel has the
+        side 1. A sample's weight is its density times the pixel's size.
+
+        >>> Samples.from_image([[0, 1, 1], [0, 0, 0]]).points.tolist()
+        [[1.5, 0.5], [2.5, 0.5]]
+        """
+        image = widen(as_floats(density, "density"))
+        if image.ndim == 0 or image.numel() == 0:
+            raise ValueError(f"density must be an image, but has the shape {tuple(image.shape)}")
+        for bad, rule in ((~image.isfinite(), "be finite"), (image < 0, "not be negative")):
+            if bad.any():
+                raise ValueError(f"density must {rule}, as at {tuple(bad.nonzero()[0].tolist())}")
+        if not image.any():
+            raise ValueError("density is all zero, so the measure has no mass")
+        counts = image.new_tensor(image.shape[::-1])
+        if box is None:
+            box = [np.zeros(image.ndim), image.shape[::-1]]
+        bounds = widen(box.bounds if isinstance(box, Measure) else as_floats(box, "box"), image)
+        if (
+            bounds.shape != (2, image.ndim)
+            or not (bounds.isfinite() & (bounds[0] < bounds[1])).all()
+        ):
+            raise ValueError(
+                f"box must be a Box or (lower, upper), finite and not empty, in the image's "
+                f"{image.ndim} dimensions, but is {bounds.tolist()}"
+            )
+        spacing, inside = (bounds[1] - bounds[0]) / counts, image != 0
+        points = bounds[0] + (inside.nonzero().flip(1).to(torch.float64) + 0.5) * spacing
+        samples = cls(points, image[inside] * spacing.prod())
+        samples._source_bounds = bounds.detach().clone()
+        return samples
+
+    @property
+    def barycentre(self) -> Tensor:
+        points, weights, _ = self._geometry()
+        corner = points[0].detach()
+        return corner + weights @ (points - corner) / weights.sum()
+
+    @property
+    def total(self) -> Tensor:
+        return widen(self.weights).sum()
+
+    @property
+    def bounds(self) -> Tensor:
+        """The box that the samples were drawn from, if it is known; or else the one round them."""
+        if self._source_bounds is not None:
+            return self._source_bounds
+        points = widen(self.points.detach())
+        return torch.stack([points.amin(0), points.amax(0)])
+
+    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+        points = widen(self.points)
+        return points, widen(self.weights, points), points.new_empty(0)
+
+    def extra_repr(self) -> str:
+        return f"count={len(self.points)}, dimension={self.dimension}"

@@ -1,0 +1,194 @@
+"""Projections and fits on exact cells: Newton's method along the barrier's path, μ → 0.
+
+Three things ease together. The barrier's weight is μ = κ × scale × (cell size)² / N. Volumes far
+below the mean are raised to a floor, since a speck of a cell would cut every step short. And on a
+domain that does not fill its bounds, the blur fades out.
+
+A projection ends when the step to μ = 0 is within the goal. That step also shows which pairs are
+ties: it closes them fully, against halfway for a pair that is about to open. Ties are merged, and
+the smooth problem that is left converges quadratically.
+"""
+
+import numpy as np
+
+from ..kernels.jit import Array
+from ..kernels.pairs import connected_groups, distances
+from ..measures.cells import Cells
+from .barrier import FIRST_KAPPA, Barrier, barrier_unit
+from .hessian import dot
+from .newton import EPSILON, Newton
+from .problem import Outcome, Problem, Progress, Restart
+from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
+from .ties import group_means, split_close
+
+_SLOWEST, _FASTEST = 0.2, 0.05  # what a level multiplies μ by
+_CENTRED = 0.3  # the volume error at which the next level may begin
+_FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
+RESTART = 1e-5
+_TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
+_RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
+_LINEAR = 0.05  # the tolerance of an iterative solve for a step
+
+
+class BarrierPath:
+    """The running state of one such solve."""
+
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        self.problem, self.progress = problem, progress
+        self.points, self.volumes = problem.points, problem.volumes
+        self.owners = np.arange(len(self.volumes))
+        scale = generator_scale(problem)
+        self.unit = barrier_unit(problem, scale)
+        self.last_mu = problem.separation * self.unit
+        self.resolved = _RESOLVED * max(scale, problem.scale) / problem.cell_size
+        self.goal = max(problem.goal, self.resolved, 10 * EPSILON / problem.cell_size)
+        # Far from the measure Y is too coarse to give P as X − Y, and P is read from the cells.
+        self.needs_cells = problem.task == "fit" or scale * 1e-13 > max(problem.goal, 1e-12)
+        anchors = split_close(self.points, problem.cell_size) if self.last_mu else self.points
+        self.barrier, self.rate = Barrier(anchors), _SLOWEST
+        if not self._begin_warm():
+            self.floor = _FIRST_FLOOR / len(self.volumes)
+            affine = first_affine(problem, anchors, scale)
+            cells = first_cells(problem.measure, affine, self.volumes, affine.shape[1])
+            self._begin(cells, max(FIRST_KAPPA * self.unit, self.last_mu))
+        self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
+        self.lowered, self.blocked, self.frozen = False, 0, False
+
+    def _begin(self, cells: Cells, mu: float) -> None:
+        self.newton = Newton(self.problem.measure, self.points, self.volumes, cells)
+        self.newton.mu, self.newton.barrier = mu, self.barrier
+        self._set_floor(self.floor)
+
+    def _begin_warm(self) -> bool:
+        """Go on from an earlier solve's point on the path, if it is near this problem's."""
+        problem, affine = self.problem, warm_affine(self.problem)
+        if affine is None or problem.start is None or problem.start.mu == 0:
+            return False
+        cells = problem.measure.cells(affine, 0.0, self.volumes)
+        if cells is None or not (is_near(cells, self.volumes, 30) and is_recent(problem, cells)):
+            return False
+        pairs = cells.curvature(affine.shape[1]).pairs
+        if not distances(affine, pairs).all():
+            return False
+        self.floor = 0.0
+        self._begin(cells, max(self.last_mu, min(problem.start.mu, FIRST_KAPPA * self.unit)))
+        return True
+
+    def _set_floor(self, floor: float) -> None:
+        self.floor = floor if floor > self.volumes.min() else 0.0
+        raised = np.maximum(self.volumes, self.floor)
+        self.newton.aim(raised / raised.sum() if self.floor else self.volumes)
+
+    def _choose_level(self, length: float, error: float) -> None:
+        """Go down the path after a full, quiet step. Back up if steps keep hitting the barrier."""
+        newton = self.newton
+        if length > 0.99 and error < _CENTRED and self.barrier.widest < 1:
+            if error > _CENTRED / 3:
+                self.rate = min(self.rate**0.7, _SLOWEST)
+            elif self.lowered:
+                self.rate = max(self.rate**1.4, _FASTEST)
+            if not self.frozen:
+                newton.mu = max(newton.mu * self.rate, self.last_mu)
+            if self.floor:
+                self._set_floor(self.floor * (_FLOOR_RATE if newton.mu > self.last_mu else 0.1))
+            if newton.cells.blur:
+                newton.fade_blur()
+            self.lowered = True
+            return
+        self.rate, self.lowered = min(self.rate**0.5, _SLOWEST), False
+        if self.blocked >= 2 and newton.mu < FIRST_KAPPA * self.unit / 10:
+            newton.mu, self.blocked = 10 * newton.mu, 0
+            self.barrier.recentre(newton.mu)
+
+    def _merge(self, pairs: Array) -> bool:
+        """Merge these pairs, unless that upsets the cells and a lower μ can still cure that."""
+        newton = self.newton
+        groups = connected_groups(pairs, len(self.volumes))
+        volumes = np.bincount(groups, self.volumes)
+        affine = group_means(groups, self.volumes, newton.cells.affine)
+        urgent = distances(newton.cells.affine, pairs).min() < self.resolved / 10
+        cells = newton.measure.cells(
+            affine, 0.0, volumes, least=(0.01 if urgent else 0.6) * volumes
+        )
+        if cells is None or (not urgent and (cells.moments[:, -1] < -1.5 * volumes).any()):
+            return False
+        self.points = group_means(groups, self.volumes, self.points)
+        self.volumes, self.owners = volumes, groups[self.owners]
+        self.barrier = self.barrier.merged(groups, self.points, affine, newton.mu)
+        self._begin(cells, newton.mu)
+        return True
+
+    def _look_ahead(self, pairs: Array) -> tuple[Array, Array] | None:
+        """The step to μ = 0 and the ties that are ripe for merging; None if it can't be trusted."""
+        newton = self.newton
+        step = newton.solve(newton.descent(0.0), _LINEAR / 5)
+        now = distances(newton.cells.affine, pairs)
+        after = distances(newton.cells.affine + step, pairs)
+        if (after > 1.3 * now).any() or self.barrier.stretches(step).min(initial=0) < -1.2:
+            return None
+        # Where a pair is about to open, Y moves as √μ, and the step covers half of what is left.
+        self.progress.error = 2 * newton.norm(step) / self.goal
+        tied = after < _TIED * now
+        if self.progress.error > 1 and after[tied].max(initial=0) > self.goal:
+            tied &= now < self.resolved
+        return step, pairs[tied]
+
+    def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
+        cells = self.newton.cells
+        affine = cells.affine if step is None else cells.affine + step
+        barrier = (self.newton.mu, self.barrier.pairs) if self.last_mu else ()
+        return Outcome(cells, self.owners, affine, converged, self.restart, *barrier)
+
+    def follow(self) -> Outcome:
+        """Take steps until the goal is met, the steps run out or none helps."""
+        problem, progress, length = self.problem, self.progress, 0.0
+        while len(self.volumes) > 1 and not progress.is_spent:
+            newton, barrier = self.newton, self.barrier
+            error, before = newton.mass_errors().max(), newton.mu
+            self._choose_level(length, error)
+            pairs = newton.cells.curvature(newton.block).pairs
+            barrier.offer(pairs, newton.cells.affine, newton.mu)
+            newton.linearize(barrier.stiffening(newton.mu, 1 / min(self.rate, 0.1)))
+            descent = newton.descent(newton.mu)
+            step = newton.solve(descent, _LINEAR)
+            size = newton.norm(step) / self.goal
+            newton.record(
+                progress, dot(step, descent) / 2 + (newton.mu - self.last_mu) * len(pairs)
+            )
+            if (
+                len(self.volumes) == len(self.owners)
+                and error < _CENTRED
+                and before >= RESTART * self.unit
+            ):
+                self.restart = Restart(newton.cells.affine, before, 0.0)
+            eased = self.floor or newton.cells.blur
+            if self.last_mu:
+                progress.error = max(size, error / problem.tolerance)
+                if (
+                    newton.mu == self.last_mu
+                    and not eased
+                    and size <= 1
+                    and newton.masses_match(problem.tolerance)
+                ):
+                    return self._outcome(True)
+            elif (
+                size < 1000
+                and error < _CENTRED
+                and not eased
+                and (ahead := self._look_ahead(pairs))
+            ):
+                if len(ahead[1]) and self._merge(ahead[1]):
+                    length = 1.0
+                    continue
+                self.frozen = progress.error <= 1 and not len(ahead[1])
+                if self.frozen and not self.needs_cells:
+                    return self._outcome(True, ahead[0])
+                if self.frozen and newton.masses_match(problem.tolerance):
+                    return self._outcome(True)
+            closest = min(0.1, self.rate / 2)
+            length = newton.advance(step, descent, closest)
+            short = length < 0.1 and newton.longest(step, closest)[0] < 0.3
+            self.blocked = self.blocked + 1 if short else 0
+            if length == 0:
+                break
+        return self._outcome(len(self.volumes) == 1)

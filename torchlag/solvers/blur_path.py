@@ -1,0 +1,203 @@
+"""Newton's method while the blur falls: every task on samples, and transport on a domain.
+
+On samples each level multiplies ε by about 0.3, and the early levels use merged samples. The cells
+depend only on affine / ε, so the tangent of the path solves H t = (Δε / ε) H affine with the
+Hessian at hand. A fit lowers its barrier along with ε. For the hard argmax the path goes on until
+its tangent says that the rest of it moves the generators by less than the goal.
+"""
+
+import math
+
+import numpy as np
+
+from ..kernels.jit import Array
+from ..measures.cells import Cells, Integrator
+from .barrier import FIRST_KAPPA, Barrier, barrier_unit
+from .hessian import dot
+from .neighbours import neighbour_pairs
+from .newton import EPSILON, Newton, balanced_cells
+from .problem import Outcome, Problem, Progress, Restart
+from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
+from .ties import split_close
+
+_FIRST_BLUR = 0.5  # times scale × (cell size)²
+_FIRST_RATE, _FASTEST, _SLOWEST = 0.3, 0.2, 0.7  # what a level multiplies ε by
+_CENTRED = 0.1  # the volume error at which the next level may begin
+_LINEAR = 0.01  # the tolerance of the solve for a step on samples
+_SHARPEST_START = 0.02  # of the first blur: harder cells than these are no use to a later solve
+_RESOLVED = 1e-11  # times the scale: the least ε at which the shares are sound
+
+
+class BlurPath:
+    """The running state of one such solve."""
+
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        self.problem, self.progress = problem, progress
+        measure, volumes = problem.measure, problem.volumes
+        self.scale = generator_scale(problem) or 1.0
+        self.goal = max(problem.goal, 1000 * EPSILON * max(self.scale, 1))
+        self.last_blur, self.open_ended = problem.blur, False
+        if measure.smooth and problem.blur == 0:
+            # Transport has no generators to watch, but its value errs by ε log N at most.
+            self.open_ended = problem.task != "transport"
+            enough = 0.0 if self.open_ended else 0.1 * problem.tolerance * problem.cell_size**2
+            self.last_blur = self.scale * max(enough, _RESOLVED)
+        unit = barrier_unit(problem, self.scale)
+        self.last_mu = problem.separation * unit
+        anchors = split_close(problem.points, problem.cell_size) if self.last_mu else problem.points
+        self.first_blur = _FIRST_BLUR * self.scale * problem.cell_size**2
+        warm = self._warm_start()
+        if warm is not None:
+            measure, cells = warm
+        elif measure.smooth:
+            measure, cells = self._soft_start(first_affine(problem, anchors, self.scale))
+        else:
+            cells = first_cells(measure, first_affine(problem, anchors, self.scale), volumes, 1)
+        points = None if problem.task == "transport" else problem.points
+        self.newton = Newton(measure, points, volumes, cells)
+        if self.last_mu:
+            self.newton.mu = self.last_mu if warm else max(FIRST_KAPPA * unit, self.last_mu)
+            self.newton.barrier = Barrier(anchors)
+            self.newton.barrier.offer(neighbour_pairs(anchors), cells.affine, self.newton.mu)
+        self.rate, self.restart = _FIRST_RATE, Restart(cells.affine, 0.0, cells.blur)
+        self.level_start: int | None = None
+
+    def _measure_for(self, blur: float) -> Integrator:
+        """The coarsest samples that still put some in the band between two cells."""
+        problem = self.problem
+        if blur <= self.last_blur:
+            return problem.measure
+        spacing = blur / (0.15 * self.scale * problem.cell_size)
+        return problem.measure.coarsened(spacing, len(problem.volumes))
+
+    def _warm_start(self) -> tuple[Integrator, Cells] | None:
+        """The earlier solve's cells, at the least blur at which they are near enough."""
+        problem, affine = self.problem, warm_affine(self.problem)
+        measure, volumes = problem.measure, problem.volumes
+        if affine is None or problem.start is None:
+            return None
+        if not measure.smooth:
+            # For fixed generators, the potentials that leave no cell empty form a convex set.
+            cells, cold = None, first_affine(problem, problem.points, self.scale)
+            for share in (0.0, 0.1, 0.4):
+                affine[:, -1] += share * (cold[:, -1] - affine[:, -1])
+                cells = measure.cells(affine.copy(), 0.0, volumes, near=cells, block=1)
+                if cells is not None and is_near(cells, volumes, 1000):
+                    return measure, cells
+            return None
+        blur = max(self.last_blur, min(problem.start.blur, self.first_blur))
+        if problem.task == "transport":
+            blur = max(self.last_blur, _SHARPEST_START * self.first_blur)
+        while True:
+            measure = self._measure_for(blur)
+            soft = balanced_cells(measure, affine, blur, volumes, 0.3 * volumes)
+            if soft is not None and is_near(soft, volumes, 3):
+                return (measure, soft) if is_recent(problem, soft) else None
+            blur *= 5
+            if blur > self.first_blur:
+                return None
+
+    def _soft_start(self, affine: Array) -> tuple[Integrator, Cells]:
+        """Blur over about a cell, or more if some cell would starve."""
+        volumes = self.problem.volumes
+        blur = max(self.first_blur, self.last_blur)
+        while True:
+            measure, start = self._measure_for(blur), affine.copy()
+            start[:, -1] -= blur * np.log(volumes * len(volumes))
+            if cells := balanced_cells(measure, start, blur, volumes, 0.01 * volumes):
+                return measure, cells
+            blur *= 4
+
+    def _tangent(self) -> Array:
+        """The step to ε = 0, to first order."""
+        newton = self.newton
+        return newton.solve(-newton.cells.curve(newton.cells.affine)[:, -newton.block :], _LINEAR)
+
+    def _is_centred(self, error: float, decrement: float) -> bool:
+        """The decrement is weighed against the mass that cells share, a few samples at small ε."""
+        blur = self.newton.cells.blur
+        shared = blur * self.newton.hessian.stiffness.sum()
+        return bool(error < _CENTRED and decrement < blur * (0.002 * shared + 1e-6))
+
+    def _lower(self, step: Array, tangent: Array) -> bool:
+        """Move to the next level along the tangent, and take the pending step on the way."""
+        newton, barrier, steps = self.newton, self.newton.barrier, self.progress.steps
+        if self.level_start is not None:
+            spent = steps - self.level_start
+            self.rate **= 1.2 if spent <= 1 else 0.7 if spent >= 4 else 1.0
+        self.rate, self.level_start = min(max(self.rate, _FASTEST), _SLOWEST), steps
+        blur, rate, mu = newton.cells.blur, self.rate, max(newton.mu * 0.2, self.last_mu)
+        if mu < newton.mu:
+            step = step + newton.solve(newton.descent(mu) - newton.descent(newton.mu), _LINEAR)
+        for attempt in range(8):
+            lower = blur * rate if blur * rate > 1.3 * self.last_blur else self.last_blur
+            move = step + (1 - lower / blur) * tangent
+            length, stretches = newton.longest(move)
+            measure = self._measure_for(lower)
+            if cells := newton.cells_at(
+                length * move, lower, measure, 0.5 if attempt < 4 else 1e-3
+            ):
+                newton.cells, newton.measure, newton.mu = cells, measure, mu
+                if barrier is not None:
+                    barrier.move(cells.affine, stretches, length, mu)
+                return True
+            rate, step = math.sqrt(max(rate, lower / blur)), step / 2
+        return False
+
+    def _direction(self, errors: Array) -> tuple[Array, Array]:
+        """The Newton step and the descent that it answers."""
+        newton, error = self.newton, errors.max()
+        if self.problem.measure.smooth:
+            # A cell that shares no sample has no curvature. This bounds its step, and then fades.
+            newton.linearize(damping=newton.volumes * (0.1 * errors + 1e-11) / self.scale)
+            tolerance = min(_LINEAR, max(error, 1e-4))
+        else:
+            newton.linearize()
+            tolerance = min(0.05, max(error, 0.03 * self.problem.tolerance / (error + 1e-300)))
+        descent = newton.descent(newton.mu)
+        return newton.solve(descent, tolerance), descent
+
+    def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
+        newton, cells = self.newton, self.newton.cells
+        extrapolates = step is not None and self.problem.task == "project"
+        affine = cells.affine + step if extrapolates else cells.affine
+        barrier = (newton.mu, newton.barrier.pairs) if newton.barrier else ()
+        return Outcome(cells, np.arange(len(affine)), affine, converged, self.restart, *barrier)
+
+    def follow(self) -> Outcome:
+        """Take steps until the goal is met, the steps run out or none helps."""
+        problem, progress, newton = self.problem, self.progress, self.newton
+        smooth, near_end = problem.measure.smooth, False
+        mass_tolerance = problem.tolerance ** (0.5 if problem.task == "project" else 1.0)
+        while not progress.is_spent:
+            if not smooth and newton.cells.blur and newton.mass_errors().max() < 3 * _CENTRED:
+                newton.fade_blur()
+            errors, blur = newton.mass_errors(), newton.cells.blur
+            step, descent = self._direction(errors)
+            size, decrement = newton.norm(step) / self.goal, dot(step, descent)
+            rest = (blur - problem.blur) * math.log(len(errors)) if smooth else 0.0
+            newton.record(progress, decrement / 2 + rest)
+            progress.error = max(size, errors.max() / mass_tolerance)
+            if blur >= _SHARPEST_START * self.first_blur or problem.blur > 0:
+                self.restart = Restart(newton.cells.affine, 0.0, blur)
+            arrived = blur <= self.last_blur and newton.mu <= self.last_mu
+            if (arrived or near_end) and size <= 1 and newton.masses_match(mass_tolerance):
+                if not self.open_ended:
+                    return self._outcome(True, step)
+                tangent = self._tangent()
+                if arrived or 2 * newton.norm(tangent) <= self.goal:
+                    return self._outcome(True, step + tangent)
+                near_end = False
+            if smooth and not (arrived or near_end) and self._is_centred(errors.max(), decrement):
+                tangent = self._tangent()
+                if self._lower(step, tangent):
+                    near_end = (
+                        self.open_ended
+                        and newton.mu <= self.last_mu
+                        and newton.measure is problem.measure
+                        and 2 * newton.norm(tangent) <= self.goal
+                    )
+                    continue
+            if newton.advance(step, descent) == 0:
+                break
+        return self._outcome(False)

@@ -1,0 +1,104 @@
+"""Set a problem up for its path, and give the answer back in the caller's rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..kernels.jit import Array
+from ..kernels.pairs import number_groups
+from ..kernels.trees import spatial_order
+from .barrier_path import BarrierPath
+from .blur_path import BlurPath
+from .problem import Outcome, Problem, Progress, Restart, Solution, centred, mean_generator
+from .ties import group_means, merge_close
+
+_SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
+_WARM_STEPS = 60
+_COINCIDENT = 1e-13  # of the generators' size: float64 can't put a facet between nearer ones
+
+
+def _first_owners(problem: Problem) -> Array:
+    """Give one cell to rows that are sure to be tied."""
+    points, measure = problem.points, problem.measure
+    owners = np.arange(len(points))
+    if problem.task == "transport":
+        owners = merge_close(points, problem.volumes, 0.0, _COINCIDENT * np.abs(points).max())
+    elif not measure.smooth and problem.separation == 0:
+        owners = merge_close(points, problem.volumes, measure.tie_distance, 0.0)
+    if owners.max() >= _SORTED_FROM:
+        order = spatial_order(group_means(owners, problem.volumes, points), 4)
+        owners = np.argsort(order)[owners]
+    return owners
+
+
+def _follow(problem: Problem, progress: Progress) -> Outcome:
+    """Follow the path. A warm start gets some steps of its own, then gives way to a cold one."""
+    path = BlurPath if problem.task == "transport" or problem.measure.smooth else BarrierPath
+    if problem.start is not None:
+        progress.limit = min(problem.max_steps, _WARM_STEPS)
+        outcome = path(problem, progress).follow()
+        if outcome.converged:
+            return outcome
+        progress.limit = progress.steps + problem.max_steps
+    return path(replace(problem, start=None), progress).follow()
+
+
+def _groups(problem: Problem, owners: Array, generators: Array) -> Array:
+    if not problem.measure.smooth or problem.separation > 0 or problem.task == "transport":
+        return number_groups(owners)
+    if problem.blur > 0:
+        return number_groups(merge_close(problem.points, problem.volumes, 0.0, 0.0))
+    return number_groups(merge_close(generators, problem.volumes, 0.0, problem.goal))
+
+
+def _restart(problem: Problem, outcome: Outcome) -> Restart:
+    if problem.task != "transport":
+        return outcome.restart
+    moments = outcome.cells.moments
+    z = moments / np.maximum(-moments[:, -1:], 1e-300)
+    heights = np.einsum("ij,ij->i", z, outcome.cells.affine)
+    return replace(outcome.restart, affine=np.column_stack([z[:, :-1], heights]))
+
+
+def solve_newton(problem: Problem) -> Solution:
+    """Solve by Newton's method."""
+    volumes, shifted, start = problem.volumes, centred(problem), problem.start
+    first = _first_owners(shifted)
+    if start is not None:
+        usable = start.mu >= 0 and np.isfinite(start.affine).all()
+        start = replace(start, affine=group_means(first, volumes, start.affine)) if usable else None
+    merged = replace(
+        shifted,
+        points=group_means(first, volumes, shifted.points),
+        volumes=np.bincount(first, volumes),
+        start=start,
+    )
+    progress = Progress(problem.max_steps, history=[] if problem.keeps_history else None)
+    outcome = _follow(merged, progress)
+
+    owners, cells = outcome.owners[first], outcome.cells
+    answer, moments = outcome.affine[owners], cells.moments[owners]
+    generators = answer[:, :-1]
+    groups = _groups(shifted, owners, generators)
+    if problem.measure.smooth and groups.max() < owners.max():
+        generators[:] = group_means(groups, volumes, generators)[groups]
+    points = shifted.points - generators
+    if outcome.converged and np.abs(generators).max() * 1e-14 > max(problem.goal, 1e-13):
+        within = problem.points - group_means(owners, volumes, problem.points)[owners]
+        points = within - moments[:, :-1] / moments[:, -1:]  # X − Y has lost its digits
+    generators += mean_generator(problem)
+    restart = _restart(problem, outcome)
+    return Solution(
+        points,
+        answer,
+        cells.affine[owners],
+        moments * (volumes / np.bincount(owners, volumes)[owners])[:, None],
+        owners,
+        groups,
+        outcome.pairs,
+        outcome.mu,
+        cells.blur,
+        replace(restart, affine=restart.affine[first]),
+        outcome.converged,
+        progress,
+    )

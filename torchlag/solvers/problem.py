@@ -1,0 +1,109 @@
+"""What a solver is asked, and what it answers. Lengths are in units of the measure's width."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import Array
+from ..measures.cells import Cells, Integrator
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One projection, fit or transport."""
+
+    task: str  # "project", "fit" or "transport"
+    measure: Integrator
+    points: Array  # (N, d); in transport, the generators
+    volumes: Array  # (N,), summing to 1
+    cell_size: float  # the mean cell size
+    tolerance: float
+    max_steps: int
+    blur: float = 0.0  # the final ε on samples
+    scale: float = 1.0  # λ − 1 in a fit: the size of the generators, and of the error allowed
+    separation: float = 0.0  # the final κ
+    solver: str = "newton"
+    start: "Restart | None" = None
+    keeps_history: bool = False
+
+    @property
+    def goal(self) -> float:
+        """The weighted RMS error allowed in the generators."""
+        return self.tolerance * self.cell_size * self.scale
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A point on a path, from which a solve of a similar problem can go on.
+
+    In transport, whose generators are given, a row holds the cell's centroid and the height of its
+    function there. A negative ``mu`` marks bare generators, which serve only the paper's solvers.
+    """
+
+    affine: Array
+    mu: float
+    blur: float
+
+
+@dataclass
+class Progress:
+    """The steps taken so far."""
+
+    limit: int
+    steps: int = 0
+    gap: float = 0.0
+    error: float = float("inf")  # the last estimate, as a multiple of what is allowed
+    history: list[tuple[float, float, float]] | None = None  # ½‖Y‖², −D and the gap
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the steps have run out."""
+        return self.steps >= self.limit
+
+    def record(self, objective: float, dual: float, gap: float) -> None:
+        """Count one step."""
+        self.steps, self.gap = self.steps + 1, gap
+        if self.history is not None:
+            self.history.append((objective, dual, gap))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a path ended. Rows that it found to be tied may share a cell."""
+
+    cells: Cells
+    owners: Array  # each row's cell
+    affine: Array  # that of ``cells``, or a better estimate
+    converged: bool
+    restart: Restart
+    mu: float = 0.0  # with ``pairs``, the barrier that belongs to the answer
+    pairs: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+
+
+class Solution(NamedTuple):
+    """An answer, with one row for each of the problem's."""
+
+    points: Array  # P
+    answer: Array  # (Y, φ)
+    affine: Array  # the last cells that were measured
+    moments: Array  # those cells'; rows that share a cell split them by volume
+    owners: Array  # each row's cell
+    groups: Array  # each row's group of tied generators
+    pairs: Array  # the barrier that belongs to the answer, between cells
+    mu: float
+    blur: float
+    restart: Restart
+    converged: bool
+    progress: Progress
+
+
+def mean_generator(problem: Problem) -> Array:
+    """C lies in the plane where the mean point is the barycentre, so the mean of Y is known."""
+    mean = np.einsum("i,ij->j", problem.volumes, problem.points)
+    return mean if problem.task == "transport" else mean - problem.measure.barycentre
+
+
+def centred(problem: Problem) -> Problem:
+    """The problem with the same cells whose generators have the mean zero."""
+    return replace(problem, points=problem.points - mean_generator(problem))

@@ -1,0 +1,43 @@
+"""Projection in convex order and Laguerre tessellation fitting for PyTorch.
+
+The names listed here are the public API. Modules inside the package are not.
+"""
+
+from .convex_set import extrapolate, in_convex_order, reconstruct, support_function
+from .errors import ConvergenceError, ConvergenceWarning
+from .fitting import LaguerreFit, fit, transport
+from .geometry import Cell, Part
+from .measures.base import Measure
+from .measures.domains import Box, Mesh, Polygon, Polytope
+from .measures.samples import Samples
+from .projection import ConvexOrderProjection, History, Projection
+from .quantization import quantize
+from .tessellation import Neighbours, Tessellation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Cell",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "ConvexOrderProjection",
+    "History",
+    "LaguerreFit",
+    "Measure",
+    "Mesh",
+    "Neighbours",
+    "Part",
+    "Polygon",
+    "Polytope",
+    "Projection",
+    "Samples",
+    "Tessellation",
+    "extrapolate",
+    "fit",
+    "in_convex_order",
+    "quantize",
+    "reconstruct",
+    "support_function",
+    "transport",
+]

@@ -1,0 +1,1 @@
+"""The solve as differentiable PyTorch operators."""

@@ -1,0 +1,152 @@
+"""The paper's other objects on the set C: its support function, membership and two of its uses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import TensorLike, as_number, widen
+from .call import Rows, check_rows
+from .fitting import fit, transport
+from .measures.base import Measure
+from .options import check_measure
+from .projection import ConvexOrderProjection
+from .tessellation import Tessellation
+
+
+def _rows(name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
+    return check_rows(name, points, volumes, None, check_measure(measure).dimension)
+
+
+def _in_cell_sizes(offsets: Tensor, rows: Rows, measure: Measure) -> Tensor:
+    """The weighted RMS length of offsets (..., N, d), over the mean cell size."""
+    n, d = offsets.shape[-2:]
+    length = rows.mean(offsets.detach() ** 2).sum((-2, -1)).sqrt()
+    return length / (widen(measure.width, length) * n ** (-1 / d))
+
+
+def _tolerance(tol: float | None, rows: Rows, double: float, single: float) -> float:
+    if tol is not None:
+        return as_number(tol, "tol", 0)
+    return double if rows.given.dtype == torch.float64 else single
+
+
+def support_function(
+    generators: TensorLike, volumes: TensorLike | None, measure: Measure, **options: Any
+) -> Tensor:
+    """The paper's F(Y): the greatest Σ vᵢ⟨yᵢ, bᵢ⟩ over all B in C, with the volumes normalised.
+
+    It is convex and homogeneous, and its gradient in yᵢ is vᵢ times the centroid of cell i. On
+    samples it uses the hard argmax. ``options`` are ``backend``, ``tol``, ``max_iter`` and
+    ``on_failure``, as for ``transport``.
+
+    >>> import torchlag as tl
+    >>> round(float(tl.support_function([[-1.0], [1.0]], None, tl.Box([0], [1]))), 9)
+    0.25
+    """
+    rows = _rows("generators", generators, volumes, measure)
+    tess = transport(rows.points, rows.volumes, measure, eps=0, **options)
+    # The dual's value, which errs only by the square of the error in the volumes.
+    masses = tess.volumes / tess.volumes.sum(-1, keepdim=True)
+    mean = rows.mean(rows.points)
+    heights = (tess._offsets * (rows.points - mean)).sum(-1) - tess._potentials
+    shared = (mean[..., 0, :] * widen(measure.barycentre, mean)).sum(-1)
+    return rows.narrow(shared + (masses * heights).sum(-1))
+
+
+def in_convex_order(
+    points: TensorLike,
+    volumes: TensorLike | None,
+    measure: Measure,
+    *,
+    tol: float | None = None,
+    backend: str = "auto",
+    max_iter: int | None = None,
+) -> Tensor:
+    """Whether the points (..., N, d) lie in C, as a boolean tensor (...,).
+
+    ``tol`` is the weighted RMS distance from C that counts as none, as a fraction of the mean cell
+    size: 1e-5 by default, and 1e-3 for float32. On samples this uses the hard argmax.
+
+    >>> import torchlag as tl
+    >>> tl.in_convex_order([[[0.3], [0.7]], [[0.2], [0.8]]], None, tl.Box([0], [1])).tolist()
+    [True, False]
+    """
+    rows = _rows("points", points, volumes, measure)
+    allowed = _tolerance(tol, rows, 1e-5, 1e-3)
+    layer = ConvexOrderProjection(
+        measure, eps=0, backend=backend, tol=allowed / 10, max_iter=max_iter
+    )
+    with torch.no_grad():
+        generators = layer.solve(rows.points, rows.volumes).generators
+    return (_in_cell_sizes(generators, rows, measure) <= allowed).to(rows.given.device)
+
+
+def extrapolate(
+    points: TensorLike, volumes: TensorLike | None, measure: Measure, t: float, **options: Any
+) -> Tensor:
+    """The metric Wasserstein extrapolation, to the time t > 1, of the way from ρ to the points.
+
+    With c the barycentre, λ = t / (t − 1) and X′ = c + λ(X − c), it is c + (X′ − P(X′)) / (λ − 1).
+    It is differentiable. ``options`` are ``eps``, ``backend``, ``tol``, ``max_iter`` and
+    ``on_failure``, as for ``fit``.
+
+    >>> import torchlag as tl
+    >>> tl.extrapolate([[0.25], [0.85]], None, tl.Box([0], [1]), t=2).round(decimals=6).tolist()
+    [[0.25], [0.95]]
+    """
+    rows = _rows("points", points, volumes, measure)
+    generators = fit(rows.points, rows.volumes, measure, t=t, separation=0, **options).generators
+    # The fit has shifted the points. That moves every generator by one vector, put back here.
+    centre = widen(measure.barycentre, generators)
+    return rows.narrow(centre + (t - 1) * generators + t * (rows.mean(rows.points) - centre))
+
+
+def reconstruct(
+    centroids: TensorLike,
+    volumes: TensorLike | None,
+    measure: Measure,
+    *,
+    tol: float | None = None,
+    backend: str = "auto",
+    max_iter: int | None = None,
+) -> Tessellation:
+    """The Laguerre tessellation that has exactly these centroids and volumes.
+
+    This maximises the paper's ⟨Y, B⟩ − F(Y), the Legendre transform of F. A barrier stands for its
+    constraint that keeps generators apart, and a quadratic term far below ``tol`` fixes their
+    scale. If the best cells miss the centroids by more than ``tol`` (weighted RMS, as a fraction of
+    the mean cell size; 1e-6 by default, 1e-4 for float32), this raises ``ValueError``. On samples
+    it uses the hard argmax.
+
+    >>> import torchlag as tl
+    >>> tess = tl.reconstruct([[0.5, 0.5], [2.5, 0.5]], [1, 3], tl.Box([0, 0], [4, 1]))
+    >>> round(float(tess.cells()[0].vertices[:, 0].max()), 6)
+    1.0
+    """
+    rows = _rows("centroids", centroids, volumes, measure)
+    allowed = _tolerance(tol, rows, 1e-6, 1e-4)
+    # Data that are no tessellation's are refused by a quick fit, before the exact one labours.
+    across = rows.points.shape[-2] ** (1 / measure.dimension)  # cells across the measure
+    for accuracy in sorted({allowed, max(allowed, 1e-2)}, reverse=True):
+        t = 1 + 10 * across / accuracy
+        tess = fit(
+            rows.given,
+            rows.volumes,
+            measure,
+            t=t,
+            separation=accuracy / 200,
+            eps=0,
+            tol=accuracy / 10,
+            backend=backend,
+            max_iter=max_iter,
+        )
+        found = tess._origin[..., None, :] + tess._offsets
+        error = float(_in_cell_sizes(found - rows.points, rows, measure).max())
+        if error > accuracy:
+            raise ValueError(
+                f"centroids and volumes are not those of a Laguerre tessellation of this measure: "
+                f"the nearest misses the centroids by about {error:.1e} of a cell size, and tol is "
+                f"{allowed:g}. Use torchlag.fit for measured data"
+            )
+    return tess

@@ -1,0 +1,175 @@
+"""Tessellations with given volumes: from their generators, or fitted to centroids."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .arguments import TensorLike, widen
+from .call import check_rows, run
+from .measures.base import Measure
+from .options import Options, check_options
+from .tessellation import Tessellation
+
+
+def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
+    """For each row of values (..., N, k), the sum over its group."""
+    index = groups.clamp(min=0)[..., None].expand(values.shape)
+    return torch.zeros_like(values).scatter_add(-2, index, values).gather(-2, index)
+
+
+def _tessellate(
+    options: Options,
+    measure: Measure,
+    points: TensorLike,
+    volumes: TensorLike | None,
+    start: Any,
+    mask: TensorLike | None,
+) -> Tessellation:
+    name = "centroids" if options.task == "fit" else "generators"
+    rows = check_rows(name, points, volumes, mask, measure.dimension)
+    answer = run(options, measure, rows, start)
+    # Tied cells share their merged cell's barycentre, and divide its volume as they asked to.
+    both = torch.cat([answer.solved.moments, rows.volumes[..., None]], -1)
+    totals = _group_totals(answer.solved.groups, both)
+    masses = -totals[..., -2]
+    offsets = rows.kept(answer.width * totals[..., :-2] / masses.clamp(min=1e-300)[..., None])
+    sizes = masses * rows.volumes / totals[..., -1] * widen(measure.total, rows.points)
+    return Tessellation(
+        generators=answer.generators,
+        volumes=rows.narrow(sizes),
+        centroids=rows.narrow(rows.kept(answer.origin + offsets)),
+        measure=measure,
+        _potentials=answer.potentials,
+        _offsets=offsets,
+        _shares=rows.volumes,
+        _origin=answer.origin.expand(*rows.mask.shape[:-1], -1),
+        _backend=options.backend,
+        **answer.status(),
+    )
+
+
+def transport(
+    generators: TensorLike,
+    volumes: TensorLike | None,
+    measure: Measure,
+    *,
+    eps: float | str = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    on_failure: str = "raise",
+    start: Tessellation | None = None,
+    mask: TensorLike | None = None,
+) -> Tessellation:
+    """The Laguerre tessellation with these generators (..., N, d) and volumes (..., N).
+
+    This is semi-discrete optimal transport. ``tol`` is the relative error allowed in each volume.
+    Coincident generators share their merged cell's barycentre. The other keywords are those of
+    ``ConvexOrderProjection``.
+
+    >>> import torchlag as tl
+    >>> tess = tl.transport([[0.0, 0.0], [1.0, 0.0]], [1, 3], tl.Box([0, 0], [4, 1]))
+    >>> tess.centroids.round(decimals=6).tolist()
+    [[0.5, 0.5], [2.5, 0.5]]
+    """
+    options = check_options(
+        "transport",
+        measure,
+        eps=eps,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        on_failure=on_failure,
+    )
+    return _tessellate(options, measure, generators, volumes, start, mask)
+
+
+def fit(
+    centroids: TensorLike,
+    volumes: TensorLike | None,
+    measure: Measure,
+    *,
+    t: float = 100,
+    separation: float | None = None,
+    eps: float | str = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    on_failure: str = "raise",
+    start: Tessellation | None = None,
+    mask: TensorLike | None = None,
+) -> Tessellation:
+    """Fit a Laguerre tessellation to centroids (..., N, d) and volumes (..., N).
+
+    The centroids are shifted so that their mean is the measure's barycentre, dilated about it by
+    t / (t − 1) and projected. A larger ``t`` follows them more closely. ``separation`` keeps the
+    generators apart, so that every row has a cell of its own; it defaults to 1e-4 on a domain and
+    1e-3 on samples, and 0 is the paper's fit. The other keywords are those of
+    ``ConvexOrderProjection``.
+
+    >>> import torchlag as tl
+    >>> tess = tl.fit([[0.5, 0.5], [2.5, 0.5]], [1, 3], tl.Box([0, 0], [4, 1]))
+    >>> tess.labels([[0.9, 0.2], [1.1, 0.2]]).tolist()
+    [0, 1]
+    """
+    options = check_options(
+        "fit",
+        measure,
+        eps=eps,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        on_failure=on_failure,
+        t=t,
+        separation=separation,
+    )
+    return _tessellate(options, measure, centroids, volumes, start, mask)
+
+
+class LaguerreFit(nn.Module):
+    """``fit`` as a module: ``LaguerreFit(measure)(centroids, volumes)`` is a ``Tessellation``."""
+
+    def __init__(
+        self,
+        measure: Measure,
+        *,
+        t: float = 100,
+        separation: float | None = None,
+        eps: float | str = "auto",
+        backend: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        on_failure: str = "raise",
+    ) -> None:
+        super().__init__()
+        self.measure, self.t, self.separation, self.eps = measure, t, separation, eps
+        self.backend, self.tol, self.max_iter, self.on_failure = backend, tol, max_iter, on_failure
+        self._options()
+
+    def _options(self) -> Options:
+        return check_options(
+            "fit",
+            self.measure,
+            eps=self.eps,
+            backend=self.backend,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            on_failure=self.on_failure,
+            t=self.t,
+            separation=self.separation,
+        )
+
+    def forward(
+        self,
+        centroids: TensorLike,
+        volumes: TensorLike | None = None,
+        *,
+        start: Tessellation | None = None,
+        mask: TensorLike | None = None,
+    ) -> Tessellation:
+        """The fitted tessellation, differentiable in the centroids and the volumes."""
+        return _tessellate(self._options(), self.measure, centroids, volumes, start, mask)
+
+    def extra_repr(self) -> str:
+        return f"t={self.t}, separation={self.separation}, eps={self.eps!r}, tol={self.tol}"

@@ -1,0 +1,157 @@
+"""The projection layer and its result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import TensorLike, as_floats, refuse_rows
+from .call import Answer, Rows, absolute_potentials, check_rows, run
+from .measures.base import KeepsPrecision, Measure
+from .options import check_options
+from .results import register_result
+
+
+@register_result()
+@dataclass(frozen=True, eq=False)
+class History:
+    """One value for each step, (..., steps). An item that ended early repeats its last."""
+
+    objective: Tensor  # ½‖X − P‖² at the step's estimate of P
+    dual: Tensor  # minus the dual's value; for the paper's solvers, a lower bound on the optimum
+    gap: Tensor
+
+
+@register_result()
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The result of ``ConvexOrderProjection.solve``. Rows outside a mask are 0, and group −1."""
+
+    points: Tensor  # P, (..., N, d), differentiable
+    generators: Tensor  # Y = X − P in float64, differentiable
+    potentials: Tensor  # φ, (..., N), with Σ v φ = 0, differentiable
+    groups: Tensor  # (..., N): tied generators share a number, which names the face of C
+    gap: Tensor  # (...,): an estimate of how far the dual is from its minimum
+    iterations: Tensor  # (...,)
+    converged: Tensor  # (...,)
+    history: History | None  # if the layer was made with ``history=True``
+    _restart: Tensor = field(repr=False)
+
+
+class ConvexOrderProjection(KeepsPrecision):
+    """Project points on the barycentres that a partition of a measure can have.
+
+    C is the convex set of all (b₁ … b_N) for which ``measure`` can be cut into parts with masses in
+    the proportions ``volumes`` and the barycentres bᵢ. The layer maps points (..., N, d) to the
+    nearest element of C in the norm Σ vᵢ|xᵢ|², and is differentiable in the points, the volumes and
+    a measure's samples.
+
+    Args:
+        measure: a domain, which has exact cells, or ``Samples``.
+        volumes: (N,) in any unit, for calls that give none. None means equal volumes.
+        eps: on samples, how much the argmax is softened, in length². 0 is the hard argmax.
+        solver: ``"newton"``, or the paper's ``"frank_wolfe"`` or ``"subgradient"``.
+        backend: for samples, ``"keops"``, ``"numba"`` or ``"auto"``.
+        tol: the weighted RMS error allowed in the points, as a fraction of the mean cell size.
+        max_iter: the most steps to take.
+        on_failure: ``"raise"`` a ``ConvergenceError``, or ``"warn"`` and return the last iterate.
+        history: whether ``solve`` records each step.
+
+    >>> import torchlag as tl
+    >>> layer = tl.ConvexOrderProjection(tl.Box([0, 0], [1, 1]))
+    >>> layer([[-3.0, 0.5], [3.0, 0.5]]).round(decimals=6).tolist()
+    [[0.25, 0.5], [0.75, 0.5]]
+    """
+
+    volumes: Tensor | None
+
+    def __init__(
+        self,
+        measure: Measure,
+        volumes: TensorLike | None = None,
+        *,
+        eps: float | str = "auto",
+        solver: str = "newton",
+        backend: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        on_failure: str = "raise",
+        history: bool = False,
+    ) -> None:
+        super().__init__()
+        self.measure, self.eps, self.solver, self.backend = measure, eps, solver, backend
+        self.tol, self.max_iter, self.on_failure, self.history = tol, max_iter, on_failure, history
+        self._options()
+        if volumes is not None:
+            volumes = as_floats(volumes, "volumes")
+            if volumes.ndim == 0 or volumes.shape[-1] == 0:
+                raise ValueError(
+                    f"volumes must have the shape (N,), but has {tuple(volumes.shape)}"
+                )
+            refuse_rows(~torch.isfinite(volumes), "volumes must be finite, but has NaN or infinity")
+            refuse_rows(volumes <= 0, "volumes must be positive, but is zero or negative")
+        self._keep("volumes", volumes)
+
+    def _options(self) -> Any:
+        return check_options(
+            "project",
+            self.measure,
+            eps=self.eps,
+            backend=self.backend,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            on_failure=self.on_failure,
+            solver=self.solver,
+            history=self.history,
+        )
+
+    def _run(
+        self, points: TensorLike, volumes: TensorLike | None, start: Any, mask: TensorLike | None
+    ) -> tuple[Tensor, Rows, Answer]:
+        volumes = self.volumes if volumes is None else volumes
+        rows = check_rows("points", points, volumes, mask, self.measure.dimension)
+        answer = run(self._options(), self.measure, rows, start)
+        # X − Y has the derivative. Far from the measure the solver's own P has more digits.
+        projected = rows.points - answer.generators
+        correction = answer.origin + answer.width * answer.solved.points - projected.detach()
+        return rows.narrow(rows.kept(projected + correction)), rows, answer
+
+    def forward(
+        self,
+        points: TensorLike,
+        volumes: TensorLike | None = None,
+        *,
+        start: Projection | TensorLike | None = None,
+        mask: TensorLike | None = None,
+    ) -> Tensor:
+        """The projected points, with the shape, type and device of ``points``.
+
+        ``volumes`` and ``mask`` are (..., N). Rows whose mask is False are ignored and come back as
+        zeros. ``start`` is an earlier result of ``solve``, which saves steps if it is near. The
+        paper's solvers also take their first generators (..., N, d) there.
+        """
+        return self._run(points, volumes, start, mask)[0]
+
+    def solve(
+        self,
+        points: TensorLike,
+        volumes: TensorLike | None = None,
+        *,
+        start: Projection | TensorLike | None = None,
+        mask: TensorLike | None = None,
+    ) -> Projection:
+        """As ``forward``, but return all that the solve found."""
+        projected, rows, answer = self._run(points, volumes, start, mask)
+        history = None
+        if self.history:
+            history = History(*(answer.solved.history * answer.width**2).unbind(-1))
+        potentials = absolute_potentials(
+            answer.generators, answer.potentials, answer.origin, rows.volumes
+        )
+        return Projection(
+            projected, answer.generators, potentials, history=history, **answer.status()
+        )
+
+    def extra_repr(self) -> str:
+        return f"eps={self.eps!r}, solver={self.solver!r}, backend={self.backend!r}, tol={self.tol}"

@@ -1,0 +1,112 @@
+"""Centroidal Laguerre tessellations with given volumes."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, widen
+from .errors import ConvergenceError, ConvergenceWarning
+from .fitting import transport
+from .measures.base import Measure
+from .measures.domains import Domain
+from .options import check_measure
+from .tessellation import Tessellation
+
+_STRIDE = 1.7  # of the way to the centroids. Any stride below 2 lowers the energy
+
+
+def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
+    if isinstance(measure, Domain):
+        return measure.sample(max(count, 2), "random", seed).points[:count]
+    points, weights, _ = (tensor.detach() for tensor in measure._geometry())
+    random, shares = np.random.default_rng(seed), (weights / weights.sum()).cpu().numpy()
+    chosen = points[torch.from_numpy(random.choice(len(points), count, p=shares))]
+    spacing = measure.width * len(points) ** (-1 / measure.dimension)
+    return chosen + spacing * chosen.new_tensor(random.random(chosen.shape) - 0.5)
+
+
+@torch.no_grad()
+def quantize(
+    volumes: TensorLike,
+    measure: Measure,
+    *,
+    start: TensorLike | Tessellation | None = None,
+    seed: int = 0,
+    tol: float = 1e-2,
+    max_iter: int = 2000,
+    on_failure: str = "raise",
+    progress: bool | None = None,
+    callback: Callable[[Tessellation, float], object] | None = None,
+    eps: float | str = "auto",
+    backend: str = "auto",
+) -> Tessellation:
+    """A tessellation with the volumes (N,) whose seeds are at its centroids.
+
+    This is Lloyd's algorithm with a transport solve in each step, from random seeds or from
+    ``start`` (N, d). It never raises the energy, the mean squared distance from a point of the
+    measure to its cell's generator, and stops when every seed is within ``tol`` of a cell size of
+    its centroid. ``callback(tess, energy)`` sees each step. ``progress`` shows a bar, by default
+    only on a terminal. The result is not differentiable.
+
+    >>> import torchlag as tl
+    >>> tess = tl.quantize([1, 1], tl.Box([0], [4]))
+    >>> sorted(tess.centroids.round(decimals=6).tolist())
+    [[1.0], [3.0]]
+    """
+    from tqdm.auto import tqdm
+
+    sizes, d = as_floats(volumes, "volumes"), check_measure(measure).dimension
+    if sizes.ndim != 1 or len(sizes) == 0:
+        raise ValueError(f"volumes must have the shape (N,), but has {tuple(sizes.shape)}")
+    tol, max_iter = as_number(tol, "tol", 0), as_count(max_iter, "max_iter")
+    as_choice(on_failure, "on_failure", ("raise", "warn"))
+    if start is None:
+        start = _first_seeds(measure, len(sizes), as_count(seed, "seed", 0))
+    seeds = widen(start.seeds if isinstance(start, Tessellation) else as_floats(start, "start"))
+    if seeds.shape != (len(sizes), d) or not seeds.isfinite().all():
+        raise ValueError(f"start must be finite and have the shape {(len(sizes), d)}")
+    width = float(measure.width)
+    tess, cell_size = None, width * len(sizes) ** (-1 / d)
+    hidden = None if progress is None else not progress
+    with tqdm(desc="quantize", unit=" steps", disable=hidden, leave=False) as bar:
+        for step in range(1, max_iter + 1):
+            tess = transport(seeds, sizes, measure, eps=eps, backend=backend, start=tess)
+            if int(tess.groups.max()) + 1 < len(sizes):
+                raise ValueError("start must have distinct rows, since equal seeds never part")
+            misses = torch.stack([seeds, tess.seeds]) - tess.centroids
+            distance = float(misses.norm(dim=-1).max()) / cell_size
+            if callback is not None:
+                callback(tess, _energy(tess))
+            bar.set_postfix_str(f"furthest seed {distance:.3f} cells, goal {tol:g}", refresh=False)
+            bar.update()
+            if distance <= tol or step == max_iter:
+                break
+            seeds = seeds - (_STRIDE if step > 1 else 1.0) * misses[0]
+    if distance > tol:
+        message = (
+            f"quantize used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "
+            f"from its centroid. Try a larger max_iter or a looser tol"
+        )
+        if on_failure == "raise":
+            raise ConvergenceError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    assert tess is not None
+    return replace(
+        tess,
+        volumes=tess.volumes.to(sizes.dtype),
+        centroids=tess.centroids.to(sizes.dtype),
+        iterations=torch.full_like(tess.iterations, step),
+        converged=torch.full_like(tess.converged, distance <= tol),
+    )
+
+
+def _energy(tess: Tessellation) -> float:
+    """∫|x − y|² over the measure's mass, as its variance + Σ v |y|² − 2F about the barycentre."""
+    spokes = tess.generators - tess._origin
+    heights = (tess._offsets * spokes).sum(-1) - tess._potentials
+    support = (tess.volumes * heights).sum() / tess.volumes.sum()
+    variance = tess.measure.width**2 * tess.measure.dimension / 12
+    return float(variance + (tess._shares * spokes.square().sum(-1)).sum() - 2 * support)

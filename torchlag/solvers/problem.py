@@ -1,5 +1,8 @@
 """What a solver is asked, and what it answers. Lengths are in units of the measure's width."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -66,6 +69,21 @@ class Progress:
         self.steps, self.gap = self.steps + 1, gap
         if self.history is not None:
             self.history.append((objective, dual, gap))
+        if (watcher := _watcher.get()) is not None:
+            watcher(self)
+
+
+_watcher: ContextVar[Callable[[Progress], object] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(callback: Callable[[Progress], object]) -> Iterator[None]:
+    """Call back after each step of the solves that this thread runs."""
+    token = _watcher.set(callback)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 @dataclass(frozen=True)

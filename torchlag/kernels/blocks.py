@@ -1,10 +1,40 @@
 """Arithmetic on one small dense block, stored by rows, whose size is known when compiling."""
 
 import math
+from typing import Any
 
-from .jit import Pointer, Size, inline, scratch
+from llvmlite import ir
+from numba.core import types
+
+from .jit import Pointer, Size, inline, intrinsic, offset, scratch
 
 _SMALLEST_PIVOT = 4e-16  # of the diagonal entry before elimination: anything less is rounding
+
+
+def _add_times(context: Any, side: Any, out: Any, factor: Any, row: Any) -> Any:
+    """Left to itself, LLVM vectorises across blocks with gathers, which is five times slower."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        lanes = ir.VectorType(ir.DoubleType(), len(side))
+
+        def address(start: Any) -> Any:
+            return builder.bitcast(start, lanes.as_pointer())
+
+        factors = ir.Constant(lanes, ir.Undefined)
+        if isinstance(factor, types.CPointer):
+            factors = builder.load(address(values[2]), align=8)
+        else:
+            for lane in range(len(side)):
+                factors = builder.insert_element(factors, values[2], ir.IntType(32)(lane))
+        term = builder.fmul(factors, builder.load(address(values[3]), align=8), flags=["contract"])
+        total = builder.fadd(builder.load(address(values[1]), align=8), term, flags=["contract"])
+        builder.store(total, address(values[1]), align=8)
+
+    return types.void(side, out, factor, row), generate
+
+
+# add_times(side, out, factor, row): out += factor × row, for a number or a row of factors.
+add_times = intrinsic(_add_times)
 
 
 @inline
@@ -14,30 +44,35 @@ def add_product(
     """out += sign × left × right, or with left transposed."""
     k = len(side)
     total = scratch(side)
+    for e in range(k * k):
+        total[e] = 0.0
     for r in range(k):
-        for c in range(k):
-            total[r * k + c] = 0.0
         for m in range(k):
             factor = left[m * k + r] if transpose_left else left[r * k + m]
-            for c in range(k):
-                total[r * k + c] += factor * right[m * k + c]
-    for e in range(k * k):
-        out[e] += sign * total[e]
+            add_times(side, offset(total, r * k), factor, offset(right, m * k))
+    for r in range(k):
+        add_times(side, offset(out, r * k), sign, offset(total, r * k))
 
 
 @inline
-def add_image(
-    side: Size, out: Pointer, sign: float, block: Pointer, vector: Pointer, transpose: bool
-) -> None:
-    """out += sign × block × vector, or with the block transposed."""
+def add_row_image(
+    side: Size, out: Pointer, sign: float, blocks: Pointer, columns: Pointer, first: int, last: int,
+    vector: Pointer,
+) -> None:  # fmt: skip
+    """out += sign × Σ blocks[e] × vector[columns[e]], over the entries e of one sparse row."""
     k = len(side)
-    total = scratch(side)
+    terms = scratch(side)
+    for m in range(k * k):
+        terms[m] = 0.0
+    for e in range(first, last):
+        for r in range(k):
+            row = offset(blocks, (e * k + r) * k)
+            add_times(side, offset(terms, r * k), offset(vector, columns[e] * k), row)
     for r in range(k):
-        total[r] = 0.0
+        total = 0.0
         for c in range(k):
-            total[r] += (block[c * k + r] if transpose else block[r * k + c]) * vector[c]
-    for r in range(k):
-        out[r] += sign * total[r]
+            total += terms[r * k + c]
+        out[r] += sign * total
 
 
 @inline

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.core import types
 
-from .blocks import add_image, add_product, factorize, solve_lower, solve_upper
+from .blocks import add_product, add_row_image, add_times, factorize, solve_lower, solve_upper
 from .jit import Array, Size, intrinsic, kernel, offset, pointer, size
 from .sparse import Matrix
 
@@ -123,17 +123,18 @@ def _factorize(
 def _solve(
     side: Size, order: Array, starts: Array, fill: Array, factor: Array, vector: Array
 ) -> None:
+    """``fill`` holds nodes here, not ranks."""
     k, n = len(side), len(order)
-    u, x, at, node = pointer(factor), pointer(vector), pointer(fill), pointer(order)
+    u, x, at = pointer(factor), pointer(vector), pointer(fill)
     for i in range(n):
-        own = offset(x, node[i] * k)
+        own = offset(x, order[i] * k)
         solve_lower(side, offset(u, starts[i] * k * k), own, 1)
         for e in range(starts[i] + 1, starts[i + 1]):
-            add_image(side, offset(x, node[at[e]] * k), -1.0, offset(u, e * k * k), own, True)
+            for r in range(k):
+                add_times(side, offset(x, at[e] * k), -own[r], offset(u, (e * k + r) * k))
     for i in range(n - 1, -1, -1):
-        own = offset(x, node[i] * k)
-        for e in range(starts[i] + 1, starts[i + 1]):
-            add_image(side, own, -1.0, offset(u, e * k * k), offset(x, node[at[e]] * k), False)
+        own = offset(x, order[i] * k)
+        add_row_image(side, own, -1.0, u, at, starts[i] + 1, starts[i + 1], x)
         solve_upper(side, offset(u, starts[i] * k * k), own, 1)
 
 
@@ -148,7 +149,7 @@ class Cholesky:
         fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
         _list_fill(bits[:n], work, starts, fill, bits[n])
         _factorize(size(k), *matrix, work, starts, fill, factor)
-        self._factor = size(k), work[0], starts, fill, factor
+        self._factor = size(k), work[0], starts, work[0][fill], factor
 
     def __call__(self, vector: Array) -> Array:
         solution = vector.copy()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import threads
-from .blocks import add_image, add_product, factorize, solve_lower, solve_upper
+from .blocks import add_row_image, add_product, factorize, solve_lower, solve_upper
 from .jit import Array, Size, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 
@@ -71,8 +71,7 @@ def _relax(
         i = rows[len(rows) - 1 - step] if backward else rows[step]
         for r in range(k):
             total[r] = pointer(right)[i * k + r]
-        for e in range(starts[i] + 1, starts[i + 1]):
-            add_image(side, total, -1.0, offset(a, e * k * k), offset(x, at[e] * k), False)
+        add_row_image(side, total, -1.0, a, at, starts[i] + 1, starts[i + 1], x)
         solve_lower(side, offset(pointer(pivots), i * k * k), total, 1)
         solve_upper(side, offset(pointer(pivots), i * k * k), total, 1)
         for r in range(k):

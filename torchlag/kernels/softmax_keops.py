@@ -14,16 +14,21 @@ _LEADERS = 8  # each sample links this many of its likeliest cells in the precon
 _FAINT = 1e-12  # and lists no pair whose product of shares is less
 
 # Both sides of a term are symmetric, so one formula reduces over the cells or over the samples.
-# Each side gives a vector and a number: the logit is ⟨a, b⟩ − s − t, the factor ⟨c, e⟩ − m − n.
+# Each side gives a vector and a shift: the logit is ⟨a, b⟩ − s − t, the factor ⟨c, e⟩ − m − n.
+# A shift has two parts, the winner's score and a correction, whose sum would round at small ε.
+
+
+def _less(score: Any, outer: Any, inner: Any) -> Any:
+    return score - (outer[0] + inner[0]) - (outer[1] + inner[1])
 
 
 def _weighted_sum(a: Any, s: Any, c: Any, m: Any, *inner: Any) -> Any:
     b, t, e, n, payload, ranges = inner
-    return (((a | b) - s - t).exp() * ((c | e) - m - n) * payload).sum(dim=1, ranges=ranges)
+    return (_less(a | b, s, t).exp() * _less(c | e, m, n) * payload).sum(dim=1, ranges=ranges)
 
 
 def _variance(logits: Any, z: Any, shift: Any, weight: Any, ranges: Any) -> Any:
-    p = ((logits | z) - shift).exp()
+    p = ((logits | z) - shift[0] - shift[1]).exp()
     return (weight * p * (1 - p) * z.tensorprod(z)).sum(dim=1, ranges=ranges)
 
 
@@ -43,8 +48,8 @@ class KeopsSoftmax:
         self.logits = self._send(affine / eps)
         self.winners = winners(self.z, self.logits, self.over_cells)
         # Shares are first taken relative to the winner's, so none overflows and their sum is ≥ 1.
-        self.shift = (self.z * self.logits[self.winners]).sum(1, keepdim=True)
-        self.shift = self.shift + self._sum(torch.ones_like(self.logits), False)[:, :1].log()
+        self.shift = padded((self.z * self.logits[self.winners]).sum(1, keepdim=True), 2)
+        self.shift[:, 1] = self._sum(torch.ones_like(self.logits), False)[:, 0].log()
         self.value = eps * float((self.weights * self.shift).sum())
         self.moments = self.to_cells(None)
 
@@ -54,8 +59,8 @@ class KeopsSoftmax:
     def _sum(
         self, payload: Tensor, to_cells: bool, factor: tuple[Tensor, Tensor, Tensor] | None = None
     ) -> Tensor:
-        zero = torch.zeros_like(self.logits[:, :1])
-        c, m, e = factor or (self.z, -torch.ones_like(self.shift), torch.zeros_like(self.logits))
+        zero = torch.zeros_like(self.logits[:, :2])
+        c, m, e = factor or (self.z, torch.full_like(self.shift, -0.5), torch.zeros_like(self.logits))
         samples, cells = [self.z, self.shift, c, m], [self.logits, zero, e, zero]
         if to_cells:
             return reduce(_weighted_sum, cells, [*samples, payload], self.over_samples)
@@ -68,9 +73,9 @@ class KeopsSoftmax:
             return None
         c = self.z if covariate[0] is None else self._send(covariate[0].T)
         e = self._send(covariate[1])
-        # The mean is the winner's score plus a correction, which keeps it exact where p is 1.
-        top = (c * e[self.winners]).sum(1, keepdim=True)
-        return c, top + self._sum(torch.ones_like(e), False, (c, top, e))[:, :1], e
+        mean = padded((c * e[self.winners]).sum(1, keepdim=True), 2)
+        mean[:, 1] = self._sum(torch.ones_like(e), False, (c, mean, e))[:, 0]
+        return c, mean, e
 
     def to_cells(
         self, payload: Array | None, covariate: tuple[Array | None, Array] | None = None
@@ -96,7 +101,7 @@ class KeopsSoftmax:
         for k in range(min(_LEADERS, n)):
             # Where a tile has too few candidates KeOps fills in cell 0, perhaps a second time.
             fresh = (leaders[:, :k] != leaders[:, k : k + 1]).all(1)
-            logit = (self.z * self.logits[leaders[:, k]]).sum(1) - self.shift[:, 0]
+            logit = (self.z * self.logits[leaders[:, k]]).sum(1) - self.shift.sum(1)
             shares.append(logit.exp() * fresh)
             for m in range(k):
                 product = shares[k] * shares[m]

@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 Frame = tuple[Array, Array, Array, Array, Array, float]  # z, weights, starts, cells, affine, 1/ε
 
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14, -1, -1))
+_SPARE = 4  # rows of the work space that come before the candidates' shares
 _LOWEST = -60.0  # a share below e to this power counts as none
 _LEADING = 0.2  # a pair with this much of a cell's overlap in a tile is listed, however faint
 _NOTHING = np.empty((0, 0))
@@ -52,23 +53,23 @@ def _dot(left: Pointer, right: Pointer) -> float:
 
 @helper
 def _shares(frame: Frame, tile: int, work: Pointer) -> None:
-    """Fill ``work``: a row of top scores, one of normalisers, a spare, then each candidate's p."""
+    """Fill ``work``: a row of top scores, one of normalisers, two spares, then each candidate's p."""
     z, _, starts, cells, affine, sharpness = frame
     first, count = starts[tile], starts[tile + 1] - starts[tile]
     top, total = work, offset(work, TILE)
     for s in range(TILE):
         top[s], total[s] = 0.0, 0.0
     for k in range(count):
-        p = offset(work, (3 + k) * TILE)
+        p = offset(work, (_SPARE + k) * TILE)
         _scores(z, tile, affine, cells[first + k], cells[first], p)
         for s in range(TILE):
             top[s] = max(top[s], p[s])
     if count == 1:
         for s in range(TILE):
-            total[s] = work[3 * TILE + s] = 1.0
+            total[s] = work[_SPARE * TILE + s] = 1.0
         return
     for k in range(count):
-        p = offset(work, (3 + k) * TILE)
+        p = offset(work, (_SPARE + k) * TILE)
         for s in range(TILE):
             p[s] = _exp((p[s] - top[s]) * sharpness)
         for s in range(TILE):
@@ -76,7 +77,7 @@ def _shares(frame: Frame, tile: int, work: Pointer) -> None:
     for s in range(TILE):
         work[2 * TILE + s] = 1 / total[s]
     for k in range(count):
-        p = offset(work, (3 + k) * TILE)
+        p = offset(work, (_SPARE + k) * TILE)
         for s in range(TILE):
             p[s] *= work[2 * TILE + s]
 
@@ -87,16 +88,24 @@ def _covary(frame: Frame, tile: int, rows: Array, table: Array, work: Pointer) -
     starts, cells = frame[2], frame[3]
     first, count = starts[tile], starts[tile + 1] - starts[tile]
     mean, score = work, offset(work, TILE)
+    total, leader = offset(work, 2 * TILE), offset(work, (_SPARE - 1) * TILE)
     for s in range(TILE):
-        mean[s] = 0.0
+        mean[s], total[s], leader[s] = 0.0, 0.0, -1.0
     for k in range(1, count):
         _scores(rows, tile, table, cells[first + k], cells[first], score)
         for s in range(TILE):
-            mean[s] += work[(3 + k) * TILE + s] * score[s]
+            mean[s] += work[(_SPARE + k) * TILE + s] * score[s]
     for k in range(count):
         _scores(rows, tile, table, cells[first + k], cells[first], score)
+        p = offset(work, (_SPARE + k) * TILE)
         for s in range(TILE):
-            work[(3 + k) * TILE + s] *= score[s] - mean[s]
+            leader[s] = k if p[s] > 0.2 else leader[s]
+            p[s] *= score[s] - mean[s]
+            total[s] += p[s]
+    for k in range(count):  # the terms must sum to zero exactly, since 1/ε magnifies what is left
+        p = offset(work, (_SPARE + k) * TILE)
+        for s in range(TILE):
+            p[s] -= total[s] if leader[s] == k else 0.0
 
 
 @kernel
@@ -125,7 +134,7 @@ def _reduce(
         if len(table) > 0:
             _covary(frame, tile, rows, table, work)
         for k in range(count):
-            cell, p = cells[starts[tile] + k], offset(work, (3 + k) * TILE)
+            cell, p = cells[starts[tile] + k], offset(work, (_SPARE + k) * TILE)
             for a in range(len(by_sample)):
                 row = offset(pointer(by_sample[a]), tile * TILE)
                 if to_cells:
@@ -165,7 +174,7 @@ def _overlaps(
         _shares(frame, tile, work)
         weight, total, largest = offset(pointer(weights), tile * TILE), 0.0, 1 / HUGE
         for k in range(count):
-            p, summed, highest = offset(work, (3 + k) * TILE), 0.0, 0.0
+            p, summed, highest = offset(work, (_SPARE + k) * TILE), 0.0, 0.0
             for s in range(TILE):
                 work[s] = weight[s] * p[s] * (1 - p[s])
                 summed, highest = summed + work[s], max(highest, p[s])
@@ -185,7 +194,7 @@ def _overlaps(
                 ) > least:
                     summed = 0.0
                     for s in range(TILE):
-                        work[s] = weight[s] * work[(3 + k) * TILE + s] * work[(3 + m) * TILE + s]
+                        work[s] = weight[s] * work[(_SPARE + k) * TILE + s] * work[(_SPARE + m) * TILE + s]
                         summed += work[s]
                     if summed > least:
                         if used == len(pairs):
@@ -215,7 +224,7 @@ class NumbaSoftmax:
     def _over_tiles(self, work: Callable[[int, int, Array], Result]) -> list[Result]:
         grain = 1500 * self.tiles.count // len(self.near.cells) + 1
         return threads.over_ranges(
-            lambda first, last: work(first, last, np.empty((self.cells + 3) * TILE)),
+            lambda first, last: work(first, last, np.empty((self.cells + _SPARE) * TILE)),
             self.tiles.count,
             grain,
             per_thread=2,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import threads
-from .blocks import add_image
+from .blocks import add_row_image
 from .jit import Array, Size, kernel, offset, pointer, scratch, size
 
 GRAIN = 150_000  # matrix entries that make a thread worth waking
@@ -133,10 +133,7 @@ def _multiply(
     for i in range(first, last):
         for r in range(k):
             total[r] = 0.0
-        for e in range(starts[i], starts[i + 1]):
-            add_image(
-                side, total, 1.0, offset(pointer(blocks), e * k * k), offset(x, at[e] * k), False
-            )
+        add_row_image(side, total, 1.0, pointer(blocks), at, starts[i], starts[i + 1], x)
         for r in range(k):
             pointer(out)[i * k + r] = total[r]
 

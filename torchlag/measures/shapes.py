@@ -9,6 +9,8 @@ from ..kernels.diagram import Pieces
 from ..kernels.jit import Array
 from ..kernels.trees import box_tree, spatial_order
 
+_NUDGE = 3e-13  # of the domain's size
+
 
 class Shape(NamedTuple):
     """Simplices of constant density. If they fill one convex piece, its planes too."""
@@ -44,11 +46,17 @@ class Shape(NamedTuple):
             return Pieces(bounds, boxes, starts, self.planes, self.density[:1] / total)
         order = spatial_order(self.simplices.mean(1), 1)
         simplices, k = self.simplices[order], self.simplices.shape[1]
+        # On a regular mesh a facet can converge onto a face, where rounding would count it in both
+        # simplices or in neither. So each face is nudged, by an odd function of its plane.
+        planes, side = _face_planes(simplices).reshape(-1, k), np.ptp(bounds, axis=0).max()
+        phases = planes[:, :-1] @ np.sqrt([2, 3, 5][: k - 1]) + 77 * planes[:, -1] / side
+        planes[:, -1] += _NUDGE * side * np.sin(phases)
+        margin = 100 * _NUDGE * side
         return Pieces(
             bounds,
-            box_tree(simplices.min(1), simplices.max(1)),
+            box_tree(simplices.min(1) - margin, simplices.max(1) + margin),
             k * np.arange(len(order) + 1),
-            _face_planes(simplices).reshape(-1, k),
+            planes,
             self.density[order] / total,
         )
 

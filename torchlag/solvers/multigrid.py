@@ -14,7 +14,7 @@ from ..kernels.jit import Array
 from ..kernels.multigrid import GaussSeidel, aggregate, interpolation, product, transpose
 from ..kernels.sparse import Matrix, multiply
 
-_STRONG = 0.1  # a link's least share of the strongest at either end, for it to form a group
+_STRONG = 0.02  # a link's least share of the strongest at either end, for it to form a group
 _DAMPING = 0.7
 
 

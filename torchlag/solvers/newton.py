@@ -76,7 +76,7 @@ class Newton:
         """Whether every mass is within a relative tolerance, or as near as float64 can put it."""
         affine = self.cells.affine
         rounding = 8 * EPSILON * (np.abs(affine).sum(1) * self.hessian.stiffness + self.side)
-        return bool((self.mass_errors() <= max(tolerance, 1e-12) + rounding / self.volumes).all())
+        return bool((self.mass_errors() <= max(tolerance, 1e-11) + rounding / self.volumes).all())
 
     def norm(self, step: Array) -> float:
         """The weighted RMS size of a step's Y part."""
@@ -102,6 +102,7 @@ class Newton:
     def descent(self, mu: float) -> Array:
         """Minus the gradient of D, with a barrier of weight ``mu``."""
         descent = -self.gradient(self.cells)
+        descent[:, -1] -= descent[:, -1].sum() * self.volumes  # rounding, which no step removes
         if self.barrier is not None and mu > 0:
             self.barrier.push(descent, mu)
         return descent

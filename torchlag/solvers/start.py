@@ -55,7 +55,9 @@ def first_affine(problem: Problem, anchors: Array, scale: float) -> Array:
         return ranked_affine(problem.points, volumes, measure.quantiles)
     offsets = anchors - measure.barycentre
     ratio = spread_of(anchors, volumes) / measure.spread
-    generators = offsets * (scale / ratio if ratio > 0 else 0.0)
+    if ratio < 1e-14:  # all one point, but for rounding
+        return np.zeros((len(anchors), measure.dimension + 1))
+    generators = offsets * (scale / ratio)
     if problem.task == "fit" and not measure.smooth and abs(ratio / (1 + scale) - 1) < 0.2:
         return voronoi_affine(generators, measure, measure.bounds, ratio / scale / (1 + scale))
     return ranked_affine(generators, volumes, measure.quantiles)

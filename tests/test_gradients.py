@@ -1,0 +1,125 @@
+"""Derivatives against finite differences, in reverse and in forward mode."""
+
+import numpy as np
+import pytest
+import torch
+from peers import lattice, leaf, star, unit_box
+
+import torchlag as tl
+
+MEASURES = {
+    "interval": lambda: unit_box(1),
+    "square": lambda: unit_box(2),
+    "cube": lambda: unit_box(3),
+    "star": star,
+    "samples": lambda: unit_box(2).sample(256),
+    "samples in 4D": lambda: unit_box(4).sample(256),
+}
+
+
+def check(function, *inputs):
+    assert torch.autograd.gradcheck(function, inputs, atol=1e-6, rtol=1e-4, check_forward_ad=True)
+
+
+def cells(tess):
+    return tess.centroids, tess.volumes, tess.generators, tess.potentials, tess.seeds, tess.weights
+
+
+@pytest.mark.parametrize("place", ["outside", "inside", "partly tied", "equal"])
+@pytest.mark.parametrize("name", MEASURES)
+def test_projection(rng, name, place):
+    measure = MEASURES[name]()
+    points = rng.normal(0, 0.03 if place == "inside" else 1.5, (6, measure.dimension))
+    if place in ("partly tied", "equal"):
+        points[1] = points[0] + (0.0 if place == "equal" else 0.1 / measure.dimension)
+    layer = tl.ConvexOrderProjection(measure, tol=1e-11)
+    inputs = leaf(points), leaf(rng.random(6) + 0.5)
+    if not name.startswith("samples"):
+        groups = layer.solve(*inputs).groups
+        assert (groups[0] == groups[1]) == (place != "outside") or measure.dimension == 1
+
+    def solve(points, volumes):
+        result = layer.solve(points, volumes)
+        return result.points, result.generators, result.potentials
+
+    check(solve, *inputs)
+
+
+@pytest.mark.parametrize("name", ["square", "samples"])
+def test_projection_at_the_default_tolerance(rng, name):
+    layer = tl.ConvexOrderProjection(MEASURES[name]())
+    assert torch.autograd.gradcheck(layer, leaf(rng.normal(0.5, 0.4, (10, 2))))
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.4, 2.0])
+def test_hard_argmax(rng, spread):
+    samples = tl.Samples(rng.random((40, 2)), rng.random(40) + 0.2)
+    layer = tl.ConvexOrderProjection(samples, eps=0, tol=1e-8)
+    inputs = leaf(rng.normal(0.5, spread, (5, 2))), leaf(rng.random(5) + 0.5)
+    assert torch.autograd.gradcheck(layer, inputs, eps=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", MEASURES)
+def test_transport(rng, name):
+    measure = MEASURES[name]()
+    inputs = leaf(rng.normal(size=(5, measure.dimension))), leaf(rng.random(5) + 0.5)
+    check(lambda y, v: cells(tl.transport(y, v, measure, tol=1e-12)), *inputs)
+
+
+@pytest.mark.parametrize("separation", [None, 0.05, 0])
+@pytest.mark.parametrize("name", ["square", "cube", "star", "samples", "samples in 4D"])
+def test_fit(rng, name, separation):
+    measure = MEASURES[name]()
+    truth = tl.transport(rng.normal(size=(5, measure.dimension)), rng.random(5) + 0.5, measure)
+    noise = 0.01 * torch.randn_like(truth.centroids)
+    layer = tl.LaguerreFit(measure, t=10, separation=separation, tol=1e-11)
+    check(lambda b, v: cells(layer(b, v)), leaf(truth.centroids + noise), leaf(truth.volumes))
+
+
+@pytest.mark.parametrize("task", ["project", "fit", "transport"])
+def test_samples_points_and_weights(rng, task):
+    measure, points = unit_box(2).sample(20), torch.tensor(lattice(2, 2) + 0.1 * rng.random((4, 2)))
+    layer = tl.ConvexOrderProjection(measure, tol=1e-12)
+
+    def solve(samples, weights):
+        measure.points, measure.weights = samples, weights
+        if task == "project":
+            return layer(torch.stack([points, 3 * points]))
+        if task == "fit":
+            return cells(tl.fit(points, [1, 2, 3, 4], measure, t=5, tol=1e-12))
+        return cells(tl.transport(points, [1, 2, 3, 4], measure, tol=1e-12))
+
+    check(solve, leaf(measure.points), leaf(rng.random(20) + 0.5))
+
+
+def test_soft_labels_reach_the_centroids(rng):
+    pixels, layer = lattice(3, 3), tl.LaguerreFit(unit_box(2), tol=1e-11)
+    centroids = leaf(lattice(2, 2) + 0.05 * rng.random((4, 2)))
+    check(lambda b, v: layer(b, v).soft_labels(pixels, 0.05), centroids, leaf([1, 1.2, 0.9, 1]))
+
+
+def test_equal_points_keep_their_own_gradients():
+    points = leaf([[-2, 0.5], [-2, 0.5], [3, 0.5]])
+    projected = tl.ConvexOrderProjection(unit_box(2))(points)
+    gradient = torch.autograd.grad(projected[0, 0], points)[0]
+    assert gradient[:, 0].tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["square", "samples"])
+def test_float32_gradients_are_near_float64s(rng, name):
+    layer, probe = tl.ConvexOrderProjection(MEASURES[name]()), torch.randn(8, 30, 2)
+    single = torch.tensor(rng.normal(0.5, 0.4, (8, 30, 2)), dtype=torch.float32, requires_grad=True)
+    double = leaf(single.detach())
+    found, wanted = (torch.autograd.grad((layer(x) * probe).sum(), x)[0] for x in (single, double))
+    assert found.dtype == torch.float32
+    assert (found - wanted).norm() < 1e-3 * wanted.norm()
+
+
+@pytest.mark.parametrize("solver", ["frank_wolfe", "subgradient"])
+def test_the_papers_solvers_have_newtons_gradient(rng, solver):
+    points = leaf(np.repeat(rng.normal(size=(3, 2)), 2, 0) + 0.05 * rng.normal(size=(6, 2)))
+    found, wanted = (
+        torch.autograd.grad(tl.ConvexOrderProjection(unit_box(2), solver=s)(points)[0, 0], points)[0]
+        for s in (solver, "newton")
+    )
+    assert torch.allclose(found, wanted, atol=1e-8)

@@ -1,0 +1,98 @@
+"""What only a fresh process shows: imports, the disk cache, workers and two-process training."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import torchlag as tl
+
+PROJECT = "import torchlag as tl; print(tl.ConvexOrderProjection({})([[0, 0], [3, 1]]).shape)"
+SAMPLES = "tl.Box([0, 0], [1, 1]).sample(64)"
+
+
+def run(folder, code, **variables):
+    script = folder / "script.py"
+    script.write_text(textwrap.dedent(code))
+    environment = os.environ | {"PYTHONPATH": str(Path(tl.__file__).parents[1])} | variables
+    return subprocess.run(
+        [sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
+
+
+def test_import_is_silent_and_light(tmp_path):
+    heavy = {"pykeops", "matplotlib", "torch._dynamo", "scipy.sparse", "h5py"}
+    done = run(tmp_path, f"import sys, torchlag; assert not {heavy} & set(sys.modules)")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_kernels_say_that_they_compile_and_then_come_from_disk(tmp_path):
+    code = "import torchlag as tl; tl.Polytope([[0], [1]]).sample(9, 'grid')"
+    first, second = (run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stderr.count("compiling") == 1
+    assert (second.returncode, second.stderr) == (0, "")
+
+
+def test_only_keops_needs_a_compiler(tmp_path):
+    bare = {"PATH": str(tmp_path), "CXX": ""}
+    assert run(tmp_path, PROJECT.format(SAMPLES), **bare).stdout == "torch.Size([2, 2])\n"
+    refused = run(tmp_path, PROJECT.format(f"{SAMPLES}, backend='keops'"), **bare)
+    assert 'backend="keops" needs a C++ compiler' in refused.stderr
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_data_loader_workers(tmp_path, method):
+    code = f"""
+        import torch, torchlag as tl
+
+        class Projected(torch.utils.data.Dataset):
+            def __init__(self):
+                self.layer = tl.ConvexOrderProjection(tl.Box([0, 0], [1, 1]))
+                self.points = torch.randn(4, 3, 9, 2)
+            def __len__(self):
+                return 4
+            def __getitem__(self, index):
+                torch.set_num_threads(2)
+                return self.layer(self.points[index])
+
+        if __name__ == "__main__":
+            data = Projected()
+            wanted = data.layer(data.points)  # the parent's threads exist before the workers do
+            loader = torch.utils.data.DataLoader(data, 2, num_workers=2, multiprocessing_context={method!r})
+            assert torch.equal(torch.cat(list(loader)), wanted)
+    """
+    done = run(tmp_path, code)
+    assert done.returncode == 0, done.stderr
+
+
+def test_two_processes_give_the_gradients_of_one(tmp_path):
+    code = """
+        import torch, torchlag as tl
+        from torch import distributed, nn
+
+        def gradients(wrap, rows):
+            torch.manual_seed(0)
+            box = tl.Box([0, 0], [1, 1])
+            samples = tl.Samples(nn.Parameter(box.sample(128).points))
+            layers = tl.ConvexOrderProjection(box), tl.ConvexOrderProjection(samples)
+            model = nn.Sequential(nn.Linear(2, 2).double(), *layers)
+            wrapped, inputs = wrap(model), torch.randn(2, 4, 6, 2).double()
+            for batch in inputs:
+                wrapped(batch[rows]).pow(3).mean().backward()
+            return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
+
+        def work(rank):
+            distributed.init_process_group("gloo", "file://" + __file__ + ".store", rank=rank, world_size=2)
+            shared = gradients(nn.parallel.DistributedDataParallel, slice(2 * rank, 2 * rank + 2))
+            whole = gradients(lambda model: model, slice(None))
+            assert whole.abs().max() > 1e-3 and torch.allclose(shared, whole, atol=1e-12)
+            distributed.destroy_process_group()
+
+        if __name__ == "__main__":
+            torch.multiprocessing.spawn(work, nprocs=2)
+    """
+    done = run(tmp_path, code, GLOO_SOCKET_IFNAME="lo" if sys.platform == "linux" else "lo0")
+    assert done.returncode == 0, done.stderr

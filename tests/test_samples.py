@@ -1,0 +1,134 @@
+"""Samples: the rules that make them, both backends, and the soft and the hard argmax."""
+
+import numpy as np
+import pytest
+import torch
+from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
+
+import torchlag as tl
+
+BACKENDS = ["numba", pytest.param("keops", marks=pytest.mark.xdist_group("keops"))]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("spread", [0.25, 0.6])
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
+def test_hard_argmax_is_the_quadratic_program(rng, d, spread, backend):
+    samples, weights = rng.random((150, d)), rng.random(150) + 0.1
+    points, volumes = rng.normal(0.5, spread, (11, d)), rng.random(11) + 0.1
+    layer = tl.ConvexOrderProjection(tl.Samples(samples, weights), volumes, eps=0, backend=backend)
+    expected = quadratic_program(points, volumes, samples, weights)
+    assert np.abs(layer(points).numpy() - expected).max() < 1e-5
+
+
+AWKWARD = {
+    "one": [[3.0, 1.0]],
+    "two": [[0.0, 0.0], [1.0, 2.0]],
+    "all the same": [[2.0, 2.0]] * 5,
+    "twins": [[0.0, 0.0], [0.0, 0.0], [1.0, 0.0], [1.0, 1e-12], [0.5, 2.0]],
+    "collinear": np.linspace([-1, 0], [2, 1], 8),
+    "cocircular": 0.5 + circle(8),
+    "grid": 2 * lattice(4, 4) - 0.5,
+    "far": 1e4 * circle(7) * np.arange(1, 8)[:, None],
+    "more cells than samples": 2 * lattice(9, 9),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_hard_argmax_on_awkward_points_and_grid_samples(case):
+    points, samples = np.array(AWKWARD[case]), unit_box(2).sample(64, "grid")
+    expected = quadratic_program(points, np.ones(len(points)), samples.points.numpy(), np.ones(64))
+    found = tl.ConvexOrderProjection(samples, eps=0)(points)
+    assert np.abs(found.numpy() - expected).max() < 1e-5
+
+
+def test_hard_argmax_with_volumes_over_six_decades(rng):
+    samples, points, volumes = rng.random((100, 2)), rng.normal(size=(13, 2)), np.logspace(-6, 0, 13)
+    expected = quadratic_program(points, volumes, samples, np.ones(100))
+    found = tl.ConvexOrderProjection(tl.Samples(samples), volumes, eps=0)(points)
+    assert rms(found.numpy() - expected, volumes) < 1e-6
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("spread", [1e-3, 0.3, 3.0])
+def test_soft_answer_meets_its_dense_optimality_condition(rng, spread, backend):
+    samples, eps = tl.Samples(rng.normal(size=(700, 2)), rng.random(700)), 3e-3
+    volumes = torch.tensor(rng.dirichlet(np.ones(30)))
+    layer = tl.ConvexOrderProjection(samples, volumes, eps=eps, tol=1e-10, backend=backend)
+    result = layer.solve(4 * spread * rng.normal(size=(30, 2)))
+    shares = ((samples.points @ result.generators.T - result.potentials) / eps).softmax(1)
+    plan = shares * samples.weights[:, None] / samples.total
+    assert torch.allclose(plan.sum(0), volumes, rtol=1e-6, atol=0)
+    assert torch.allclose(plan.T @ samples.points / volumes[:, None], result.points, atol=1e-7)
+
+
+@pytest.mark.xdist_group("keops")
+def test_backends_give_the_same_derivatives(rng):
+    arrays = rng.normal(0.5, 0.4, (12, 2)), rng.random(12) + 0.5, rng.random((300, 2)), rng.random(300)
+    probe, found = torch.tensor(rng.normal(size=(12, 2))), []
+    for backend in ("numba", "keops"):
+
+        def project(points, volumes, samples, weights, backend=backend):
+            measure = tl.Samples(samples, weights)
+            return tl.ConvexOrderProjection(measure, tol=1e-11, backend=backend)(points, volumes)
+
+        inputs = tuple(map(leaf, arrays))
+        gradients = torch.autograd.grad(project(*inputs), inputs, probe)
+        found.append([*gradients, torch.func.jvp(project, inputs, tuple(x**2 for x in inputs))[1]])
+    for ours, theirs in zip(*found, strict=True):
+        assert torch.allclose(ours, theirs, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_default_eps_is_near_the_exact_layer(seed):
+    rng, box = np.random.default_rng(seed), unit_box(2)
+    points, probe = leaf(rng.normal(0.5, 0.8, (24, 2))), torch.tensor(rng.normal(size=(24, 2)))
+    exact, soft = (tl.ConvexOrderProjection(m)(points) for m in (box, box.sample(16384)))
+    assert rms((soft - exact).detach()) < 0.5 / 128
+    wanted, found = (torch.autograd.grad(p, points, probe)[0] for p in (exact, soft))
+    assert (found - wanted).norm() < 0.25 * wanted.norm()
+
+
+def test_auto_eps_is_a_tenth_of_spacing_times_cell_size(rng):
+    samples, points = tl.Box([0, 0], [3, 3]).sample(400), rng.normal(size=(16, 2))
+    eps = 0.1 * float(samples.width) ** 2 / 20 / 4
+    auto, same, other = (tl.ConvexOrderProjection(samples, eps=e)(points) for e in ("auto", eps, 1))
+    assert torch.allclose(auto, same, atol=1e-12)
+    assert not torch.allclose(auto, other, atol=1e-2)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+@pytest.mark.parametrize(
+    ("rule", "error"), [("sobol", 1e-3), ("grid", 1e-2), ("gauss", 1e-12), ("random", 5e-2)]
+)
+def test_box_rules_integrate_a_cubic(d, rule, error):
+    box = tl.Box([1] * d, [2] * (d - 1) + [3])
+    samples = box.sample(4096, rule)
+    assert len(samples.points) == pytest.approx(4096, rel=0.15)
+    assert float(samples.total) == pytest.approx(2)
+    assert float(samples.weights @ samples.points[:, -1] ** 3) == pytest.approx(20, rel=error)
+
+
+@pytest.mark.parametrize("rule", ["sobol", "random"])
+def test_the_seed_fixes_the_samples(rule):
+    first, again, other = (unit_box(3).sample(50, rule, seed).points for seed in (1, 1, 2))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+def test_an_image_is_indexed_z_y_x():
+    image = np.zeros((2, 3, 4))
+    image[1, 0, 3], image[0, 2, 0] = 2, 5
+    samples = tl.Samples.from_image(image, tl.Box([0, 0, 10], [8, 3, 11]))
+    assert samples.points.tolist() == [[1, 2.5, 10.25], [7, 0.5, 10.75]]
+    assert samples.weights.tolist() == [5, 2]
+    assert len(tl.Samples.from_image(image > 0).points) == 2
+
+
+def test_samples_without_weight_count_for_nothing(rng):
+    samples, points = rng.random((200, 2)), rng.normal(size=(6, 2))
+    padded = tl.Samples(np.r_[samples, 50 + samples], np.r_[np.ones(200), np.zeros(200)])
+    found, expected = (
+        tl.ConvexOrderProjection(m, eps=1e-3)(points) for m in (padded, tl.Samples(samples))
+    )
+    assert torch.allclose(found, expected, atol=1e-6)

@@ -7,6 +7,8 @@ from .convex_set import extrapolate, in_convex_order, reconstruct, support_funct
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport
 from .geometry import Cell, Part
+from .grains import Grains, read_grains
+from .loading import load
 from .measures.base import Measure
 from .measures.domains import Box, Mesh, Polygon, Polytope
 from .measures.samples import Samples
@@ -22,6 +24,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "ConvexOrderProjection",
+    "Grains",
     "History",
     "LaguerreFit",
     "Measure",
@@ -36,7 +39,9 @@ __all__ = [
     "extrapolate",
     "fit",
     "in_convex_order",
+    "load",
     "quantize",
+    "read_grains",
     "reconstruct",
     "support_function",
     "transport",

@@ -1,9 +1,11 @@
 """A Laguerre tessellation of a measure, and the questions that it answers."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,7 +15,10 @@ from torch.utils._pytree import tree_map
 from .arguments import TensorLike, as_count, as_floats, as_number, refuse_rows, widen
 from .call import absolute_potentials
 from .errors import name_rows
+from .exporting import Export, check_output, grid_shape
 from .geometry import Cell, collect_cells
+from .io.limits import MOST_VOXELS
+from .io.staging import write_whole
 from .kernels.jit import Array
 from .kernels.keops import label_tiles
 from .kernels.raster import density_on_grid, grid_axes, label_grid, label_points
@@ -21,9 +26,11 @@ from .kernels.tiles import Tiles
 from .measures.base import Measure
 from .measures.exact import ExactIntegrator
 from .measures.prepare import integrator, uses_keops
+from .plot import draw_cells
 from .results import register_result
 
-MOST_VOXELS = 2**31
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @register_result()
@@ -219,3 +226,53 @@ class Tessellation:
             inside = density_on_grid(pieces, axes, np.ones(len(pieces.density), np.uint8))
             np.putmask(image, inside == 0, -1)
         return torch.from_numpy(image).to(self.centroids.device)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: float | None = None,
+        y: float | None = None,
+        z: float | None = None,
+        measured: TensorLike | None = None,
+    ) -> "Axes":
+        """Draw the cells with matplotlib, into ``ax`` or a new figure, and return the axes.
+
+        In 3D that is a view of the outer faces, which needs axes with ``projection="3d"``; or, with
+        one of ``x``, ``y`` and ``z``, the slice there. ``measured`` (N, d) marks those centroids
+        beside the cells' own.
+        """
+        planes = [(axis, float(at)) for axis, at in enumerate((x, y, z)) if at is not None]
+        if len(planes) > (self.measure.dimension == 3):
+            raise ValueError("a slice takes one of x, y and z, and a tessellation in 3D")
+        parts = [(row, part) for row, cell in enumerate(self.cells()) for part in cell.parts]
+        marks = None
+        if measured is not None:
+            given = widen(self._as_points(measured).detach()).cpu()
+            if given.shape != self.centroids.shape:
+                raise ValueError(f"measured must have the shape {tuple(self.centroids.shape)}")
+            marks = given.numpy(), widen(self.centroids.detach()).cpu().numpy()
+        bounds = self.measure.bounds.cpu().numpy()
+        return draw_cells(ax, parts, bounds, planes[0] if planes else None, marks)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        ids: Sequence[object] | None = None,
+        resolution: int | Sequence[int] | None = None,
+        seeds_in_box: bool = False,
+    ) -> None:
+        """Write a file, whole or not at all, in the format that its suffix names.
+
+        ``.npz`` keeps everything, for ``load``. ``.csv`` and Neper's ``.coo`` hold seeds and
+        weights, which ``seeds_in_box`` scales into the measure's bounds. ``.vtu`` holds the cells.
+        ``.tesr``, ``.vti``, ``.npy`` and ``.tif`` hold voxels: ``resolution`` of them along the
+        longest side, or along each of x, y[, z]. ``ids`` names the cells in place of ``self.ids``.
+        """
+        export = Export(self, self.ids if ids is None else ids, seeds_in_box)
+        check_output(Path(path), self.measure.dimension)
+        shape = grid_shape(export.bounds, resolution, len(self.groups))
+        write_whole(
+            export.writers(Path(path), lambda: (self.rasterize(shape).cpu().numpy(), export.bounds))
+        )

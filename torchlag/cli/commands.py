@@ -1,0 +1,162 @@
+"""What each command does, from its options to its report."""
+
+import math
+import time
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from ..arguments import as_count, as_number
+from ..comparison import compare
+from ..fitting import fit
+from ..grains import Grains, read_grains
+from ..io.labels import Array
+from ..io.limits import MOST_ROWS
+from ..measures.base import Measure
+from ..measures.domains import Box
+from ..progress import showing_steps
+from ..quantization import quantize
+from ..regions import cylinder
+from ..tessellation import Tessellation
+from .outputs import Outputs
+from .report import Report
+
+
+def _given_domain(options: Namespace) -> Measure | None:
+    if (numbers := options.box) is not None:
+        if len(numbers) not in (4, 6):
+            raise ValueError("--box takes X0 Y0 X1 Y1, or X0 Y0 Z0 X1 Y1 Z1")
+        lower, upper = np.reshape(numbers, (2, -1))
+        if not (np.isfinite(numbers).all() and (lower < upper).all()):
+            raise ValueError(
+                "--box takes the lower corner and then the upper one, both finite, "
+                f"but has {lower.tolist()} and {upper.tolist()}"
+            )
+        return Box(lower, upper)
+    if (numbers := options.cylinder) is not None:
+        shaped = len(numbers) == 3 or (len(numbers) == 5 and numbers[3] < numbers[4])
+        if not (shaped and np.isfinite(numbers).all() and numbers[2] > 0):
+            raise ValueError(
+                "--cylinder takes X Y RADIUS Z0 Z1, or X Y RADIUS in 2D, "
+                "with RADIUS above 0 and Z1 above Z0"
+            )
+        return cylinder(*numbers)
+    return None
+
+
+def _describe(tess: Tessellation, source: str, started: float) -> Report:
+    lower, upper = tess.measure.bounds.tolist()
+    return {
+        "cells": len(tess.groups),
+        "dimension": tess.measure.dimension,
+        "domain": {"kind": tess.measure._kind, "source": source, "lower": lower, "upper": upper},
+        "iterations": int(tess.iterations),
+        "seconds": time.perf_counter() - started,
+        "notes": [],
+        "warnings": [],
+    }
+
+
+def _doubts(report: Report) -> list[str]:
+    """Signs that the domain is not the one that the grains came from."""
+    found, fill = [], 1 / report["volume_scale"]
+    if not 0.9 <= fill <= 1.1:
+        found.append(
+            f"the grains fill {100 * fill:.3g}% of the domain, so their volumes are multiplied by "
+            f"{1 / fill:.3g}. Check the units, and the domain (--box, --cylinder)"
+        )
+    if (shift := math.hypot(*report["centroid_shift"])) > report["cell_size"]:
+        found.append(
+            f"the grains' mean is {shift:.3g} from the domain's centre, and is moved there"
+        )
+    if report["domain"]["kind"] == "samples":
+        found.append(
+            "the background is too ragged for exact cells: volumes are approximate, "
+            "and the cells of a .vtu or a picture run on through the background"
+        )
+    return found
+
+
+def _fit(grains: Grains, measure: Measure, source: str, t: float) -> tuple[Tessellation, Report]:
+    started = time.perf_counter()
+    with showing_steps("fit"):
+        tess = replace(fit(grains.centroids, grains.volumes, measure, t=t), ids=grains.ids)
+    report = _describe(tess, source, started) | {"t": t} | compare(tess, grains)
+    return tess, report | {"notes": list(grains.notes), "warnings": _doubts(report)}
+
+
+def run_fit(options: Namespace) -> Report:
+    """Fit the grains of a file."""
+    t, given = as_number(options.t, "--t", 1), _given_domain(options)
+    outputs = Outputs(options, options.file)
+    grains = read_grains(
+        options.file,
+        options.columns,
+        skip_invalid=options.skip_invalid,
+        decimal=options.decimal,
+        dataset=options.dataset,
+        spacing=options.spacing,
+        background=options.background,
+    )
+    if given is None:
+        measure, source = grains.domain(), "inferred" if grains.image is None else "image"
+    else:
+        measure, source = given, "--box" if options.box else "--cylinder"
+    if (d := grains.centroids.shape[1]) != measure.dimension:
+        raise ValueError(f"the grains are {d}D, but {source} is {measure.dimension}D")
+    outputs.choose_grid(measure, len(grains.ids), grains if given is None else None)
+    tess, report = _fit(grains, measure, source, t)
+    report["file"] = str(options.file)
+    if grains.image is None or grains.bounds is None:
+        report |= {"columns": grains.columns, "skipped_lines": list(grains.skipped)}
+    else:
+        counts = grains.image.shape[::-1]
+        report |= {
+            "voxels": counts,
+            "spacing": (np.diff(grains.bounds, axis=0)[0] / counts).tolist(),
+        }
+    outputs.write(tess, grains, report)
+    return report
+
+
+def _log_normal(count: int, sigma: float, seed: int, measure: Measure) -> Array:
+    """Volumes that fill a measure. The logarithms of their diameters have the deviation sigma."""
+    volumes = np.random.default_rng(seed).lognormal(0, sigma * measure.dimension, count)
+    return volumes * (float(measure.total) / volumes.sum())
+
+
+def run_generate(options: Namespace) -> Report:
+    """Make a centroidal tessellation with log-normal volumes."""
+    count, seed = as_count(options.grains, "GRAINS"), as_count(options.seed, "--seed", 0)
+    if count > MOST_ROWS:
+        raise ValueError(f"GRAINS must be at most {MOST_ROWS:,}, but is {count:,}")
+    if not 0 <= options.sigma <= 2:
+        raise ValueError(f"--sigma must lie from 0 to 2, but is {options.sigma:g}")
+    given, outputs = _given_domain(options), Outputs(options)
+    measure = Box([0, 0, 0], [1, 1, 1]) if given is None else given
+    outputs.choose_grid(measure, count)
+    volumes, started = _log_normal(count, options.sigma, seed, measure), time.perf_counter()
+    tess = quantize(volumes, measure, seed=seed)
+    source = "default" if given is None else "--box" if options.box else "--cylinder"
+    report = _describe(tess, source, started) | {"sigma": options.sigma, "seed": seed}
+    report["max_volume_error"] = float(np.abs(tess.volumes.numpy() / volumes - 1).max())
+    outputs.write(tess, None, report)
+    return report
+
+
+def run_demo(options: Namespace) -> Report:
+    """Make 150 grains, keep only their centroids and areas, and fit those."""
+    outputs, box = Outputs(options), Box([0, 0], [100, 100])
+    volumes = _log_normal(150, 0.4, 0, box)
+    outputs.choose_grid(box, len(volumes))
+    made = quantize(volumes, box, tol=0.2, progress=False)
+    ids = tuple(str(row + 1) for row in range(len(volumes)))
+    note = "the fit sees only their centroids and areas"
+    grains = Grains(made.centroids.numpy(), made.volumes.numpy(), ids, notes=(note,))
+    tess, report = _fit(grains, box, "default", 100.0)
+    outputs.write(tess, grains, report)
+    return report
+
+
+COMMANDS = {"fit": run_fit, "generate": run_generate, "demo": run_demo}

@@ -1,0 +1,37 @@
+"""Run a command, and turn its failures into one line each."""
+
+import json
+import sys
+from collections.abc import Sequence
+
+from ..errors import ConvergenceError
+from .commands import COMMANDS
+from .options import make_parser
+from .report import as_text, printable
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(printable(f"torchlag: error: {message}", sys.stderr), file=sys.stderr)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The ``torchlag`` command. It returns the exit status."""
+    options = make_parser().parse_args(arguments)
+    try:
+        report = COMMANDS[options.command](options)
+        for warning in report["warnings"]:
+            print(printable(f"torchlag: warning: {warning}", sys.stderr), file=sys.stderr)
+        lines = [json.dumps(report)] if options.json else as_text(report)
+        print("\n".join(printable(line, sys.stdout) for line in lines), flush=True)
+    except ConvergenceError as error:
+        return _fail(f"{error}. From this command: check the domain and the units, or lower --t")
+    except (ValueError, ImportError) as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        return _fail("out of memory")
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0

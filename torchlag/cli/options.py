@@ -1,0 +1,126 @@
+"""The commands' options."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..exporting import SUFFIXES
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e3 for an option
+
+
+def _add_domain(parser: argparse.ArgumentParser, default: str) -> None:
+    add = (
+        parser.add_argument_group("domain", f"By default {default}.")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add("--box", nargs="+", type=float, metavar="N", help="X0 Y0 X1 Y1, or X0 Y0 Z0 X1 Y1 Z1")
+    add(
+        "--cylinder",
+        nargs="+",
+        type=float,
+        metavar="N",
+        help="X Y RADIUS Z0 Z1, or X Y RADIUS for a disk",
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="PATH",
+        help=f"a file to write, repeatable: {' '.join(SUFFIXES)}",
+    )
+    add(
+        "--resolution",
+        nargs="+",
+        type=int,
+        metavar="N",
+        help="voxels along the longest side, or along each of x y [z]",
+    )
+    add(
+        "--seeds-in-box",
+        action="store_true",
+        help="scale the seeds of a .csv or .coo into the domain's box, as DAMASK needs",
+    )
+    add(
+        "--plot",
+        type=Path,
+        default=picture,
+        metavar="PNG",
+        help="save a picture, as .png, .pdf or .svg",
+    )
+    add("--json", action="store_true", help="print the report as JSON")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    parser = _Parser(prog="torchlag", description="Fit Laguerre tessellations to measured grains.")
+    parser.add_argument("--version", action="version", version=f"torchlag {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+
+    fit = command("fit", "fit cells to the grains in a table or a label image")
+    fit.add_argument("file", type=Path, metavar="FILE")
+    fit.add_argument(
+        "--t",
+        type=float,
+        default=100.0,
+        help="above 1; larger follows the centroids more closely (default 100)",
+    )
+    add = fit.add_argument_group("tables").add_argument
+    add(
+        "--columns",
+        metavar="LIST",
+        help="roles in order, as id,x,y,area with _ to pass over one; or pairs, as x=XM,y=YM",
+    )
+    add("--skip-invalid", action="store_true", help="leave out invalid rows, and count them")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, if the table leaves it open",
+    )
+    add = fit.add_argument_group("images").add_argument
+    add("--dataset", metavar="NAME", help="the array of labels in an HDF5, .npz or .vti file")
+    add(
+        "--spacing", nargs="+", type=float, metavar="N", help="a voxel's side, or its sides x y [z]"
+    )
+    add(
+        "--background",
+        type=int,
+        metavar="LABEL",
+        help="the label of no grain (default 0; -1 for none)",
+    )
+    _add_domain(fit, "the image, or a box inferred from the table")
+    _add_output(fit)
+
+    generate = command("generate", "make a polycrystal with log-normal grain sizes")
+    add = generate.add_argument
+    add("grains", type=int, metavar="GRAINS", help="the number of grains")
+    add(
+        "--sigma",
+        type=float,
+        default=0.35,
+        help="the standard deviation of ln(diameter) (default 0.35)",
+    )
+    add("--seed", type=int, default=0, help="the random seed (default 0)")
+    _add_domain(generate, "the unit cube")
+    _add_output(generate)
+
+    demo = command("demo", "make a microstructure, and fit it from its centroids and areas")
+    _add_output(demo, Path("torchlag-demo.png"))
+    return parser

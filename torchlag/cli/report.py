@@ -1,0 +1,64 @@
+"""A command's report, for people."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO
+
+from ..errors import name_rows
+
+Report = dict[str, Any]  # as --json prints it
+
+
+def printable(line: str, stream: TextIO) -> str:
+    """A line without a file's control characters, in what the stream can encode."""
+    encoding = stream.encoding or "utf-8"
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+    return line.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _numbers(values: Iterable[float], digits: int, between: str = " ") -> str:
+    return between.join(f"{value:.{digits}g}" for value in values)
+
+
+def _rows(report: Report) -> Iterator[tuple[str, str]]:
+    grains, domain = f"{report['cells']:,} grains in {report['dimension']}D", report["domain"]
+    yield ("Read", f"{grains} from {report['file']}") if "file" in report else ("Made", grains)
+    if report.get("columns"):
+        yield "Columns", ", ".join(f"{role} = {name}" for role, name in report["columns"].items())
+    if "spacing" in report:
+        counts, sides = (_numbers(report[key], 10, " x ") for key in ("voxels", "spacing"))
+        yield "Image", f"{counts} voxels of {sides}"
+    if lines := report.get("skipped_lines"):
+        yield "Skipped", f"{len(lines):,} invalid: {name_rows(lines, 'line')}"
+    for note in report["notes"]:
+        yield "Note", note
+    corners = _numbers([*domain["lower"], *domain["upper"]], 7)
+    shape = "box" if domain["kind"] == "box" else f"{domain['kind']} within"
+    yield "Domain", f"{shape} {corners} ({domain['source']})"
+    steps = f"{report['iterations']} steps in {report['seconds']:.2f} s"
+    if "centroid_rms" in report:
+        shift, rms = _numbers(report["centroid_shift"], 3, ", "), report["centroid_rms"]
+        yield (
+            "Adjusted",
+            f"volumes times {report['volume_scale']:.6g}, centroids shifted by ({shift})",
+        )
+        yield "Fit", f"{steps}, with t = {report['t']:g}"
+        yield "Centroids", f"RMS error {rms:.3g}, or {rms / report['cell_size']:.1%} of a cell size"
+        worst = (
+            f"{grain['id']} ({grain['centroid_error']:.3g})" for grain in report["worst_grains"]
+        )
+        yield "Worst ids", ", ".join(worst)
+    else:
+        yield "Relaxed", f"{steps}, from sigma = {report['sigma']:g} and seed {report['seed']}"
+    yield "Volumes", f"largest relative error {report['max_volume_error']:.1e}"
+    if "voxel_agreement" in report:
+        yield (
+            "Voxels",
+            f"{report['voxel_agreement']:.1%} of the labelled ones are in the right grain",
+        )
+    if report["outputs"]:
+        yield "Wrote", ", ".join(report["outputs"])
+
+
+def as_text(report: Report) -> list[str]:
+    """The report's lines."""
+    return [f"{title:<10} {text}" for title, text in _rows(report)]

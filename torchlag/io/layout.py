@@ -1,0 +1,153 @@
+"""From a table's first lines: its delimiter, its header and where its rows begin."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from .columns import is_known, is_unit, matches
+from .numbers import is_number
+from .text import SPACES, split_line
+
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")  # but not Excel's #N/A or #DIV/0!
+_EDAX_COLUMN = re.compile(r"#\s*Column\s+(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*:\s*(.*)", re.IGNORECASE)
+_EDAX_NAMES = {
+    "integer identifying grain": ["Grain ID"],
+    "average position": ["x", "y"],
+    "area of grain": ["Area"],
+    "diameter of grain": ["Diameter"],
+}
+
+
+@dataclass
+class Layout:
+    """How a table is set out."""
+
+    delimiter: str
+    start: int  # the number of lines above the rows
+    names: list[str]  # empty without a header
+    width: int  # the cells in a full row
+    comments: bool = True  # false where the rows' own ids start with #
+    announced: str | None = None  # DREAM.3D's count of rows, which also heads each later section
+
+    def is_comment(self, cell: str) -> bool:
+        """Whether a row that starts with this cell is a comment."""
+        return self.comments and _COMMENT.match(cell) is not None
+
+
+def _count_numbers(cells: Sequence[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _find_delimiter(lines: Sequence[str]) -> str:
+    """The first delimiter that gives a typical row three numbers, or else the most."""
+    rows = [line for line in lines if re.search(r"\d", line)]
+    rows = ([line for line in rows if not _COMMENT.match(line)] or rows)[-50:]
+
+    def score(delimiter: str) -> int:
+        return sum(min(_count_numbers(split_line(row, delimiter)), 3) for row in rows)
+
+    scores = {delimiter: score(delimiter) for delimiter in ("\t", ";", "|", ",", SPACES)}
+    return next(d for d, found in scores.items() if found >= 0.8 * max(scores.values()))
+
+
+def _edax_names(lines: Sequence[str]) -> list[str]:
+    """An EDAX OIM grain file describes its columns in prose, one comment each."""
+    names: dict[int, str] = {}
+    for found in filter(None, map(_EDAX_COLUMN.match, lines)):
+        text = found[3].strip()
+        known = next((n for key, n in _EDAX_NAMES.items() if text.lower().startswith(key)), [])
+        for k, place in enumerate(range(int(found[1]), int(found[2] or found[1]) + 1)):
+            names[place] = known[k] if k < len(known) else text
+    return [names.get(place, "?") for place in range(1, max(names, default=0) + 1)]
+
+
+def _header_names(line: str, delimiter: str, width: int) -> list[str]:
+    """A line's cells as names. Between spaces, a name may have spaces of its own."""
+    mark = _COMMENT.match(line)
+    names = split_line(line[mark.end() :] if mark else line, delimiter)
+    if delimiter != SPACES:
+        spaced = len(names) == 1 and mark is not None
+        return _header_names(line, SPACES, width) if spaced else names
+    if mark and len(names) == width - 1 and line[mark.end() :][:1].isspace():
+        return ["", *names]  # the # was the name of the ids
+    wide = re.split(r"\s{2,}|\t", (line[mark.end() :] if mark else line).strip())
+    if len(names) > width == len(wide):
+        return wide
+    joined: list[str] = []
+    for k, name in enumerate(names):
+        spare = joined and len(joined) + len(names) - k > width
+        if spare and (is_unit(name) or is_known(f"{joined[-1]} {name}")):
+            joined[-1] += f" {name}"
+        else:
+            joined.append(name)
+    return joined
+
+
+def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
+    """The layout of a table that starts with these lines. The user asked for the names wanted."""
+    delimiter = _find_delimiter(lines)
+    rows = [split_line(line, delimiter) for line in lines]
+    counts = [_count_numbers(row) for row in rows]
+    numeric = [k for k, count in enumerate(counts) if count >= 2]
+    full = [k for k in numeric if not _COMMENT.match(lines[k])]
+    comments = bool(full)
+    if not (full := full or numeric):
+        raise ValueError("found no rows of numbers: a table needs a centroid and a size per grain")
+    width = Counter(len(rows[k]) for k in full).most_common(1)[0][0]
+    if names := _edax_names(lines[: full[0]]):
+        return Layout(delimiter, full[0], names, max(width, len(names)))
+
+    # The header is the line with the most known names, above the first row of the usual kind.
+    usual = Counter(counts[k] for k in full).most_common(1)[0][0]
+    first = next(k for k in full if counts[k] >= min(usual, 3) and counts[k] * 2 >= usual)
+    best, header = (1, False), None
+    for k in range(min(first + 20, len(lines))):
+        if k >= first and counts[k] >= 2:
+            continue
+        found = _header_names(lines[k], delimiter, width)
+        known = sum(map(is_known, found)) + sum(bool(matches(found, name)) for name in wanted)
+        if known > 1 and (rank := (known, len(found) == width)) > best:
+            best, header, names = rank, k, found
+        elif header is not None and k < first and (known, len(found) == width) == best:
+            header, names = k, found
+    if header is not None and header > first and len(rows[first]) == width == counts[first]:
+        raise ValueError(f"line {header + 1} is a header, but line {first + 1} above it is a row")
+    if header is None:
+        start = next(
+            k
+            for k, row in enumerate(rows)
+            if k == full[0] or (len(row) == width and counts[k] and not _COMMENT.match(lines[k]))
+        )
+        above = [k for k in range(start) if any(rows[k])]
+        names = _header_names(lines[above[-1]], delimiter, width) if above else []
+        return Layout(delimiter, start, names if len(names) == width else [], width, comments)
+
+    layout = Layout(delimiter, header + 1, names, len(names), comments)
+    below = rows[header + 1] if header + 1 < len(rows) else []
+    if any(below) and all(is_unit(cell) or not cell for cell in below):
+        if len(below) == len(names):
+            units = [cell.strip("()[]-") for cell in below]
+            layout.names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=True)]
+        layout.start += 1
+    elif set("".join(below)) <= set("-=:") and any(below):
+        layout.start += 1
+    if header and names[0].lower() == "feature_id" and counts[header - 1] == 1:
+        layout.announced = rows[header - 1][0]
+        return layout
+    if delimiter == SPACES and len(names) > width:
+        raise ValueError(
+            f"line {header + 1} has {len(names)} names, but the rows have {width} cells: "
+            "quote the names that have spaces, or part the columns with commas or tabs"
+        )
+    body = [rows[k] for k in full if k > header]
+    if all(len(row) == len(names) + 1 and is_number(row[-1]) for row in body) and body:
+        # R and ImageJ give no name to a first column of row numbers.
+        if [row[0] for row in body[:3]] == ["1", "2", "3"] and delimiter != ",":
+            layout.names, layout.width = ["", *names], len(names) + 1
+        else:
+            raise ValueError(
+                f"line {header + 1} has {len(names)} names, but every row has one cell more: "
+                "add the missing name"
+            )
+    return layout

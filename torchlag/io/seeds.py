@@ -1,0 +1,64 @@
+"""Seeds and weights as text."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from .labels import Array
+
+
+def _as_text(name: str) -> str:
+    """An id that no spreadsheet takes for a formula."""
+    risky = name.lstrip()[:1] in tuple("=+-@") or name[:1] in ("\t", "\r")
+    return f"'{name}" if risky and not re.fullmatch(r"-\d+", name) else name
+
+
+def write_csv(
+    file: BinaryIO,
+    ids: Sequence[str],
+    seeds: Array,
+    weights: Array,
+    volumes: Array,
+    centroids: Array,
+) -> None:
+    """One row for each cell, with every digit."""
+    axes = "xyz"[: seeds.shape[1]] if seeds.shape[1] <= 3 else range(seeds.shape[1])
+    text = io.TextIOWrapper(file, "utf-8", newline="")
+    csv.writer(text).writerow(
+        ["id", *(f"seed_{a}" for a in axes), "weight", "volume", *(f"centroid_{a}" for a in axes)]
+    )
+    # Where the list separator is a semicolon or a tab, a bare id with one would split.
+    plain, quoting = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    for name, row in zip(ids, np.column_stack([seeds, weights, volumes, centroids]), strict=True):
+        (quoting if re.search("[;\t]", name) else plain).writerow([_as_text(name), *row.tolist()])
+    text.detach()
+
+
+def write_columns(file: BinaryIO, values: Array) -> None:
+    """Bare numbers, a row on each line, as Neper reads them."""
+    np.savetxt(file, values, "%.17g")
+
+
+def shrink_into(bounds: Array, seeds: Array, weights: Array) -> tuple[Array, Array]:
+    """Seeds inside a box, and the weights that give them the same cells.
+
+    About the box's centre, cell i is where 2⟨x, s⟩ − (|s|² − w) is greatest. One factor on both s
+    and |s|² − w leaves that so.
+    """
+    centre, half = bounds.mean(0), (bounds[1] - bounds[0]) / 2
+    spokes = seeds - centre
+    reach = (np.abs(spokes) / half).max()
+    if reach < 1:
+        return seeds, weights
+    factor = 0.999 / reach
+    weights = factor * weights - factor * (1 - factor) * (spokes**2).sum(1)
+    return centre + factor * spokes, weights - weights.min()
+
+
+def write_ids(file: BinaryIO, ids: Sequence[str]) -> None:
+    """An id on each line."""
+    file.writelines(f"{_as_text(' '.join(name.splitlines()))}\n".encode() for name in ids)

@@ -1,0 +1,191 @@
+"""Tables of grains: one row each, with a centroid and a size."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import listing, name_rows
+from .columns import SIZES, Columns, find_roles, metres, parse_choice
+from .layout import Layout, find_layout
+from .numbers import Notation, find_notations, is_number
+from .text import SPACES, open_text, split_rows
+
+Row = tuple[int, list[str]]  # a line number, and the cells
+
+_HEAD = 2000  # the lines from which the layout and the notation are judged
+_CHUNK = 4096
+_SUMMARIES = {"mean", "average", "median", "sd", "std", "min", "max", "sum", "total", "totals"}
+_SPLIT_NUMBER = re.compile(r"[-+]?\d+,(\d+([eE][-+]?\d+)?|\d{3}\.\d+)")
+
+
+@dataclass
+class Table:
+    """What was read from a table."""
+
+    centroids: NDArray[Any]
+    volumes: NDArray[Any]
+    ids: list[str]
+    columns: dict[str, str]
+    skipped: list[int]
+    notes: list[str] = field(default_factory=list)
+
+
+def _grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
+    """The rows that should be grains. The numbers of other lines with text go to ``passed``."""
+    for number, cells in rows:
+        first = cells[0].strip() if cells else ""
+        if not first and not "".join(cells).strip(" \t\xa0\x1a"):
+            continue
+        if layout.announced is not None:
+            if first.lower() == "feature_id":
+                return
+            if first == layout.announced and not any(cells[1:]):
+                continue
+        if not first[:1].isdigit() and (
+            layout.is_comment(first)
+            or first == "\x1a"
+            or [cell.strip() for cell in cells] == layout.names
+        ):
+            passed.append(number)
+        else:
+            yield number, cells
+
+
+def _shape_fault(cells: list[str], layout: Layout, roles: dict[str, int]) -> str | None:
+    """Why the cells of a row that is too short or too long may be in the wrong columns."""
+    if len(cells) < layout.width and layout.delimiter == SPACES:
+        return f"has {len(cells)} cells, not {layout.width}, so which is missing is unknown"
+    if layout.delimiter == "," and any(cell.strip() for cell in cells[layout.width :]):
+        for place in range(min(max(roles.values()) + 1, len(cells) - 1)):
+            pair = f"{cells[place].strip()},{cells[place + 1].rstrip()}"
+            if place != roles.get("id") and _SPLIT_NUMBER.fullmatch(pair):
+                return f"has {len(cells)} cells, not {layout.width}, so {pair} may be one number"
+    return None
+
+
+def _column(rows: list[Row], place: int) -> list[str]:
+    return [cells[place].strip() if place < len(cells) else "" for _, cells in rows]
+
+
+def _convert(
+    rows: list[Row], layout: Layout, roles: dict[str, int], notations: dict[str, Notation]
+) -> tuple[NDArray[Any], dict[int, str]]:
+    """The coordinates and the size in each row, and the fault in each invalid one."""
+    faults, columns = {}, []
+    for k, (_, cells) in enumerate(rows):
+        if len(cells) != layout.width and (fault := _shape_fault(cells, layout, roles)):
+            faults[k] = fault
+    for place in {0, 1, roles.get("id", 0)}:
+        for k, cell in enumerate(_column(rows, place)):
+            if cell.lower() in _SUMMARIES:
+                faults.setdefault(k, f"is a summary ({cell}), not a grain")
+    for role, notation in notations.items():
+        cells = _column(rows, roles[role])
+        columns.append(values := notation.numbers(cells))
+        for k in np.flatnonzero(~np.isfinite(values) | ((values <= 0) & (role in SIZES))).tolist():
+            if not cells[k]:
+                fault = f"has an empty cell for {role}"
+            elif math.isnan(values[k]) and is_number(cells[k]):
+                fault = f"has the {role} {cells[k]!r}, whose decimal mark is unclear (--decimal)"
+            else:
+                kind = "a positive" if role in SIZES else "a finite"
+                fault = f"has the {role} {cells[k][:40]!r}, which is not {kind} number"
+            faults.setdefault(k, fault)
+    return np.column_stack(columns), faults
+
+
+def _choose_roles(
+    layout: Layout, head: list[Row], places: dict[str, int], named: dict[str, str]
+) -> dict[str, int]:
+    if not (places or named or layout.names):
+        raise ValueError(
+            f"the table has no header, so nothing says what its {layout.width} columns hold. "
+            "Name them in order, as in --columns id,x,y,area or --columns x,y,z,volume"
+        )
+    repeating = {k for k in range(len(layout.names)) if len(set(_column(head, k))) < len(head)}
+    roles = places or find_roles(layout.names, named, repeating)
+    if (last := max(roles.values())) >= layout.width:
+        raise ValueError(f"columns asks for column {last + 1}, but the table has {layout.width}")
+    return roles
+
+
+def _to_grains(values: NDArray[Any], table: Table) -> None:
+    """Fill in centroids and volumes, in the unit of x, from the columns as they were written."""
+    roles = [role for role in table.columns if role != "id"]
+    size, d = roles[-1], len(roles) - 1
+    if d == 3 and len(values) > 1 and np.ptp(values[:, 2]) == 0:
+        table.notes.append(f"every z is {values[0, 2]:g}, so the grains are taken as 2D")
+        d = 2
+    unit = metres(table.columns["x"])
+    for k, role in enumerate(roles):
+        if unit and (own := metres(table.columns[role])) and own != unit:
+            values[:, k] *= (own / unit) ** (d if role in ("area", "volume") else 1)
+            table.notes.append(f"{table.columns[role]} is converted to the unit of x")
+    table.centroids, table.volumes = values[:, :d].copy(), values[:, -1].copy()
+    if size in ("diameter", "radius"):
+        radii = table.volumes / (2 if size == "diameter" else 1)
+        table.volumes = math.pi * radii**2 if d == 2 else 4 / 3 * math.pi * radii**3
+    elif size == "area" and d == 3:
+        table.notes.append(f"the grains are 3D, so {table.columns[size]} is taken as a volume")
+
+
+def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | None) -> Table:
+    """Read a table in one pass, holding only the columns in use."""
+    places, named = parse_choice(columns)
+    with open_text(path) as file:
+        lines = list(islice(file, _HEAD))
+        layout = find_layout(lines, named.values())
+        passed: list[int] = []
+        body = split_rows(chain(lines[layout.start :], file), layout.delimiter, layout.start + 1)
+        rows = _grain_rows(body, layout, passed)
+        chunk = list(islice(rows, _CHUNK))
+        roles = _choose_roles(layout, chunk, places, named)
+        numeric = [role for role in ("x", "y", "z", *SIZES) if role in roles]
+        numbers = [number for number, _ in chunk]
+        samples = [list(zip(numbers, _column(chunk, roles[r]), strict=True)) for r in numeric]
+        found = find_notations(samples, layout.delimiter, decimal)
+        notations = dict(zip(numeric, found, strict=True))
+        blocks, reasons, seen = [], [], 0
+        table = Table(np.empty(0), np.empty(0), [], {}, [])
+        while chunk:
+            values, faults = _convert(chunk, layout, roles, notations)
+            if "id" in roles:
+                ids = _column(chunk, roles["id"])
+                faults = {k: "has an empty id" for k, name in enumerate(ids) if not name} | faults
+            else:
+                ids = [str(seen + k + 1) for k in range(len(chunk))]
+            table.ids += [name for k, name in enumerate(ids) if k not in faults]
+            table.skipped += [chunk[k][0] for k in sorted(faults)]
+            reasons += [f"line {chunk[k][0]} {faults[k]}" for k in sorted(faults)]
+            del reasons[3:]
+            blocks.append(np.delete(values, list(faults), 0))
+            seen, chunk = seen + len(chunk), list(islice(rows, _CHUNK))
+    if not table.ids:
+        raise ValueError(f"no row holds a valid grain{': ' * bool(reasons)}{'; '.join(reasons)}")
+    if table.skipped and not skip_invalid:
+        raise ValueError(
+            f"{'; '.join(reasons)}. Correct {name_rows(table.skipped, 'line')}, "
+            "or leave such rows out with --skip-invalid"
+        )
+    for role in ["id"] * ("id" in roles) + numeric:
+        name = layout.names[roles[role]] if roles[role] < len(layout.names) else ""
+        table.columns[role] = name or f"column {roles[role] + 1}"
+    _to_grains(np.concatenate(blocks), table)
+    if passed:
+        table.notes.append(f"passed over comments or headers in {name_rows(passed, 'line')}")
+    above = [k + 1 for k, line in enumerate(lines[: layout.start]) if line.strip()]
+    if above and not layout.names:
+        table.notes.append(f"passed over {name_rows(above, 'line')} above the rows")
+    if layout.announced not in (None, str(seen)):
+        table.notes.append(f"the file announces {layout.announced} rows, but has {seen}")
+    if len(set(table.ids)) < len(table.ids):
+        names, counts = np.unique(np.array(table.ids, object), return_counts=True)
+        table.notes.append(f"several rows share an id: {listing(names[counts > 1].tolist())}")
+    return table

@@ -1,0 +1,101 @@
+"""A text file of unknown origin, as numbered rows of cells."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TextIO
+
+from . import limits
+
+SPACES = " "  # as a delimiter, any run of white space
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+
+
+def _encodings(start: bytes) -> list[str]:
+    """The encodings to try, in turn."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return [encoding]
+    for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if len(high) / 2 < high.count(0) >= 0.9 * start.count(0):
+            return [encoding]
+    if b"\0" in start or start.startswith(b"PK\3\4"):
+        raise ValueError(
+            "this is neither text nor an image with a known suffix. "
+            "Save a spreadsheet as CSV, and unpack an archive"
+        )
+    return ["utf-8-sig", "cp1252", "latin-1"]
+
+
+def _measure(file: TextIO) -> None:
+    """Refuse too many lines, or too long a line, in one quick pass."""
+    lines = 0
+    while block := file.read(limits.LONGEST_LINE):
+        ends = block.count("\n")
+        lines += ends
+        if lines > limits.MOST_ROWS:
+            raise ValueError(f"the table has more than the {limits.MOST_ROWS:,} lines allowed")
+        if not ends and len(block) == limits.LONGEST_LINE:
+            raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} characters")
+
+
+def open_text(path: Path) -> TextIO:
+    """Open a table that is within the limits, in the encoding that it has."""
+    with path.open("rb") as raw:
+        encodings = _encodings(raw.read(4096))
+    for encoding in encodings:
+        try:
+            with path.open(encoding=encoding) as file:
+                _measure(file)
+        except UnicodeError:
+            continue
+        return path.open(encoding=encoding)
+    raise ValueError(f"the text starts as {encodings[0]}, but is damaged or cut short")
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """One line's cells."""
+    if delimiter == SPACES:
+        return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def split_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number, from ``first``, and its cells. A quoted cell may span lines."""
+    source = enumerate(lines, first)
+    for number, line in source:
+        if delimiter == SPACES:
+            yield number, split_line(line, delimiter)
+        elif '"' not in line or line.startswith("#"):
+            yield number, line.rstrip("\n").split(delimiter)
+        else:
+            yield number, _quoted_row(number, line, source, delimiter)
+
+
+def _quoted_row(
+    number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str
+) -> list[str]:
+    def lines() -> Iterator[str]:
+        yield line
+        for _, more in rest:
+            if more.count(delimiter) >= line.count(delimiter) > 1 and '"' not in more:
+                break  # a whole row, which a stray quote would swallow
+            yield more
+        raise csv.Error
+
+    try:
+        return next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise ValueError(f"line {number} opens a quote that is not closed") from None

@@ -1,0 +1,98 @@
+"""VTK's XML files: voxels for DAMASK (.vti), and polygons or polyhedra for ParaView (.vtu)."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from .labels import Array, whole_ids
+
+_BLOCK = 2**20  # bytes compressed at once
+_LINE, _POLYGON, _POLYHEDRON = 3, 7, 42  # VTK's cell types
+
+
+def _document(kind: str, attributes: str, body: Sequence[str], file: BinaryIO) -> None:
+    file.write(
+        f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
+        f'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<{kind}{attributes}>\n'.encode()
+    )
+    file.writelines(f"{line}\n".encode() for line in [*body, f"</{kind}>", "</VTKFile>"])
+
+
+def _packed(content: memoryview) -> str:
+    """Compressed blocks after a header of their sizes, the two encoded apart."""
+    blocks = [zlib.compress(content[k : k + _BLOCK], 1) for k in range(0, len(content), _BLOCK)]
+    header = np.array([len(blocks), _BLOCK, len(content) % _BLOCK, *map(len, blocks)], "<u8")
+    return (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
+
+
+def _array(name: str, values: Array) -> str:
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    kind = values.dtype.name.capitalize().replace("Uint", "UInt")
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    return (
+        f'<DataArray type="{kind}" Name="{name}"{components} NumberOfTuples="{len(values)}" '
+        f'format="binary">{_packed(values.reshape(-1).view(np.uint8).data)}</DataArray>'
+    )
+
+
+def _ids(ids: Sequence[str], rows: Array) -> str:
+    """The ids of these rows: numbers if they all are, and otherwise strings."""
+    if (numbers := whole_ids(ids, 0)) is not None:
+        return _array("grain_id", numbers[rows])
+    text = "".join(ids[row] + "\0" for row in rows).encode()
+    return (
+        f'<Array type="String" Name="grain_id" NumberOfTuples="{len(rows)}" format="binary">'
+        f"{_packed(memoryview(text))}</Array>"
+    )
+
+
+def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) -> None:
+    """An image of cell numbers from 0 as ``material``. Voxels of −1 get one material more.
+
+    DAMASK's grids are 3D, so a 2D image becomes one layer, as thick as a pixel is wide.
+    """
+    counts = np.array(cells.shape[::-1])
+    spacing, flat = (bounds[1] - bounds[0]) / counts, 3 - cells.ndim
+    extent = " ".join(f"0 {n}" for n in [*counts.tolist(), *[1] * flat])
+    origin = " ".join(map(repr, [*bounds[0].tolist(), *[0.0] * flat]))
+    sides = " ".join(map(repr, [*spacing.tolist(), *[float(spacing.min())] * flat]))
+    material = np.where(cells < 0, np.int32(len(ids)), cells).reshape(-1)
+    body = ["<FieldData>", _ids(ids, np.arange(len(ids))), "</FieldData>"]
+    body += [f'<Piece Extent="{extent}">', '<CellData Scalars="material">']
+    body += [_array("material", material), "</CellData>", "</Piece>"]
+    attributes = f' WholeExtent="{extent}" Origin="{origin}" Spacing="{sides}"'
+    _document("ImageData", attributes, body, file)
+
+
+def write_vtu(
+    file: BinaryIO,
+    parts: Sequence[tuple[int, Array, Sequence[Array]]],
+    volumes: Array,
+    ids: Sequence[str],
+) -> None:
+    """Convex parts, each given as its row, its vertices and its faces."""
+    rows = np.array([row for row, _, _ in parts])
+    points = np.concatenate([vertices for _, vertices, _ in parts])
+    ends, d = np.cumsum([len(vertices) for _, vertices, _ in parts]), points.shape[1]
+    cells = [
+        _array("connectivity", np.arange(len(points))),
+        _array("offsets", ends),
+        _array("types", np.full(len(parts), (_LINE, _POLYGON, _POLYHEDRON)[d - 1], np.uint8)),
+    ]
+    if d == 3:
+        stream: list[int] = []
+        stream_ends = []
+        for (_, vertices, faces), end in zip(parts, ends, strict=True):
+            stream.append(len(faces))
+            for face in faces:
+                stream += [len(face), *(face + (end - len(vertices))).tolist()]
+            stream_ends.append(len(stream))
+        cells += [_array("faces", np.array(stream)), _array("faceoffsets", np.array(stream_ends))]
+    body = [f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(parts)}">']
+    body += ["<Points>", _array("Points", np.pad(points, ((0, 0), (0, 3 - d)))), "</Points>"]
+    body += ["<Cells>", *cells, "</Cells>", '<CellData Scalars="cell">', _array("cell", rows)]
+    body += [_ids(ids, rows), _array("volume", volumes[rows]), "</CellData>", "</Piece>"]
+    _document("UnstructuredGrid", "", body, file)

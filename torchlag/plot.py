@@ -1,0 +1,175 @@
+"""Pictures of cells, from plain arrays. matplotlib is imported only to draw."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Plane = tuple[int, float]  # an axis, and the coordinate along it
+_INK, _MEASURED = "#222222", "#c81e1e"
+
+
+class Convex(Protocol):
+    """A convex part of a cell."""
+
+    @property
+    def vertices(self) -> Array: ...
+    @property
+    def faces(self) -> list[Array]: ...
+    @property
+    def across(self) -> Array: ...  # the cell beyond each face, or −1
+
+
+def colours(numbers: Array) -> Array:
+    """A pale colour for each whole number, far from those of the numbers next to it."""
+    from matplotlib.colors import hsv_to_rgb
+
+    spread = (np.asarray(numbers, np.float64)[..., None] * [0.618034, 0.754878, 0.569840]) % 1
+    return hsv_to_rgb([0, 0.2, 0.8] + spread * [1, 0.3, 0.2])
+
+
+def _flat(part: Convex, plane: Plane | None) -> tuple[Array, list[Array]]:
+    """A part's polygon in the picture, and those of its edges that border another cell."""
+    vertices = part.vertices
+    shared = [face for face, other in zip(part.faces, part.across, strict=True) if other >= 0]
+    if vertices.shape[1] == 1:
+        low, high = vertices.min(), vertices.max()
+        ends = [np.array([[vertices[face[0], 0], y] for y in (0, 1)]) for face in shared]
+        return np.array([[low, 0], [high, 0], [high, 1], [low, 1]]), ends
+    if plane is None:
+        return vertices, [vertices[face] for face in shared]
+    heights, flat = vertices[:, plane[0]] - plane[1], np.delete(vertices, plane[0], 1)
+    if not heights.min() <= 0 < heights.max():
+        return flat[:0], []
+
+    def crossings(face: Array) -> Array:
+        following = np.roll(face, -1)
+        cut = (heights[face] > 0) != (heights[following] > 0)
+        a, b = face[cut], following[cut]
+        return flat[a] + (flat[b] - flat[a]) * (heights[a] / (heights[a] - heights[b]))[:, None]
+
+    corners = np.concatenate([crossings(face) for face in part.faces])
+    spokes = corners - corners.mean(0)
+    edges = [edge for edge in map(crossings, shared) if len(edge)]
+    return corners[np.argsort(np.arctan2(spokes[:, 1], spokes[:, 0]))], edges
+
+
+def _draw_flat(
+    ax: Any, parts: Sequence[tuple[int, Convex]], plane: Plane | None, fill: bool
+) -> Array:
+    """Draw polygons, and return the rows that have one."""
+    from matplotlib.collections import LineCollection, PolyCollection
+
+    shapes = [(row, *_flat(part, plane)) for row, part in parts]
+    shapes = [shape for shape in shapes if len(shape[1])]
+    rows = np.array([row for row, _, _ in shapes], np.int64)
+    if fill:  # edges of the faces' own colour hide the seams between a cell's parts
+        polygons = [polygon for _, polygon, _ in shapes]
+        ax.add_collection(PolyCollection(polygons, color=colours(rows), linewidths=0.3))
+    width = min(0.9, 12 / np.sqrt(len(np.unique(rows)) + 1))
+    edges = [edge for _, _, own in shapes for edge in own]
+    ax.add_collection(LineCollection(edges, colors=_INK, linewidths=width))
+    return np.unique(rows)
+
+
+def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    outer = [
+        (row, part.vertices[face])
+        for row, part in parts
+        for face, other in zip(part.faces, part.across, strict=True)
+        if other < 0
+    ]
+    faces = [face for _, face in outer]
+    normals = np.array([np.cross(f - f[0], np.roll(f, -1, 0) - f[0]).sum(0) for f in faces])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    tints = (
+        colours(np.array([row for row, _ in outer]))
+        * (0.82 + normals @ [0.03, -0.1, 0.14])[:, None]
+    )
+    ax.add_collection3d(Poly3DCollection(faces, facecolors=tints, edgecolors=tints, linewidths=0.3))
+    ax.set(
+        xlim=bounds[:, 0], ylim=bounds[:, 1], zlim=bounds[:, 2], xlabel="x", ylabel="y", zlabel="z"
+    )
+    ax.set_box_aspect(bounds[1] - bounds[0], zoom=0.9)
+    ax.locator_params(nbins=4)
+
+
+def _mark(ax: Any, measured: Array, fitted: Array) -> None:
+    size = min(5.0, max(1.0, 55 / np.sqrt(len(measured) + 1)))
+    ax.plot(*measured.T, "o", ms=size, mfc="none", mec=_MEASURED, mew=size / 6, label="measured")
+    ax.plot(*fitted.T, "o", ms=size / 2, color=_INK, mew=0, label="fitted")
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        borderaxespad=0,
+        handletextpad=0,
+        columnspacing=0.5,
+        markerscale=5 / size,
+    )
+
+
+def draw_labels(ax: Any, labels: Array, grains: Array, bounds: Array) -> None:
+    """A 2D label image between two corners. Labels that are not in ``grains`` stay white."""
+    step = -(-max(labels.shape) // 2048)
+    shown = labels[step // 2 :: step, step // 2 :: step] if min(labels.shape) > step else labels
+    picture = np.where(
+        np.isin(shown, grains)[..., None], colours(np.searchsorted(grains, shown)), 1
+    )
+    ax.imshow(picture, origin="lower", extent=tuple(bounds.T.ravel()), interpolation="nearest")
+
+
+def draw_cells(
+    ax: Any,
+    parts: Sequence[tuple[int, Convex]],
+    bounds: Array,
+    plane: Plane | None = None,
+    marks: tuple[Array, Array] | None = None,
+    fill: bool = True,
+) -> Any:
+    """Draw parts, each with its row. ``marks`` are each row's measured and fitted centroid."""
+    d = bounds.shape[1]
+    solid = d == 3 and plane is None
+    if plane is not None:
+        low, high = bounds[:, plane[0]]
+        if not low <= plane[1] <= high:
+            raise ValueError(
+                f"{'xyz'[plane[0]]} must lie from {low:g} to {high:g}, not at {plane[1]:g}"
+            )
+        plane = (
+            plane[0],
+            float(np.clip(plane[1], low + 1e-9 * (high - low), high - 1e-9 * (high - low))),
+        )
+    if solid and marks is not None:
+        raise ValueError("measured centroids are hidden inside a solid: give x, y or z for a slice")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure().add_subplot(projection="3d" if solid else None)
+    if solid != (ax.name == "3d"):
+        raise ValueError(
+            'ax must have projection="3d" for a solid: make it so, or give x, y or z for a slice'
+            if solid
+            else 'ax has projection="3d", but this picture is flat'
+        )
+    if solid:
+        _draw_solid(ax, parts, bounds)
+        return ax
+    rows = _draw_flat(ax, parts, plane, fill)
+    axes = [axis for axis in range(d) if plane is None or axis != plane[0]]
+    ax.set(xlim=bounds[:, axes[0]], xlabel="xyz"[axes[0]])
+    if d == 1:
+        ax.set(ylim=(0, 1), yticks=[])
+    else:
+        ax.set(ylim=bounds[:, axes[1]], ylabel="xyz"[axes[1]], aspect="equal")
+    if marks is not None:
+        points = [own[rows][:, axes] for own in marks]
+        _mark(
+            ax, *(np.pad(own, ((0, 0), (0, 2 - len(axes))), constant_values=0.5) for own in points)
+        )
+    return ax

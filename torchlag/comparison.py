@@ -14,10 +14,15 @@ from .tessellation import Tessellation
 _WORST = 5
 
 
+def _rasterize(tess: Tessellation, grains: Grains, shape: Sequence[int]) -> Array:
+    """The cells over the whole of the grains' image, whatever their domain."""
+    assert grains.bounds is not None
+    return replace(tess, measure=Box(*grains.bounds)).rasterize(shape).numpy()
+
+
 def cells_on_image(tess: Tessellation, grains: Grains, shape: Sequence[int]) -> Array:
     """The row of each voxel of a grid over the grains' image, and −1 where it is left out."""
-    assert grains.bounds is not None
-    cells = replace(tess, measure=Box(*grains.bounds)).rasterize(shape).numpy()
+    cells = _rasterize(tess, grains, shape)
     if grains._inside is not None:
         nearest = [
             (2 * np.arange(n) + 1) * own // (2 * n)
@@ -33,7 +38,7 @@ def _voxel_agreement(tess: Tessellation, grains: Grains) -> float:
     assert grains.image is not None
     assert grains.bounds is not None
     assert grains._labels is not None
-    cells = replace(tess, measure=Box(*grains.bounds)).rasterize(grains.image.shape).numpy()
+    cells = _rasterize(tess, grains, grains.image.shape)
     right = sum(np.count_nonzero(grains._labels[cells[s]] == grains.image[s]) for s in slabs(cells))
     voxel = (grains.bounds[1] - grains.bounds[0]).prod() / cells.size
     return float(right / round(grains.volumes.sum() / voxel))

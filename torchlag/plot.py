@@ -74,9 +74,27 @@ def _draw_flat(
     return np.unique(rows)
 
 
-def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> None:
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+def _facing_collection(faces: list[Array], normals: Array, tints: Array) -> Any:
+    """Faces that are drawn only from the front. Sorting by depth alone lets far ones through."""
+    from mpl_toolkits.mplot3d import art3d, proj3d
 
+    first = np.array([face[0] for face in faces])
+    along = np.array([face[len(face) // 2] for face in faces]) - first
+    triangles = np.stack([first, first + along, first + np.cross(normals, along)])
+
+    class Facing(art3d.Poly3DCollection):
+        def do_3d_projection(self) -> Any:
+            flat = proj3d.proj_transform(*triangles.reshape(-1, 3).T, self.axes.M)
+            x, y = (np.diff(np.reshape(own, (3, -1)), axis=0) for own in flat[:2])
+            shown = np.column_stack([tints, x[0] * y[1] > x[1] * y[0]])
+            self.set_facecolor(shown)
+            self.set_edgecolor(shown)
+            return super().do_3d_projection()
+
+    return Facing(faces, linewidths=0.3)
+
+
+def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> None:
     outer = [
         (row, part.vertices[face])
         for row, part in parts
@@ -90,7 +108,7 @@ def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> 
         colours(np.array([row for row, _ in outer]))
         * (0.82 + normals @ [0.03, -0.1, 0.14])[:, None]
     )
-    ax.add_collection3d(Poly3DCollection(faces, facecolors=tints, edgecolors=tints, linewidths=0.3))
+    ax.add_collection3d(_facing_collection(faces, normals, tints))
     ax.set(
         xlim=bounds[:, 0], ylim=bounds[:, 1], zlim=bounds[:, 2], xlabel="x", ylabel="y", zlabel="z"
     )

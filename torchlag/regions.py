@@ -15,20 +15,41 @@ _MOST_SIMPLICES = 12_000  # in a mask's exact mesh
 _SAMPLES = 2**20  # for a mask that is too ragged for one, unless it has many grains
 
 
-def infer_box(centroids: Array, volumes: Array) -> Box:
-    """The box that has the grains' mean and variance, widened to hold every centroid.
+def _sides_by_variance(spokes: Array, shares: Array) -> Array:
+    """The sides of the box that cubes would fill, if they had these centres and shares of it.
 
-    A side's variance is side² / 12, and each grain adds its own as if it were a cube. If the
-    grains nearly fill that box, it is scaled to their total volume.
+    A side's variance is side² / 12: that of the centres plus the cubes' own. The measured volumes
+    play no part, so that a wrong unit in them shows.
     """
-    d, shares = centroids.shape[1], volumes / volumes.sum()
-    mean = shares @ centroids
-    sides = np.sqrt(12 * shares @ (centroids - mean) ** 2 + shares @ volumes ** (2 / d))
-    fill = volumes.sum() / sides.prod()
-    if 0.9 < fill < 1.1:
-        sides *= fill ** (1 / d)
-    lower, upper = mean - sides / 2, mean + sides / 2
-    return Box(np.minimum(lower, centroids.min(0)), np.maximum(upper, centroids.max(0)))
+    d, squares = spokes.shape[1], 12 * shares @ spokes**2
+    sides = np.full(d, np.sqrt(squares.max()))
+    for _ in range(50):
+        sides = np.sqrt(squares + shares @ shares ** (2 / d) * sides.prod() ** (2 / d))
+    return sides
+
+
+def infer_box(centroids: Array, volumes: Array) -> Box:
+    """The box that the grains came from.
+
+    It is centred on their mean, with the same margin round their centroids on every side, and
+    has their total volume. Where that box lacks their variance, they do not fill a box; then it is
+    the one with their variance, widened to hold every centroid.
+    """
+    d, total = centroids.shape[1], volumes.sum()
+    mean = volumes / total @ centroids
+    extents = 2 * np.abs(centroids - mean).max(0)
+    low, high = 0.0, total ** (1 / d)
+    for _ in range(60):
+        margin = (low + high) / 2
+        low, high = (margin, high) if (extents + margin).prod() < total else (low, margin)
+    sides = extents + high
+    if np.ptp(centroids, axis=0).any():
+        expected = _sides_by_variance(centroids - mean, volumes / total)
+        slack = 0.05 + len(volumes) ** (-2 / d)  # a few grains say little about the variance
+        if np.abs(np.log(sides / expected)).max() > slack or sides.prod() > 1.02 * total:
+            lower, upper = mean - expected / 2, mean + expected / 2
+            return Box(np.minimum(lower, centroids.min(0)), np.maximum(upper, centroids.max(0)))
+    return Box(mean - sides / 2, mean + sides / 2)
 
 
 def cylinder(x: float, y: float, radius: float, *heights: float) -> Polytope:

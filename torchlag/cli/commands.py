@@ -70,6 +70,11 @@ def _doubts(report: Report) -> list[str]:
         found.append(
             f"the grains' mean is {shift:.3g} from the domain's centre, and is moved there"
         )
+    if report.get("voxel_agreement", 1) < 0.5:
+        found.append(
+            "most voxels are in the wrong cell: the grains may be periodic, far from convex, "
+            "or grey levels and not labels"
+        )
     if report["domain"]["kind"] == "samples":
         found.append(
             "the background is too ragged for exact cells: volumes are approximate, "

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..comparison import cells_on_image
+from ..errors import name_rows
 from ..exporting import SEED_SUFFIXES, VOXEL_SUFFIXES, Export, check_output, files_of, grid_shape
 from ..grains import Grains
 from ..io.labels import Array, whole_ids
@@ -58,8 +59,10 @@ class Outputs:
         seen = np.zeros(len(export.ids) + 1, bool)
         for layer in cells:
             seen[layer] = True
-        if missing := np.count_nonzero(~seen[:-1]):
-            report["warnings"].append(f"{missing:,} grains have no voxel: raise --resolution")
+        if missing := [export.ids[row] for row in np.flatnonzero(~seen[:-1])]:
+            report["warnings"].append(
+                f"no voxel is in {name_rows(missing, 'grain')}: raise --resolution"
+            )
         if seen[-1] and ".vti" in self.suffixes:
             report["notes"].append(f"in the .vti, material {len(export.ids)} is the outside")
         for suffix in sorted(self.suffixes & {".tesr", ".npy", ".tif", ".tiff"}):

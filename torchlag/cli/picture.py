@@ -29,7 +29,8 @@ def write_picture(
         assert grains._labels is not None
         layer = grains.image
         if solid:
-            heights = np.linspace(*grains.bounds[:, 2], 2 * len(layer) + 1)[1::2]
+            low, high = grains.bounds[:, 2]
+            heights = np.linspace(low, high, 2 * len(layer) + 1)[1::2]
             k = int(np.abs(heights - z).argmin())
             layer, z = layer[k], float(np.clip(heights[k], *bounds[:, 2]))
         draw_labels(ax, layer, grains._labels, grains.bounds[:, :2])

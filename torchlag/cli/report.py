@@ -36,13 +36,16 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
     yield "Domain", f"{shape} {corners} ({domain['source']})"
     steps = f"{report['iterations']} steps in {report['seconds']:.2f} s"
     if "centroid_rms" in report:
-        shift, rms = _numbers(report["centroid_shift"], 3, ", "), report["centroid_rms"]
+        size, rms = report["cell_size"], report["centroid_rms"]
+        shift = _numbers(
+            (s if abs(s) > 1e-9 * size else 0 for s in report["centroid_shift"]), 3, ", "
+        )
         yield (
             "Adjusted",
             f"volumes times {report['volume_scale']:.6g}, centroids shifted by ({shift})",
         )
         yield "Fit", f"{steps}, with t = {report['t']:g}"
-        yield "Centroids", f"RMS error {rms:.3g}, or {rms / report['cell_size']:.1%} of a cell size"
+        yield "Centroids", f"RMS error {rms:.3g}, or {rms / size:.2%} of a cell size"
         worst = (
             f"{grain['id']} ({grain['centroid_error']:.3g})" for grain in report["worst_grains"]
         )

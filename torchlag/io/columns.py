@@ -34,7 +34,7 @@ _NUMBERED = re.compile(r"(x|centroids?|tvecc|position|pos)([0-3])")
 
 
 def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().replace("μ", "u").strip()
+    return unicodedata.normalize("NFKC", name[:200]).casefold().replace("μ", "u").strip()
 
 
 def _key(name: str) -> str:
@@ -51,12 +51,17 @@ def metres(name: str) -> float | None:
 
 def is_unit(cell: str) -> bool:
     """Whether a cell holds only a unit, as in a row of them under the header."""
-    return re.fullmatch(rf"{_UNIT}|[(\[].*[)\]]|-", _fold(cell)) is not None
+    return re.fullmatch(rf"{_UNIT}|[(\[].*[)\]]|[-%°]|deg|rad", _fold(cell)) is not None
 
 
 def is_known(name: str) -> bool:
     """Whether a name is one for an id, a coordinate or a size."""
     return _key(name) in _KNOWN or _NUMBERED.fullmatch(_key(name)) is not None
+
+
+def is_feature_id(name: str) -> bool:
+    """Whether a name is the one with which DREAM.3D heads each section of its tables."""
+    return _key(name) == "featureid"
 
 
 def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str]]:
@@ -120,6 +125,8 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     numbers, places = zip(*sorted(entries), strict=True)
     if numbers not in ((0, 1), (0, 1, 2), (1, 2), (1, 2, 3)):
         return {}
+    if stem == "centroids" and numbers[0] == 1 and any(map(is_feature_id, names)):
+        return {}  # DREAM.3D counts from 0, so x is missing
     if stem == "centroid" and numbers[0] == 0:
         first = names[places[0]]
         if "-" not in first and not any(_key(name) == "label" for name in names):
@@ -131,19 +138,19 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     return dict(zip("xyz", places, strict=False))
 
 
-def find_roles(
-    names: Sequence[str], chosen: Mapping[str, str], repeating: set[int]
-) -> dict[str, int]:
-    """The places of the id, the coordinates and one size. ``repeating`` columns make poor ids."""
+def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int]) -> dict[str, int]:
+    """The places of the id, the coordinates and one size. ``unfit`` columns make poor ids."""
     roles = {role: _locate(names, role, wanted) for role, wanted in chosen.items()}
     if len(set(roles.values())) < len(roles):
         raise ValueError("columns gives one column two roles")
     ranked: dict[str, list[tuple[int, int]]] = {}
     for place, name in enumerate(names):
-        role, rank = ("id", 99) if place == 0 and not name else _KNOWN.get(_key(name), ("", 0))
+        role, rank = _KNOWN.get(_key(name), ("", 0))
+        if not name and place not in unfit:
+            role, rank = "id", 50 + place  # ImageJ and pandas give their row numbers no name
         if role and place not in roles.values():
             ranked.setdefault(role, []).append(
-                (rank + 100 * (role == "id" and place in repeating), place)
+                (rank + 100 * (role == "id" and place in unfit), place)
             )
 
     def take(role: str) -> None:

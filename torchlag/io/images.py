@@ -91,7 +91,8 @@ def read_tiff(path: Path) -> LabelImage:
     """A page or a stack, with ImageJ's calibration if it has one."""
     with require("tifffile", "TIFF files").TiffFile(path) as tiff:
         series, page = tiff.series, tiff.pages[0]
-        if (page.photometric == 2 and page.planarconfig == 1) or "C" in series[0].axes:
+        planes = tiff.is_shaped and page.planarconfig == 2  # tifffile's way with 3 or 4 layers
+        if (page.samplesperpixel > 1 and not planes) or "C" in series[0].axes:
             raise ValueError(_COLOURS)
         if len(series) == 1:
             _check((series[0].shape, series[0].dtype))

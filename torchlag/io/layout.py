@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from .columns import is_known, is_unit, matches
+from .columns import is_feature_id, is_known, is_unit, matches
 from .numbers import is_number
 from .text import SPACES, split_line
 
@@ -28,7 +28,7 @@ class Layout:
     names: list[str]  # empty without a header
     width: int  # the cells in a full row
     comments: bool = True  # false where the rows' own ids start with #
-    announced: str | None = None  # DREAM.3D's count of rows, which also heads each later section
+    sections: bool = False  # DREAM.3D follows its grains with lists of their neighbours
 
     def is_comment(self, cell: str) -> bool:
         """Whether a row that starts with this cell is a comment."""
@@ -132,8 +132,8 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         layout.start += 1
     elif set("".join(below)) <= set("-=:") and any(below):
         layout.start += 1
-    if header and names[0].lower() == "feature_id" and counts[header - 1] == 1:
-        layout.announced = rows[header - 1][0]
+    if any(map(is_feature_id, names)):
+        layout.sections = True
         return layout
     if delimiter == SPACES and len(names) > width:
         raise ValueError(

@@ -12,16 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import listing, name_rows
-from .columns import SIZES, Columns, find_roles, metres, parse_choice
+from .columns import SIZES, Columns, find_roles, is_feature_id, metres, parse_choice
 from .layout import Layout, find_layout
 from .numbers import Notation, find_notations, is_number
-from .text import SPACES, open_text, split_rows
+from .text import SPACES, open_text, split_rows, unquoted
 
 Row = tuple[int, list[str]]  # a line number, and the cells
 
 _HEAD = 2000  # the lines from which the layout and the notation are judged
 _CHUNK = 4096
 _SUMMARIES = {"mean", "average", "median", "sd", "std", "min", "max", "sum", "total", "totals"}
+_WHOLE_FLOAT = re.compile(
+    r"\d{1,15}\.0+|\d\.\d+[eE]\+0\d"
+)  # ids as np.savetxt and MATLAB write them
 _SPLIT_NUMBER = re.compile(r"[-+]?\d+,(\d+([eE][-+]?\d+)?|\d{3}\.\d+)")
 
 
@@ -37,22 +40,35 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
 
+def _first_section(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
+    """The rows above DREAM.3D's next header, less the count that stands over that header."""
+    count: list[Row] = []
+    for row in rows:
+        cells = [cell.strip() for cell in row[1] if cell.strip()]
+        if (
+            cells
+            and cells != names
+            and not cells[0][0].isdigit()
+            and any(map(is_feature_id, cells))
+        ):
+            return
+        if cells:
+            yield from count
+            count = [row] if len(cells) == 1 else []
+            if not count:
+                yield row
+    yield from count
+
+
 def _grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
     """The rows that should be grains. The numbers of other lines with text go to ``passed``."""
-    for number, cells in rows:
+    for number, cells in _first_section(rows, layout.names) if layout.sections else rows:
         first = cells[0].strip() if cells else ""
-        if not first and not "".join(cells).strip(" \t\xa0\x1a"):
+        if first[-1:].isdigit() and first[0] not in "#%/" and [first] != layout.names[:1]:
+            yield number, cells
+        elif not "".join(cells).replace("\x1a", "").strip():
             continue
-        if layout.announced is not None:
-            if first.lower() == "feature_id":
-                return
-            if first == layout.announced and not any(cells[1:]):
-                continue
-        if not first[:1].isdigit() and (
-            layout.is_comment(first)
-            or first == "\x1a"
-            or [cell.strip() for cell in cells] == layout.names
-        ):
+        elif layout.is_comment(first) or [cell.strip() for cell in cells] == layout.names:
             passed.append(number)
         else:
             yield number, cells
@@ -109,8 +125,13 @@ def _choose_roles(
             f"the table has no header, so nothing says what its {layout.width} columns hold. "
             "Name them in order, as in --columns id,x,y,area or --columns x,y,z,volume"
         )
-    repeating = {k for k in range(len(layout.names)) if len(set(_column(head, k))) < len(head)}
-    roles = places or find_roles(layout.names, named, repeating)
+    unfit = set()
+    for place, name in enumerate(layout.names):
+        cells = [cell for cell in _column(head, place) if cell]
+        unnamed = not name and place > 0 and not all(cell.isdecimal() for cell in cells)
+        if unnamed or not cells or len(set(cells)) < len(cells):
+            unfit.add(place)
+    roles = places or find_roles(layout.names, named, unfit)
     if (last := max(roles.values())) >= layout.width:
         raise ValueError(f"columns asks for column {last + 1}, but the table has {layout.width}")
     return roles
@@ -140,10 +161,11 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
     """Read a table in one pass, holding only the columns in use."""
     places, named = parse_choice(columns)
     with open_text(path) as file:
-        lines = list(islice(file, _HEAD))
+        source = unquoted(file)
+        lines = list(islice(source, _HEAD))
         layout = find_layout(lines, named.values())
         passed: list[int] = []
-        body = split_rows(chain(lines[layout.start :], file), layout.delimiter, layout.start + 1)
+        body = split_rows(chain(lines[layout.start :], source), layout.delimiter, layout.start + 1)
         rows = _grain_rows(body, layout, passed)
         chunk = list(islice(rows, _CHUNK))
         roles = _choose_roles(layout, chunk, places, named)
@@ -183,8 +205,10 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
     above = [k + 1 for k, line in enumerate(lines[: layout.start]) if line.strip()]
     if above and not layout.names:
         table.notes.append(f"passed over {name_rows(above, 'line')} above the rows")
-    if layout.announced not in (None, str(seen)):
-        table.notes.append(f"the file announces {layout.announced} rows, but has {seen}")
+    if layout.sections and (count := lines[0].strip()).isdecimal() and int(count) != seen:
+        table.notes.append(f"the file announces {count} rows, but has {seen}")
+    if all(_WHOLE_FLOAT.fullmatch(name) and float(name).is_integer() for name in table.ids):
+        table.ids = [str(int(float(name))) for name in table.ids]
     if len(set(table.ids)) < len(table.ids):
         names, counts = np.unique(np.array(table.ids, object), return_counts=True)
         table.notes.append(f"several rows share an id: {listing(names[counts > 1].tolist())}")

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -16,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WHOLE_LINE = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -59,6 +61,18 @@ def open_text(path: Path) -> TextIO:
             continue
         return path.open(encoding=encoding)
     raise ValueError(f"the text starts as {encodings[0]}, but is damaged or cut short")
+
+
+def unquoted(lines: Iterator[str]) -> Iterator[str]:
+    """Undo the quotes round whole lines, from a spreadsheet that held them in a single column."""
+    head = list(islice(lines, 100))
+    last = [line for line in head if line.strip()][-2:]
+    if not all(_WHOLE_LINE.fullmatch(line) for line in last):
+        return chain(head, lines)
+    return (
+        found[1].replace('""', '"') + "\n" if (found := _WHOLE_LINE.fullmatch(line)) else line
+        for line in chain(head, lines)
+    )
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

@@ -79,7 +79,7 @@ class _Document:
             values = np.fromstring(array.text or "", dtype, sep=" ")
         else:
             content = self.payload(array, count * dtype.itemsize)
-            values = np.frombuffer(content, dtype.newbyteorder(self.order))
+            values = np.frombuffer(content, self.order + dtype.str[1:])
         if len(values) != count:
             raise ValueError(f"{array.get('Name')} has {len(values):,} values, not {count:,}")
         return values

@@ -1,0 +1,70 @@
+"""Pictures show the cells that are there."""
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d import proj3d
+from numpy.testing import assert_allclose
+
+import torchlag as tl
+from torchlag.plot import colours
+
+
+def made(d):
+    points = np.random.default_rng(0).random((8, d)) * [3, 2, 1][:d]
+    return tl.transport(points, None, tl.Box([0] * d, [3, 2, 1][:d]))
+
+
+def colours_at(ax, places):
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    if ax.name == "3d":
+        places = np.column_stack(proj3d.proj_transform(*places.T, ax.get_proj())[:2])
+    x, y = ax.transData.transform(places).astype(int).T
+    return np.asarray(canvas.buffer_rgba())[::-1][y, x, :3] / 255
+
+
+@pytest.mark.parametrize(
+    ("d", "plane"), [(1, {}), (2, {}), (3, {"z": 0.4}), (3, {"x": 3}), (3, {"y": 0})]
+)
+def test_each_place_has_its_cells_colour(d, plane):
+    tess, ax = made(d), Figure().add_subplot()
+    assert tess.plot(ax=ax, **plane) is ax
+    points = places = tess.measure.sample(200, "random").points.numpy()
+    for name, at in plane.items():
+        points[:, "xyz".index(name)] = at
+        places = np.delete(points, "xyz".index(name), 1)
+    shown = colours_at(ax, np.pad(places, ((0, 0), (0, int(d == 1))), constant_values=0.5))
+    assert (np.abs(shown - colours(tess.labels(points).numpy())).max(1) < 0.01).mean() > 0.85
+
+
+@pytest.mark.parametrize(("elevation", "z"), [(30, 1), (-30, 0)])
+def test_a_solid_shows_the_side_that_faces_the_viewer(elevation, z):
+    tess, ax = made(3), Figure().add_subplot(projection="3d", elev=elevation)
+    points = tess.measure.sample(200, "random").points.numpy()
+    points[:, 2] = z
+    shown, wanted = colours_at(tess.plot(ax), points), colours(tess.labels(points).numpy())
+    assert (np.ptp(shown / wanted, axis=1) < 0.02).mean() > 0.9  # the same, but for the shading
+
+
+def test_centroids_are_marked():
+    tess = made(2)
+    measured, fitted = tess.plot(Figure().add_subplot(), measured=tess.centroids + 0.1).lines
+    assert_allclose(fitted.get_xydata(), tess.centroids)
+    assert_allclose(measured.get_xydata(), tess.centroids + 0.1)
+
+
+@pytest.mark.parametrize(
+    ("d", "options", "message"),
+    [
+        (2, {"z": 0.5}, "in 3D"),
+        (3, {"x": 1, "y": 1}, "one of x, y and z"),
+        (3, {"z": 2}, "z must lie from 0 to 1"),
+        (3, {}, 'projection="3d"'),
+        (2, {"measured": [[0, 0]]}, "measured must"),
+    ],
+)
+def test_bad_arguments(d, options, message):
+    with pytest.raises(ValueError, match=message):
+        made(d).plot(Figure().add_subplot(), **options)

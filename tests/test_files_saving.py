@@ -135,11 +135,12 @@ def test_vtk_measures_the_same_volumes_in_a_vtu(tmp_path, name):
     tess.save(tmp_path / "a.vtu")
     sizes.SetInputData(open_with(vtkXMLUnstructuredGridReader(), tmp_path / "a.vtu"))
     sizes.Update()
-    arrays, size = (
-        sizes.GetOutput().GetCellData(),
-        "Area" if tess.measure.dimension == 2 else "Volume",
+    grid = sizes.GetOutput()
+    rows, ids, found = (
+        vtk_to_numpy(grid.GetCellData().GetArray(n)) for n in ("cell", "grain_id", "Area")
     )
-    rows, ids, found = (vtk_to_numpy(arrays.GetArray(n)) for n in ("cell", "grain_id", size))
+    if tess.measure.dimension == 3:  # the filter's Delaunay triangulation loses parts of thin cells
+        found = [grid.GetCell(k).ComputeVolume() for k in range(len(rows))]
     assert_allclose(np.bincount(rows, found), tess.volumes, rtol=1e-6)
     assert_array_equal(ids, np.array(IDS, int)[rows])
 

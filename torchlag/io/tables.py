@@ -100,7 +100,7 @@ def _convert(
             faults[k] = fault
     for place in {0, 1, roles.get("id", 0)}:
         for k, cell in enumerate(_column(rows, place)):
-            if cell.lower() in _SUMMARIES:
+            if cell.isalpha() and cell.lower() in _SUMMARIES:
                 faults.setdefault(k, f"is a summary ({cell}), not a grain")
     for role, notation in notations.items():
         cells = _column(rows, roles[role])
@@ -174,7 +174,7 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
         samples = [list(zip(numbers, _column(chunk, roles[r]), strict=True)) for r in numeric]
         found = find_notations(samples, layout.delimiter, decimal)
         notations = dict(zip(numeric, found, strict=True))
-        blocks, reasons, seen = [], [], 0
+        blocks, kept, reasons, seen = [], [], [], 0
         table = Table(np.empty(0), np.empty(0), [], {}, [])
         while chunk:
             values, faults = _convert(chunk, layout, roles, notations)
@@ -183,12 +183,14 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
                 faults = {k: "has an empty id" for k, name in enumerate(ids) if not name} | faults
             else:
                 ids = [str(seen + k + 1) for k in range(len(chunk))]
-            table.ids += [name for k, name in enumerate(ids) if k not in faults]
+            # Tuples, since the garbage collector would walk one long list again and again.
+            kept.append(tuple(name for k, name in enumerate(ids) if k not in faults))
             table.skipped += [chunk[k][0] for k in sorted(faults)]
             reasons += [f"line {chunk[k][0]} {faults[k]}" for k in sorted(faults)]
             del reasons[3:]
             blocks.append(np.delete(values, list(faults), 0))
             seen, chunk = seen + len(chunk), list(islice(rows, _CHUNK))
+    table.ids = list(chain.from_iterable(kept))
     if not table.ids:
         raise ValueError(f"no row holds a valid grain{': ' * bool(reasons)}{'; '.join(reasons)}")
     if table.skipped and not skip_invalid:

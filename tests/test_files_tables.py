@@ -131,6 +131,8 @@ def test_columns_can_be_chosen(read, text, columns):
         (CLEAN + 'a,1,2,3,"oops\n' + ROWS, None, "line 5 opens a quote"),
         (CLEAN + "Mean,2,2,400\n", None, "line 5 is a summary"),
         (CLEAN + "13,1_0,2,4\n", None, "line 5 has the x '1_0'"),
+        (CLEAN + "13,1,2,4e200\n", None, "line 5.*too large"),
+        ("Feature_ID,Centroids_1,Centroids_2,Volumes\n" + ROWS, None, "centroids"),
         ("id,x,y,area\n", None, "no rows"),
         ("", None, "empty"),
         (b"PK\3\4....", None, "spreadsheet as CSV"),

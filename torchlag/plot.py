@@ -33,7 +33,7 @@ def colours(numbers: Array) -> Array:
 def _flat(part: Convex, plane: Plane | None) -> tuple[Array, list[Array]]:
     """A part's polygon in the picture, and those of its edges that border another cell."""
     vertices = part.vertices
-    shared = [face for face, other in zip(part.faces, part.across, strict=True) if other >= 0]
+    shared = [part.faces[k] for k in np.flatnonzero(part.across >= 0)]
     if vertices.shape[1] == 1:
         low, high = vertices.min(), vertices.max()
         ends = [np.array([[vertices[face[0], 0], y] for y in (0, 1)]) for face in shared]
@@ -102,7 +102,10 @@ def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> 
         if other < 0
     ]
     faces = [face for _, face in outer]
-    normals = np.array([np.cross(f - f[0], np.roll(f, -1, 0) - f[0]).sum(0) for f in faces])
+    counts = np.array([len(face) for face in faces])
+    corners, starts = np.concatenate(faces), np.cumsum(counts) - counts
+    spokes = corners - np.repeat(corners[starts], counts, 0)  # zero where a face starts
+    normals = np.add.reduceat(np.cross(spokes, np.roll(spokes, -1, 0)), starts)
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
     tints = (
         colours(np.array([row for row, _ in outer]))

@@ -11,7 +11,7 @@ from .measures.domains import Box, Mesh, Polytope
 from .measures.samples import Samples
 
 _SIDES = 128  # of the polygon that stands for a circle
-_MOST_SIMPLICES = 12_000  # in a mask's exact mesh
+_MOST_SIMPLICES = 60_000  # in a mask's exact mesh
 _SAMPLES = 2**20  # for a mask that is too ragged for one, unless it has many grains
 
 
@@ -84,7 +84,7 @@ def _boxes(mask: Array, most: int) -> Array | None:
         upper = lower + 1
         upper[:, -1] += lengths[inside] - 1
         found.append(np.stack([lower, upper], 1))
-        if (count := count + len(lower)) > 1000 * most:
+        if (count := count + len(lower)) > 200 * most:
             return None
     boxes = np.concatenate(found)
     for axis in range(mask.ndim - 1):  # join boxes that are stacked along it

@@ -20,7 +20,10 @@ def _numbers(values: Iterable[float], digits: int, between: str = " ") -> str:
 
 
 def _rows(report: Report) -> Iterator[tuple[str, str]]:
-    grains, domain = f"{report['cells']:,} grains in {report['dimension']}D", report["domain"]
+    grains, domain = (
+        f"{report['cells']:,} grain{'s' * (report['cells'] != 1)} in {report['dimension']}D",
+        report["domain"],
+    )
     yield ("Read", f"{grains} from {report['file']}") if "file" in report else ("Made", grains)
     if report.get("columns"):
         yield "Columns", ", ".join(f"{role} = {name}" for role, name in report["columns"].items())

@@ -167,7 +167,8 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
     for role in ("id", "x", "y", "z"):
         take(role)
     if not roles.keys() >= {"x", "y"}:
-        free = ["" if place in roles.values() else name for place, name in enumerate(names)]
+        taken = {place for role, place in roles.items() if role != "id"}
+        free = ["" if place in taken else name for place, name in enumerate(names)]
         roles = _numbered_axes(free) | roles
     sizes = ("volume", "diameter", "radius", "area") if "z" in roles else SIZES
     if any(_key(name) == "centroid2" for name in names) and "volume" not in ranked:

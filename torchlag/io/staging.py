@@ -46,7 +46,8 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
                 if target.exists():
                     shutil.copymode(target, drafts[target])
             except OSError as error:
-                raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+                cause = error.strerror or f"the disk may be full ({error})"  # NumPy gives no errno
+                raise OSError(error.errno, cause, str(path)) from error
         for target, draft in drafts.items():
             draft.replace(target)
     finally:

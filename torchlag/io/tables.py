@@ -21,6 +21,7 @@ Row = tuple[int, list[str]]  # a line number, and the cells
 
 _HEAD = 2000  # the lines from which the layout and the notation are judged
 _CHUNK = 4096
+_LARGEST = 1e90  # its cube, summed over a table, is still finite
 _SUMMARIES = {"mean", "average", "median", "sd", "std", "min", "max", "sum", "total", "totals"}
 _WHOLE_FLOAT = re.compile(
     r"\d{1,15}\.0+|\d\.\d+[eE]\+0\d"
@@ -105,11 +106,15 @@ def _convert(
     for role, notation in notations.items():
         cells = _column(rows, roles[role])
         columns.append(values := notation.numbers(cells))
-        for k in np.flatnonzero(~np.isfinite(values) | ((values <= 0) & (role in SIZES))).tolist():
+        for k in np.flatnonzero(
+            ~(abs(values) < _LARGEST) | ((values <= 0) & (role in SIZES))
+        ).tolist():
             if not cells[k]:
                 fault = f"has an empty cell for {role}"
             elif math.isnan(values[k]) and is_number(cells[k]):
                 fault = f"has the {role} {cells[k]!r}, whose decimal mark is unclear (--decimal)"
+            elif _LARGEST <= abs(values[k]) < math.inf:
+                fault = f"has the {role} {values[k]:g}, which is too large"
             else:
                 kind = "a positive" if role in SIZES else "a finite"
                 fault = f"has the {role} {cells[k][:40]!r}, which is not {kind} number"

@@ -134,8 +134,11 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
+    steps = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar: steps.append(bar))
     with showing_steps("fitting", delay=0):
-        tl.fit([[0.2, 0.5], [0.7, 0.5]], None, tl.Box([0, 0], [1, 1]))
+        tess = tl.fit([[0.2, 0.5], [0.7, 0.5]], None, tl.Box([0, 0], [1, 1]))
+    assert len(steps) == tess.iterations > 0
     assert ("fitting" in stream.getvalue()) == terminal
 
 

@@ -125,7 +125,7 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     numbers, places = zip(*sorted(entries), strict=True)
     if numbers not in ((0, 1), (0, 1, 2), (1, 2), (1, 2, 3)):
         return {}
-    if stem == "centroids" and numbers[0] == 1 and any(map(is_feature_id, names)):
+    if stem == "centroids" and min(numbers) > 0 and any(map(is_feature_id, names)):
         return {}  # DREAM.3D counts from 0, so x is missing
     if stem == "centroid" and numbers[0] == 0:
         first = names[places[0]]

@@ -7,12 +7,12 @@ import torch
 
 
 @pytest.fixture(scope="session")
-def shared():
+def shared(pytestconfig):
     """The folder with the reference answers and the measured data."""
     folder = os.environ.get("TORCHLAG_SHARED")
     if not folder:
         pytest.skip("TORCHLAG_SHARED does not name the folder with the reference data")
-    return Path(folder).resolve()
+    return (pytestconfig.invocation_params.dir / folder).resolve()
 
 
 @pytest.fixture

@@ -23,7 +23,9 @@ FAULTS = {
     "volumes must be positive.* row 0": lambda: layer(volumes=[0, 1]),
     "volumes must be finite.* row 2": lambda: layer()(POINTS, [1, 1, np.nan]),
     "row 1 of batch item 2": lambda: layer()(POINTS, [[1, 1, 1], [1, 1, 1], [1, 0, 1]]),
-    r"and 92 more of batch item \(0, 0\), and in 5 more": lambda: layer()(np.full((2, 3, 100, 2), np.nan)),
+    r"and 92 more of batch item \(0, 0\), and in 5 more": lambda: layer()(
+        np.full((2, 3, 100, 2), np.nan)
+    ),
     r"points must have the shape \(..., N, 2\).*\(4, 3\)": lambda: layer()(np.ones((4, 3))),
     r"but has \(2,\)": lambda: layer()([1, 2]),
     r"but has \(0, 2\)": lambda: layer()(np.ones((0, 2))),
@@ -36,7 +38,9 @@ FAULTS = {
     "mask must be boolean": lambda: layer()(POINTS, mask=[0, 1, 2]),
     "keeps none in batch item 1": lambda: layer()(POINTS, mask=[[True] * 3, [False] * 3]),
     "start must be an earlier": lambda: layer()(POINTS, start=POINTS),
-    "start must come from points of the shape": lambda: layer()(POINTS, start=layer().solve(POINTS[:2])),
+    "start must come from points of the shape": lambda: layer()(
+        POINTS, start=layer().solve(POINTS[:2])
+    ),
     "measure must be a Box": lambda: tl.ConvexOrderProjection(torch.rand(9, 2)),
     r"use measure.sample\(count\)": lambda: tl.ConvexOrderProjection(unit_box(4)),
     "eps must be a finite number": lambda: layer(eps=-1),
@@ -49,7 +53,9 @@ FAULTS = {
     "t must be a finite number greater than 1": lambda: tl.fit(POINTS, None, SQUARE, t=1),
     "separation must be": lambda: tl.LaguerreFit(SQUARE, separation=np.nan),
     r"take tess\[i\] first": lambda: tl.fit([POINTS] * 2, None, SQUARE).cells(),
-    "points must be finite.* row 1": lambda: tl.fit(POINTS, None, SQUARE).labels([[0, 0], [np.nan, 0]]),
+    "points must be finite.* row 1": lambda: tl.fit(POINTS, None, SQUARE).labels(
+        [[0, 0], [np.nan, 0]]
+    ),
     "shape must have 2 numbers": lambda: tl.fit(POINTS, None, SQUARE).rasterize((4, 4, 4)),
     "voxels allowed": lambda: tl.fit(POINTS, None, SQUARE).rasterize(10**6),
     "temperature must be": lambda: tl.fit(POINTS, None, SQUARE).soft_labels(POINTS, 0),
@@ -71,7 +77,7 @@ def test_a_missed_tolerance_raises_or_warns(rng, measure, solver):
         tl.ConvexOrderProjection(measure, **options)(points)
     with pytest.warns(tl.ConvergenceWarning, match="batch item.* 1:"):
         result = tl.ConvexOrderProjection(measure, on_failure="warn", **options).solve(points)
-    assert result.converged.tolist() [1] is False
+    assert result.converged.tolist()[1] is False
     assert result.points.isfinite().all()
 
 

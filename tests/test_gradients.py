@@ -119,7 +119,9 @@ def test_float32_gradients_are_near_float64s(rng, name):
 def test_the_papers_solvers_have_newtons_gradient(rng, solver):
     points = leaf(np.repeat(rng.normal(size=(3, 2)), 2, 0) + 0.05 * rng.normal(size=(6, 2)))
     found, wanted = (
-        torch.autograd.grad(tl.ConvexOrderProjection(unit_box(2), solver=s)(points)[0, 0], points)[0]
+        torch.autograd.grad(tl.ConvexOrderProjection(unit_box(2), solver=s)(points)[0, 0], points)[
+            0
+        ]
         for s in (solver, "newton")
     )
     assert torch.allclose(found, wanted, atol=1e-8)

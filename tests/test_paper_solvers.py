@@ -8,13 +8,13 @@ from peers import reference, rms, star, unit_box
 import torchlag as tl
 
 SQUARE = unit_box(2)
-MEASURES = {"box": (SQUARE, "numba"), "samples": (SQUARE.sample(128), "numba")}
+MEASURES = {"box": SQUARE, "samples": SQUARE.sample(128)}
 
 
 @pytest.mark.parametrize("name", MEASURES)
 @pytest.mark.parametrize("solver", ["frank_wolfe", "subgradient"])
 def test_the_papers_bounds_hold(rng, solver, name):
-    measure = MEASURES[name][0]
+    measure = MEASURES[name]
     points, volumes = rng.normal(0.5, 0.4, (10, 2)), rng.random(10) + 0.3
     points[1] = points[0]
     exact = tl.ConvexOrderProjection(measure, volumes, eps=0, tol=1e-8).solve(points)
@@ -32,10 +32,11 @@ def test_the_papers_bounds_hold(rng, solver, name):
     assert rms(result.points - exact.points, volumes) <= np.sqrt(2 * result.gap) <= 0.03 * 0.32
 
 
-@pytest.mark.xdist_group("keops")
 def test_frank_wolfe_on_keops(rng):
     points, samples = rng.normal(0.5, 1, (5, 2)), SQUARE.sample(64)
-    found = tl.ConvexOrderProjection(samples, solver="frank_wolfe", backend="keops", tol=0.03)(points)
+    found = tl.ConvexOrderProjection(samples, solver="frank_wolfe", backend="keops", tol=0.03)(
+        points
+    )
     assert rms(found - tl.ConvexOrderProjection(samples, eps=0)(points)) < 0.03 * 0.45
 
 
@@ -48,7 +49,7 @@ def test_frank_wolfe_reaches_the_reference(shared):
 @pytest.mark.parametrize("name", MEASURES)
 def test_newtons_history_ends_at_the_answer(rng, name):
     points = rng.normal(1, 0.5, (2, 10, 2))
-    result = tl.ConvexOrderProjection(MEASURES[name][0], eps=0, history=True).solve(points)
+    result = tl.ConvexOrderProjection(MEASURES[name], eps=0, history=True).solve(points)
     optimum = result.generators.square().sum(2).mean(1) / 2
     assert result.history.gap.shape == (2, result.iterations.max())
     assert torch.allclose(result.history.objective[:, -1], optimum, atol=1e-5)
@@ -64,7 +65,9 @@ def test_quantize_lowers_its_energy_and_centres_its_seeds(rng, measure):
     assert (tess.seeds - tess.centroids).norm(dim=1).max() <= 0.01 * cell_size
     assert len(energies) == tess.iterations > 5
     assert (np.diff(energies) < 0).all()
-    assert (tess.volumes / tess.volumes.sum()).numpy() == pytest.approx(volumes / volumes.sum(), 1e-5)
+    assert (tess.volumes / tess.volumes.sum()).numpy() == pytest.approx(
+        volumes / volumes.sum(), 1e-5
+    )
     if not isinstance(measure, tl.Samples):
         points = measure.sample(2**15).points
         direct = (points - tess.generators[tess.labels(points)]).square().sum(1).mean()

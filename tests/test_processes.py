@@ -19,7 +19,12 @@ def run(folder, code, **variables):
     script.write_text(textwrap.dedent(code))
     environment = os.environ | {"PYTHONPATH": str(Path(tl.__file__).parents[1])} | variables
     return subprocess.run(
-        [sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+        [sys.executable, script],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
 
 

@@ -7,7 +7,7 @@ from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
 
-BACKENDS = ["numba", pytest.param("keops", marks=pytest.mark.xdist_group("keops"))]
+BACKENDS = ["numba", "keops"]
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -43,7 +43,11 @@ def test_hard_argmax_on_awkward_points_and_grid_samples(case):
 
 
 def test_hard_argmax_with_volumes_over_six_decades(rng):
-    samples, points, volumes = rng.random((100, 2)), rng.normal(size=(13, 2)), np.logspace(-6, 0, 13)
+    samples, points, volumes = (
+        rng.random((100, 2)),
+        rng.normal(size=(13, 2)),
+        np.logspace(-6, 0, 13),
+    )
     expected = quadratic_program(points, volumes, samples, np.ones(100))
     found = tl.ConvexOrderProjection(tl.Samples(samples), volumes, eps=0)(points)
     assert rms(found.numpy() - expected, volumes) < 1e-6
@@ -62,9 +66,13 @@ def test_soft_answer_meets_its_dense_optimality_condition(rng, spread, backend):
     assert torch.allclose(plan.T @ samples.points / volumes[:, None], result.points, atol=1e-7)
 
 
-@pytest.mark.xdist_group("keops")
 def test_backends_give_the_same_derivatives(rng):
-    arrays = rng.normal(0.5, 0.4, (12, 2)), rng.random(12) + 0.5, rng.random((300, 2)), rng.random(300)
+    arrays = (
+        rng.normal(0.5, 0.4, (12, 2)),
+        rng.random(12) + 0.5,
+        rng.random((300, 2)),
+        rng.random(300),
+    )
     probe, found = torch.tensor(rng.normal(size=(12, 2))), []
     for backend in ("numba", "keops"):
 

@@ -18,7 +18,9 @@ def steel(shared):
 
 
 def power_labels(tess, points):
-    distances = torch.cdist(torch.as_tensor(points), tess.seeds, compute_mode="donot_use_mm_for_euclid_dist")
+    distances = torch.cdist(
+        torch.as_tensor(points), tess.seeds, compute_mode="donot_use_mm_for_euclid_dist"
+    )
     return (distances**2 - tess.weights).argmin(-1)
 
 
@@ -27,7 +29,9 @@ def test_cells_agree_with_pysdot(rng, d, count):
     lower, upper, volumes = [-1, 0, 2][:d], [1, 1, 3.5][:d], rng.lognormal(0, 1, count)
     box = tl.Box(lower, upper)
     tess = tl.transport(rng.normal(size=(count, d)), volumes, box)
-    assert tess.volumes.numpy() == pytest.approx(volumes * float(box.total) / volumes.sum(), rel=1e-6)
+    assert tess.volumes.numpy() == pytest.approx(
+        volumes * float(box.total) / volumes.sum(), rel=1e-6
+    )
     sizes, centroids = pysdot_cells(tess.seeds, tess.weights, lower, upper)
     assert tess.volumes.numpy() == pytest.approx(sizes, rel=1e-9)
     assert np.abs(tess.centroids.numpy() - centroids).max() < 1e-9
@@ -66,7 +70,9 @@ def test_a_cell_with_two_thousand_neighbours(rng, d):
     for i, site in enumerate(sites):
         others = np.delete(sites, i, 0)
         planes = np.c_[others - site, (site @ site - (others**2).sum(1)) / 2]
-        near = np.r_[0, np.argsort(np.linalg.norm(others - site, axis=1))[: 2000 if i == 0 else 200]]
+        near = np.r_[
+            0, np.argsort(np.linalg.norm(others - site, axis=1))[: 2000 if i == 0 else 200]
+        ]
         corners = HalfspaceIntersection(np.r_[planes[np.unique(near)], walls], site).intersections
         volumes.append(ConvexHull(corners).volume)
     tess = tl.transport(sites, volumes, unit_box(d), tol=1e-9)
@@ -83,7 +89,11 @@ def test_cell_shapes_have_the_cells_volumes_and_facets(rng, d):
         assert ConvexHull(cell.vertices).volume == pytest.approx(float(tess.volumes[i]))
         for face, j in zip(part.faces, part.across, strict=True):
             corners = part.vertices[face]
-            normal = (corners[1] - corners[0])[::-1] * [1, -1] if d == 2 else np.cross(corners, np.roll(corners, -1, 0)).sum(0) / 2
+            normal = (
+                (corners[1] - corners[0])[::-1] * [1, -1]
+                if d == 2
+                else np.cross(corners, np.roll(corners, -1, 0)).sum(0) / 2
+            )
             assert normal @ (corners[0] - tess.centroids[i].numpy()) > 0
             if j > i:
                 areas[i, j] = np.linalg.norm(normal)
@@ -97,11 +107,13 @@ def test_the_parts_of_a_cell_add_up_in_a_non_convex_domain(rng):
     assert sizes == pytest.approx(tess.volumes.tolist())
 
 
-@pytest.mark.parametrize("backend", ["numba", pytest.param("keops", marks=pytest.mark.xdist_group("keops"))])
+@pytest.mark.parametrize("backend", ["numba", "keops"])
 @pytest.mark.parametrize("d", [1, 2, 3, 5])
 def test_labels_are_the_argmax_and_the_power_argmin(rng, d, backend):
     measure = unit_box(d) if d <= 3 else tl.Samples(rng.random((500, d)))
-    tess = tl.transport(rng.normal(size=(50, d)), None, measure, backend=backend if d <= 3 else "numba")
+    tess = tl.transport(
+        rng.normal(size=(50, d)), None, measure, backend=backend if d <= 3 else "numba"
+    )
     points = torch.tensor(rng.uniform(-0.2, 1.2, (3, 20_000, d)))
     labels = tess.labels(points)
     assert torch.equal(labels, (points @ tess.generators.T - tess.potentials).argmax(-1))

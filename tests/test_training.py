@@ -46,7 +46,14 @@ def test_masked_rows_are_ignored_whatever_they_hold(measure, points):
     layer = tl.ConvexOrderProjection(measure)
     result = layer.solve(points, volumes, mask=mask)
     tess = tl.LaguerreFit(measure, separation=0.1)(points, volumes, mask=mask)
-    outputs = [result.points, result.potentials, tess.centroids, tess.volumes, tess.weights, tess.seeds]
+    outputs = [
+        result.points,
+        result.potentials,
+        tess.centroids,
+        tess.volumes,
+        tess.weights,
+        tess.seeds,
+    ]
     image = tess.soft_labels([[0.2, 0.3]], 0.1)
     gradients = torch.autograd.grad(sum((x**2).sum() for x in [*outputs, image]), (points, volumes))
     for tensor in (*outputs, *gradients, image[:, 0]):
@@ -81,7 +88,9 @@ def test_tessellations_take_a_start(rng, measure):
     seeds = tl.quantize(np.ones(20), SQUARE).centroids
     moved = seeds + 0.002 * torch.randn_like(seeds)
     for call in (tl.fit, tl.transport):
-        cold, warm = (call(moved, None, measure, start=s) for s in (None, call(seeds, None, measure)))
+        cold, warm = (
+            call(moved, None, measure, start=s) for s in (None, call(seeds, None, measure))
+        )
         assert warm.iterations < cold.iterations
         assert rms(warm.centroids - cold.centroids) < 1e-3 * 20**-0.5
 
@@ -92,7 +101,9 @@ def test_function_transforms_agree_with_autograd(measure, points):
     assert jacobian.abs().max() > 0.1
     assert torch.allclose(func.jacrev(layer)(points[0]), jacobian)
     assert torch.allclose(func.jacfwd(layer)(points[0]), jacobian)
-    assert torch.equal(func.vmap(layer, (1, None))(points.transpose(0, 1), volumes[0]), layer(points, volumes[0]))
+    assert torch.equal(
+        func.vmap(layer, (1, None))(points.transpose(0, 1), volumes[0]), layer(points, volumes[0])
+    )
     assert torch.equal(func.vmap(layer, (None, 0))(points[0], volumes), layer(points[0], volumes))
     per_item = func.vmap(func.grad(lambda x: layer(x)[0, 0]))(points)
     assert torch.allclose(per_item[0], jacobian[0, 0])
@@ -128,7 +139,6 @@ def test_second_derivatives_raise(route):
             SECOND_ORDER[route](function, torch.tensor(circle(3)))
 
 
-@pytest.mark.xdist_group("compile")
 @pytest.mark.parametrize(("kind", "backend"), [("box", "inductor"), ("samples", "aot_eager")])
 def test_compile_makes_one_graph(points, kind, backend):
     measure = SQUARE if kind == "box" else tl.Samples(nn.Parameter(SQUARE.sample(256).points))
@@ -143,7 +153,8 @@ def test_compile_makes_one_graph(points, kind, backend):
     for count in (7, 5) if backend == "aot_eager" else (7,):
         inputs = leaf(points[:, :count]), leaf(np.arange(1, count + 1))
         found, wanted = (
-            torch.autograd.grad(f(*inputs), [*inputs, *measure.parameters()]) for f in (compiled, loss)
+            torch.autograd.grad(f(*inputs), [*inputs, *measure.parameters()])
+            for f in (compiled, loss)
         )
         assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(found, wanted, strict=True))
     with pytest.raises(ValueError, match="points must be finite"):

@@ -125,10 +125,9 @@ def _mark(ax: Any, measured: Array, fitted: Array) -> None:
     ax.plot(*fitted.T, "o", ms=size / 2, color=_INK, mew=0, label="fitted")
     ax.legend(
         loc="lower right",
-        bbox_to_anchor=(1, 1),
         ncols=2,
-        frameon=False,
-        borderaxespad=0,
+        fontsize="small",
+        borderaxespad=0.3,
         handletextpad=0,
         columnspacing=0.5,
         markerscale=5 / size,

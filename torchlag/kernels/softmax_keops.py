@@ -60,7 +60,11 @@ class KeopsSoftmax:
         self, payload: Tensor, to_cells: bool, factor: tuple[Tensor, Tensor, Tensor] | None = None
     ) -> Tensor:
         zero = torch.zeros_like(self.logits[:, :2])
-        c, m, e = factor or (self.z, torch.full_like(self.shift, -0.5), torch.zeros_like(self.logits))
+        c, m, e = factor or (
+            self.z,
+            torch.full_like(self.shift, -0.5),
+            torch.zeros_like(self.logits),
+        )
         samples, cells = [self.z, self.shift, c, m], [self.logits, zero, e, zero]
         if to_cells:
             return reduce(_weighted_sum, cells, [*samples, payload], self.over_samples)

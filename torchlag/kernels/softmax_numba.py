@@ -194,7 +194,11 @@ def _overlaps(
                 ) > least:
                     summed = 0.0
                     for s in range(TILE):
-                        work[s] = weight[s] * work[(_SPARE + k) * TILE + s] * work[(_SPARE + m) * TILE + s]
+                        work[s] = (
+                            weight[s]
+                            * work[(_SPARE + k) * TILE + s]
+                            * work[(_SPARE + m) * TILE + s]
+                        )
                         summed += work[s]
                     if summed > least:
                         if used == len(pairs):

@@ -19,12 +19,11 @@ from .hessian import dot
 from .newton import EPSILON, Newton
 from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
-from .ties import group_means, split_close
+from .ties import group_means, reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.05  # what a level multiplies μ by
 _CENTRED = 0.3  # the volume error at which the next level may begin
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
-RESTART = 1e-5
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.05  # the tolerance of an iterative solve for a step
@@ -64,6 +63,8 @@ class BarrierPath:
         problem, affine = self.problem, warm_affine(self.problem)
         if affine is None or problem.start is None or problem.start.mu == 0:
             return False
+        size = problem.start.mu * len(affine) / problem.cell_size  # the width of a tie at that μ
+        affine = reopen_ties(affine, self.barrier.anchors, self.volumes, size)
         cells = problem.measure.cells(affine, 0.0, self.volumes)
         if cells is None or not (is_near(cells, self.volumes, 30) and is_recent(problem, cells)):
             return False
@@ -155,11 +156,7 @@ class BarrierPath:
             newton.record(
                 progress, dot(step, descent) / 2 + (newton.mu - self.last_mu) * len(pairs)
             )
-            if (
-                len(self.volumes) == len(self.owners)
-                and error < _CENTRED
-                and before >= RESTART * self.unit
-            ):
+            if len(self.volumes) == len(self.owners) and error < _CENTRED:
                 self.restart = Restart(newton.cells.affine, before, 0.0)
             eased = self.floor or newton.cells.blur
             if self.last_mu:

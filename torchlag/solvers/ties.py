@@ -45,3 +45,15 @@ def split_close(points: Array, cell_size: float) -> Array:
     ranks[order] = np.arange(len(points)) - np.repeat(np.cumsum(sizes) - (sizes + 1) / 2, sizes)
     line = np.cos(np.arange(points.shape[1]) + 0.5)
     return points + spacing * ranks[:, None] * line / np.linalg.norm(line)
+
+
+def reopen_ties(affine: Array, points: Array, volumes: Array, size: float) -> Array:
+    """Part rows that have one function: by ``size`` along their points, through their centroid."""
+    groups = close_groups(affine, np.zeros(len(affine)))
+    if groups is None:
+        return affine
+    middles = group_means(groups, volumes, points)[groups]
+    spokes = points - middles
+    lengths = np.sqrt(group_means(groups, volumes, spokes**2).sum(1, keepdims=True))
+    spokes *= size / (lengths[groups] + 1e-300)
+    return affine + np.column_stack([spokes, (spokes * (middles - affine[:, :-1])).sum(1)])

@@ -1,0 +1,78 @@
+"""torchlag's jobs. All measures are on the unit cube."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchlag as tl
+
+Job = Callable[[], tuple[Any, Any]]
+
+
+def _measure(d: int, samples: np.ndarray | None) -> tl.Measure:
+    return tl.Box([0] * d, [1] * d) if samples is None else tl.Samples(samples)
+
+
+def project(
+    points: np.ndarray,
+    volumes: np.ndarray,
+    samples: np.ndarray | None = None,
+    eps: float | str = "auto",
+    passes: str = "forward",
+) -> Job:
+    """The layer: its ``"forward"`` pass, its ``"backward"`` pass, or ``"both"``."""
+    layer = tl.ConvexOrderProjection(_measure(points.shape[-1], samples), volumes, eps=eps)
+    leaf = torch.tensor(points, requires_grad=passes != "forward")
+    earlier = layer.solve(leaf) if passes == "backward" else None
+
+    def run() -> tuple[Any, Any]:
+        result = earlier or layer.solve(leaf)
+        if passes != "forward":
+            torch.autograd.grad(result.points.square().sum(), leaf, retain_graph=True)
+        return result.points.detach().numpy(), float(result.iterations.double().mean())
+
+    return run
+
+
+def _cells(call: Callable[[], tl.Tessellation]) -> Job:
+    def run() -> tuple[Any, Any]:
+        tess = call()
+        return tess.centroids.numpy(), int(tess.iterations)
+
+    return run
+
+
+def transport(points: np.ndarray, volumes: np.ndarray) -> Job:
+    """Transport to a volume error of 1e-6."""
+    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[1], None)))
+
+
+def fit(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray | None = None) -> Job:
+    """The default fit. Each run reorders the samples, so that it pays for sorting them."""
+    shifts = iter(range(1000))
+
+    def call() -> tl.Tessellation:
+        rolled = None if samples is None else np.roll(samples, next(shifts), 0)
+        return tl.fit(points, volumes, _measure(points.shape[1], rolled))
+
+    return _cells(call)
+
+
+def labels(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray) -> Job:
+    """The cell of each sample, with nothing known about the samples beforehand."""
+    tess = tl.transport(points, volumes, _measure(points.shape[1], None))
+    tensor = torch.tensor(samples)
+    return lambda: (tess.labels(tensor).numpy(), None)
+
+
+def rasterize(points: np.ndarray, volumes: np.ndarray, side: int) -> Job:
+    """An image of the cells."""
+    tess = tl.transport(points, volumes, _measure(points.shape[1], None))
+    return lambda: (tess.rasterize(side).shape, None)
+
+
+def quantize(points: np.ndarray, volumes: np.ndarray) -> Job:
+    """A centroidal tessellation."""
+    return _cells(lambda: tl.quantize(volumes, _measure(points.shape[1], None), start=points))

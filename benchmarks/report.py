@@ -1,0 +1,73 @@
+"""The table of results and the scaling plot."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from worker import Timing
+
+
+def _describe(timing: Timing) -> str:
+    if timing.note:
+        return f"over {timing.seconds:.0f} s" if timing.note == "stopped" else timing.note
+    time = f"{1e3 * timing.seconds:.3g} ms" if timing.seconds < 1 else f"{timing.seconds:.3g} s"
+    steps = "" if timing.steps is None else f", {round(timing.steps)} steps"
+    return f"{time}{steps}, {timing.megabytes:,.0f} MB"
+
+
+class Report:
+    """Rows in sections. Each compares two timings, and is printed as soon as it is known."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.curves: dict[tuple[int, str], dict[int, float]] = {}
+        self.disagreements: list[str] = []
+
+    def say(self, line: str) -> None:
+        """Add a line of Markdown."""
+        self.lines.append(line)
+        print(line, flush=True)
+
+    def section(self, title: str, *columns: str) -> None:
+        """Begin a table."""
+        self.say(f"\n## {title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+
+    def row(self, *cells: str | Timing) -> None:
+        """Add a row."""
+        self.say(f"| {' | '.join(c if isinstance(c, str) else _describe(c) for c in cells)} |")
+
+    def versus(
+        self, case: str, ours: Timing, peer: str, theirs: Timing, allowed: float | None = None
+    ) -> None:
+        """A row with the peer's time over ours. Their answers may differ by ``allowed``, RMS."""
+        ratio = "" if math.isnan(theirs.seconds) else f"{theirs.seconds / ours.seconds:,.3g}"
+        if theirs.seconds / ours.seconds >= 1000:
+            ratio = f"{theirs.seconds / ours.seconds:,.0f}"
+        difference = ""
+        if allowed is not None and not theirs.note:
+            error = np.sqrt(np.mean((ours.answer - theirs.answer) ** 2))
+            difference = f"{error:.0e}"
+            if not error <= allowed:
+                self.disagreements.append(f"{case}: {peer} differs by {error:.1e}")
+        self.row(case, ours, peer, theirs, "over " * (theirs.note == "stopped") + ratio, difference)
+
+    def point(self, d: int, name: str, count: int, timing: Timing) -> None:
+        """Add to a curve of the scaling plot."""
+        if not timing.note:
+            self.curves.setdefault((d, name), {})[count] = timing.seconds
+
+    def write(self, folder: Path) -> None:
+        """Write results.md, and scaling.png if there are curves."""
+        folder.mkdir(parents=True, exist_ok=True)
+        if self.curves:
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=(9, 3.8), layout="constrained")
+            axes = figure.subplots(1, 2, sharey=True)
+            for (d, name), curve in sorted(self.curves.items()):
+                axes[d - 2].loglog(*zip(*sorted(curve.items()), strict=True), "o-", label=name)
+                axes[d - 2].set(title=f"{d}D", xlabel="cells", ylabel="seconds")
+                axes[d - 2].legend()
+            figure.savefig(folder / "scaling.png", dpi=90)
+            self.lines.append("\n![Time against the number of cells](scaling.png)")
+        (folder / "results.md").write_text("\n".join(self.lines) + "\n", encoding="utf-8")

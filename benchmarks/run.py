@@ -1,0 +1,245 @@
+"""Run torchlag and each installed peer on the same inputs and cores, and write the results.
+
+Needs Linux. The measured data come from the folder that TORCHLAG_SHARED names.
+"""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from report import Report
+from worker import measure
+
+import torchlag as tl
+
+COLUMNS = "Case", "torchlag", "Peer", "Its cost", "Its time / ours", "RMS difference"
+PAPER = {"voronoi20": (100, 552), "steel243": (10, 500), "cross728": (100, 1001)}  # t, steps
+SHARED = Path(folder) if (folder := os.environ.get("TORCHLAG_SHARED")) else None
+Case = dict[str, Any]
+
+
+def cube(d: int) -> tl.Box:
+    """The unit cube."""
+    return tl.Box([0] * d, [1] * d)
+
+
+def uniform(count: int, d: int) -> Case:
+    """Uniform points with log-normal volumes."""
+    random = np.random.default_rng(0)
+    points, volumes = random.random((count, d)), random.lognormal(0, 0.5, count)
+    return {"points": points, "volumes": volumes / volumes.sum()}
+
+
+def grains(count: int, d: int) -> Case:
+    """The centroids of those points' cells, each coordinate off by 5% of a cell size."""
+    case = uniform(count, d)
+    centroids = tl.transport(case["points"], case["volumes"], cube(d)).centroids.numpy()
+    noise = np.random.default_rng(1).normal(0, 0.05 * count ** (-1 / d), (count, d))
+    return case | {"points": centroids + noise}
+
+
+def sobol(count: int) -> np.ndarray:
+    """Samples of the unit square."""
+    return cube(2).sample(count).points.numpy()
+
+
+def reference(shared: Path, name: str) -> tuple[Case, np.ndarray, np.ndarray]:
+    """One of the paper's cases, its centroids and its projection."""
+    table = np.loadtxt(shared / f"reference/{name}.csv", delimiter=",", skiprows=1)
+    t = PAPER[name][0]
+    return (
+        {"points": table[:, 1:3] * t / (t - 1), "volumes": table[:, 0]},
+        table[:, 1:3],
+        table[:, 3:],
+    )
+
+
+def paper(report: Report, options: argparse.Namespace) -> None:
+    """The paper's three projections, at the default tolerance."""
+    report.section("The paper's cases", *COLUMNS)
+    if SHARED is None:
+        return report.say("\nSkipped: TORCHLAG_SHARED is not set.")
+    for name, (_, steps) in PAPER.items():
+        case, centroids, _ = reference(SHARED, name)
+        baseline = case | {"start": centroids, "steps": steps}
+        theirs = measure("theirs.frank_wolfe", baseline, baseline | {"steps": 1})
+        report.versus(name, measure("ours.project", case), "Frank-Wolfe over pysdot", theirs, 2e-4)
+    case, _, exact = reference(SHARED, "voronoi20")
+    case["samples"] = cube(2).sample(64**2, "grid").points.numpy()
+    ours = measure("ours.project", case | {"eps": 0})
+    theirs = measure("theirs.weak_transport", case | {"steps": 200}, case | {"steps": 1})
+    report.versus("voronoi20, 64² grid, `eps=0`", ours, "POT", theirs, 2e-3)
+    if not theirs.note:
+        errors = [np.sqrt(np.mean((timing.answer - exact) ** 2)) for timing in (ours, theirs)]
+        report.say(
+            "\nOn the grid, the RMS error against the exact cells' answer is {:.1e} for torchlag and {:.1e} for POT.".format(
+                *errors
+            )
+        )
+    return None
+
+
+def scaling(report: Report, options: argparse.Namespace) -> None:
+    """Transport and the default fit at each size. A fit is set against one pysdot transport."""
+    report.section("Transport and fits", *COLUMNS)
+    for d in (2, 3):
+        small = uniform(3000, d)
+        for count in options.sizes:
+            case, label = uniform(count, d), f"{count:,} in {d}D"
+            ours = measure("ours.transport", case, small)
+            report.point(d, "torchlag transport", count, ours)
+            for peer, python in (("sdot", options.sdot_python), ("pysdot", sys.executable)):
+                theirs = measure(f"theirs.{peer}", case, small, limit=options.limit, python=python)
+                report.versus(f"transport, {label}", ours, peer, theirs, 1e-6)
+                report.point(d, f"{peer} transport", count, theirs)
+            ours = measure("ours.fit", grains(count, d), grains(3000, d))
+            report.versus(f"fit, {label}", ours, "one pysdot transport", theirs)
+            report.point(d, "torchlag fit", count, ours)
+    if SHARED is not None:
+        table = np.loadtxt(SHARED / "data/steel4587/clean.csv", delimiter=",", skiprows=1)
+        points = (table[:, :2] - [-999.2353, -901.1993]) / [999.9357, 901.8997]
+        case = {"points": points, "volumes": table[:, 2] / table[:, 2].sum()}
+        theirs = measure("theirs.pysdot", case, limit=options.limit)
+        report.versus(
+            "transport, steel4587", measure("ours.transport", case), "pysdot", theirs, 1e-6
+        )
+        report.versus("fit, steel4587", measure("ours.fit", case), "one pysdot transport", theirs)
+
+
+def samples(report: Report, options: argparse.Namespace) -> None:
+    """Labels and fits on samples of the square, against one dense argmax over the same samples."""
+    report.section("Samples", *COLUMNS)
+    for cells, count in ((256, 262_144), (1000, 100_000), (1000, 1_000_000)):
+        case = uniform(cells, 2) | {"samples": sobol(count)}
+        tess = tl.transport(case["points"], case["volumes"], cube(2))
+        dense = {"generators": case["points"], "potentials": tess.potentials.numpy()}
+        theirs = measure("theirs.dense_argmax", dense | {"samples": case["samples"]})
+        label = f"{cells:,} cells, {count:,} samples"
+        report.versus(f"labels, {label}", measure("ours.labels", case), "dense KeOps", theirs, 0)
+        ours = measure("ours.fit", case | grains(cells, 2), grains(50, 2) | {"samples": sobol(999)})
+        report.versus(f"fit, {label}", ours, "one dense KeOps argmax", theirs)
+
+
+def training(report: Report, options: argparse.Namespace) -> None:
+    """The layer as a training loop calls it, on equal volumes."""
+    report.section("Training, forward and backward", *COLUMNS)
+    random = np.random.default_rng(0)
+    batch = {"points": random.random((64, 64, 2)), "volumes": np.full(64, 1 / 64)}
+    ours, theirs = (
+        measure("ours.project", batch | {"passes": "both"}),
+        measure("theirs.pysdot", batch),
+    )
+    report.versus("64 items of 64 uniform points, box", ours, "64 pysdot transports", theirs)
+    case = {
+        "points": random.normal(0.5, 0.4, (16, 2)),
+        "volumes": np.full(16, 1 / 16),
+        "samples": sobol(256),
+    }
+    ours = measure("ours.project", case | {"eps": 0, "passes": "both"})
+    report.versus(
+        "16 points, 256 samples, `eps=0`",
+        ours,
+        "cvxpylayers",
+        measure("theirs.cvxpy_layer", case),
+        5e-3,
+    )
+
+    columns = "Points", "Measure", "Forward", "Backward", "Backward / forward", "Warm / cold steps"
+    report.section("Backward passes, and warm starts after a move of 1% of a cell size", *columns)
+    for name, points in {
+        "uniform": batch["points"],
+        "normal, σ = 1": random.normal(0.5, 1, (64, 64, 2)),
+    }.items():
+        moved = points + random.normal(0, 0.01 / 8 / 2**0.5, points.shape)
+        for label, drawn in (("box", None), ("4,096 samples", sobol(4096))):
+            case = batch | {"points": points, "samples": drawn}
+            forward, backward = (
+                measure("ours.project", case | {"passes": p}) for p in ("forward", "backward")
+            )
+            layer = tl.ConvexOrderProjection(cube(2) if drawn is None else tl.Samples(drawn))
+            warm, cold = (
+                layer.solve(moved, start=s).iterations.sum() for s in (layer.solve(points), None)
+            )
+            ratios = f"{backward.seconds / forward.seconds:.2f}", f"{warm / cold:.2f}"
+            report.row(f"64 × 64, {name}", label, forward, backward._replace(steps=None), *ratios)
+
+
+def alone(report: Report, options: argparse.Namespace) -> None:
+    """What no peer does, and the gain from a second thread."""
+    report.section("Threads, and cases with no peer", "Case", "Two threads", "One thread", "Gain")
+    count, few = max(options.sizes), {"samples": sobol(999)}
+    tied = {"points": 0.01 * uniform(1000, 2)["points"], "volumes": np.ones(1000)}
+    jobs = {
+        f"transport, {count:,} in 3D": ("transport", uniform(count, 3), uniform(3000, 3)),
+        f"fit, {count:,} in 2D": ("fit", grains(count, 2), grains(3000, 2)),
+        "fit, 10,000 in 3D": ("fit", grains(10_000, 3), grains(3000, 3)),
+        "fit, 1,000 cells, 1,000,000 samples": (
+            "fit",
+            grains(1000, 2) | {"samples": sobol(10**6)},
+            grains(50, 2) | few,
+        ),
+        "layer and backward, 1,000 tied points, 100,000 samples": (
+            "project",
+            tied | {"samples": sobol(10**5), "passes": "both"},
+            uniform(50, 2) | few,
+        ),
+        "rasterize, 1,000 cells at 512³": (
+            "rasterize",
+            uniform(1000, 3) | {"side": 512},
+            uniform(50, 3) | {"side": 9},
+        ),
+    }
+    for label, (job, case, small) in jobs.items():
+        two, one = (measure(f"ours.{job}", case, small, threads=threads) for threads in (2, 1))
+        report.row(label, two, one, f"{one.seconds / two.seconds:.2f}")
+    report.row(
+        "quantize, 10,000 in 3D",
+        measure("ours.quantize", uniform(10_000, 3), uniform(50, 3)),
+        "",
+        "",
+    )
+
+
+def million(report: Report, options: argparse.Namespace) -> None:
+    """One very large fit."""
+    report.section("A million grains", "Case", "torchlag")
+    timing = measure("ours.fit", grains(10**6, 2), grains(3000, 2), limit=7200)
+    report.row("fit, 1,000,000 in 2D", timing)
+    report.point(2, "torchlag fit", 10**6, timing)
+
+
+def main() -> None:
+    """Run the suites that the command line names."""
+    suites = {
+        suite.__name__: suite for suite in (paper, scaling, samples, training, alone, million)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
+    parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 10_000, 100_000])
+    parser.add_argument("--limit", type=float, default=90, help="seconds for a transport peer")
+    parser.add_argument("--sdot-python", default=sys.executable, help="a Python that has sdot")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent, help="where to write")
+    options, report = parser.parse_args(), Report()
+    names = (
+        line.split(":")[1]
+        for line in Path("/proc/cpuinfo").read_text().splitlines()
+        if "model name" in line
+    )
+    report.say(
+        f"# Benchmark results\n\nWritten by `python benchmarks/run.py` on two cores of an"
+        f"{next(names, ' unnamed CPU')}, with Python {platform.python_version()}. "
+        "[The method](../docs/benchmarks.md) explains the cases."
+    )
+    for name in options.only:
+        suites[name](report, options)
+    report.write(options.out)
+    if report.disagreements:
+        sys.exit("\n".join(report.disagreements))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,17 @@
+"""The autoencoder of generate.py on several processes.
+
+torchrun --nproc-per-node 2 examples/training/generate_distributed.py
+"""
+
+from generate import STEPS, show, train
+from microstructures import parser
+from torch import distributed
+from torch.nn.parallel import DistributedDataParallel
+
+options = parser(__doc__, STEPS).parse_args()
+distributed.init_process_group("gloo")
+rank, ranks = distributed.get_rank(), distributed.get_world_size()
+model, data = train(options.steps, options.size, DistributedDataParallel, rank, ranks)
+if rank == 0:
+    show(model, data, options.out / "generate_distributed.png")
+distributed.destroy_process_group()

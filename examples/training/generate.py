@@ -34,6 +34,7 @@ class Autoencoder(nn.Module):
 
     def forward(self, centroids: Tensor, volumes: Tensor) -> Tensor:
         mean, log_spread = self.encoder(features(centroids, volumes)).chunk(2, -1)
+        log_spread = log_spread - 3  # start sharp, or the decoder learns to ignore its code
         tess = self.decode(mean + log_spread.exp() * torch.randn_like(mean))
         misfit = squared_error(tess.centroids, centroids, volumes)
         misfit = misfit + (tess.volumes / volumes).log().square().mean()

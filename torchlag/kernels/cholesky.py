@@ -10,7 +10,7 @@ import numpy as np
 from numba.core import types
 
 from .blocks import add_product, add_row_image, add_times, factorize, solve_lower, solve_upper
-from .jit import Array, Size, intrinsic, kernel, offset, pointer, size
+from .jit import Array, Size, brief, helper, intrinsic, kernel, offset, pointer, size
 from .sparse import Matrix
 
 
@@ -22,10 +22,10 @@ def _count_bits(context: Any, word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-@kernel
+@brief
 def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_starts: Array) -> None:
     """Eliminate nodes of least degree. Row i of ``bits`` is left with i's later neighbours."""
-    n, words = bits.shape
+    n, words = work.shape[1], bits.shape[1]
     order, rank, degree = pointer(work[0]), pointer(work[1]), pointer(work[2])
     for i in range(n):
         degree[i] = (starts[i + 1] - starts[i] - 1) * n + i  # the node rides in the remainder
@@ -54,11 +54,11 @@ def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_sta
                 degree[j] = count * n + j
 
 
-@kernel
-def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array, spare: Array) -> None:
+@helper
+def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array) -> None:
     """Write each row of the factor as ranks, in rising order."""
-    n, words = bits.shape
-    order, rank = work[0], work[1]
+    n, words = work.shape[1], bits.shape[1]
+    order, rank, spare = work[0], work[1], bits[n]
     for step in range(n):
         for word in range(words):
             rest = bits[order[step], word]
@@ -78,11 +78,12 @@ def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array, spare:
 
 @kernel
 def _factorize(
-    side: Size, starts: Array, columns: Array, blocks: Array, work: Array, fill_starts: Array,
+    side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array, fill_starts: Array,
     fill: Array, factor: Array,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
     k, n = len(side), work.shape[1]
+    _list_fill(bits, work, fill_starts, fill)
     order, rank, place = pointer(work[0]), pointer(work[1]), pointer(work[2])
     head, link, cursor = pointer(work[3]), pointer(work[4]), pointer(work[5])
     u, a, at = pointer(factor), pointer(blocks), pointer(fill)
@@ -117,13 +118,14 @@ def _factorize(
         for e in range(first + 1, last):
             for c in range(k):
                 solve_lower(side, pivot, offset(u, e * k * k + c), k)
+    for e in range(len(fill)):  # from ranks to nodes, for the solves
+        at[e] = order[at[e]]
 
 
-@kernel
+@brief
 def _solve(
     side: Size, order: Array, starts: Array, fill: Array, factor: Array, vector: Array
 ) -> None:
-    """``fill`` holds nodes here, not ranks."""
     k, n = len(side), len(order)
     u, x, at = pointer(factor), pointer(vector), pointer(fill)
     for i in range(n):
@@ -143,13 +145,12 @@ class Cholesky:
 
     def __init__(self, matrix: Matrix) -> None:
         n, k = matrix.rows, matrix.blocks.shape[1]
-        bits = np.zeros((n + 1, (n + 63) // 64), np.int64)
+        bits = np.zeros((n + 1, (n + 63) // 64), np.int64)  # the last row is spare
         work, starts = np.empty((6, n), np.int64), np.empty(n + 1, np.int64)
-        _eliminate(matrix.starts, matrix.columns, bits[:n], work, starts)
+        _eliminate(matrix.starts, matrix.columns, bits, work, starts)
         fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
-        _list_fill(bits[:n], work, starts, fill, bits[n])
-        _factorize(size(k), *matrix, work, starts, fill, factor)
-        self._factor = size(k), work[0], starts, work[0][fill], factor
+        _factorize(size(k), *matrix, bits, work, starts, fill, factor)
+        self._factor = size(k), work[0], starts, fill, factor
 
     def __call__(self, vector: Array) -> Array:
         solution = vector.copy()

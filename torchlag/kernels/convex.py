@@ -12,7 +12,7 @@ planes meet need no special case. They become several vertices in one place.
 from .jit import HUGE, Pointer, Size, by_dimension, helper, inline, offset
 
 WALL = -1  # the label of a face that no other cell made
-NO_ROOM = -1  # returned in place of a vertex count
+NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
 _ROUNDING = 2e-15  # heights below this, relative to the plane's size, count as zero
 
 
@@ -190,7 +190,7 @@ def cut(
         xs[d * room + v] = height
         highest, lowest = max(highest, height), min(lowest, height)
     if highest <= zero:
-        return n
+        return UNTOUCHED
     if lowest >= -zero:
         return 0
     if 3 * n > room:

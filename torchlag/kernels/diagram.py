@@ -1,7 +1,7 @@
 """Laguerre cells, clipped to a domain, and their integrals.
 
 Each cell starts as the domain's bounding box and is cut by other cells' half-spaces. Candidates
-come from hints, the neighbours in a similar diagram, and from those of the hints in turn; or from
+come from hints, the neighbours in a similar diagram, and from the hints of each cell that cuts; or from
 a search of the affine tree, which misses none. The cell then meets each convex piece near it.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import threads
-from .convex import NO_ROOM, WALL, cut, list_faces, start
+from .convex import NO_ROOM, UNTOUCHED, WALL, cut, list_faces, start
 from .jit import HUGE, Array, Pointer, Size, helper, inline, kernel, offset, pointer, scratch, size
 from .trees import LEAF, affine_tree
 
@@ -61,8 +61,9 @@ _NO_HINTS = Hints(_NO_INTS, _NO_INTS)
 @helper
 def _cut_by_cells(
     axes: Size, w: Pointer, i: int, others: Pointer, count: int, seen: Pointer,
-    xs: Pointer, links: Pointer, room: int, n: int,
+    queue: Pointer, xs: Pointer, links: Pointer, room: int, n: int,
 ) -> int:  # fmt: skip
+    """Try the cells that are not marked as seen, and queue those that cut after their count."""
     b = len(axes) + 1
     plane = scratch(axes)
     for k in range(count):
@@ -71,7 +72,10 @@ def _cut_by_cells(
             seen[j] = i
             for a in range(b):
                 plane[a] = w[j * b + a] - w[i * b + a]
-            n = cut(axes, xs, links, room, n, plane, j)
+            left = cut(axes, xs, links, room, n, plane, j)
+            if left != UNTOUCHED:
+                n, queue[0] = left, queue[0] + 1
+                queue[queue[0]] = j
     return n
 
 
@@ -93,7 +97,7 @@ def _may_cut(axes: Size, own: Pointer, node: Pointer, xs: Pointer, room: int, n:
 @helper
 def _cut_by_tree(
     axes: Size, w: Pointer, i: int, tree: tuple[Array, Array, Array], seen: Pointer,
-    xs: Pointer, links: Pointer, room: int, n: int,
+    queue: Pointer, xs: Pointer, links: Pointer, room: int, n: int,
 ) -> int:  # fmt: skip
     """Visit the leaves outwards from the cell's own, so that it shrinks early."""
     order, place, nodes = tree
@@ -110,7 +114,7 @@ def _cut_by_tree(
             level -= 1
         if level < 0:
             others, count = offset(pointer(order), leaf * LEAF), len(order) - leaf * LEAF
-            n = _cut_by_cells(axes, w, i, others, min(count, LEAF), seen, xs, links, room, n)
+            n = _cut_by_cells(axes, w, i, others, min(count, LEAF), seen, queue, xs, links, room, n)
         step += 1 << max(level, 0)
     return n
 
@@ -249,7 +253,8 @@ def _meet_pieces(
         for k in range(starts[piece], starts[piece + 1]):
             if m > 0:
                 plane = offset(pointer(planes), k * (d + 1))
-                m = cut(axes, part_xs, part_links, room, m, plane, WALL)
+                left = cut(axes, part_xs, part_links, room, m, plane, WALL)
+                m = m if left == UNTOUCHED else left
         if m == NO_ROOM:
             return False
         if m > 0:
@@ -279,22 +284,24 @@ def _sweep(
     w, xs, links, hints = pointer(affine), pointer(floats), pointer(ints), pointer(hint_cells)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
     seen, slots, sums = pointer(marks), offset(pointer(marks), len(affine)), pointer(moments)
+    queue = offset(slots, len(affine))
+    for i in range(len(affine)):
+        seen[i] = -1
     covered, lost, near_end, pair_end = 0.0, 0.0, 0, 0
     for i in range(first, last):
         n = start(axes, xs, links, room, pointer(pieces[0]))
         seen[i], degrees[i] = i, 0
         for a in range(d + 1):
             sums[i * (d + 1) + a] = 0.0
-        if len(hint_starts) > 0:
-            for h in range(hint_starts[i] - 1, hint_starts[i + 1] if len(tree[0]) == 0 else 0):
-                j = i if h < hint_starts[i] else hints[h]
-                others, count = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
-                n = _cut_by_cells(axes, w, i, others, count, seen, xs, links, room, n)
+        queue[0], j, done = 0, i, 0
+        while len(hint_starts) > 0:
+            others, count = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
+            n = _cut_by_cells(axes, w, i, others, count, seen, queue, xs, links, room, n)
+            if done == queue[0] or len(tree[0]) > 0:
+                break
+            j, done = queue[done + 1], done + 1
         if len(tree[0]) > 0:
-            if len(hint_starts) > 0:
-                others, count = offset(hints, hint_starts[i]), hint_starts[i + 1] - hint_starts[i]
-                n = _cut_by_cells(axes, w, i, others, count, seen, xs, links, room, n)
-            n = _cut_by_tree(axes, w, i, tree, seen, xs, links, room, n)
+            n = _cut_by_tree(axes, w, i, tree, seen, queue, xs, links, room, n)
         if n == NO_ROOM or near_end + n > len(near) or pair_end + n > len(pairs):
             return -1.0
         if n == 0:
@@ -368,7 +375,7 @@ def laguerre_diagram(
             covered = _sweep(
                 size(d), affine, first, last, tuple(pieces), *(hints or _NO_HINTS), tree,
                 *background, np.empty(room * (2 * d + 2)), np.empty(21 * room, np.int64),
-                np.full(2 * n, -1), moments, starts[1:], near, pairs, blocks, record, used,
+                np.empty(3 * n + 1, np.int64), moments, starts[1:], near, pairs, blocks, record, used,
             )  # fmt: skip
             if covered >= 0:
                 vertices, corners, faces, near_end, pair_end = used.tolist()

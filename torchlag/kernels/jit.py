@@ -46,13 +46,18 @@ def size(count: int) -> Size:
     return (0,) * count
 
 
-def kernel(function: Function) -> Function:
-    """Compile an entry point: it releases the GIL and is cached on disk."""
+def kernel(function: Function, nogil: bool = True) -> Function:
+    """Compile an entry point that is cached on disk and releases the GIL."""
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        return cast(Function, _njit(nogil=True, cache=True, **_OPTIONS)(function))
+        return cast(Function, _njit(nogil=nogil, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return cast(Function, _njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, _njit(nogil=nogil, **_OPTIONS)(function))
+
+
+def brief(function: Function) -> Function:
+    """Compile an entry point that keeps the GIL, because handing it over would take longer."""
+    return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:

@@ -1,13 +1,13 @@
-"""Loops over pairs of cells: the barrier's terms, and groups of points that are close."""
+"""Loops over pairs of cells: their differences, and groups of points that are close."""
 
 import math
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, brief
 
 
-@kernel
+@brief
 def _distances(affine: Array, pairs: Array, out: Array) -> None:
     for e in range(len(pairs)):
         total = 0.0
@@ -23,7 +23,7 @@ def distances(affine: Array, pairs: Array) -> Array:
     return out
 
 
-@kernel
+@brief
 def _along(affine: Array, pairs: Array, directions: Array, out: Array) -> None:
     for e in range(len(pairs)):
         total = 0.0
@@ -39,7 +39,7 @@ def along(affine: Array, pairs: Array, directions: Array) -> Array:
     return out
 
 
-@kernel
+@brief
 def push(out: Array, pairs: Array, directions: Array, forces: Array) -> None:
     """Add force × direction to row i of ``out``, take it from row j: the adjoint of ``along``."""
     for e in range(len(pairs)):
@@ -48,25 +48,7 @@ def push(out: Array, pairs: Array, directions: Array, forces: Array) -> None:
             out[pairs[e, 1], a] -= forces[e] * directions[e, a]
 
 
-@kernel
-def _match(known: Array, links: Array, pairs: Array, heads: Array, out: Array) -> None:
-    for e in range(len(known)):
-        links[e], heads[known[e, 0]] = heads[known[e, 0]], e
-    for e in range(len(pairs)):
-        at = heads[pairs[e, 0]]
-        while at >= 0 and known[at, 1] != pairs[e, 1]:
-            at = links[at]
-        out[e] = at
-
-
-def match(known: Array, pairs: Array, cells: int) -> Array:
-    """Where each pair stands among the known ones, or −1."""
-    out = np.empty(len(pairs), np.int64)
-    _match(known, np.empty(len(known), np.int64), pairs, np.full(cells, -1), out)
-    return out
-
-
-@kernel
+@brief
 def _gather(points: Array, radii: Array, keys: Array, order: Array, leaders: Array) -> None:
     n = len(order)
     for rank in range(n):
@@ -84,7 +66,7 @@ def _gather(points: Array, radii: Array, keys: Array, order: Array, leaders: Arr
                     leaders[j] = i
 
 
-@kernel
+@brief
 def _connect(pairs: Array, leaders: Array) -> None:
     for e in range(len(pairs)):
         i, j = pairs[e, 0], pairs[e, 1]

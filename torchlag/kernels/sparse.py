@@ -6,7 +6,7 @@ import numpy as np
 
 from . import threads
 from .blocks import add_row_image
-from .jit import Array, Size, kernel, offset, pointer, scratch, size
+from .jit import Array, Size, brief, kernel, offset, pointer, scratch, size
 
 GRAIN = 150_000  # matrix entries that make a thread worth waking
 
@@ -29,7 +29,7 @@ class Matrix(NamedTuple):
         return GRAIN * self.rows // max(self.blocks.size, 1) + 1
 
 
-@kernel
+@brief
 def _pattern(
     pairs: Array, springs: Array, starts: Array, columns: Array, sources: Array, marks: Array,
     places: Array, ends: Array,
@@ -78,7 +78,7 @@ def _fill(
                 for m in range(k * k):
                     block[m] = scales[e] * pointer(blocks)[e * k * k + m]
             else:
-                along, weight = offset(pointer(directions), (e - len(blocks)) * (k - 1)), 0.0
+                along = offset(pointer(directions), (e - len(blocks)) * (k - 1))
                 weight = stiffness[e - len(blocks)]
                 for r in range(k):
                     for c in range(k):
@@ -112,14 +112,10 @@ def laplacian(
     ends = np.zeros(n + 2, np.int64)
     _pattern(pairs, spring_pairs, starts, columns, sources, np.zeros(n, np.int64), places, ends)
     matrix = Matrix(starts, columns[: starts[n]], np.empty((starts[n], k, k)))
+    parts = ends, sources, places, blocks, scales, directions, stiffness, diagonal, starts
     threads.over_ranges(
-        lambda first, last: _fill(
-            size(k), first, last, ends, sources, places, blocks, scales, directions, stiffness,
-            diagonal, starts, matrix.blocks,
-        ),
-        n,
-        matrix.grain,
-    )  # fmt: skip
+        lambda first, last: _fill(size(k), first, last, *parts, matrix.blocks), n, matrix.grain
+    )
     return matrix
 
 

@@ -6,6 +6,7 @@ from ..kernels.diagram import Diagram, Hints, Pieces, Record, laguerre_diagram
 from ..kernels.jit import Array
 from ..kernels.pairs import distances
 from ..kernels.sparse import laplacian, multiply
+from ..kernels.steps import dot, heavy_enough
 from ..kernels.trees import box_tree
 from .cells import Cells, Curvature
 
@@ -20,7 +21,7 @@ class ExactCells:
     def __init__(self, affine: Array, blur: float, diagram: Diagram) -> None:
         self.affine, self.blur, self.diagram = affine, blur, diagram
         self.moments = diagram.moments
-        self.value = float(np.einsum("ij,ij->", affine, diagram.moments))
+        self.value = dot(affine, diagram.moments)
 
     def curvature(self, block: int) -> Curvature:
         pairs, blocks = self.diagram.pairs, self.diagram.blocks
@@ -100,7 +101,7 @@ class ExactIntegrator:
         rounding = 1e-15 * (10 + len(affine) ** (1 / self.dimension))
         for search in (True,) if hints is None else (False, False, True):
             diagram = self._diagram(affine, blur, hints, search, block or self.dimension + 1)
-            if least is not None and (diagram.moments[:, -1] + least).max() > 0:
+            if least is not None and not heavy_enough(diagram.moments, least):
                 return None
             if diagram.covered <= self.box_size * (1 + rounding):
                 break

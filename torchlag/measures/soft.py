@@ -15,6 +15,7 @@ import numpy as np
 from ..kernels.jit import Array
 from ..kernels.prune import Candidates
 from ..kernels.sparse import laplacian
+from ..kernels.steps import heavy_enough
 from ..kernels.tiles import MERGE, Softmax, Tiles
 from .cells import Cells, Curvature
 
@@ -108,7 +109,7 @@ class SoftIntegrator:
     ) -> SoftCells | None:
         slack = blur * (self.reach + np.log(volumes.max() / volumes))  # small cells may never win
         softmax = self.backend(self.tiles, affine, blur, self.tiles.candidates(affine, slack))
-        if least is not None and (softmax.moments[:, -1] + least).max() > 0:
+        if least is not None and not heavy_enough(softmax.moments, least):
             return None
         return SoftCells(self.tiles, affine, blur, softmax, self.reach)
 

@@ -13,10 +13,9 @@ import numpy as np
 
 from ..kernels.jit import Array
 from ..kernels.pairs import connected_groups, distances
-from ..measures.cells import Cells
+from ..measures.cells import Cells, Curvature
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
-from .hessian import dot
-from .newton import EPSILON, Newton
+from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
 from .ties import group_means, reopen_ties, split_close
@@ -24,6 +23,7 @@ from .ties import group_means, reopen_ties, split_close
 _SLOWEST, _FASTEST = 0.2, 0.05  # what a level multiplies μ by
 _CENTRED = 0.3  # the volume error at which the next level may begin
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
+_IN_SIGHT = 1000  # times the goal: from steps this short, each also looks ahead to μ = 0
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.05  # the tolerance of an iterative solve for a step
@@ -56,7 +56,8 @@ class BarrierPath:
     def _begin(self, cells: Cells, mu: float) -> None:
         self.newton = Newton(self.problem.measure, self.points, self.volumes, cells)
         self.newton.mu, self.newton.barrier = mu, self.barrier
-        self._set_floor(self.floor)
+        if self.floor:
+            self._set_floor(self.floor)
 
     def _begin_warm(self) -> bool:
         """Go on from an earlier solve's point on the path, if it is near this problem's."""
@@ -78,12 +79,13 @@ class BarrierPath:
     def _set_floor(self, floor: float) -> None:
         self.floor = floor if floor > self.volumes.min() else 0.0
         raised = np.maximum(self.volumes, self.floor)
-        self.newton.aim(raised / raised.sum() if self.floor else self.volumes)
+        self.newton.volumes = raised / raised.sum() if self.floor else self.volumes
+        self.newton.adopt(self.newton.cells)
 
-    def _choose_level(self, length: float, error: float) -> None:
+    def _choose_level(self, length: float) -> None:
         """Go down the path after a full, quiet step. Back up if steps keep hitting the barrier."""
-        newton = self.newton
-        if length > 0.99 and error < _CENTRED and self.barrier.widest < 1:
+        newton, error = self.newton, self.newton.error
+        if length > 0.99 and error < _CENTRED and self.barrier.stretches[1] < 1:
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:
@@ -123,16 +125,17 @@ class BarrierPath:
         """The step to μ = 0 and the ties that are ripe for merging; None if it can't be trusted."""
         newton = self.newton
         step = newton.solve(newton.descent(0.0), _LINEAR / 5)
+        self.barrier.note(step.change)
         now = distances(newton.cells.affine, pairs)
-        after = distances(newton.cells.affine + step, pairs)
-        if (after > 1.3 * now).any() or self.barrier.stretches(step).min(initial=0) < -1.2:
+        after = distances(newton.cells.affine + step.change, pairs)
+        if self.barrier.stretches[0] < -1.2 or (after > 1.3 * now).any():
             return None
         # Where a pair is about to open, Y moves as √μ, and the step covers half of what is left.
-        self.progress.error = 2 * newton.norm(step) / self.goal
+        self.progress.error = 2 * step.size / self.goal
         tied = after < _TIED * now
         if self.progress.error > 1 and after[tied].max(initial=0) > self.goal:
             tied &= now < self.resolved
-        return step, pairs[tied]
+        return step.change, pairs[tied]
 
     def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
         cells = self.newton.cells
@@ -140,52 +143,48 @@ class BarrierPath:
         barrier = (self.newton.mu, self.barrier.pairs) if self.last_mu else ()
         return Outcome(cells, self.owners, affine, converged, self.restart, *barrier)
 
+    def _direction(self) -> tuple[Step, Array]:
+        """The Newton step to the current μ, and the pairs of cells that share a facet."""
+        newton, barrier = self.newton, self.barrier
+        curvature = newton.cells.curvature(newton.block)
+        barrier.offer(curvature.pairs, newton.cells.affine, newton.mu)
+        scales = barrier.stiffened(curvature.scales, newton.mu, 1 / min(self.rate, 0.1))
+        newton.linearize(Curvature(curvature.pairs, curvature.blocks, scales))
+        return newton.solve(newton.descent(newton.mu), _LINEAR), curvature.pairs
+
     def follow(self) -> Outcome:
         """Take steps until the goal is met, the steps run out or none helps."""
-        problem, progress, length = self.problem, self.progress, 0.0
+        tolerance, progress, length = self.problem.tolerance, self.progress, 0.0
         while len(self.volumes) > 1 and not progress.is_spent:
-            newton, barrier = self.newton, self.barrier
-            error, before = newton.mass_errors().max(), newton.mu
-            self._choose_level(length, error)
-            pairs = newton.cells.curvature(newton.block).pairs
-            barrier.offer(pairs, newton.cells.affine, newton.mu)
-            newton.linearize(barrier.stiffening(newton.mu, 1 / min(self.rate, 0.1)))
-            descent = newton.descent(newton.mu)
-            step = newton.solve(descent, _LINEAR)
-            size = newton.norm(step) / self.goal
-            newton.record(
-                progress, dot(step, descent) / 2 + (newton.mu - self.last_mu) * len(pairs)
+            newton = self.newton
+            if len(self.volumes) == len(self.owners) and newton.error < _CENTRED:
+                self.restart = Restart(newton.cells.affine, newton.mu, 0.0)
+            self._choose_level(length)
+            step, pairs = self._direction()
+            progress.error = max(
+                step.size / self.goal, bool(self.last_mu) * newton.error / tolerance
             )
-            if len(self.volumes) == len(self.owners) and error < _CENTRED:
-                self.restart = Restart(newton.cells.affine, before, 0.0)
-            eased = self.floor or newton.cells.blur
-            if self.last_mu:
-                progress.error = max(size, error / problem.tolerance)
-                if (
-                    newton.mu == self.last_mu
-                    and not eased
-                    and size <= 1
-                    and newton.masses_match(problem.tolerance)
-                ):
+            newton.record(progress, step.decrement / 2 + (newton.mu - self.last_mu) * len(pairs))
+            settled = not (self.floor or newton.cells.blur) and newton.error < _CENTRED
+            if settled and newton.mu == self.last_mu:
+                if step.size <= self.goal and newton.masses_match(tolerance):
                     return self._outcome(True)
             elif (
-                size < 1000
-                and error < _CENTRED
-                and not eased
+                settled
+                and not self.last_mu
+                and step.size < _IN_SIGHT * self.goal
                 and (ahead := self._look_ahead(pairs))
             ):
                 if len(ahead[1]) and self._merge(ahead[1]):
                     length = 1.0
                     continue
                 self.frozen = progress.error <= 1 and not len(ahead[1])
-                if self.frozen and not self.needs_cells:
-                    return self._outcome(True, ahead[0])
-                if self.frozen and newton.masses_match(problem.tolerance):
-                    return self._outcome(True)
-            closest = min(0.1, self.rate / 2)
-            length = newton.advance(step, descent, closest)
-            short = length < 0.1 and newton.longest(step, closest)[0] < 0.3
-            self.blocked = self.blocked + 1 if short else 0
+                if self.frozen and (not self.needs_cells or newton.masses_match(tolerance)):
+                    return self._outcome(True, None if self.needs_cells else ahead[0])
+            length = newton.advance(step, min(0.1, self.rate / 2))
             if length == 0:
                 break
+            self.blocked = (
+                self.blocked + 1 if length < 0.1 and self.barrier.stretches[0] < -3 else 0
+            )
         return self._outcome(len(self.volumes) == 1)

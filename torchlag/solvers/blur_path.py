@@ -13,9 +13,8 @@ import numpy as np
 from ..kernels.jit import Array
 from ..measures.cells import Cells, Integrator
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
-from .hessian import dot
 from .neighbours import neighbour_pairs
-from .newton import EPSILON, Newton, balanced_cells
+from .newton import EPSILON, Newton, Step, balanced_cells
 from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
 from .ties import split_close
@@ -53,8 +52,7 @@ class BlurPath:
             measure, cells = self._soft_start(first_affine(problem, anchors, self.scale))
         else:
             cells = first_cells(measure, first_affine(problem, anchors, self.scale), volumes, 1)
-        points = None if problem.task == "transport" else problem.points
-        self.newton = Newton(measure, points, volumes, cells)
+        self.newton = Newton(measure, problem.points, volumes, cells, problem.task != "transport")
         if self.last_mu:
             self.newton.mu = self.last_mu if warm else max(FIRST_KAPPA * unit, self.last_mu)
             self.newton.barrier = Barrier(anchors)
@@ -108,59 +106,58 @@ class BlurPath:
                 return measure, cells
             blur *= 4
 
-    def _tangent(self) -> Array:
+    def _tangent(self) -> Step:
         """The step to ε = 0, to first order."""
         newton = self.newton
         return newton.solve(-newton.cells.curve(newton.cells.affine)[:, -newton.block :], _LINEAR)
 
-    def _is_centred(self, error: float, decrement: float) -> bool:
+    def _is_centred(self, step: Step) -> bool:
         """The decrement is weighed against the mass that cells share, a few samples at small ε."""
-        blur = self.newton.cells.blur
-        shared = blur * self.newton.hessian.stiffness.sum()
-        return bool(error < _CENTRED and decrement < blur * (0.002 * shared + 1e-6))
+        newton, blur = self.newton, self.newton.cells.blur
+        shared = blur * newton.hessian.stiffness.sum()
+        return bool(newton.error < _CENTRED and step.decrement < blur * (0.002 * shared + 1e-6))
 
-    def _lower(self, step: Array, tangent: Array) -> bool:
+    def _lower(self, pending: Array, tangent: Array) -> bool:
         """Move to the next level along the tangent, and take the pending step on the way."""
-        newton, barrier, steps = self.newton, self.newton.barrier, self.progress.steps
+        newton, steps = self.newton, self.progress.steps
         if self.level_start is not None:
             spent = steps - self.level_start
             self.rate **= 1.2 if spent <= 1 else 0.7 if spent >= 4 else 1.0
         self.rate, self.level_start = min(max(self.rate, _FASTEST), _SLOWEST), steps
         blur, rate, mu = newton.cells.blur, self.rate, max(newton.mu * 0.2, self.last_mu)
         if mu < newton.mu:
-            step = step + newton.solve(newton.descent(mu) - newton.descent(newton.mu), _LINEAR)
+            pending = newton.solve(newton.descent(mu), _LINEAR).change
         for attempt in range(8):
             lower = blur * rate if blur * rate > 1.3 * self.last_blur else self.last_blur
-            move = step + (1 - lower / blur) * tangent
-            length, stretches = newton.longest(move)
-            measure = self._measure_for(lower)
-            if cells := newton.cells_at(
-                length * move, lower, measure, 0.5 if attempt < 4 else 1e-3
-            ):
-                newton.cells, newton.measure, newton.mu = cells, measure, mu
-                if barrier is not None:
-                    barrier.move(cells.affine, stretches, length, mu)
+            move, measure = pending + (1 - lower / blur) * tangent, self._measure_for(lower)
+            length = newton.longest(move)
+            if cells := newton.cells_at(move, length, lower, 0.5 if attempt < 4 else 1e-3, measure):
+                newton.measure, newton.mu = measure, mu
+                newton.adopt(cells)
+                if newton.barrier is not None:
+                    newton.barrier.move(cells.affine, length, mu)
                 return True
-            rate, step = math.sqrt(max(rate, lower / blur)), step / 2
+            rate, pending = math.sqrt(max(rate, lower / blur)), pending / 2
         return False
 
-    def _direction(self, errors: Array) -> tuple[Array, Array]:
-        """The Newton step and the descent that it answers."""
-        newton, error = self.newton, errors.max()
+    def _direction(self) -> Step:
+        """The Newton step at the current level."""
+        newton, error = self.newton, self.newton.error
+        curvature = newton.cells.curvature(newton.block)
         if self.problem.measure.smooth:
             # A cell that shares no sample has no curvature. This bounds its step, and then fades.
-            newton.linearize(damping=newton.volumes * (0.1 * errors + 1e-11) / self.scale)
+            damping = newton.volumes * (0.1 * newton.mass_errors() + 1e-11) / self.scale
+            newton.linearize(curvature, damping)
             tolerance = min(_LINEAR, max(error, 1e-4))
         else:
-            newton.linearize()
+            newton.linearize(curvature)
             tolerance = min(0.05, max(error, 0.03 * self.problem.tolerance / (error + 1e-300)))
-        descent = newton.descent(newton.mu)
-        return newton.solve(descent, tolerance), descent
+        return newton.solve(newton.descent(newton.mu), tolerance)
 
-    def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
+    def _outcome(self, converged: bool, rest: Array | None = None) -> Outcome:
         newton, cells = self.newton, self.newton.cells
-        extrapolates = step is not None and self.problem.task == "project"
-        affine = cells.affine + step if extrapolates else cells.affine
+        extrapolates = rest is not None and self.problem.task == "project"
+        affine = cells.affine + rest if extrapolates else cells.affine
         barrier = (newton.mu, newton.barrier.pairs) if newton.barrier else ()
         return Outcome(cells, np.arange(len(affine)), affine, converged, self.restart, *barrier)
 
@@ -170,34 +167,32 @@ class BlurPath:
         smooth, near_end = problem.measure.smooth, False
         mass_tolerance = problem.tolerance ** (0.5 if problem.task == "project" else 1.0)
         while not progress.is_spent:
-            if not smooth and newton.cells.blur and newton.mass_errors().max() < 3 * _CENTRED:
+            if not smooth and newton.cells.blur and newton.error < 3 * _CENTRED:
                 newton.fade_blur()
-            errors, blur = newton.mass_errors(), newton.cells.blur
-            step, descent = self._direction(errors)
-            size, decrement = newton.norm(step) / self.goal, dot(step, descent)
-            rest = (blur - problem.blur) * math.log(len(errors)) if smooth else 0.0
-            newton.record(progress, decrement / 2 + rest)
-            progress.error = max(size, errors.max() / mass_tolerance)
+            blur, step = newton.cells.blur, self._direction()
+            rest = (blur - problem.blur) * math.log(len(problem.volumes)) if smooth else 0.0
+            progress.error = max(step.size / self.goal, newton.error / mass_tolerance)
+            newton.record(progress, step.decrement / 2 + rest)
             if blur >= _SHARPEST_START * self.first_blur or problem.blur > 0:
                 self.restart = Restart(newton.cells.affine, 0.0, blur)
             arrived = blur <= self.last_blur and newton.mu <= self.last_mu
-            if (arrived or near_end) and size <= 1 and newton.masses_match(mass_tolerance):
+            if (
+                (arrived or near_end)
+                and step.size <= self.goal
+                and newton.masses_match(mass_tolerance)
+            ):
                 if not self.open_ended:
-                    return self._outcome(True, step)
+                    return self._outcome(True, step.change)
                 tangent = self._tangent()
-                if arrived or 2 * newton.norm(tangent) <= self.goal:
-                    return self._outcome(True, step + tangent)
+                if arrived or 2 * tangent.size <= self.goal:
+                    return self._outcome(True, step.change + tangent.change)
                 near_end = False
-            if smooth and not (arrived or near_end) and self._is_centred(errors.max(), decrement):
+            if smooth and not (arrived or near_end) and self._is_centred(step):
                 tangent = self._tangent()
-                if self._lower(step, tangent):
-                    near_end = (
-                        self.open_ended
-                        and newton.mu <= self.last_mu
-                        and newton.measure is problem.measure
-                        and 2 * newton.norm(tangent) <= self.goal
-                    )
+                if self._lower(step.change, tangent.change):
+                    final = newton.mu <= self.last_mu and newton.measure is problem.measure
+                    near_end = self.open_ended and final and 2 * tangent.size <= self.goal
                     continue
-            if newton.advance(step, descent) == 0:
+            if newton.advance(step) == 0:
                 break
         return self._outcome(False)

@@ -10,18 +10,13 @@ from ..kernels.cholesky import Cholesky
 from ..kernels.jit import Array
 from ..kernels.pairs import along, push
 from ..kernels.sparse import laplacian, multiply
+from ..kernels.steps import dot
 from ..measures.cells import Cells, Curvature
 from .multigrid import preconditioner
 
 Springs = tuple[Array, Array, Array]  # pairs, unit directions, stiffnesses
 
 _PATIENCE = 120  # iterations with one preconditioner
-_LARGEST_FACTOR = 20_000  # nodes in a Cholesky factor that a stalled solve may fall back on
-
-
-def dot(left: Array, right: Array) -> float:
-    """The inner product of two (N, k) arrays. Unlike BLAS it wakes no threads of its own."""
-    return float(np.einsum("ij,ij->", left, right))
 
 
 def conjugate_gradients(
@@ -79,13 +74,13 @@ class Hessian:
         curvature: Curvature,
         volumes: Array,
         springs: Springs | None = None,
-        damping: Array | None = None,
+        damping: Array | float = 0.0,
     ) -> None:
         n, k = len(volumes), curvature.blocks.shape[1]
         self.cells, self.springs, self.complete = cells, springs, curvature.complete
         self.own = np.empty((n, k))
         self.own[:, :-1] = volumes[:, None]
-        self.own[:, -1] = 0.0 if damping is None else damping
+        self.own[:, -1] = damping
         diagonal = np.zeros((n, k, k)) if curvature.diagonal is None else curvature.diagonal.copy()
         diagonal.reshape(n, -1)[:, :: k + 1] += self.own
         self.matrix = laplacian(diagonal, *curvature[:3], springs)

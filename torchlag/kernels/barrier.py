@@ -1,0 +1,105 @@
+"""The loops over the barrier's pairs. ``solvers/barrier.py`` gives their meaning.
+
+A pair's numbers are a column of ``state``, and pairs with the same first cell form a linked list.
+"""
+
+import math
+
+from .jit import Array, brief, inline
+
+SLACK, FORCE, RATE, STRETCH = range(4)  # the rows of ``state``
+_DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
+
+
+@inline
+def _along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
+    total = 0.0
+    for a in range(directions.shape[1]):
+        total += directions[e, a] * (rows[i, a] - rows[j, a])
+    return total
+
+
+@brief
+def offer(
+    offered: Array, affine: Array, anchors: Array, mu: float, count: int, heads: Array, links: Array,
+    pairs: Array, directions: Array, state: Array, places: Array,
+) -> int:  # fmt: skip
+    """Append the offered pairs that are new and have a positive slack, and return the new count."""
+    for k in range(len(offered)):
+        i, j = offered[k, 0], offered[k, 1]
+        at = heads[i]
+        while at >= 0 and pairs[at, 1] != j:
+            at = links[at]
+        if at < 0:
+            square = 1e-300
+            for a in range(anchors.shape[1]):
+                square += (anchors[i, a] - anchors[j, a]) ** 2
+            for a in range(anchors.shape[1]):
+                directions[count, a] = (anchors[i, a] - anchors[j, a]) / math.sqrt(square)
+            slack = _along(affine, i, j, directions, count)
+            if slack > 0:
+                at, count = count, count + 1
+                pairs[at, 0], pairs[at, 1], links[at], heads[i] = i, j, heads[i], at
+                state[SLACK, at], state[FORCE, at], state[RATE, at] = slack, mu / slack, 0.0
+        places[k] = at
+    return count
+
+
+@brief
+def stiffen(scales: Array, places: Array, state: Array, mu: float, most: float, out: Array) -> None:
+    """Divide each offered pair's scale by the share of its slack that a step to μ should leave."""
+    for k in range(len(places)):
+        e, left = places[k], 1.0
+        if e >= 0:
+            fall = max(1 - mu / (state[FORCE, e] * state[SLACK, e]), 0.0)
+            left = max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
+        out[k] = scales[k] / left
+
+
+@brief
+def push(out: Array, pairs: Array, directions: Array, state: Array, mu: float) -> None:
+    """Add μ / slack along each pair's direction to its first row, and take it from its second."""
+    for e in range(len(pairs)):
+        force = mu / state[SLACK, e]
+        for a in range(directions.shape[1]):
+            out[pairs[e, 0], a] += force * directions[e, a]
+            out[pairs[e, 1], a] -= force * directions[e, a]
+
+
+@brief
+def stretch(step: Array, pairs: Array, directions: Array, state: Array) -> tuple[float, float]:
+    """Note the relative change that a step makes in each slack. Returns the least and greatest."""
+    least, greatest = 0.0, 0.0
+    for e in range(len(pairs)):
+        change = _along(step, pairs[e, 0], pairs[e, 1], directions, e) / state[SLACK, e]
+        state[STRETCH, e], least, greatest = change, min(least, change), max(greatest, change)
+    return least, greatest
+
+
+@brief
+def log_growth(state: Array, count: int, length: float) -> tuple[float, float]:
+    """The change in Σ log slack over part of the noted step, and its slope at the end."""
+    total, product, slope = 0.0, 1.0, 0.0
+    for e in range(count):
+        factor = 1 + length * state[STRETCH, e]
+        product, slope = product * factor, slope + state[STRETCH, e] / factor
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product), slope
+
+
+@brief
+def move(
+    affine: Array, pairs: Array, directions: Array, state: Array, length: float, mu: float
+) -> None:
+    """Update the slacks, forces and rates after part of the noted step."""
+    for e in range(len(pairs)):
+        slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
+        new_slack = _along(affine, pairs[e, 0], pairs[e, 1], directions, e)
+        new_slack = max(new_slack, 1e-3 * slack * (1 + length * change))  # against rounding
+        new_force = force + length * (mu / slack - force * (1 + change))
+        new_force = min(max(new_force, mu / new_slack / _DRIFT), mu / new_slack * _DRIFT)
+        fall = new_force * new_slack / (force * slack) - 1
+        if fall < -0.4:
+            state[RATE, e] = length * change / fall
+        state[SLACK, e], state[FORCE, e] = new_slack, new_force

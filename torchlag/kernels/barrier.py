@@ -7,7 +7,8 @@ import math
 
 from .jit import Array, brief, inline
 
-SLACK, FORCE, RATE, STRETCH = range(4)  # the rows of ``state``
+SLACK, FORCE, RATE, STRETCH, SWING = range(5)  # the rows of ``state``
+_TURN = 0.5  # the tangent of the angle by which a step may turn a facet without drag
 _DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
 
 
@@ -41,6 +42,7 @@ def offer(
                 at, count = count, count + 1
                 pairs[at, 0], pairs[at, 1], links[at], heads[i] = i, j, heads[i], at
                 state[SLACK, at], state[FORCE, at], state[RATE, at] = slack, mu / slack, 0.0
+                state[SWING, at] = 0.0
         places[k] = at
     return count
 
@@ -54,6 +56,31 @@ def stiffen(scales: Array, places: Array, state: Array, mu: float, most: float, 
             fall = max(1 - mu / (state[FORCE, e] * state[SLACK, e]), 0.0)
             left = max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
         out[k] = scales[k] / left
+
+
+@brief
+def drags(
+    blocks: Array, scales: Array, places: Array, state: Array, unit: float, out: Array
+) -> None:
+    """For each offered pair: its swing × its facet's stiffness × a unit."""
+    for k in range(len(places)):
+        if places[k] >= 0:
+            out[places[k]] = unit * state[SWING, places[k]] * scales[k] * blocks[k, -1, -1]
+
+
+@brief
+def note_swings(affine: Array, step: Array, offered: Array, places: Array, state: Array) -> None:
+    """Raise the swing of each pair whose facet the step would turn too far. Let the others fade."""
+    for k in range(len(places)):
+        e, i, j = places[k], offered[k, 0], offered[k, 1]
+        span, along, change = 0.0, 0.0, 0.0
+        for a in range(affine.shape[1] - 1):
+            apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+            span, along, change = span + apart**2, along + apart * moved, change + moved**2
+        turn = (change * span - along**2) / (_TURN * span) ** 2
+        if e >= 0:
+            swing = (1 + state[SWING, e]) * math.sqrt(turn) if turn > 1 else state[SWING, e]
+            state[SWING, e] = 0.3 * min(swing, 30.0) if swing > 0.03 else 0.0
 
 
 @brief

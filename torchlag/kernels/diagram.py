@@ -383,7 +383,7 @@ def laguerre_diagram(
                 return covered, near[:near_end], pairs[:pair_end], blocks[:pair_end], kept
             room, space = 2 * room, 2 * space
 
-    parts = threads.over_ranges(sweep, n, (2000, 400, 60)[d - 1], per_thread=2)
+    parts = threads.over_ranges(sweep, n, (2000, 400, 60)[d - 1], per_thread=1)
     if records is not None:
         records.extend(part[4] for part in parts)
     if len(parts) == 1:

@@ -10,6 +10,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,11 +18,14 @@ import numpy as np
 from numba import extending
 from numba.core import cgutils, event, types
 
+from . import threads
+
 Array = np.ndarray[Any, Any]
 Pointer = Any
 Size = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SPINS = 100_000  # about half a millisecond
 HUGE = 1e300  # stands for infinity, which the fast-math flags rule out
 
 _njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
@@ -46,18 +50,49 @@ def size(count: int) -> Size:
     return (0,) * count
 
 
-def kernel(function: Function, nogil: bool = True) -> Function:
-    """Compile an entry point that is cached on disk and releases the GIL."""
+def _cached(function: Any, nogil: bool) -> Any:
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        return cast(Function, _njit(nogil=nogil, cache=True, **_OPTIONS)(function))
+        return _njit(nogil=nogil, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return cast(Function, _njit(nogil=nogil, **_OPTIONS)(function))
+        return _njit(nogil=nogil, **_OPTIONS)(function)
 
 
 def brief(function: Function) -> Function:
     """Compile an entry point that keeps the GIL, because handing it over would take longer."""
-    return kernel(function, nogil=False)
+    return cast(Function, _cached(function, nogil=False))
+
+
+def _swap_flag(context: Any, flag: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(flag)(context, builder, values[0]).data
+        return builder.atomic_rmw("xchg", address, values[1], "acq_rel")
+
+    return types.int64(flag, types.int64), generate
+
+
+_swap = intrinsic(_swap_flag)
+_body: Any = None  # each kernel's copy of the function below sees its own
+
+
+def _taking_turns(turn: Array, *arguments: Any) -> Any:
+    """Wait for the GIL by spinning on the team's flag. Sleeping for it outlasts a small kernel."""
+    _swap(turn, 0)
+    result = _body(*arguments)
+    for _ in range(_SPINS):
+        if _swap(turn, 1) == 0:
+            break
+    return result
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point that is cached on disk and releases the GIL."""
+    # A closure would defeat the cache, so the body arrives as a global.
+    code = _taking_turns.__code__.replace(co_name=function.__name__)
+    entry = FunctionType(code, globals() | {"_body": helper(function)})
+    entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    compiled = _cached(entry, nogil=True)
+    return cast(Function, lambda *arguments: compiled(threads.member.turn, *arguments))
 
 
 def helper(function: Function) -> Function:

@@ -8,7 +8,7 @@ from . import threads
 from .blocks import add_row_image
 from .jit import Array, Size, brief, kernel, offset, pointer, scratch, size
 
-GRAIN = 150_000  # matrix entries that make a thread worth waking
+GRAIN = 600_000  # matrix entries that make a thread worth waking
 
 
 class Matrix(NamedTuple):
@@ -63,7 +63,7 @@ def _pattern(
 @kernel
 def _fill(
     side: Size, first: int, last: int, ends: Array, sources: Array, places: Array, blocks: Array,
-    scales: Array, directions: Array, stiffness: Array, diagonal: Array, starts: Array, out: Array,
+    scales: Array, directions: Array, stiffness: Array, drags: Array, diagonal: Array, starts: Array, out: Array,
 ) -> None:  # fmt: skip
     k = len(side)
     entries, block, total = pointer(out), scratch(side), scratch(side)
@@ -80,10 +80,12 @@ def _fill(
             else:
                 along = offset(pointer(directions), (e - len(blocks)) * (k - 1))
                 weight = stiffness[e - len(blocks)]
+                drag = drags[e - len(blocks)] if len(drags) else 0.0
                 for r in range(k):
                     for c in range(k):
                         inside = r < k - 1 and c < k - 1
-                        block[r * k + c] = weight * along[r] * along[c] if inside else 0.0
+                        value = weight * along[r] * along[c] if inside else 0.0
+                        block[r * k + c] = value + drag if inside and r == c else value
             entry = offset(entries, places[at] * k * k)
             for m in range(k * k):
                 entry[m] -= block[m]
@@ -98,21 +100,24 @@ def laplacian(
     blocks: Array,
     scales: Array,
     springs: tuple[Array, Array, Array] | None = None,
+    drags: Array | None = None,
 ) -> Matrix:
     """The matrix of Σ uᵢᵀ Dᵢ uᵢ + Σ scale (uᵢ − uⱼ)ᵀ B (uᵢ − uⱼ) + Σ stiffness ⟨n, uᵢ − uⱼ⟩².
 
     ``springs`` holds the last sum's pairs, directions n and stiffnesses. The directions lack the
-    last coordinate, which is zero. A pair may be listed many times.
+    last coordinate, which is zero. ``drags`` adds drag × |uᵢ − uⱼ|², also without that
+    coordinate, to each spring. A pair may be listed many times.
     """
     n, k, _ = diagonal.shape
     spring_pairs, directions, stiffness = springs or (pairs[:0], np.empty((0, 1)), scales[:0])
+    drags = scales[:0] if drags is None else drags
     halves = 2 * (len(pairs) + len(spring_pairs))
     starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
     sources, places = np.empty((2, halves), np.int64)
     ends = np.zeros(n + 2, np.int64)
     _pattern(pairs, spring_pairs, starts, columns, sources, np.zeros(n, np.int64), places, ends)
     matrix = Matrix(starts, columns[: starts[n]], np.empty((starts[n], k, k)))
-    parts = ends, sources, places, blocks, scales, directions, stiffness, diagonal, starts
+    parts = ends, sources, places, blocks, scales, directions, stiffness, drags, diagonal, starts
     threads.over_ranges(
         lambda first, last: _fill(size(k), first, last, *parts, matrix.blocks), n, matrix.grain
     )

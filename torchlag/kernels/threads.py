@@ -11,13 +11,23 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+
+class _Member(threading.local):
+    """What a thread knows of the team that it works in, if any."""
+
+    def __init__(self) -> None:
+        self.stop: threading.Event | None = None
+        self.turn = np.zeros(1, np.int64)  # set while one of the team runs Python
+
+
+member = _Member()
 _MOST_THREADS = 256  # the pool starts a thread only when all its others are busy
-_local = threading.local()
 _pool = ThreadPoolExecutor(_MOST_THREADS, "torchlag")
 
 
@@ -32,13 +42,12 @@ if hasattr(os, "register_at_fork"):
 
 def available() -> int:
     """The number of threads that the caller may use: one, if it is itself part of a team."""
-    return 1 if getattr(_local, "stop", None) else torch.get_num_threads()
+    return 1 if member.stop else torch.get_num_threads()
 
 
 def stop_if_asked() -> None:
     """End a long task whose team has been interrupted."""
-    stop = getattr(_local, "stop", None)
-    if stop is not None and stop.is_set():
+    if member.stop is not None and member.stop.is_set():
         raise KeyboardInterrupt
 
 
@@ -49,10 +58,10 @@ def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
         return [function(item) for item in items]
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
-    tickets, stop = itertools.count(), threading.Event()
+    tickets, stop, turn = itertools.count(), threading.Event(), np.zeros(1, np.int64)
 
     def work() -> None:
-        _local.stop = stop
+        own, member.stop, member.turn = member.turn, stop, turn
         try:
             while not stop.is_set() and (index := next(tickets)) < len(items):
                 results[index] = function(items[index])
@@ -60,7 +69,7 @@ def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
             errors.append(error)
             stop.set()
         finally:
-            _local.stop = None
+            member.stop, member.turn, turn[0] = None, own, 0
 
     team = [_pool.submit(work) for _ in range(count - 1)]
     try:

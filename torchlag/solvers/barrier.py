@@ -10,10 +10,12 @@ import numpy as np
 from ..kernels import barrier as loops
 from ..kernels.barrier import FORCE, SLACK
 from ..kernels.jit import Array
+from ..measures.cells import Curvature
 from .hessian import Springs
 from .problem import Problem
 
 FIRST_KAPPA = 0.1
+_DRAG = 0.04  # about a facet's own resistance to turning, over its stiffness and its size²
 
 
 def barrier_unit(problem: Problem, scale: float) -> float:
@@ -28,7 +30,7 @@ class Barrier:
     def __init__(self, anchors: Array) -> None:
         self.anchors, self.heads = anchors, np.full(len(anchors), -1)
         self.pairs, self.directions = np.empty((0, 2), np.int64), anchors[:0]
-        self.links, self.state = np.empty(0, np.int64), np.empty((4, 0))
+        self.links, self.state = np.empty(0, np.int64), np.empty((5, 0))
         self.buffers: tuple[Array, Array] = self.pairs, self.directions
         self.places = self.links  # where the last pairs offered stand, or −1
         self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
@@ -36,7 +38,7 @@ class Barrier:
     def _make_room(self, room: int) -> None:
         count = len(self.pairs)
         pairs, directions = np.empty((room, 2), np.int64), np.empty((room, self.anchors.shape[1]))
-        links, state = np.empty(room, np.int64), np.empty((4, room))
+        links, state = np.empty(room, np.int64), np.empty((5, room))
         pairs[:count], directions[:count] = self.pairs, self.directions
         links[:count], state[:, :count] = self.links[:count], self.state[:, :count]
         self.buffers, self.links, self.state = (pairs, directions), links, state
@@ -86,6 +88,19 @@ class Barrier:
         out = np.empty(len(scales))
         loops.stiffen(scales, self.places, self.state, mu, most, out)
         return out
+
+    def drags(self, curvature: Curvature, cell_size: float) -> Array:
+        """For each pair, a resistance to any change in yᵢ − yⱼ, if its facet has been swinging.
+
+        A few close generators can overshoot each other for many steps, while D as a whole falls.
+        """
+        out = np.zeros(len(self.pairs))
+        loops.drags(*curvature[1:3], self.places, self.state, _DRAG * cell_size**2, out)
+        return out
+
+    def note_swings(self, affine: Array, step: Array, offered: Array) -> None:
+        """See how far a step would turn the facets of the last pairs offered."""
+        loops.note_swings(affine, step, offered, self.places, self.state)
 
     def merged(self, groups: Array, anchors: Array, affine: Array, mu: float) -> "Barrier":
         """The barrier between groups of cells. Pairs that become one add their forces."""

@@ -20,13 +20,14 @@ from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
 from .ties import group_means, reopen_ties, split_close
 
-_SLOWEST, _FASTEST = 0.2, 0.05  # what a level multiplies μ by
-_CENTRED = 0.3  # the volume error at which the next level may begin
+_SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
+_CENTRED = 0.5  # the volume error at which the next level may begin
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
 _IN_SIGHT = 1000  # times the goal: from steps this short, each also looks ahead to μ = 0
+_EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a little short
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
-_LINEAR = 0.05  # the tolerance of an iterative solve for a step
+_LINEAR = 0.03  # the tolerance of an iterative solve for a step
 
 
 class BarrierPath:
@@ -85,13 +86,17 @@ class BarrierPath:
     def _choose_level(self, length: float) -> None:
         """Go down the path after a full, quiet step. Back up if steps keep hitting the barrier."""
         newton, error = self.newton, self.newton.error
-        if length > 0.99 and error < _CENTRED and self.barrier.stretches[1] < 1:
+        full, quiet = length > 0.99, self.barrier.stretches[1] < 1
+        if error < _CENTRED and (
+            length > 0.6 if newton.mu > _EARLY * self.unit else full and quiet
+        ):
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:
                 self.rate = max(self.rate**1.4, _FASTEST)
             if not self.frozen:
-                newton.mu = max(newton.mu * self.rate, self.last_mu)
+                lower = newton.mu * self.rate
+                newton.mu = lower if lower > 2 * self.last_mu else self.last_mu
             if self.floor:
                 self._set_floor(self.floor * (_FLOOR_RATE if newton.mu > self.last_mu else 0.1))
             if newton.cells.blur:
@@ -149,8 +154,11 @@ class BarrierPath:
         curvature = newton.cells.curvature(newton.block)
         barrier.offer(curvature.pairs, newton.cells.affine, newton.mu)
         scales = barrier.stiffened(curvature.scales, newton.mu, 1 / min(self.rate, 0.1))
-        newton.linearize(Curvature(curvature.pairs, curvature.blocks, scales))
-        return newton.solve(newton.descent(newton.mu), _LINEAR), curvature.pairs
+        curvature = Curvature(curvature.pairs, curvature.blocks, scales)
+        newton.linearize(curvature, drags=barrier.drags(curvature, self.problem.cell_size))
+        step = newton.solve(newton.descent(newton.mu), _LINEAR)
+        barrier.note_swings(newton.cells.affine, step.change, curvature.pairs)
+        return step, curvature.pairs
 
     def follow(self) -> Outcome:
         """Take steps until the goal is met, the steps run out or none helps."""

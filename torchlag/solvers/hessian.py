@@ -75,6 +75,7 @@ class Hessian:
         volumes: Array,
         springs: Springs | None = None,
         damping: Array | float = 0.0,
+        drags: Array | None = None,
     ) -> None:
         n, k = len(volumes), curvature.blocks.shape[1]
         self.cells, self.springs, self.complete = cells, springs, curvature.complete
@@ -83,7 +84,7 @@ class Hessian:
         self.own[:, -1] = damping
         diagonal = np.zeros((n, k, k)) if curvature.diagonal is None else curvature.diagonal.copy()
         diagonal.reshape(n, -1)[:, :: k + 1] += self.own
-        self.matrix = laplacian(diagonal, *curvature[:3], springs)
+        self.matrix = laplacian(diagonal, *curvature[:3], springs, drags)
         self.weights = None if self.complete else 1 / volumes[:, None]
         self.effort, self.residual = 1.0, 0.0
         held = volumes.argmax()

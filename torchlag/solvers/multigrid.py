@@ -21,7 +21,7 @@ _DAMPING = 0.7
 def is_small(matrix: Matrix, effort: float) -> bool:
     """Whether to factorise. The fill grows with the degree, which stands for the dimension."""
     degree = len(matrix.columns) / matrix.rows
-    return matrix.rows <= effort * (2500 if degree < 9 else 150)
+    return matrix.rows <= effort * (2500 if degree < 12 else 150)
 
 
 def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:

@@ -88,12 +88,14 @@ class Newton:
         rounding = 8 * EPSILON * (np.abs(self.cells.affine).sum(1) * self.hessian.stiffness + facet)
         return bool((self.mass_errors() <= max(tolerance, 1e-11) + rounding / self.volumes).all())
 
-    def linearize(self, curvature: Curvature, damping: Array | float = 0.0) -> None:
+    def linearize(
+        self, curvature: Curvature, damping: Array | float = 0.0, drags: Array | None = None
+    ) -> None:
         """Form the Hessian."""
         threads.stop_if_asked()
         vars(self).pop("hessian", None)  # free the last one first
         springs = None if self.barrier is None else self.barrier.springs()
-        self.hessian = Hessian(self.cells, curvature, self.volumes, springs, damping)
+        self.hessian = Hessian(self.cells, curvature, self.volumes, springs, damping, drags)
 
     def descent(self, mu: float) -> Array:
         """Minus the gradient of D, with a barrier of weight ``mu``."""
@@ -153,7 +155,8 @@ class Newton:
         if not 0 < step.decrement < np.inf:
             return 0.0
         length, barrier = self.longest(step.change, closest), self.barrier
-        noise = 100 * EPSILON * (abs(self.value) + abs(self.cells.value)) + self.cells.noise
+        noise = (100 + len(self.volumes)) * EPSILON * (abs(self.value) + abs(self.cells.value))
+        noise += self.cells.noise
         for _ in range(_HALVINGS):
             if cells := self.cells_at(step.change, length, self.cells.blur):
                 value, error, descent = self._terms(cells)

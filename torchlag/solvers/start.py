@@ -12,7 +12,7 @@ from ..kernels.jit import Array
 from ..measures.cells import Cells, Integrator
 from .problem import Problem
 
-_SMALLEST_SCALE = 0.1  # of the generators, where the points may well be inside C
+_SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
 _STARVED = 1e-3  # a start must give every cell this much of its target or of the mean mass
 
 

@@ -76,9 +76,8 @@ def paper(report: Report, options: argparse.Namespace) -> None:
     if not theirs.note:
         errors = [np.sqrt(np.mean((timing.answer - exact) ** 2)) for timing in (ours, theirs)]
         report.say(
-            "\nOn the grid, the RMS error against the exact cells' answer is {:.1e} for torchlag and {:.1e} for POT.".format(
-                *errors
-            )
+            "\nOn the grid, the RMS error against the exact cells' answer is "
+            f"{errors[0]:.1e} for torchlag and {errors[1]:.1e} for POT."
         )
     return None
 

@@ -66,7 +66,9 @@ def test_data_loader_workers(tmp_path, method):
         if __name__ == "__main__":
             data = Projected()
             wanted = data.layer(data.points)  # the parent's threads exist before the workers do
-            loader = torch.utils.data.DataLoader(data, 2, num_workers=2, multiprocessing_context={method!r})
+            loader = torch.utils.data.DataLoader(
+                data, 2, num_workers=2, multiprocessing_context={method!r}
+            )
             assert torch.equal(torch.cat(list(loader)), wanted)
     """
     done = run(tmp_path, code)
@@ -90,7 +92,8 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
             return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
 
         def work(rank):
-            distributed.init_process_group("gloo", "file://" + __file__ + ".store", rank=rank, world_size=2)
+            store = "file://" + __file__ + ".store"
+            distributed.init_process_group("gloo", store, rank=rank, world_size=2)
             shared = gradients(nn.parallel.DistributedDataParallel, slice(2 * rank, 2 * rank + 2))
             whole = gradients(lambda model: model, slice(None))
             assert whole.abs().max() > 1e-3 and torch.allclose(shared, whole, atol=1e-12)

@@ -17,7 +17,7 @@ for ax, t in zip(axes, (2, 100, 10_000), strict=False):
     tess.plot(ax, measured=junction)
     ax.set_title(f"t = {t}: error {centroid_error(tess, junction):.1e}")
 
-# The squares' centroids lie on two faces of C. Each face is exposed by generators that tie in pairs.
+# The squares' centroids lie on two faces of C. Generators that tie in pairs expose each.
 squares = torch.tensor([[-1, 1], [1, 1], [1, -1], [-1, -1]], dtype=torch.float64) / 4
 for ax, stretch in zip(axes[3:], ([2, 2], [2, 1], [1, 2]), strict=True):
     result = layer.solve(0.5 + 0.99 * squares * torch.tensor(stretch))

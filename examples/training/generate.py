@@ -24,7 +24,7 @@ class Autoencoder(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.encoder, self.decoder = network(3 * GRAINS, 2 * LATENT), network(LATENT, 3 * GRAINS)
-        # A small t and a wide separation keep the layer smooth while the decoder is still untrained.
+        # A small t and a wide separation keep the layer smooth while the decoder is untrained.
         self.cells = tl.LaguerreFit(BOX, t=5, separation=0.02)
 
     def decode(self, codes: Tensor) -> tl.Tessellation:

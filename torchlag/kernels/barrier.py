@@ -22,8 +22,8 @@ def _along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
 
 @brief
 def offer(
-    offered: Array, affine: Array, anchors: Array, mu: float, count: int, heads: Array, links: Array,
-    pairs: Array, directions: Array, state: Array, places: Array,
+    offered: Array, affine: Array, anchors: Array, mu: float, count: int, heads: Array,
+    links: Array, pairs: Array, directions: Array, state: Array, places: Array,
 ) -> int:  # fmt: skip
     """Append the offered pairs that are new and have a positive slack, and return the new count."""
     for k in range(len(offered)):

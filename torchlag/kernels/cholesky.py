@@ -78,8 +78,8 @@ def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array) -> Non
 
 @kernel
 def _factorize(
-    side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array, fill_starts: Array,
-    fill: Array, factor: Array,
+    side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array,
+    fill_starts: Array, fill: Array, factor: Array,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
     k, n = len(side), work.shape[1]

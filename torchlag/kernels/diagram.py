@@ -1,8 +1,9 @@
 """Laguerre cells, clipped to a domain, and their integrals.
 
 Each cell starts as the domain's bounding box and is cut by other cells' half-spaces. Candidates
-come from hints, the neighbours in a similar diagram, and from the hints of each cell that cuts; or from
-a search of the affine tree, which misses none. The cell then meets each convex piece near it.
+come from hints, the neighbours in a similar diagram, and from the hints of each cell that cuts;
+or from a search of the affine tree, which misses none. The cell then meets each convex piece near
+it.
 """
 
 import math
@@ -375,7 +376,8 @@ def laguerre_diagram(
             covered = _sweep(
                 size(d), affine, first, last, tuple(pieces), *(hints or _NO_HINTS), tree,
                 *background, np.empty(room * (2 * d + 2)), np.empty(21 * room, np.int64),
-                np.empty(3 * n + 1, np.int64), moments, starts[1:], near, pairs, blocks, record, used,
+                np.empty(3 * n + 1, np.int64), moments, starts[1:], near, pairs, blocks, record,
+                used,
             )  # fmt: skip
             if covered >= 0:
                 vertices, corners, faces, near_end, pair_end = used.tolist()

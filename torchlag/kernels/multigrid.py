@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import threads
-from .blocks import add_row_image, add_product, factorize, solve_lower, solve_upper
+from .blocks import add_product, add_row_image, factorize, solve_lower, solve_upper
 from .jit import Array, Size, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 

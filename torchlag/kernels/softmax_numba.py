@@ -53,7 +53,7 @@ def _dot(left: Pointer, right: Pointer) -> float:
 
 @helper
 def _shares(frame: Frame, tile: int, work: Pointer) -> None:
-    """Fill ``work``: a row of top scores, one of normalisers, two spares, then each candidate's p."""
+    """Fill ``work``: rows of top scores and normalisers, two spares, then each candidate's p."""
     z, _, starts, cells, affine, sharpness = frame
     first, count = starts[tile], starts[tile + 1] - starts[tile]
     top, total = work, offset(work, TILE)

@@ -63,7 +63,8 @@ def _pattern(
 @kernel
 def _fill(
     side: Size, first: int, last: int, ends: Array, sources: Array, places: Array, blocks: Array,
-    scales: Array, directions: Array, stiffness: Array, drags: Array, diagonal: Array, starts: Array, out: Array,
+    scales: Array, directions: Array, stiffness: Array, drags: Array, diagonal: Array,
+    starts: Array, out: Array,
 ) -> None:  # fmt: skip
     k = len(side)
     entries, block, total = pointer(out), scratch(side), scratch(side)

@@ -3,9 +3,9 @@
 import os
 import re
 import runpy
-import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib
@@ -48,21 +48,22 @@ def test_example(name, monkeypatch, request):
     assert Path(f"{script.stem}.png").stat().st_size > 10_000
 
 
-def test_torchrun_example():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
+def test_distributed_example(tmp_path):
+    """The ranks meet through a file, since torchrun's store listens on every network interface."""
     script = ROOT / "examples/training/generate_distributed.py"
-    loopback = "lo" if sys.platform == "linux" else "lo0"
-    subprocess.run(
-        [sys.executable, *launch.split(), script, "--steps", "8", "--size", "16"],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(ROOT)},
-        check=True,
-        timeout=300,
-    )
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": str(ROOT),
+    }
+
+    def launch(rank):
+        store = f"{(tmp_path / 'store').as_uri()}?rank={rank}&world_size=2"
+        command = [sys.executable, script, "--steps", "8", "--size", "16", "--store", store]
+        return subprocess.run(command, env=environment, timeout=300).returncode
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(launch, range(2))) == [0, 0]
     assert Path("generate_distributed.png").stat().st_size > 10_000
 
 

@@ -8,8 +8,10 @@ from microstructures import parser
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 
-options = parser(__doc__, STEPS).parse_args()
-distributed.init_process_group("gloo")
+arguments = parser(__doc__, STEPS)
+arguments.add_argument("--store", default="env://", help="where the processes meet, as a URL")
+options = arguments.parse_args()
+distributed.init_process_group("gloo", options.store)
 rank, ranks = distributed.get_rank(), distributed.get_world_size()
 model, data = train(options.steps, options.size, DistributedDataParallel, rank, ranks)
 if rank == 0:

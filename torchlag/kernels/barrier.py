@@ -69,8 +69,12 @@ def drags(
 
 
 @brief
-def note_swings(affine: Array, step: Array, offered: Array, places: Array, state: Array) -> None:
-    """Raise the swing of each pair whose facet the step would turn too far. Let the others fade."""
+def note_swings(affine: Array, step: Array, offered: Array, places: Array, state: Array) -> float:
+    """Raise the swing of each pair whose facet the step turns too far, and let the others fade.
+
+    Returns the greatest.
+    """
+    greatest = 0.0
     for k in range(len(places)):
         e, i, j = places[k], offered[k, 0], offered[k, 1]
         span, along, change = 0.0, 0.0, 0.0
@@ -81,6 +85,8 @@ def note_swings(affine: Array, step: Array, offered: Array, places: Array, state
         if e >= 0:
             swing = (1 + state[SWING, e]) * math.sqrt(turn) if turn > 1 else state[SWING, e]
             state[SWING, e] = 0.3 * min(swing, 30.0) if swing > 0.03 else 0.0
+            greatest = max(greatest, state[SWING, e])
+    return greatest
 
 
 @brief
@@ -124,7 +130,8 @@ def move(
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
         new_slack = _along(affine, pairs[e, 0], pairs[e, 1], directions, e)
         new_slack = max(new_slack, 1e-3 * slack * (1 + length * change))  # against rounding
-        new_force = force + length * (mu / slack - force * (1 + change))
+        pull = mu / slack - force * (1 + change)
+        new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
         new_force = min(max(new_force, mu / new_slack / _DRIFT), mu / new_slack * _DRIFT)
         fall = new_force * new_slack / (force * slack) - 1
         if fall < -0.4:

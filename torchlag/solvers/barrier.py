@@ -10,6 +10,7 @@ import numpy as np
 from ..kernels import barrier as loops
 from ..kernels.barrier import FORCE, SLACK
 from ..kernels.jit import Array
+from ..kernels.pairs import along, push
 from ..measures.cells import Curvature
 from .hessian import Springs
 from .problem import Problem
@@ -33,6 +34,8 @@ class Barrier:
         self.links, self.state = np.empty(0, np.int64), np.empty((5, 0))
         self.buffers: tuple[Array, Array] = self.pairs, self.directions
         self.places = self.links  # where the last pairs offered stand, or −1
+        self.dragging = np.empty(0)  # each pair's last drag
+        self.swinging = False  # whether some facet has just been turning too far
         self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
 
     def _make_room(self, room: int) -> None:
@@ -94,13 +97,25 @@ class Barrier:
 
         A few close generators can overshoot each other for many steps, while D as a whole falls.
         """
-        out = np.zeros(len(self.pairs))
-        loops.drags(*curvature[1:3], self.places, self.state, _DRAG * cell_size**2, out)
-        return out
+        self.dragging = np.zeros(len(self.pairs))
+        loops.drags(*curvature[1:3], self.places, self.state, _DRAG * cell_size**2, self.dragging)
+        return self.dragging
+
+    def resistance(self, step: Array, volumes: Array) -> float:
+        """How much further Y could go than a step, if the springs and drags did not hold it back.
+
+        D is at least as convex as ½‖Y‖², so a force f on a cell moves it by f / v at most.
+        """
+        pairs, directions, stiffness = self.springs()
+        forces = directions * (stiffness * along(step, pairs, directions))[:, None]
+        forces += self.dragging[:, None] * (step[pairs[:, 0], :-1] - step[pairs[:, 1], :-1])
+        total = np.zeros((len(volumes), directions.shape[1]))
+        push(total, pairs, forces, np.ones(len(pairs)))
+        return float(np.sqrt(((total**2).sum(1) / volumes).sum()))
 
     def note_swings(self, affine: Array, step: Array, offered: Array) -> None:
         """See how far a step would turn the facets of the last pairs offered."""
-        loops.note_swings(affine, step, offered, self.places, self.state)
+        self.swinging = loops.note_swings(affine, step, offered, self.places, self.state) > 0.3
 
     def merged(self, groups: Array, anchors: Array, affine: Array, mu: float) -> "Barrier":
         """The barrier between groups of cells. Pairs that become one add their forces."""

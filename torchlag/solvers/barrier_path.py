@@ -9,6 +9,8 @@ ties: it closes them fully, against halfway for a pair that is about to open. Ti
 the smooth problem that is left converges quadratically.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..kernels.jit import Array
@@ -17,7 +19,7 @@ from ..measures.cells import Cells, Curvature
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
 from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
-from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
+from .start import first_affine, first_cells, generator_scale, is_near, warm_affine
 from .ties import group_means, reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
@@ -28,6 +30,17 @@ _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a li
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.03  # the tolerance of an iterative solve for a step
+_LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
+_CLEAR = 0.1  # the doubt below which merging the ties leaves no use for the barrier
+_SURE = 1e-6  # the tolerance to which a doubtful pair is followed, since derivatives depend on it
+
+
+class Ahead(NamedTuple):
+    """The step to μ = 0."""
+
+    change: Array
+    ties: Array  # the pairs that it closes, if they are ripe for merging
+    doubt: float  # the greatest relative change that it makes in any other pair's yᵢ − yⱼ
 
 
 class BarrierPath:
@@ -35,6 +48,7 @@ class BarrierPath:
 
     def __init__(self, problem: Problem, progress: Progress) -> None:
         self.problem, self.progress = problem, progress
+        self.fastest = _SLOWEST if problem.cautious else _FASTEST
         self.points, self.volumes = problem.points, problem.volumes
         self.owners = np.arange(len(self.volumes))
         scale = generator_scale(problem)
@@ -46,13 +60,17 @@ class BarrierPath:
         self.needs_cells = problem.task == "fit" or scale * 1e-13 > max(problem.goal, 1e-12)
         anchors = split_close(self.points, problem.cell_size) if self.last_mu else self.points
         self.barrier, self.rate = Barrier(anchors), _SLOWEST
+        self.stale = 0.3 * problem.cell_size * max(scale, problem.scale)  # too long a warm step
         if not self._begin_warm():
+            self.stale = np.inf
             self.floor = _FIRST_FLOOR / len(self.volumes)
             affine = first_affine(problem, anchors, scale)
             cells = first_cells(problem.measure, affine, self.volumes, affine.shape[1])
-            self._begin(cells, max(FIRST_KAPPA * self.unit, self.last_mu))
+            kappa = FIRST_KAPPA * (3 if problem.cautious else 1)
+            self._begin(cells, max(kappa * self.unit, self.last_mu))
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
-        self.lowered, self.blocked, self.frozen = False, 0, False
+        self.lowered, self.frozen, self.jammed = False, False, False
+        self.blocked, self.long = 0, 1  # how many of the last steps were very short, or long
 
     def _begin(self, cells: Cells, mu: float) -> None:
         self.newton = Newton(self.problem.measure, self.points, self.volumes, cells)
@@ -68,7 +86,7 @@ class BarrierPath:
         size = problem.start.mu * len(affine) / problem.cell_size  # the width of a tie at that μ
         affine = reopen_ties(affine, self.barrier.anchors, self.volumes, size)
         cells = problem.measure.cells(affine, 0.0, self.volumes)
-        if cells is None or not (is_near(cells, self.volumes, 30) and is_recent(problem, cells)):
+        if cells is None or not is_near(cells, self.volumes, 30):
             return False
         pairs = cells.curvature(affine.shape[1]).pairs
         if not distances(affine, pairs).all():
@@ -86,14 +104,14 @@ class BarrierPath:
     def _choose_level(self, length: float) -> None:
         """Go down the path after a full, quiet step. Back up if steps keep hitting the barrier."""
         newton, error = self.newton, self.newton.error
-        full, quiet = length > 0.99, self.barrier.stretches[1] < 1
-        if error < _CENTRED and (
-            length > 0.6 if newton.mu > _EARLY * self.unit else full and quiet
-        ):
+        ready = length > 0.6
+        if newton.mu <= _EARLY * self.unit:
+            ready = length > 0.99 and self.barrier.stretches[1] < 1 and not self.barrier.swinging
+        if ready and error < _CENTRED:
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:
-                self.rate = max(self.rate**1.4, _FASTEST)
+                self.rate = max(self.rate**1.4, self.fastest)
             if not self.frozen:
                 lower = newton.mu * self.rate
                 newton.mu = lower if lower > 2 * self.last_mu else self.last_mu
@@ -108,39 +126,49 @@ class BarrierPath:
             newton.mu, self.blocked = 10 * newton.mu, 0
             self.barrier.recentre(newton.mu)
 
-    def _merge(self, pairs: Array) -> bool:
-        """Merge these pairs, unless that upsets the cells and a lower μ can still cure that."""
-        newton = self.newton
-        groups = connected_groups(pairs, len(self.volumes))
+    def _merge(self, ahead: Ahead) -> bool:
+        """Merge the ties, unless that upsets the cells and a lower μ can still cure that."""
+        newton, here = self.newton, self.newton.cells.affine
+        groups = connected_groups(ahead.ties, len(self.volumes))
         volumes = np.bincount(groups, self.volumes)
-        affine = group_means(groups, self.volumes, newton.cells.affine)
-        urgent = distances(newton.cells.affine, pairs).min() < self.resolved / 10
-        cells = newton.measure.cells(
-            affine, 0.0, volumes, least=(0.01 if urgent else 0.6) * volumes
-        )
-        if cells is None or (not urgent and (cells.moments[:, -1] < -1.5 * volumes).any()):
+        urgent = distances(here, ahead.ties).min() < self.resolved / 10
+        for length in (1.0, 0.0) if ahead.doubt < 1 else (0.0,):
+            affine = group_means(groups, self.volumes, here + length * ahead.change)
+            least = (0.01 if urgent and not length else 0.6) * volumes
+            cells = newton.measure.cells(affine, 0.0, volumes, least=least)
+            if cells is not None and (urgent or (cells.moments[:, -1] > -1.5 * volumes).all()):
+                break
+        else:
             return False
         self.points = group_means(groups, self.volumes, self.points)
         self.volumes, self.owners = volumes, groups[self.owners]
         self.barrier = self.barrier.merged(groups, self.points, affine, newton.mu)
         self._begin(cells, newton.mu)
+        if length and ahead.doubt < _CLEAR:
+            self.newton.mu /= 100
+            self.barrier.recentre(self.newton.mu)
         return True
 
-    def _look_ahead(self, pairs: Array) -> tuple[Array, Array] | None:
-        """The step to μ = 0 and the ties that are ripe for merging; None if it can't be trusted."""
+    def _look_ahead(self, pairs: Array) -> Ahead | None:
+        """The step to μ = 0 and what it shows; None if it can't be trusted."""
         newton = self.newton
         step = newton.solve(newton.descent(0.0), _LINEAR / 5)
         self.barrier.note(step.change)
         now = distances(newton.cells.affine, pairs)
-        after = distances(newton.cells.affine + step.change, pairs)
-        if self.barrier.stretches[0] < -1.2 or (after > 1.3 * now).any():
+        left = distances(newton.cells.affine + step.change, pairs)
+        if self.barrier.stretches[0] < -1.2 or (left > 1.3 * now).any():
             return None
         # Where a pair is about to open, Y moves as √μ, and the step covers half of what is left.
-        self.progress.error = 2 * step.size / self.goal
-        tied = after < _TIED * now
-        if self.progress.error > 1 and after[tied].max(initial=0) > self.goal:
+        error, tied = 2 * step.size / self.goal, left < _TIED * now
+        trusted = self.long >= 2 and not self.barrier.swinging
+        if not trusted or (error > 1 and left[tied].max(initial=0) > self.goal):
             tied &= now < self.resolved
-        return step.change, pairs[tied]
+        if error <= 1 and not tied.any():  # a stiff spring may be what keeps the step short
+            error = max(error, self.barrier.resistance(step.change, self.volumes) / self.goal)
+            self.jammed = error > _IN_SIGHT and now.min() < self.resolved / 100
+        self.progress.error = error
+        doubt = (distances(step.change, pairs) / now)[~tied].max(initial=0)
+        return Ahead(step.change, pairs[tied], float(doubt))
 
     def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
         cells = self.newton.cells
@@ -169,6 +197,8 @@ class BarrierPath:
                 self.restart = Restart(newton.cells.affine, newton.mu, 0.0)
             self._choose_level(length)
             step, pairs = self._direction()
+            if progress.steps == 0 and step.size > self.stale:
+                break
             progress.error = max(
                 step.size / self.goal, bool(self.last_mu) * newton.error / tolerance
             )
@@ -183,16 +213,18 @@ class BarrierPath:
                 and step.size < _IN_SIGHT * self.goal
                 and (ahead := self._look_ahead(pairs))
             ):
-                if len(ahead[1]) and self._merge(ahead[1]):
+                if len(ahead.ties) and self._merge(ahead):
                     length = 1.0
                     continue
-                self.frozen = progress.error <= 1 and not len(ahead[1])
+                clear = ahead.doubt < _CLEAR / 10 and newton.error < 1e-3
+                allowed = 1.0 if clear else min(max(_SURE / tolerance, 0.01), 1.0)
+                self.frozen = progress.error <= allowed and not len(ahead.ties)
                 if self.frozen and (not self.needs_cells or newton.masses_match(tolerance)):
-                    return self._outcome(True, None if self.needs_cells else ahead[0])
+                    return self._outcome(True, None if self.needs_cells else ahead.change)
             length = newton.advance(step, min(0.1, self.rate / 2))
-            if length == 0:
+            if length == 0 or self.jammed:
                 break
-            self.blocked = (
-                self.blocked + 1 if length < 0.1 and self.barrier.stretches[0] < -3 else 0
-            )
+            blocked = length < 0.1 and self.barrier.stretches[0] < -3
+            self.blocked = self.blocked + 1 if blocked else 0
+            self.long = self.long + 1 if length > _LONG else 0
         return self._outcome(len(self.volumes) == 1)

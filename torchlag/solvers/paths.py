@@ -32,7 +32,10 @@ def _first_owners(problem: Problem) -> Array:
 
 
 def _follow(problem: Problem, progress: Progress) -> Outcome:
-    """Follow the path. A warm start gets some steps of its own, then gives way to a cold one."""
+    """Follow the path. A warm start gets some steps of its own, then gives way to a cold one.
+
+    Once in some thousand solves a facet jams the barrier's path. Another route then gets past it.
+    """
     path = BlurPath if problem.task == "transport" or problem.measure.smooth else BarrierPath
     if problem.start is not None:
         progress.limit = min(problem.max_steps, _WARM_STEPS)
@@ -40,7 +43,11 @@ def _follow(problem: Problem, progress: Progress) -> Outcome:
         if outcome.converged:
             return outcome
         progress.limit = progress.steps + problem.max_steps
-    return path(replace(problem, start=None), progress).follow()
+        problem = replace(problem, start=None)
+    outcome = path(problem, progress).follow()
+    if path is BarrierPath and not (outcome.converged or progress.is_spent):
+        return path(replace(problem, cautious=True), progress).follow()
+    return outcome
 
 
 def _groups(problem: Problem, owners: Array, generators: Array) -> Array:

@@ -29,6 +29,7 @@ class Problem:
     solver: str = "newton"
     start: "Restart | None" = None
     keeps_history: bool = False
+    cautious: bool = False  # whether to start higher on the path, and go down it more slowly
 
     @property
     def goal(self) -> float:

@@ -159,9 +159,12 @@ def test_reconstruct_on_every_measure(case):
     measure, volumes, generators, _ = case
     truth = tl.transport(generators, volumes, measure, eps=0, tol=1e-10)
     tess = tl.reconstruct(truth.centroids, volumes, measure)
-    assert rms(tess.centroids - truth.centroids, volumes) < 1e-6
-    with pytest.raises(ValueError, match=r"Use torchlag\.fit"):
-        tl.reconstruct(truth.centroids + 1e-4 * generators, volumes, measure)
+    resolved = 200**-0.5 / 20 if isinstance(measure, tl.Samples) else 1e-6
+    assert rms(tess.centroids - truth.centroids, volumes) < resolved
+    inside = truth.centroids.lerp(measure.barycentre, 100 * resolved)
+    for other in (inside, truth.centroids + 100 * resolved * generators):
+        with pytest.raises(ValueError, match=r"Use torchlag\.fit"):
+            tl.reconstruct(other, volumes, measure)
 
 
 def test_reconstruct_refuses_steel(shared):

@@ -87,7 +87,8 @@ def test_samples_points_and_weights(rng, task):
             return layer(torch.stack([points, 3 * points]))
         if task == "fit":
             return cells(tl.fit(points, [1, 2, 3, 4], measure, t=5, tol=1e-12))
-        return cells(tl.transport(points, [1, 2, 3, 4], measure, tol=1e-12))
+        tess = tl.transport(points, [1, 2, 3, 4], measure, tol=1e-12)
+        return tess.centroids, tess.volumes, tess.potentials, tess.seeds, tess.weights
 
     check(solve, leaf(measure.points), leaf(rng.random(20) + 0.5))
 
@@ -113,6 +114,19 @@ def test_float32_gradients_are_near_float64s(rng, name):
     found, wanted = (torch.autograd.grad((layer(x) * probe).sum(), x)[0] for x in (single, double))
     assert found.dtype == torch.float32
     assert (found - wanted).norm() < 1e-3 * wanted.norm()
+
+
+@pytest.mark.parametrize(("count", "d"), [(30, 2), (20, 3)])
+def test_ties_and_gradients_do_not_depend_on_tol_or_on_a_start(rng, count, d):
+    points = leaf(rng.normal(0.5, 0.4, (40, count, d)))
+    probe, found = torch.randn_like(points), []
+    earlier = tl.ConvexOrderProjection(unit_box(d)).solve(points + 1e-3 * torch.randn_like(points))
+    for tol, start in ((1e-10, None), (1e-6, None), (1e-4, None), (1e-6, earlier)):
+        result = tl.ConvexOrderProjection(unit_box(d), tol=tol).solve(points, start=start)
+        found.append((result.groups, torch.autograd.grad(result.points, points, probe)[0]))
+    for groups, gradient in found[1:]:
+        assert torch.equal(groups, found[0][0])
+        assert (gradient - found[0][1]).norm(dim=(1, 2)).max() < 1e-3 * count**0.5
 
 
 @pytest.mark.parametrize("solver", ["frank_wolfe", "subgradient"])

@@ -84,6 +84,13 @@ def test_a_start_saves_steps_and_a_stale_one_changes_nothing(rng, measure, eps):
         assert rms(layer(moved, start=start) - cold.points) < 4e-7
 
 
+def test_a_start_helps_where_most_points_are_tied(rng):
+    layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((12, 64, 2))
+    earlier = layer.solve(points)
+    warm = layer.solve(points + 1e-5 * rng.normal(size=points.shape), start=earlier)
+    assert (2 * warm.iterations < earlier.iterations).all()
+
+
 def test_tessellations_take_a_start(rng, measure):
     seeds = tl.quantize(np.ones(20), SQUARE).centroids
     moved = seeds + 0.002 * torch.randn_like(seeds)

@@ -1,5 +1,6 @@
 """The paper's other objects on the set C: its support function, membership and two of its uses."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from .arguments import TensorLike, as_number, widen
 from .call import Rows, check_rows
 from .fitting import fit, transport
 from .measures.base import Measure
+from .measures.samples import Samples
 from .options import check_measure
 from .projection import ConvexOrderProjection
 from .tessellation import Tessellation
@@ -116,8 +118,10 @@ def reconstruct(
     This maximises the paper's ⟨Y, B⟩ − F(Y), the Legendre transform of F. A barrier stands for its
     constraint that keeps generators apart, and a quadratic term far below ``tol`` fixes their
     scale. If the best cells miss the centroids by more than ``tol`` (weighted RMS, as a fraction of
-    the mean cell size; 1e-6 by default, 1e-4 for float32), this raises ``ValueError``. On samples
-    it uses the hard argmax.
+    the mean cell size; 1e-6 by default, 1e-4 for float32), this raises ``ValueError``.
+
+    On samples it finds the generators with the soft argmax, and returns their hard cells. That
+    resolves a twentieth of the sample spacing, which replaces any finer ``tol``.
 
     >>> import torchlag as tl
     >>> tess = tl.reconstruct([[0.5, 0.5], [2.5, 0.5]], [1, 3], tl.Box([0, 0], [4, 1]))
@@ -126,27 +130,29 @@ def reconstruct(
     """
     rows = _rows("centroids", centroids, volumes, measure)
     allowed = _tolerance(tol, rows, 1e-6, 1e-4)
-    # Data that are no tessellation's are refused by a quick fit, before the exact one labours.
     across = rows.points.shape[-2] ** (1 / measure.dimension)  # cells across the measure
-    for accuracy in sorted({allowed, max(allowed, 1e-2)}, reverse=True):
-        t = 1 + 10 * across / accuracy
+    finest = allowed
+    if isinstance(measure, Samples):
+        allowed = max(allowed, across * len(measure.points) ** (-1 / measure.dimension) / 20)
+        finest = min(allowed / 1000, 1e-5)
+    options: dict[str, Any] = {"backend": backend, "max_iter": max_iter}
+    # Data that are no tessellation's are refused by a quick fit, before the exact one labours.
+    for accuracy in sorted({finest, max(allowed, 1e-2)}, reverse=True):
+        t, goal = 1 + 10 * across / accuracy, max(accuracy, allowed) / 10
         tess = fit(
-            rows.given,
-            rows.volumes,
-            measure,
-            t=t,
-            separation=accuracy / 200,
-            eps=0,
-            tol=accuracy / 10,
-            backend=backend,
-            max_iter=max_iter,
+            rows.given, rows.volumes, measure, t=t, separation=accuracy / 200, tol=goal, **options
         )
+        if isinstance(measure, Samples) and accuracy == finest:
+            hard = transport(tess.generators, rows.volumes, measure, eps=0, **options)
+            tess = replace(
+                hard, centroids=rows.narrow(hard.centroids), volumes=rows.narrow(hard.volumes)
+            )
         found = tess._origin[..., None, :] + tess._offsets
         error = float(_in_cell_sizes(found - rows.points, rows, measure).max())
-        if error > accuracy:
+        if error > max(accuracy, allowed):
             raise ValueError(
                 f"centroids and volumes are not those of a Laguerre tessellation of this measure: "
-                f"the nearest misses the centroids by about {error:.1e} of a cell size, and tol is "
-                f"{allowed:g}. Use torchlag.fit for measured data"
+                f"the nearest misses the centroids by about {error:.1e} of a cell size, and "
+                f"{allowed:.2g} is allowed. Use torchlag.fit for measured data"
             )
     return tess

@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
 from ..kernels.pairs import along, push
+from ..kernels.sparse import Springs
 from ..measures.soft import SoftCells
 from ..solvers.hessian import Hessian
 from ..solvers.problem import Problem, centred
@@ -46,7 +47,7 @@ class Linearization:
             slacks = along(at, pairs, self.directions)
             self.spans = (at[pairs[:, 0], :-1] - at[pairs[:, 1], :-1]) / slacks[:, None]
             self.turning = mu / (slacks * lengths)
-            springs = pairs, self.directions, mu / slacks**2
+            springs = Springs(pairs, self.directions, mu / slacks**2)
         damping = 1e-11 * volumes / (generator_scale(problem) or 1.0)
         curvature = cells.curvature(at.shape[1] if self.moves else 1)
         self.hessian = Hessian(cells, curvature, volumes, springs, damping * problem.measure.smooth)

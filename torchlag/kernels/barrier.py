@@ -5,19 +5,12 @@ A pair's numbers are a column of ``state``, and pairs with the same first cell f
 
 import math
 
-from .jit import Array, brief, inline
+from .jit import HUGE, Array, brief
+from .pairs import pair_along
 
 SLACK, FORCE, RATE, STRETCH, SWING = range(5)  # the rows of ``state``
 _TURN = 0.5  # the tangent of the angle by which a step may turn a facet without drag
 _DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
-
-
-@inline
-def _along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
-    total = 0.0
-    for a in range(directions.shape[1]):
-        total += directions[e, a] * (rows[i, a] - rows[j, a])
-    return total
 
 
 @brief
@@ -37,7 +30,7 @@ def offer(
                 square += (anchors[i, a] - anchors[j, a]) ** 2
             for a in range(anchors.shape[1]):
                 directions[count, a] = (anchors[i, a] - anchors[j, a]) / math.sqrt(square)
-            slack = _along(affine, i, j, directions, count)
+            slack = pair_along(affine, i, j, directions, count)
             if slack > 0:
                 at, count = count, count + 1
                 pairs[at, 0], pairs[at, 1], links[at], heads[i] = i, j, heads[i], at
@@ -48,24 +41,35 @@ def offer(
 
 
 @brief
-def stiffen(scales: Array, places: Array, state: Array, mu: float, most: float, out: Array) -> None:
-    """Divide each offered pair's scale by the share of its slack that a step to μ should leave."""
+def brace(
+    blocks: Array, scales: Array, places: Array, pairs: Array, directions: Array, state: Array,
+    mu: float, most: float, unit: float, faint: float, volumes: Array, kept: Array, ways: Array,
+    springs: Array,
+) -> int:  # fmt: skip
+    """Raise the offered pairs' scales in place, and list the springs that matter. Counts those.
+
+    A scale is divided by the share of the slack that a step to μ should leave. A drag is the pair's
+    swing × its facet's stiffness × a unit. ``springs`` gets a row of stiffnesses and one of drags.
+    """
+    for e in range(len(pairs)):
+        springs[1, e] = -1.0  # no facet
     for k in range(len(places)):
-        e, left = places[k], 1.0
+        e = places[k]
         if e >= 0:
             fall = max(1 - mu / (state[FORCE, e] * state[SLACK, e]), 0.0)
-            left = max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
-        out[k] = scales[k] / left
-
-
-@brief
-def drags(
-    blocks: Array, scales: Array, places: Array, state: Array, unit: float, out: Array
-) -> None:
-    """For each offered pair: its swing × its facet's stiffness × a unit."""
-    for k in range(len(places)):
-        if places[k] >= 0:
-            out[places[k]] = unit * state[SWING, places[k]] * scales[k] * blocks[k, -1, -1]
+            scales[k] /= max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
+            springs[1, e] = unit * state[SWING, e] * scales[k] * blocks[k, -1, -1]
+    count = 0
+    for e in range(len(pairs)):
+        i, j, drag = pairs[e, 0], pairs[e, 1], springs[1, e]
+        stiffness, least = state[FORCE, e] / state[SLACK, e], faint * min(volumes[i], volumes[j])
+        if drag >= 0 or max(stiffness, mu / state[SLACK, e] ** 2) > least:
+            kept[count, 0], kept[count, 1] = i, j
+            springs[0, count], springs[1, count] = stiffness, max(drag, 0.0)
+            for a in range(directions.shape[1]):
+                ways[count, a] = directions[e, a]
+            count += 1
+    return count
 
 
 @brief
@@ -104,9 +108,26 @@ def stretch(step: Array, pairs: Array, directions: Array, state: Array) -> tuple
     """Note the relative change that a step makes in each slack. Returns the least and greatest."""
     least, greatest = 0.0, 0.0
     for e in range(len(pairs)):
-        change = _along(step, pairs[e, 0], pairs[e, 1], directions, e) / state[SLACK, e]
+        change = pair_along(step, pairs[e, 0], pairs[e, 1], directions, e) / state[SLACK, e]
         state[STRETCH, e], least, greatest = change, min(least, change), max(greatest, change)
     return least, greatest
+
+
+@brief
+def closings(affine: Array, step: Array, pairs: Array, out: Array) -> tuple[float, float]:
+    """For each pair: |yᵢ − yⱼ| before a step and after it, and the relative change in yᵢ − yⱼ.
+
+    Returns the least distance before, and the greatest factor by which one grows.
+    """
+    nearest, growth = HUGE, 0.0
+    for e in range(len(pairs)):
+        i, j, now, left, change = pairs[e, 0], pairs[e, 1], 1e-300, 0.0, 0.0
+        for a in range(affine.shape[1] - 1):
+            apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+            now, left, change = now + apart**2, left + (apart + moved) ** 2, change + moved**2
+        out[0, e], out[1, e], out[2, e] = math.sqrt(now), math.sqrt(left), math.sqrt(change / now)
+        nearest, growth = min(nearest, out[0, e]), max(growth, out[1, e] / out[0, e])
+    return nearest, growth
 
 
 @brief
@@ -128,7 +149,7 @@ def move(
     """Update the slacks, forces and rates after part of the noted step."""
     for e in range(len(pairs)):
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
-        new_slack = _along(affine, pairs[e, 0], pairs[e, 1], directions, e)
+        new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
         new_slack = max(new_slack, 1e-3 * slack * (1 + length * change))  # against rounding
         pull = mu / slack - force * (1 + change)
         new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from .jit import Pointer, Size, inline, intrinsic, offset, scratch
+from .jit import Array, Pointer, Size, inline, intrinsic, offset, scratch
 
 _SMALLEST_PIVOT = 4e-16  # of the diagonal entry before elimination: anything less is rounding
 
@@ -37,21 +38,59 @@ def _add_times(context: Any, side: Any, out: Any, factor: Any, row: Any) -> Any:
 add_times = intrinsic(_add_times)
 
 
-@inline
-def add_product(
-    side: Size, out: Pointer, sign: float, left: Pointer, right: Pointer, transpose_left: bool
-) -> None:
-    """out += sign × left × right, or with left transposed."""
+def _block_product(context: Any, side: Any, out: Any, left: Any, right: Any) -> Any:
+    """Rows of three are read as four, and the stray number ends in the padding of ``out``."""
     k = len(side)
-    total = scratch(side)
-    for e in range(k * k):
-        total[e] = 0.0
-    for r in range(k):
-        for m in range(k):
-            factor = left[m * k + r] if transpose_left else left[r * k + m]
-            add_times(side, offset(total, r * k), factor, offset(right, m * k))
-    for r in range(k):
-        add_times(side, offset(out, r * k), sign, offset(total, r * k))
+    width = k + (k == 3)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        lanes, index = ir.VectorType(ir.DoubleType(), width), ir.IntType(32)
+
+        def at(start: Any, first: int) -> Any:
+            return builder.bitcast(builder.gep(start, [index(first)]), lanes.as_pointer())
+
+        def pick(vector: Any, entries: list[int]) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.VectorType(index, width)(entries))
+
+        rows = [builder.load(at(values[3], min(m * k, k * k - width)), align=8) for m in range(k)]
+        if width > k:  # the last row was read from one place earlier, to stay inside the block
+            rows[-1] = pick(rows[-1], [1, 2, 3, 3])
+        for r in range(k):
+            total = builder.load(at(values[1], r * width), align=8)
+            for m, row in enumerate(rows):
+                factor = builder.load(builder.gep(values[2], [index(r * k + m)]))
+                factors = builder.insert_element(lanes(ir.Undefined), factor, index(0))
+                term = builder.fmul(pick(factors, [0] * width), row, flags=["contract"])
+                total = builder.fadd(total, term, flags=["contract"])
+            builder.store(total, at(values[1], r * width), align=8)
+
+    return types.void(side, out, left, right), generate
+
+
+# add_product(side, out, left, right): out += left × right, where out is a padded block.
+add_product = intrinsic(_block_product)
+
+
+def padded_blocks(count: int, k: int) -> Array:
+    """Zeros for so many sums of products."""
+    return np.zeros(count * k * (k + (k == 3)))
+
+
+@inline
+def padded_size(side: Size) -> int:
+    """The length of a padded block."""
+    return len(side) * (len(side) + (len(side) == 3))
+
+
+@inline
+def unload(side: Size, sums: Pointer, count: int, out: Pointer) -> None:
+    """Move padded blocks to plain ones, and leave zeros."""
+    k, width = len(side), padded_size(side) // len(side)
+    for row in range(count * k):
+        for c in range(k):
+            out[row * k + c] = sums[row * width + c]
+    for m in range(count * k * width):
+        sums[m] = 0.0
 
 
 @inline

@@ -9,8 +9,18 @@ from typing import Any
 import numpy as np
 from numba.core import types
 
-from .blocks import add_product, add_row_image, add_times, factorize, solve_lower, solve_upper
-from .jit import Array, Size, brief, helper, intrinsic, kernel, offset, pointer, size
+from .blocks import (
+    add_product,
+    add_row_image,
+    add_times,
+    factorize,
+    padded_blocks,
+    padded_size,
+    solve_lower,
+    solve_upper,
+    unload,
+)
+from .jit import Array, Size, brief, helper, intrinsic, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 
 
@@ -79,41 +89,41 @@ def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array) -> Non
 @kernel
 def _factorize(
     side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array,
-    fill_starts: Array, fill: Array, factor: Array,
+    fill_starts: Array, fill: Array, factor: Array, sums: Array,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
     k, n = len(side), work.shape[1]
     _list_fill(bits, work, fill_starts, fill)
     order, rank, place = pointer(work[0]), pointer(work[1]), pointer(work[2])
     head, link, cursor = pointer(work[3]), pointer(work[4]), pointer(work[5])
-    u, a, at = pointer(factor), pointer(blocks), pointer(fill)
+    u, a, at, left = pointer(factor), pointer(blocks), pointer(fill), scratch(side)
     for i in range(n):
         head[i] = -1
     for i in range(n):
         first, last = fill_starts[i], fill_starts[i + 1]
         for e in range(first, last):
-            place[at[e]] = e * k * k
-        for m in range(first * k * k, last * k * k):
-            u[m] = 0.0
-        for e in range(starts[order[i]], starts[order[i] + 1]):
-            if rank[columns[e]] >= i:
-                target = offset(u, place[rank[columns[e]]])
-                for m in range(k * k):
-                    target[m] = a[e * k * k + m]
+            place[at[e]] = (e - first) * padded_size(side)
         link[i], cursor[i], row = head[i], first, i
         while row >= 0:
             following, end = link[row], fill_starts[row + 1]
             if row != i:
-                left = offset(u, cursor[row] * k * k)
+                for r in range(k):
+                    for m in range(k):
+                        left[r * k + m] = -u[(cursor[row] * k + m) * k + r]
                 for e in range(cursor[row], end):
-                    add_product(
-                        side, offset(u, place[at[e]]), -1.0, left, offset(u, e * k * k), True
-                    )
+                    target = offset(pointer(sums), place[at[e]])
+                    add_product(side, target, left, offset(u, e * k * k))
             cursor[row] += 1
             if cursor[row] < end:
                 link[row], head[at[cursor[row]]] = head[at[cursor[row]]], row
             row = following
         pivot = offset(u, first * k * k)
+        unload(side, pointer(sums), last - first, pivot)
+        for e in range(starts[order[i]], starts[order[i] + 1]):
+            if rank[columns[e]] >= i:
+                target = offset(pivot, place[rank[columns[e]]] // padded_size(side) * k * k)
+                for m in range(k * k):
+                    target[m] += a[e * k * k + m]
         factorize(side, pivot, offset(a, starts[order[i]] * k * k))
         for e in range(first + 1, last):
             for c in range(k):
@@ -149,7 +159,7 @@ class Cholesky:
         work, starts = np.empty((6, n), np.int64), np.empty(n + 1, np.int64)
         _eliminate(matrix.starts, matrix.columns, bits, work, starts)
         fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
-        _factorize(size(k), *matrix, bits, work, starts, fill, factor)
+        _factorize(size(k), *matrix, bits, work, starts, fill, factor, padded_blocks(n, k))
         self._factor = size(k), work[0], starts, fill, factor
 
     def __call__(self, vector: Array) -> Array:

@@ -37,6 +37,13 @@ class Hints(NamedTuple):
     starts: Array
     cells: Array
 
+    def merged(self, groups: Array) -> "Hints":
+        """The neighbours of groups of cells."""
+        rows, cells = groups.repeat(self.starts[1:] - self.starts[:-1]), groups[self.cells]
+        starts = np.zeros(groups.max() + 2, np.int64)
+        np.bincount(rows, minlength=len(starts) - 1).cumsum(out=starts[1:])
+        return Hints(starts, cells[rows.argsort(kind="stable")])
+
 
 class Diagram(NamedTuple):
     """Integrals of z = (x, −1) over the cells, and of z zᵀ over the facets between them."""
@@ -385,7 +392,7 @@ def laguerre_diagram(
                 return covered, near[:near_end], pairs[:pair_end], blocks[:pair_end], kept
             room, space = 2 * room, 2 * space
 
-    parts = threads.over_ranges(sweep, n, (2000, 400, 60)[d - 1], per_thread=1)
+    parts = threads.over_ranges(sweep, n, (1000, 100, 20)[d - 1])
     if records is not None:
         records.extend(part[4] for part in parts)
     if len(parts) == 1:

@@ -7,7 +7,9 @@ A dimension or block size arrives as the length of a tuple, which the compiler s
 
 import functools
 import hashlib
+import platform
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -15,17 +17,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, event, types
-
-from . import threads
 
 Array = np.ndarray[Any, Any]
 Pointer = Any
 Size = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SPINS = 100_000  # about half a millisecond
+_PAUSES = platform.machine().lower() in ("x86_64", "amd64")
+SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
 HUGE = 1e300  # stands for infinity, which the fast-math flags rule out
 
 _njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
@@ -71,6 +73,28 @@ def _swap_flag(context: Any, flag: Any, value: Any) -> Any:
     return types.int64(flag, types.int64), generate
 
 
+def _peek_flag(context: Any, flag: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if _PAUSES:  # this leaves the core to its other hardware thread
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
+            )
+        address = context.make_array(flag)(context, builder, values[0]).data
+        return builder.load_atomic(address, "acquire", 8)
+
+    return types.int64(flag), generate
+
+
+class _Turns(threading.local):
+    """The threads of a team share a flag, which is set while one of them runs Python."""
+
+    def __init__(self) -> None:
+        self.flag = np.zeros(1, np.int64)
+
+
+turns = _Turns()
+peek: Callable[[Array], int] = intrinsic(_peek_flag)  # read a flag that another thread may set
 _swap = intrinsic(_swap_flag)
 _body: Any = None  # each kernel's copy of the function below sees its own
 
@@ -79,8 +103,8 @@ def _taking_turns(turn: Array, *arguments: Any) -> Any:
     """Wait for the GIL by spinning on the team's flag. Sleeping for it outlasts a small kernel."""
     _swap(turn, 0)
     result = _body(*arguments)
-    for _ in range(_SPINS):
-        if _swap(turn, 1) == 0:
+    for _ in range(SPINS):
+        if peek(turn) == 0 and _swap(turn, 1) == 0:
             break
     return result
 
@@ -92,7 +116,7 @@ def kernel(function: Function) -> Function:
     entry = FunctionType(code, globals() | {"_body": helper(function)})
     entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     compiled = _cached(entry, nogil=True)
-    return cast(Function, lambda *arguments: compiled(threads.member.turn, *arguments))
+    return cast(Function, lambda *arguments: compiled(turns.flag, *arguments))
 
 
 def helper(function: Function) -> Function:

@@ -3,7 +3,16 @@
 import numpy as np
 
 from . import threads
-from .blocks import add_product, add_row_image, factorize, solve_lower, solve_upper
+from .blocks import (
+    add_product,
+    add_row_image,
+    factorize,
+    padded_blocks,
+    padded_size,
+    solve_lower,
+    solve_upper,
+    unload,
+)
 from .jit import Array, Size, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 
@@ -142,9 +151,7 @@ def _interpolation(
 def _stack(counts: Array, parts: list[tuple[Array, Array]]) -> Matrix:
     starts = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=starts[1:])
-    if len(parts) == 1:
-        return Matrix(starts, *parts[0])
-    return Matrix(starts, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+    return Matrix(starts, *map(threads.join, zip(*parts, strict=True)))
 
 
 def interpolation(smoother: GaussSeidel, groups: Array, count: int, damping: float) -> Matrix:
@@ -209,23 +216,25 @@ def _count_product(
 @kernel
 def _product(
     side: Size, first: int, last: int, left: tuple[Array, ...], right: tuple[Array, ...],
-    square: bool, marks: Array, starts: Array, columns: Array, blocks: Array,
+    square: bool, marks: Array, sums: Array, starts: Array, columns: Array, blocks: Array,
 ) -> None:  # fmt: skip
     k = len(side)
-    out, place, at = pointer(blocks), pointer(marks), pointer(right[1])
+    out, place, at, factor = pointer(sums), pointer(marks), pointer(right[1]), scratch(side)
     for i in range(first, last):
         row = used = starts[i]
-        for m in range(row * k * k, starts[i + 1] * k * k):
-            out[m] = 0.0
         if square:
             place[i], columns[used], used = used, i, used + 1
         for e in range(left[0][i], left[0][i + 1]):
-            j, factor = left[1][e], offset(pointer(left[2]), e * k * k)
+            j = left[1][e]
+            for m in range(k * k):  # a copy, which can stay in registers
+                factor[m] = pointer(left[2])[e * k * k + m]
             for f in range(right[0][j], right[0][j + 1]):
                 if place[at[f]] < row:
                     place[at[f]], columns[used], used = used, at[f], used + 1
                 other = offset(pointer(right[2]), f * k * k)
-                add_product(side, offset(out, place[at[f]] * k * k), 1.0, factor, other, False)
+                target = offset(out, (place[at[f]] - row) * padded_size(side))
+                add_product(side, target, factor, other)
+        unload(side, out, used - row, offset(pointer(blocks), row * k * k))
 
 
 def product(left: Matrix, right: Matrix, width: int, square: bool) -> Matrix:
@@ -237,13 +246,13 @@ def product(left: Matrix, right: Matrix, width: int, square: bool) -> Matrix:
         left.rows,
         left.grain,
     )
+    longest = starts.max()
     np.cumsum(starts, out=starts)
     out = Matrix(starts, np.empty(starts[-1], np.int64), np.empty((starts[-1], k, k)))
-    threads.over_ranges(
-        lambda first, last: _product(
-            size(k), first, last, *factors, square, np.full(width, -1), *out
-        ),
-        left.rows,
-        left.grain // 4 + 1,
-    )
+
+    def part(first: int, last: int) -> None:
+        work = np.full(width, -1), padded_blocks(longest, k)
+        _product(size(k), first, last, *factors, square, *work, *out)
+
+    threads.over_ranges(part, left.rows, left.grain // 4 + 1)
     return out

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import Array, brief
+from .jit import Array, brief, inline
 
 
 @brief
@@ -23,13 +23,19 @@ def distances(affine: Array, pairs: Array) -> Array:
     return out
 
 
+@inline
+def pair_along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
+    """⟨directions[e], yᵢ − yⱼ⟩."""
+    total = 0.0
+    for a in range(directions.shape[1]):
+        total += directions[e, a] * (rows[i, a] - rows[j, a])
+    return total
+
+
 @brief
 def _along(affine: Array, pairs: Array, directions: Array, out: Array) -> None:
     for e in range(len(pairs)):
-        total = 0.0
-        for a in range(directions.shape[1]):
-            total += directions[e, a] * (affine[pairs[e, 0], a] - affine[pairs[e, 1], a])
-        out[e] = total
+        out[e] = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
 
 
 def along(affine: Array, pairs: Array, directions: Array) -> Array:

@@ -80,4 +80,4 @@ def candidates(affine: Array, slack: Array, boxes: Array, leaves: int) -> Candid
             room *= 4
 
     parts = threads.over_ranges(part, leaves, 1000)
-    return Candidates(starts.cumsum(), np.concatenate(parts))
+    return Candidates(starts.cumsum(), threads.join(parts))

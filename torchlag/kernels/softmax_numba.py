@@ -18,6 +18,7 @@ _TAYLOR = tuple(1 / math.factorial(k) for k in range(14, -1, -1))
 _SPARE = 4  # rows of the work space that come before the candidates' shares
 _LOWEST = -60.0  # a share below e to this power counts as none
 _LEADING = 0.2  # a pair with this much of a cell's overlap in a tile is listed, however faint
+_FEW, _CHEAP = 5, 2000  # all pairs are listed if Σ candidates² ≤ _FEW × Σ candidates + _CHEAP
 _NOTHING = np.empty((0, 0))
 
 
@@ -159,59 +160,62 @@ def _add_outer(z: Array, tile: int, weight: Pointer, spare: Pointer, block: Poin
             block[c * b + a] = block[a * b + c]
 
 
+@helper
+def _rank_overlaps(frame: Frame, tile: int, work: Pointer, notes: Array, diagonal: Array) -> float:
+    """Note each candidate's overlap and peak share in a tile. Returns a strong pair's overlap."""
+    z, weights, starts, cells, _, _ = frame
+    count, weight = starts[tile + 1] - starts[tile], offset(pointer(weights), tile * TILE)
+    total = 0.0
+    for k in range(count):
+        p, summed, highest = offset(work, (_SPARE + k) * TILE), 0.0, 0.0
+        for s in range(TILE):
+            work[s] = weight[s] * p[s] * (1 - p[s])
+            summed, highest = summed + work[s], max(highest, p[s])
+        notes[0, k], notes[1, k], total = summed, highest, total + summed
+        _add_outer(z, tile, work, offset(work, TILE), pointer(diagonal[cells[starts[tile] + k]]))
+    return float(1e-5 * count * total)  # the more cells share a tile, the fewer pairs are listed
+
+
 @kernel
 def _overlaps(
     frame: Frame, first: int, last: int, space: Array, notes: Array, diagonal: Array, pairs: Array,
     blocks: Array,
 ) -> int:  # fmt: skip
+    """List the strong pairs, or all that share a sample if ``diagonal`` has no rows."""
     z, weights, starts, cells, _, _ = frame
-    work, used, entries = pointer(space), 0, len(z) ** 2
+    work, used, complete = pointer(space), 0, len(diagonal) == 0
     overlap, peak = pointer(notes[0]), pointer(notes[1])
     for tile in range(first, last):
         count, own = starts[tile + 1] - starts[tile], offset(pointer(cells), starts[tile])
         if count == 1:
             continue
         _shares(frame, tile, work)
-        weight, total, largest = offset(pointer(weights), tile * TILE), 0.0, 1 / HUGE
+        weight, strong, largest = offset(pointer(weights), tile * TILE), 0.0, 1 / HUGE
+        if not complete:
+            strong = _rank_overlaps(frame, tile, work, notes, diagonal)
         for k in range(count):
-            p, summed, highest = offset(work, (_SPARE + k) * TILE), 0.0, 0.0
-            for s in range(TILE):
-                work[s] = weight[s] * p[s] * (1 - p[s])
-                summed, highest = summed + work[s], max(highest, p[s])
-            overlap[k], peak[k], total, largest = (
-                summed,
-                highest,
-                total + summed,
-                max(largest, summed),
-            )
-            _add_outer(z, tile, work, offset(work, TILE), pointer(diagonal[own[k]]))
-        strong = 1e-5 * count * total  # the more cells share a tile, the fewer pairs are listed
+            if complete:
+                overlap[k] = peak[k] = 1.0
+            largest = max(largest, overlap[k])
         for k in range(count):
+            p = offset(work, (_SPARE + k) * TILE)
             for m in range(count if peak[k] > min(_LEADING, strong / largest) else 0):
                 least = min(strong, _LEADING * min(overlap[k], overlap[m]))
-                if (peak[m], m) < (peak[k], k) and min(
-                    peak[k] * overlap[m], peak[m] * overlap[k]
-                ) > least:
-                    summed = 0.0
-                    for s in range(TILE):
-                        work[s] = (
-                            weight[s]
-                            * work[(_SPARE + k) * TILE + s]
-                            * work[(_SPARE + m) * TILE + s]
-                        )
-                        summed += work[s]
-                    if summed > least:
-                        if used == len(pairs):
-                            return -1
-                        pairs[used, 0], pairs[used, 1], block = (
-                            own[m],
-                            own[k],
-                            pointer(blocks[used]),
-                        )
-                        for e in range(entries):
-                            block[e] = 0.0
-                        _add_outer(z, tile, work, offset(work, TILE), block)
-                        used += 1
+                most = min(peak[k] * overlap[m], peak[m] * overlap[k])
+                if (peak[m], m) >= (peak[k], k) or most <= least:
+                    continue
+                q, summed = offset(work, (_SPARE + m) * TILE), 0.0
+                for s in range(TILE):
+                    work[s] = weight[s] * p[s] * q[s]
+                    summed += work[s]
+                if summed > least:
+                    if used == len(pairs):
+                        return -1
+                    pairs[used, 0], pairs[used, 1], block = own[m], own[k], pointer(blocks[used])
+                    for e in range(len(z) ** 2):
+                        block[e] = 0.0
+                    _add_outer(z, tile, work, offset(work, TILE), block)
+                    used += 1
     return used
 
 
@@ -221,12 +225,10 @@ class NumbaSoftmax:
     def __init__(self, tiles: Tiles, affine: Array, eps: float, near: Candidates) -> None:
         self.frame = (tiles.z, tiles.weights, *near, affine, 1 / eps)
         self.tiles, self.near, self.cells = tiles, near, len(affine)
-        if "weighted" not in tiles.on_device:
-            tiles.on_device["weighted"] = tiles.z * tiles.weights
         self.value, self.moments = self._to_cells(None, None, wants_value=True)
 
     def _over_tiles(self, work: Callable[[int, int, Array], Result]) -> list[Result]:
-        grain = 1500 * self.tiles.count // len(self.near.cells) + 1
+        grain = 400 * self.tiles.count // len(self.near.cells) + 1
         return threads.over_ranges(
             lambda first, last: work(first, last, np.empty((self.cells + _SPARE) * TILE)),
             self.tiles.count,
@@ -241,7 +243,7 @@ class NumbaSoftmax:
     def _to_cells(
         self, payload: Array | None, covariate: tuple[Array | None, Array] | None, wants_value: bool
     ) -> tuple[float, Array]:
-        rows = self.tiles.on_device["weighted"] if payload is None else payload
+        rows = self.tiles.weighted if payload is None else payload
         factors = self._factors(covariate)
 
         def part(first: int, last: int, space: Array) -> tuple[float, Array]:
@@ -272,13 +274,15 @@ class NumbaSoftmax:
         )
         return out
 
-    def overlaps(self) -> tuple[Array, Array, Array]:
-        b = len(self.tiles.z)
+    def overlaps(self) -> tuple[Array | None, Array, Array]:
+        b, counts = len(self.tiles.z), self.near.starts[1:] - self.near.starts[:-1]
+        complete = counts @ counts <= _FEW * len(self.near.cells) + _CHEAP
 
         def part(first: int, last: int, space: Array) -> tuple[Array, Array, Array]:
-            room = 4 * int(self.near.starts[last] - self.near.starts[first]) + 64
+            room = 4 * int(self.near.starts[last] - self.near.starts[first]) + 512
             while True:
-                diagonal, notes = np.zeros((self.cells, b, b)), np.empty((2, self.cells))
+                diagonal = np.zeros((0 if complete else self.cells, b, b))
+                notes = np.empty((2, self.cells))
                 pairs, blocks = np.empty((room, 2), np.int64), np.empty((room, b, b))
                 used = _overlaps(self.frame, first, last, space, notes, diagonal, pairs, blocks)
                 if used >= 0:
@@ -286,4 +290,5 @@ class NumbaSoftmax:
                 room *= 4
 
         diagonals, pairs, blocks = zip(*self._over_tiles(part), strict=True)
-        return sum(diagonals[1:], diagonals[0]), np.concatenate(pairs), np.concatenate(blocks)
+        diagonal = None if complete else sum(diagonals[1:], diagonals[0])
+        return diagonal, threads.join(pairs), threads.join(blocks)

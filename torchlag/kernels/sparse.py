@@ -6,9 +6,9 @@ import numpy as np
 
 from . import threads
 from .blocks import add_row_image
-from .jit import Array, Size, brief, kernel, offset, pointer, scratch, size
+from .jit import Array, Pointer, Size, brief, inline, kernel, offset, pointer, scratch, size
 
-GRAIN = 600_000  # matrix entries that make a thread worth waking
+GRAIN = 100_000  # matrix entries that make a thread worth waking
 
 
 class Matrix(NamedTuple):
@@ -29,13 +29,33 @@ class Matrix(NamedTuple):
         return GRAIN * self.rows // max(self.blocks.size, 1) + 1
 
 
+class Springs(NamedTuple):
+    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² + drag |yᵢ − yⱼ|² on rows (y, φ)."""
+
+    pairs: Array
+    directions: Array
+    stiffness: Array
+    drags: Array = np.empty(0)  # none, or one for each pair
+
+
+_NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
+
+
+@inline
+def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
+    """Where each row's edges end, a mark for each row, and each edge's source and entry."""
+    ends = pointer(work)
+    sources = offset(ends, 2 * n + 2)
+    return ends, offset(ends, n + 2), sources, offset(sources, 2 * edges)
+
+
 @brief
-def _pattern(
-    pairs: Array, springs: Array, starts: Array, columns: Array, sources: Array, marks: Array,
-    places: Array, ends: Array,
-) -> None:  # fmt: skip
-    """List each row's edges, and give those with the same other end one entry."""
-    n, total = len(marks), len(pairs) + len(springs)
+def _pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: Array) -> int:
+    """List each row's edges, and give those with the same other end one entry. Counts those."""
+    n, total = len(starts) - 1, len(pairs) + len(springs)
+    ends, marks, sources, places = _carve(work, n, total)
+    for i in range(2 * n + 2):
+        ends[i] = 0
     for e in range(total):
         edge = pairs[e] if e < len(pairs) else springs[e - len(pairs)]
         ends[edge[0] + 2] += 1
@@ -58,21 +78,22 @@ def _pattern(
                 used += 1
             places[at] = marks[j]
     starts[n] = used
+    return used
 
 
 @kernel
 def _fill(
-    side: Size, first: int, last: int, ends: Array, sources: Array, places: Array, blocks: Array,
-    scales: Array, directions: Array, stiffness: Array, drags: Array, diagonal: Array,
-    starts: Array, out: Array,
+    side: Size, first: int, last: int, work: Array, blocks: Array, scales: Array,
+    directions: Array, stiffness: Array, drags: Array, starts: Array, out: Array,
 ) -> None:  # fmt: skip
     k = len(side)
+    ends, _, sources, places = _carve(work, len(starts) - 1, len(blocks) + len(stiffness))
     entries, block, total = pointer(out), scratch(side), scratch(side)
     for e in range(starts[first] * k * k, starts[last] * k * k):
         entries[e] = 0.0
     for i in range(first, last):
         for m in range(k * k):
-            total[m] = pointer(diagonal)[i * k * k + m]
+            total[m] = 0.0
         for at in range(ends[i], ends[i + 1]):
             e = sources[at]
             if e < len(blocks):
@@ -96,33 +117,40 @@ def _fill(
 
 
 def laplacian(
-    diagonal: Array,
-    pairs: Array,
-    blocks: Array,
-    scales: Array,
-    springs: tuple[Array, Array, Array] | None = None,
-    drags: Array | None = None,
+    n: int, pairs: Array, blocks: Array, scales: Array, springs: Springs | None = None
 ) -> Matrix:
-    """The matrix of Σ uᵢᵀ Dᵢ uᵢ + Σ scale (uᵢ − uⱼ)ᵀ B (uᵢ − uⱼ) + Σ stiffness ⟨n, uᵢ − uⱼ⟩².
-
-    ``springs`` holds the last sum's pairs, directions n and stiffnesses. The directions lack the
-    last coordinate, which is zero. ``drags`` adds drag × |uᵢ − uⱼ|², also without that
-    coordinate, to each spring. A pair may be listed many times.
-    """
-    n, k, _ = diagonal.shape
-    spring_pairs, directions, stiffness = springs or (pairs[:0], np.empty((0, 1)), scales[:0])
-    drags = scales[:0] if drags is None else drags
-    halves = 2 * (len(pairs) + len(spring_pairs))
+    """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs. Pairs may repeat."""
+    k, (tied, *forces) = blocks.shape[1], springs or _NO_SPRINGS
+    halves = 2 * (len(pairs) + len(tied))
     starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
-    sources, places = np.empty((2, halves), np.int64)
-    ends = np.zeros(n + 2, np.int64)
-    _pattern(pairs, spring_pairs, starts, columns, sources, np.zeros(n, np.int64), places, ends)
-    matrix = Matrix(starts, columns[: starts[n]], np.empty((starts[n], k, k)))
-    parts = ends, sources, places, blocks, scales, directions, stiffness, drags, diagonal, starts
+    work = np.empty(2 * (n + 1 + halves), np.int64)
+    used = _pattern(pairs, tied, starts, columns, work)
+    out = np.empty((used, k, k))
     threads.over_ranges(
-        lambda first, last: _fill(size(k), first, last, *parts, matrix.blocks), n, matrix.grain
+        lambda first, last: _fill(size(k), first, last, work, blocks, scales, *forces, starts, out),
+        n,
+        GRAIN * n // out.size + 1,
     )
-    return matrix
+    return Matrix(starts, columns[:used], out)
+
+
+@brief
+def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> tuple[int, float]:
+    """Add the volumes to the diagonal in y, and the damping in φ, if there is any.
+
+    The largest cell's φ also gets a spring of its own. Returns that cell and the spring.
+    """
+    last, held = blocks.shape[1] - 1, 0
+    for i in range(len(volumes)):
+        for a in range(last):
+            blocks[starts[i], a, a] += volumes[i]
+        if len(damping):
+            blocks[starts[i], last, last] += damping[i]
+        if volumes[i] > volumes[held]:
+            held = i
+    hold = max(blocks[starts[held], last, last], volumes[held])
+    blocks[starts[held], last, last] += hold
+    return held, hold
 
 
 @kernel

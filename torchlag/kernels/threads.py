@@ -1,53 +1,106 @@
 """Run kernels side by side on as many threads as torch is set to use.
 
 Kernels release the GIL, so plain threads serve. Unlike an OpenMP team, they survive a fork and
-calls from several threads at once.
+calls from several threads at once. Waking a thread takes longer than many kernels do, so one that
+waits spins for a moment before it sleeps.
 """
 
 import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
 import torch
+
+from .jit import SPINS, Array, kernel, peek, turns
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 class _Member(threading.local):
-    """What a thread knows of the team that it works in, if any."""
+    errors: list[BaseException] | None = None  # those of the team that this thread works in
+
+
+_member = _Member()
+_TEAM_TURN = np.zeros(1, np.int64)
+
+
+@kernel
+def _spin(flag: Array) -> None:
+    for _ in range(SPINS):
+        if peek(flag):
+            break
+
+
+class _Signal:
+    """What one thread gives and another waits for, any number of times in turn."""
 
     def __init__(self) -> None:
-        self.stop: threading.Event | None = None
-        self.turn = np.zeros(1, np.int64)  # set while one of the team runs Python
+        self.flag, self.lock = np.zeros(1, np.int64), threading.Lock()
+        self.lock.acquire()
+
+    def give(self) -> None:
+        self.flag[0] = 1
+        self.lock.release()
+
+    def wait(self) -> None:
+        _spin(self.flag)
+        if not self.lock.acquire(blocking=False):
+            _TEAM_TURN[0] = 0
+            self.lock.acquire()
+        self.flag[0] = 0
 
 
-member = _Member()
-_MOST_THREADS = 256  # the pool starts a thread only when all its others are busy
-_pool = ThreadPoolExecutor(_MOST_THREADS, "torchlag")
+class _Worker(threading.Thread):
+    job: Callable[[], None] | None = None
+    done: _Signal
+
+    def __init__(self) -> None:
+        super().__init__(name="torchlag", daemon=True)
+        self.posted = _Signal()
+        self.start()
+
+    def post(self, job: Callable[[], None]) -> _Signal:
+        self.job = job
+        done = self.done = _Signal()
+        self.posted.give()
+        return done
+
+    def run(self) -> None:
+        turns.flag = _TEAM_TURN
+        while True:
+            self.posted.wait()
+            assert self.job is not None
+            self.job()
+            self.job, done = None, self.done
+            _idle.append(self)
+            done.give()
 
 
-def _renew_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(_MOST_THREADS, "torchlag")
-
-
+_idle: list[_Worker] = []
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_pool)
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _hire() -> _Worker:
+    try:
+        return _idle.pop()
+    except IndexError:
+        _spin(np.ones(1, np.int64))  # a fork must not find a worker holding the compiler's lock
+        return _Worker()
 
 
 def available() -> int:
     """The number of threads that the caller may use: one, if it is itself part of a team."""
-    return 1 if member.stop else torch.get_num_threads()
+    return torch.get_num_threads() if _member.errors is None else 1
 
 
 def stop_if_asked() -> None:
     """End a long task whose team has been interrupted."""
-    if member.stop is not None and member.stop.is_set():
+    if _member.errors:
         raise KeyboardInterrupt
 
 
@@ -58,25 +111,28 @@ def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
         return [function(item) for item in items]
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
-    tickets, stop, turn = itertools.count(), threading.Event(), np.zeros(1, np.int64)
+    tickets, own = itertools.count(), turns.flag
 
     def work() -> None:
-        own, member.stop, member.turn = member.turn, stop, turn
         try:
-            while not stop.is_set() and (index := next(tickets)) < len(items):
+            _member.errors = errors
+            while not errors and (index := next(tickets)) < len(items):
                 results[index] = function(items[index])
         except BaseException as error:
             errors.append(error)
-            stop.set()
         finally:
-            member.stop, member.turn, turn[0] = None, own, 0
+            _member.errors = None
 
-    team = [_pool.submit(work) for _ in range(count - 1)]
     try:
+        turns.flag, _TEAM_TURN[0] = _TEAM_TURN, 1
+        team = [_hire().post(work) for _ in range(count - 1)]
         work()
-        wait(team)
+        for done in team:
+            done.wait()
+    except BaseException as error:  # Ctrl-C, which the others must hear of
+        errors.append(error)
     finally:
-        stop.set()
+        turns.flag, _TEAM_TURN[0] = own, 0
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(items))]
@@ -90,3 +146,8 @@ def over_ranges(
         return [function(0, total)]
     parts = min(total // grain, threads * per_thread)
     return each(lambda k: function(total * k // parts, total * (k + 1) // parts), range(parts))
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """The threads' parts as one array, with no copy if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -26,7 +26,8 @@ class Tiles:
         self.weights = self.arrange(weights)
         by_tile = self.z[:d].reshape(d, self.count, TILE)
         self.boxes = box_tree(by_tile.min(2).T, by_tile.max(2).T)
-        self.on_device: dict[str, Any] = {}  # a backend's own copies
+        self.weighted = self.z * self.weights
+        self.on_device: dict[str, Any] = {}  # KeOps's copies
 
     def arrange(self, values: Array) -> Array:
         """Put per-sample values, with the samples last, in the tiles' order."""
@@ -74,8 +75,9 @@ class Softmax(Protocol):
     ) -> Array:
         """Σᵢ p[s, i] × payload[i] for each sample."""
 
-    def overlaps(self) -> tuple[Array, Array, Array]:
+    def overlaps(self) -> tuple[Array | None, Array, Array]:
         """Σ weight × p(1 − p) z zᵀ for each cell; then strong pairs and Σ weight × p p′ z zᵀ.
 
-        A pair may be listed many times, each with a part of its sum.
+        A pair may be listed many times, each with a part of its sum. If every pair is listed, the
+        first result is None.
         """

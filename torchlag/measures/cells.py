@@ -15,8 +15,12 @@ class Curvature(NamedTuple):
     pairs: Array
     blocks: Array
     scales: Array
-    diagonal: Array | None = None
-    complete: bool = True  # if not, it is only a preconditioner for ``Cells.curve``
+    diagonal: Array | None = None  # it stands for pairs that are left out
+
+    @property
+    def complete(self) -> bool:
+        """Whether it has every pair. If not, it is only a preconditioner for ``Cells.curve``."""
+        return self.diagonal is None
 
 
 class Cells(Protocol):
@@ -60,11 +64,13 @@ class Integrator(Protocol):
         near: Cells | None = None,
         least: Array | None = None,
         block: int | None = None,
+        groups: Array | None = None,
     ) -> Cells | None:
         """Integrate over the cells, or return None if one has less than its ``least`` mass.
 
-        ``near`` is a similar set of cells, which speeds the search. With ``block=1`` the result
-        need only know the curvature in the potentials.
+        ``near`` is a similar set of cells, which speeds the search. If those have since been
+        merged, ``groups`` gives the new row of each. With ``block=1`` the result need only know the
+        curvature in the potentials.
         """
 
     def coarsened(self, spacing: float, cells: int) -> "Integrator":

@@ -31,7 +31,7 @@ class ExactCells:
 
     def curve(self, direction: Array) -> Array:
         n, b = direction.shape
-        return multiply(laplacian(np.zeros((n, b, b)), *self.curvature(b)[:3]), direction)
+        return multiply(laplacian(n, *self.curvature(b)[:3]), direction)
 
 
 class ExactIntegrator:
@@ -94,8 +94,11 @@ class ExactIntegrator:
         near: Cells | None = None,
         least: Array | None = None,
         block: int | None = None,
+        groups: Array | None = None,
     ) -> ExactCells | None:
         hints = near.diagram.hints if isinstance(near, ExactCells) else None
+        if hints is not None and groups is not None:
+            hints = hints.merged(groups)
         # A cell that misses a cut is too large. So one that is too small already is refused at
         # once, and the cells are all right exactly when they fill the box only once.
         rounding = 1e-15 * (10 + len(affine) ** (1 / self.dimension))

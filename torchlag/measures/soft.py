@@ -8,7 +8,6 @@ is the mean of (diag p − p pᵀ) ⊗ z zᵀ / ε: a graph Laplacian whose pair
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -36,29 +35,27 @@ class SoftCells:
         self.tiles, self.affine, self.blur, self.softmax = tiles, affine, blur, softmax
         self.value, self.moments = softmax.value, softmax.moments
 
-    @cached_property
-    def _sparse(self) -> tuple[Array, Array, Array]:
-        diagonal, pairs, blocks = self.softmax.overlaps()
+    def _thinned(self, diagonal: Array, pairs: Array, blocks: Array) -> tuple[Array, Array, Array]:
+        """Each strong pair once, and the diagonal that stands for the others."""
         n, overlap = len(diagonal), diagonal[:, -1, -1]
-        merged = laplacian(np.zeros_like(diagonal), pairs, blocks, np.ones(len(pairs)))
+        merged = laplacian(n, pairs, blocks, np.ones(len(pairs)))
         i, j = np.repeat(np.arange(n), np.diff(merged.starts)), merged.columns
         weights = -merged.blocks[:, -1, -1]
         kept = (i < j) & (weights > _WEAK * np.minimum(overlap[i], overlap[j]))
         pairs, blocks = np.stack([i[kept], j[kept]], 1), -merged.blocks[kept]
-        listed = laplacian(np.zeros_like(diagonal), pairs, blocks, np.ones(len(pairs)))
+        listed = laplacian(n, pairs, blocks, np.ones(len(pairs)))
         rest = diagonal - listed.blocks[listed.starts[:-1]]
         rest[rest[:, -1, -1] <= _DIFFUSE * overlap] = 0
         return pairs, blocks, rest
 
     def curvature(self, block: int) -> Curvature:
-        pairs, blocks, rest = self._sparse
-        return Curvature(
-            pairs,
-            np.ascontiguousarray(blocks[:, -block:, -block:]),
-            np.full(len(pairs), 1 / self.blur),
-            rest[:, -block:, -block:] / self.blur,
-            complete=False,
-        )
+        diagonal, pairs, blocks = self.softmax.overlaps()
+        if diagonal is not None:
+            pairs, blocks, rest = self._thinned(diagonal, pairs, blocks)
+            diagonal = rest[:, -block:, -block:] / self.blur
+        blocks = np.ascontiguousarray(blocks[:, -block:, -block:])
+        scales = np.full(len(pairs), 1 / self.blur)
+        return Curvature(pairs, blocks, scales, diagonal)
 
     def curve(self, direction: Array) -> Array:
         return self.softmax.to_cells(None, (None, direction)) / self.blur
@@ -106,6 +103,7 @@ class SoftIntegrator:
         near: Cells | None = None,
         least: Array | None = None,
         block: int | None = None,
+        groups: Array | None = None,
     ) -> SoftCells | None:
         slack = blur * (self.reach + np.log(volumes.max() / volumes))  # small cells may never win
         softmax = self.backend(self.tiles, affine, blur, self.tiles.candidates(affine, slack))

@@ -10,12 +10,12 @@ import numpy as np
 from ..kernels import barrier as loops
 from ..kernels.barrier import FORCE, SLACK
 from ..kernels.jit import Array
-from ..kernels.pairs import along, push
+from ..kernels.sparse import Springs
 from ..measures.cells import Curvature
-from .hessian import Springs
 from .problem import Problem
 
 FIRST_KAPPA = 0.1
+_FAINT = 0.05  # a weak spring's stiffness, over the lesser volume at its ends
 _DRAG = 0.04  # about a facet's own resistance to turning, over its stiffness and its size²
 
 
@@ -34,7 +34,6 @@ class Barrier:
         self.links, self.state = np.empty(0, np.int64), np.empty((5, 0))
         self.buffers: tuple[Array, Array] = self.pairs, self.directions
         self.places = self.links  # where the last pairs offered stand, or −1
-        self.dragging = np.empty(0)  # each pair's last drag
         self.swinging = False  # whether some facet has just been turning too far
         self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
 
@@ -60,7 +59,34 @@ class Barrier:
     def springs(self) -> Springs:
         """The barrier's part of the Hessian."""
         count = len(self.pairs)
-        return self.pairs, self.directions, self.state[FORCE, :count] / self.state[SLACK, :count]
+        stiffness = self.state[FORCE, :count] / self.state[SLACK, :count]
+        return Springs(self.pairs, self.directions, stiffness)
+
+    def brace(
+        self, curvature: Curvature, volumes: Array, mu: float, most: float, cell_size: float
+    ) -> Springs:
+        """The springs for a step to μ, given the curvature whose pairs were offered last.
+
+        A step moves a facet by the change in the two functions over the *new* |yᵢ − yⱼ|. With the
+        old distance in the Hessian, a step that closes a tie fivefold overshoots fivefold. So this
+        multiplies the curvature's scales by the closing that it expects, up to ``most``.
+
+        A few close generators can also overshoot each other for many steps, while D as a whole
+        falls. So a pair whose facet has been swinging gets a drag on any change in yᵢ − yⱼ.
+
+        A weak spring between cells that share no facet is left out, as it would only add fill.
+        """
+        pairs, directions = np.empty_like(self.pairs), np.empty_like(self.directions)
+        springs = np.empty((2, len(pairs)))
+        count = loops.brace(
+            *curvature[1:3], self.places, self.pairs, self.directions, self.state, mu, most,
+            _DRAG * cell_size**2, _FAINT, volumes, pairs, directions, springs,
+        )  # fmt: skip
+        return Springs(pairs[:count], directions[:count], springs[0, :count], springs[1, :count])
+
+    def forces(self) -> Array:
+        """The force on each of the last pairs offered."""
+        return np.where(self.places >= 0, self.state[FORCE, self.places], 0.0)
 
     def push(self, out: Array, mu: float) -> None:
         """Add minus the barrier's gradient to ``out``."""
@@ -81,37 +107,6 @@ class Barrier:
     def recentre(self, mu: float) -> None:
         """Forget the forces, and take those of the path."""
         self.state[FORCE, : len(self.pairs)] = mu / self.state[SLACK, : len(self.pairs)]
-
-    def stiffened(self, scales: Array, mu: float, most: float) -> Array:
-        """The last offered pairs' scales, times the factor by which a step to μ should close them.
-
-        A step moves a facet by the change in the two functions over the *new* |yᵢ − yⱼ|. With the
-        old distance in the Hessian, a step that closes a tie fivefold overshoots fivefold.
-        """
-        out = np.empty(len(scales))
-        loops.stiffen(scales, self.places, self.state, mu, most, out)
-        return out
-
-    def drags(self, curvature: Curvature, cell_size: float) -> Array:
-        """For each pair, a resistance to any change in yᵢ − yⱼ, if its facet has been swinging.
-
-        A few close generators can overshoot each other for many steps, while D as a whole falls.
-        """
-        self.dragging = np.zeros(len(self.pairs))
-        loops.drags(*curvature[1:3], self.places, self.state, _DRAG * cell_size**2, self.dragging)
-        return self.dragging
-
-    def resistance(self, step: Array, volumes: Array) -> float:
-        """How much further Y could go than a step, if the springs and drags did not hold it back.
-
-        D is at least as convex as ½‖Y‖², so a force f on a cell moves it by f / v at most.
-        """
-        pairs, directions, stiffness = self.springs()
-        forces = directions * (stiffness * along(step, pairs, directions))[:, None]
-        forces += self.dragging[:, None] * (step[pairs[:, 0], :-1] - step[pairs[:, 1], :-1])
-        total = np.zeros((len(volumes), directions.shape[1]))
-        push(total, pairs, forces, np.ones(len(pairs)))
-        return float(np.sqrt(((total**2).sum(1) / volumes).sum()))
 
     def note_swings(self, affine: Array, step: Array, offered: Array) -> None:
         """See how far a step would turn the facets of the last pairs offered."""

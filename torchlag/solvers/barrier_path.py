@@ -9,13 +9,15 @@ ties: it closes them fully, against halfway for a pair that is about to open. Ti
 the smooth problem that is left converges quadratically.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.barrier import closings
 from ..kernels.jit import Array
 from ..kernels.pairs import connected_groups, distances
-from ..measures.cells import Cells, Curvature
+from ..measures.cells import Cells
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
 from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
@@ -107,7 +109,7 @@ class BarrierPath:
         ready = length > 0.6
         if newton.mu <= _EARLY * self.unit:
             ready = length > 0.99 and self.barrier.stretches[1] < 1 and not self.barrier.swinging
-        if ready and error < _CENTRED:
+        if ready and error < _CENTRED * (2 if self.floor else 1):
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:
@@ -135,7 +137,9 @@ class BarrierPath:
         for length in (1.0, 0.0) if ahead.doubt < 1 else (0.0,):
             affine = group_means(groups, self.volumes, here + length * ahead.change)
             least = (0.01 if urgent and not length else 0.6) * volumes
-            cells = newton.measure.cells(affine, 0.0, volumes, least=least)
+            cells = newton.measure.cells(
+                affine, 0.0, volumes, near=newton.cells, least=least, groups=groups
+            )
             if cells is not None and (urgent or (cells.moments[:, -1] > -1.5 * volumes).all()):
                 break
         else:
@@ -149,26 +153,48 @@ class BarrierPath:
             self.barrier.recentre(self.newton.mu)
         return True
 
+    def _are_firm(self, pairs: Array, tied: Array) -> bool:
+        """Whether to believe these ties, since a merge is never undone.
+
+        The iterate must be near the path. And an error e in the volumes puts the forces off by
+        about e², so no group may hang on pairs with less force than that.
+        """
+        if self.long < 2 or self.barrier.swinging or not tied.any():
+            return False
+        ties, count = pairs[tied], len(self.volumes)
+        reach = self.barrier.forces()[tied] * (1 / self.volumes[ties]).sum(1)
+        firm = reach > min(self.newton.error**2, 1e-3) * self.problem.cell_size
+        return bool(
+            firm.all()
+            or connected_groups(ties[firm], count).max() == connected_groups(ties, count).max()
+        )
+
     def _look_ahead(self, pairs: Array) -> Ahead | None:
         """The step to μ = 0 and what it shows; None if it can't be trusted."""
         newton = self.newton
         step = newton.solve(newton.descent(0.0), _LINEAR / 5)
         self.barrier.note(step.change)
-        now = distances(newton.cells.affine, pairs)
-        left = distances(newton.cells.affine + step.change, pairs)
-        if self.barrier.stretches[0] < -1.2 or (left > 1.3 * now).any():
+        table = np.empty((3, len(pairs)))
+        nearest, growth = closings(newton.cells.affine, step.change, pairs, table)
+        if self.barrier.stretches[0] < -1.2 or growth > 1.3:
             return None
+        now, left, changes = table
         # Where a pair is about to open, Y moves as √μ, and the step covers half of what is left.
         error, tied = 2 * step.size / self.goal, left < _TIED * now
-        trusted = self.long >= 2 and not self.barrier.swinging
-        if not trusted or (error > 1 and left[tied].max(initial=0) > self.goal):
+        if (error > 1 and (left[tied] > self.goal).any()) or not self._are_firm(pairs, tied):
             tied &= now < self.resolved
-        if error <= 1 and not tied.any():  # a stiff spring may be what keeps the step short
-            error = max(error, self.barrier.resistance(step.change, self.volumes) / self.goal)
-            self.jammed = error > _IN_SIGHT and now.min() < self.resolved / 100
-        self.progress.error = error
-        doubt = (distances(step.change, pairs) / now)[~tied].max(initial=0)
-        return Ahead(step.change, pairs[tied], float(doubt))
+        ties = pairs[tied]
+        if error <= 1 and not len(ties):  # a stiff spring may be what keeps the step short
+            error = max(error, newton.hessian.resistance(step.change) / self.goal)
+            self.jammed = error > _IN_SIGHT and nearest < self.resolved / 100
+            # A facet that turns by θ, or a volume off by θ, leaves a second-order error behind.
+            turns = changes**2 - (left / now - 1) ** 2
+            rest = self.volumes[pairs[:, 0]] @ turns**2 + self.volumes @ newton.mass_errors() ** 4
+            error = max(
+                error, math.sqrt(rest) / max(self.goal / self.problem.cell_size, _SURE / 10)
+            )
+        self.progress.error, changes[tied] = error, 0
+        return Ahead(step.change, ties, float(changes.max(initial=0)))
 
     def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
         cells = self.newton.cells
@@ -181,9 +207,10 @@ class BarrierPath:
         newton, barrier = self.newton, self.barrier
         curvature = newton.cells.curvature(newton.block)
         barrier.offer(curvature.pairs, newton.cells.affine, newton.mu)
-        scales = barrier.stiffened(curvature.scales, newton.mu, 1 / min(self.rate, 0.1))
-        curvature = Curvature(curvature.pairs, curvature.blocks, scales)
-        newton.linearize(curvature, drags=barrier.drags(curvature, self.problem.cell_size))
+        springs = barrier.brace(
+            curvature, newton.volumes, newton.mu, 1 / _FASTEST, self.problem.cell_size
+        )
+        newton.linearize(curvature, springs)
         step = newton.solve(newton.descent(newton.mu), _LINEAR)
         barrier.note_swings(newton.cells.affine, step.change, curvature.pairs)
         return step, curvature.pairs

@@ -16,10 +16,19 @@ from .barrier import FIRST_KAPPA, Barrier, barrier_unit
 from .neighbours import neighbour_pairs
 from .newton import EPSILON, Newton, Step, balanced_cells
 from .problem import Outcome, Problem, Progress, Restart
-from .start import first_affine, first_cells, generator_scale, is_near, is_recent, warm_affine
+from .start import (
+    first_affine,
+    first_cells,
+    generator_scale,
+    is_near,
+    is_recent,
+    spread_of,
+    warm_affine,
+)
 from .ties import split_close
 
 _FIRST_BLUR = 0.5  # times scale × (cell size)²
+_EARLY = 0.01  # the least scale at which a fit starts
 _FIRST_RATE, _FASTEST, _SLOWEST = 0.3, 0.2, 0.7  # what a level multiplies ε by
 _CENTRED = 0.1  # the volume error at which the next level may begin
 _LINEAR = 0.01  # the tolerance of the solve for a step on samples
@@ -41,20 +50,22 @@ class BlurPath:
             self.open_ended = problem.task != "transport"
             enough = 0.0 if self.open_ended else 0.1 * problem.tolerance * problem.cell_size**2
             self.last_blur = self.scale * max(enough, _RESOLVED)
-        unit = barrier_unit(problem, self.scale)
-        self.last_mu = problem.separation * unit
+        self.last_mu = problem.separation * barrier_unit(problem, self.scale)
         anchors = split_close(problem.points, problem.cell_size) if self.last_mu else problem.points
-        self.first_blur = _FIRST_BLUR * self.scale * problem.cell_size**2
+        # At the first blur, a fit's generators are not as small as a large t will make them.
+        self.early = max(self.scale, _EARLY) if problem.task == "fit" else self.scale
+        self.first_blur = _FIRST_BLUR * self.early * problem.cell_size**2
         warm = self._warm_start()
         if warm is not None:
             measure, cells = warm
         elif measure.smooth:
-            measure, cells = self._soft_start(first_affine(problem, anchors, self.scale))
+            measure, cells = self._soft_start(first_affine(problem, anchors, self.early))
         else:
             cells = first_cells(measure, first_affine(problem, anchors, self.scale), volumes, 1)
         self.newton = Newton(measure, problem.points, volumes, cells, problem.task != "transport")
         if self.last_mu:
-            self.newton.mu = self.last_mu if warm else max(FIRST_KAPPA * unit, self.last_mu)
+            first_mu = FIRST_KAPPA * barrier_unit(problem, self.early)
+            self.newton.mu = self.last_mu if warm else max(first_mu, self.last_mu)
             self.newton.barrier = Barrier(anchors)
             self.newton.barrier.offer(neighbour_pairs(anchors), cells.affine, self.newton.mu)
         self.rate, self.restart = _FIRST_RATE, Restart(cells.affine, 0.0, cells.blur)
@@ -65,7 +76,7 @@ class BlurPath:
         problem = self.problem
         if blur <= self.last_blur:
             return problem.measure
-        spacing = blur / (0.15 * self.scale * problem.cell_size)
+        spacing = blur / (0.15 * self.early * problem.cell_size)
         return problem.measure.coarsened(spacing, len(problem.volumes))
 
     def _warm_start(self) -> tuple[Integrator, Cells] | None:
@@ -146,8 +157,13 @@ class BlurPath:
         curvature = newton.cells.curvature(newton.block)
         if self.problem.measure.smooth:
             # A cell that shares no sample has no curvature. This bounds its step, and then fades.
-            damping = newton.volumes * (0.1 * newton.mass_errors() + 1e-11) / self.scale
-            newton.linearize(curvature, damping)
+            scale = self.scale
+            if scale < self.early:
+                scale = max(scale, spread_of(newton.cells.affine[:, :-1], newton.volumes))
+            damping = newton.volumes * (0.1 * newton.mass_errors() + 1e-11) / scale
+            newton.linearize(
+                curvature, newton.barrier.springs() if newton.barrier else None, damping
+            )
             tolerance = min(_LINEAR, max(error, 1e-4))
         else:
             newton.linearize(curvature)

@@ -9,13 +9,12 @@ from ..kernels import threads
 from ..kernels.cholesky import Cholesky
 from ..kernels.jit import Array
 from ..kernels.pairs import along, push
-from ..kernels.sparse import laplacian, multiply
+from ..kernels.sparse import Springs, anchor, laplacian, multiply
 from ..kernels.steps import dot
 from ..measures.cells import Cells, Curvature
 from .multigrid import preconditioner
 
-Springs = tuple[Array, Array, Array]  # pairs, unit directions, stiffnesses
-
+_NO_DAMPING = np.empty(0)
 _PATIENCE = 120  # iterations with one preconditioner
 
 
@@ -74,23 +73,16 @@ class Hessian:
         curvature: Curvature,
         volumes: Array,
         springs: Springs | None = None,
-        damping: Array | float = 0.0,
-        drags: Array | None = None,
+        damping: Array | None = None,
     ) -> None:
-        n, k = len(volumes), curvature.blocks.shape[1]
         self.cells, self.springs, self.complete = cells, springs, curvature.complete
-        self.own = np.empty((n, k))
-        self.own[:, :-1] = volumes[:, None]
-        self.own[:, -1] = damping
-        diagonal = np.zeros((n, k, k)) if curvature.diagonal is None else curvature.diagonal.copy()
-        diagonal.reshape(n, -1)[:, :: k + 1] += self.own
-        self.matrix = laplacian(diagonal, *curvature[:3], springs, drags)
+        self.volumes, self.effort, self.residual = volumes, 1.0, 0.0
+        self.damping = _NO_DAMPING if damping is None else damping
+        self.matrix = starts, _, blocks = laplacian(len(volumes), *curvature[:3], springs)
+        if curvature.diagonal is not None:
+            blocks[starts[:-1]] += curvature.diagonal
+        self.held, self.hold = anchor(starts, blocks, volumes, self.damping)
         self.weights = None if self.complete else 1 / volumes[:, None]
-        self.effort, self.residual = 1.0, 0.0
-        held = volumes.argmax()
-        entry = self.matrix.blocks[self.matrix.starts[held]]
-        self.held, self.hold = held, max(entry[-1, -1], volumes[held])
-        entry[-1, -1] += self.hold
         self.inverse = preconditioner(self.matrix, self.effort)
 
     @property
@@ -104,12 +96,28 @@ class Hessian:
         k = direction.shape[1]
         whole = np.zeros_like(self.cells.affine)
         whole[:, -k:] = direction
-        image = self.cells.curve(whole)[:, -k:] + self.own * direction
+        image = np.ascontiguousarray(self.cells.curve(whole)[:, -k:])
+        image[:, :-1] += self.volumes[:, None] * direction[:, :-1]
+        if len(self.damping):
+            image[:, -1] += self.damping * direction[:, -1]
         image[self.held, -1] += self.hold * direction[self.held, -1]
         if self.springs is not None:
-            pairs, directions, stiffness = self.springs
+            pairs, directions, stiffness, _ = self.springs
             push(image, pairs, directions, stiffness * along(direction, pairs, directions))
         return image
+
+    def resistance(self, step: Array) -> float:
+        """How much further Y could go than a step, if the springs did not hold it back.
+
+        D is at least as convex as ½‖Y‖², so a force f on a cell moves it by f / v at most.
+        """
+        assert self.springs is not None
+        pairs, directions, stiffness, drags = self.springs
+        forces = np.zeros((len(step), directions.shape[1]))
+        push(forces, pairs, directions, stiffness * along(step, pairs, directions))
+        if drags.any():
+            push(forces, pairs, step[pairs[:, 0], :-1] - step[pairs[:, 1], :-1], drags)
+        return math.sqrt(dot(forces, forces / self.volumes[:, None]))
 
     def _precondition(self, residual: Array) -> Array:
         solution = self.inverse(residual)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..kernels import threads
 from ..kernels.jit import Array
+from ..kernels.sparse import Springs
 from ..kernels.steps import dot, dual_terms, settle, step_to
 from ..measures.cells import Cells, Curvature, Integrator
 from .barrier import Barrier
@@ -89,13 +90,12 @@ class Newton:
         return bool((self.mass_errors() <= max(tolerance, 1e-11) + rounding / self.volumes).all())
 
     def linearize(
-        self, curvature: Curvature, damping: Array | float = 0.0, drags: Array | None = None
+        self, curvature: Curvature, springs: Springs | None = None, damping: Array | None = None
     ) -> None:
         """Form the Hessian."""
         threads.stop_if_asked()
         vars(self).pop("hessian", None)  # free the last one first
-        springs = None if self.barrier is None else self.barrier.springs()
-        self.hessian = Hessian(self.cells, curvature, self.volumes, springs, damping, drags)
+        self.hessian = Hessian(self.cells, curvature, self.volumes, springs, damping)
 
     def descent(self, mu: float) -> Array:
         """Minus the gradient of D, with a barrier of weight ``mu``."""

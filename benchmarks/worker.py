@@ -39,11 +39,11 @@ def _work(name: str, arguments: dict[str, Any], small: dict[str, Any] | None) ->
     run, times = job(**arguments), []
     Path("/proc/self/clear_refs").write_text("5")  # start the peak afresh
     before = _status("VmRSS")
-    while sum(times) < 4 and len(times) < 40:
+    while sum(times) < 4 or (len(times) < 3 and sum(times) < 15):
         start = time.perf_counter()
         answer, steps = run()
         times.append(time.perf_counter() - start)
-    times = sorted(times[len(times) > 1 :])
+    times = sorted(times[len(times) > 3 :])
     return Timing(times[(len(times) - 1) // 2], steps, _status("VmHWM") - before, answer)
 
 

@@ -239,15 +239,19 @@ def test_threads_share_a_layer(rng, measure):
         assert torch.equal(torch.stack(list(pool.map(layer, points))), layer(points))
 
 
-def test_the_thread_count_does_not_change_the_answer(rng):
-    centroids, before, found = rng.random((3000, 2)), torch.get_num_threads(), []
+@pytest.mark.parametrize(("count", "d"), [(6000, 2), (1500, 3)])
+def test_the_thread_count_does_not_change_the_answer(rng, count, d):
+    """A fit's barrier takes the pairs that its path meets, so the whole path must be the same."""
+    truth = tl.transport(rng.random((count, d)), None, unit_box(d)).centroids
+    centroids = truth + 0.05 * count ** (-1 / d) * torch.randn_like(truth)
+    before, found = torch.get_num_threads(), []
     try:
-        for count in (1, 3):
-            torch.set_num_threads(count)
-            found.append(tl.ConvexOrderProjection(SQUARE)(3 * centroids))
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            found.append(tl.fit(centroids, None, unit_box(d)).generators)
     finally:
         torch.set_num_threads(before)
-    assert rms(found[0] - found[1]) < 2e-6 * 3000**-0.5
+    assert torch.equal(*found)
 
 
 def test_training_from_a_fresh_network(rng, measure):

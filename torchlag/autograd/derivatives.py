@@ -14,13 +14,13 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
-from ..kernels.pairs import along, push
+from ..kernels.pairs import along, group_means, push
 from ..kernels.sparse import Springs
 from ..measures.soft import SoftCells
 from ..solvers.hessian import Hessian
 from ..solvers.problem import Problem, centred
 from ..solvers.start import generator_scale
-from ..solvers.ties import group_means, group_sums, split_close
+from ..solvers.ties import group_sums, split_close
 
 
 class Linearization:

@@ -282,8 +282,8 @@ def _meet_pieces(
 def _sweep(
     axes: Size, affine: Array, first: int, last: int, pieces: tuple[Array, ...],
     hint_starts: Array, hint_cells: Array, tree: tuple[Array, Array, Array],
-    background: float, facet_background: float, floats: Array, ints: Array, marks: Array,
-    moments: Array, degrees: Array, near: Array, pairs: Array, blocks: Array,
+    background: float, facet_background: float, floats: Array, ints: Array,
+    moments: Array, ends: Array, near: Array, pairs: Array, blocks: Array,
     record: tuple[Array, Array, Array], used: Array,
 ) -> float:  # fmt: skip
     """Compute cells ``first..last``. Returns their size in the box, or −1 if a buffer is short."""
@@ -291,14 +291,15 @@ def _sweep(
     room = len(floats) // (2 * d + 2)
     w, xs, links, hints = pointer(affine), pointer(floats), pointer(ints), pointer(hint_cells)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
-    seen, slots, sums = pointer(marks), offset(pointer(marks), len(affine)), pointer(moments)
+    seen, sums = offset(links, 21 * room), pointer(moments)
+    slots = offset(seen, len(affine))
     queue = offset(slots, len(affine))
     for i in range(len(affine)):
         seen[i] = -1
     covered, lost, near_end, pair_end = 0.0, 0.0, 0, 0
     for i in range(first, last):
         n = start(axes, xs, links, room, pointer(pieces[0]))
-        seen[i], degrees[i] = i, 0
+        seen[i], ends[i + 1] = i, near_end
         for a in range(d + 1):
             sums[i * (d + 1) + a] = 0.0
         queue[0], j, done = 0, i, 0
@@ -319,7 +320,7 @@ def _sweep(
             j = faces[2 * face + 1]
             if j != WALL and seen[j] == i:
                 seen[j], near[near_end], near_end = -1, j, near_end + 1
-                degrees[i] += 1
+                ends[i + 1] = near_end
                 if j > i:
                     pairs[pair_end, 0], pairs[pair_end, 1], slots[j] = i, j, pair_end
                     pair_end += 1
@@ -370,8 +371,9 @@ def laguerre_diagram(
     n, d = affine.shape[0], affine.shape[1] - 1
     tree = affine_tree(affine) if search else _NO_TREE
     moments, starts = np.empty((n, d + 1)), np.zeros(n + 1, np.int64)
+    axes, given = size(d), (tuple(pieces), *(hints or _NO_HINTS), tree, *background)
 
-    def sweep(first: int, last: int) -> tuple[float, Array, Array, Array, Record]:
+    def sweep(first: int, last: int) -> tuple[float, Array, Array, Array, slice, Record | None]:
         room, space = 256, (last - first) * (2, 4, 10)[d - 1] + 128
         while True:
             near, pairs = np.empty(2 * space, np.int64), np.empty((space, 2), np.int64)
@@ -380,24 +382,33 @@ def laguerre_diagram(
             if records is not None:
                 rows = 10 * space
                 record = np.empty((rows, d)), np.empty(rows, int), np.empty((rows, 4), int)
+            work = np.empty(room * (2 * d + 2)), np.empty(21 * room + 3 * n + 1, np.int64)
             covered = _sweep(
-                size(d), affine, first, last, tuple(pieces), *(hints or _NO_HINTS), tree,
-                *background, np.empty(room * (2 * d + 2)), np.empty(21 * room, np.int64),
-                np.empty(3 * n + 1, np.int64), moments, starts[1:], near, pairs, blocks, record,
-                used,
+                axes, affine, first, last, *given, *work, moments, starts, near, pairs, blocks,
+                record, used,
             )  # fmt: skip
             if covered >= 0:
-                vertices, corners, faces, near_end, pair_end = used.tolist()
-                kept = Record(record[0][:vertices], record[1][:corners], record[2][:faces])
-                return covered, near[:near_end], pairs[:pair_end], blocks[:pair_end], kept
+                *counts, near_end, end = used.tolist()
+                kept = None
+                if records is not None:
+                    kept = Record(*(a[:count] for a, count in zip(record, counts, strict=True)))
+                return (
+                    covered,
+                    near[:near_end],
+                    pairs[:end],
+                    blocks[:end],
+                    slice(first + 1, last + 1),
+                    kept,
+                )
             room, space = 2 * room, 2 * space
 
-    parts = threads.over_ranges(sweep, n, (1000, 100, 20)[d - 1])
-    if records is not None:
-        records.extend(part[4] for part in parts)
-    if len(parts) == 1:
-        covered, near, pairs, blocks, _ = parts[0]
-    else:
+    parts = threads.over_ranges(sweep, n, (1000, 100, 20)[d - 1], 1 if n < 5000 else 4)
+    covered, near, pairs, blocks, _, _ = parts[0]
+    if len(parts) > 1:
         covered = sum(part[0] for part in parts)
-        near, pairs, blocks = (np.concatenate([part[k] for part in parts]) for k in (1, 2, 3))
-    return Diagram(moments, pairs, blocks, Hints(starts.cumsum(), near), covered)
+        near, pairs, blocks = (threads.join([part[k] for part in parts]) for k in (1, 2, 3))
+        for _, _, _, _, rows, _ in parts[1:]:  # each part counted its neighbours from zero
+            starts[rows] += starts[rows.start - 1]
+    if records is not None:
+        records.extend(part[5] for part in parts if part[5] is not None)
+    return Diagram(moments, pairs, blocks, Hints(starts, near), covered)

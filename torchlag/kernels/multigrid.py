@@ -16,6 +16,8 @@ from .blocks import (
 from .jit import Array, Size, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 
+_DEEPEST = 4  # a sweep has up to 2 to this power runs
+
 
 @kernel
 def _aggregate(
@@ -87,25 +89,37 @@ def _relax(
             x[i * k + r] = total[r]
 
 
+@kernel
+def _enclose(starts: Array, columns: Array, runs: int, nodes: Array) -> None:
+    """In a heap over equal runs of rows, find the lowest node that holds a row's neighbours."""
+    n = len(nodes)
+    for i in range(n):
+        low, high = i, i
+        for e in range(starts[i], starts[i + 1]):
+            low, high = min(low, columns[e]), max(high, columns[e])
+        low, high = runs + low * runs // n, runs + high * runs // n
+        while low != high:
+            low, high = low >> 1, high >> 1
+        nodes[i] = low
+
+
 class GaussSeidel:
-    """Block Gauss-Seidel sweeps. Threads take runs of rows; rows that join two runs go last."""
+    """Block Gauss-Seidel sweeps, in an order that does not depend on the number of threads.
+
+    Runs of rows go side by side, then the seams between pairs of runs, and so on up a tree.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.side = matrix, size(matrix.blocks.shape[1])
         self.pivots = np.empty((matrix.rows, *matrix.blocks.shape[1:]))
         _factorize_diagonal(self.side, matrix.starts, matrix.blocks, self.pivots)
-        runs = threads.over_ranges(self._split, matrix.rows, matrix.grain)
-        self.runs = [inner for inner, _ in runs]
-        self.seams = np.concatenate([seam for _, seam in runs])
-
-    def _split(self, first: int, last: int) -> tuple[Array, Array]:
-        starts, rows = self.matrix.starts, np.arange(first, last)
-        if last - first == self.matrix.rows:
-            return rows, rows[:0]
-        columns = self.matrix.columns[starts[first] : starts[last]]
-        leaves = (columns < first) | (columns >= last)
-        seam = np.logical_or.reduceat(leaves, starts[first:last] - starts[first])
-        return rows[~seam], rows[seam]
+        grains = matrix.rows // matrix.grain
+        depth = min((grains >= 2) + (grains // 32).bit_length(), _DEEPEST)
+        nodes = np.empty(matrix.rows, np.uint8)
+        _enclose(matrix.starts, matrix.columns, 1 << depth, nodes)
+        ends = np.bincount(nodes, minlength=2 << depth).cumsum()
+        rows = np.split(nodes.argsort(kind="stable"), ends[:-1])
+        self.stages = [rows[1 << level : 2 << level] for level in range(depth, -1, -1)]
 
     def sweep(self, right: Array, vector: Array, backward: bool) -> None:
         """Improve ``vector`` in place. A backward sweep is the adjoint of a forward one."""
@@ -113,23 +127,22 @@ class GaussSeidel:
         def relax(rows: Array) -> None:
             _relax(self.side, rows, backward, *self.matrix, self.pivots, right, vector)
 
-        if backward:
-            relax(self.seams)
-        threads.each(relax, self.runs)
-        if not backward:
-            relax(self.seams)
+        for stage in self.stages[:: -1 if backward else 1]:
+            threads.each(relax, stage)
 
 
 @kernel
 def _interpolation(
     side: Size, first: int, last: int, starts: Array, columns: Array, blocks: Array, pivots: Array,
-    groups: Array, damping: float, marks: Array, counts: Array, out_columns: Array, out: Array,
+    groups: Array, damping: float, faint: float, marks: Array, counts: Array, out_columns: Array,
+    out: Array,
 ) -> int:  # fmt: skip
     k, used = len(side), 0
     for i in range(first, last):
         row, pivot = used, offset(pointer(pivots), i * k * k)
         for e in range(starts[i], starts[i + 1]):
-            group = groups[columns[e]]
+            weak = -blocks[e, k - 1, k - 1] < faint * blocks[starts[i], k - 1, k - 1]
+            group = groups[i if weak else columns[e]]
             if marks[group] < row:
                 marks[group], out_columns[used] = used, group
                 for m in range(k * k):
@@ -154,8 +167,14 @@ def _stack(counts: Array, parts: list[tuple[Array, Array]]) -> Matrix:
     return Matrix(starts, *map(threads.join, zip(*parts, strict=True)))
 
 
-def interpolation(smoother: GaussSeidel, groups: Array, count: int, damping: float) -> Matrix:
-    """(I − damping D⁻¹A) times the matrix that copies a group's unknowns to its members."""
+def interpolation(
+    smoother: GaussSeidel, groups: Array, count: int, damping: float, faint: float
+) -> Matrix:
+    """(I − damping D⁻¹A) times the matrix that copies a group's unknowns to its members.
+
+    To keep it sparse, a neighbour whose link is less than ``faint`` of a row's diagonal counts as
+    a member of that row's own group.
+    """
     matrix = smoother.matrix
     counts = np.empty(matrix.rows, np.int64)
 
@@ -163,7 +182,7 @@ def interpolation(smoother: GaussSeidel, groups: Array, count: int, damping: flo
         room = matrix.starts[last] - matrix.starts[first]
         columns, blocks = np.empty(room, np.int64), np.empty((room, *matrix.blocks.shape[1:]))
         used = _interpolation(
-            smoother.side, first, last, *matrix, smoother.pivots, groups, damping,
+            smoother.side, first, last, *matrix, smoother.pivots, groups, damping, faint,
             np.full(count, -1), counts, columns, blocks,
         )  # fmt: skip
         return columns[:used], blocks[:used]

@@ -1,5 +1,6 @@
-"""Loops over pairs of cells: their differences, and groups of points that are close."""
+"""Loops over pairs and groups of cells."""
 
+import functools
 import math
 
 import numpy as np
@@ -80,29 +81,66 @@ def _connect(pairs: Array, leaders: Array) -> None:
             leaders[i], leaders[j] = leaders[leaders[i]], leaders[leaders[j]]
             i, j = leaders[i], leaders[j]
         leaders[max(i, j)] = min(i, j)
+    for i in range(len(leaders)):
+        leaders[i] = leaders[leaders[i]]
+
+
+@brief
+def _renumber(labels: Array, numbers: Array, out: Array) -> None:
+    count = 0
+    for i in range(len(labels)):
+        if numbers[labels[i]] == 0:
+            count += 1
+            numbers[labels[i]] = count
+        out[i] = numbers[labels[i]] - 1
 
 
 def number_groups(labels: Array) -> Array:
-    """Renumber labels from 0, in the order of their first appearance."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
+    """Renumber labels below N from 0, in the order of their first appearance."""
+    out = np.empty(len(labels), np.int64)
+    _renumber(labels, np.zeros(len(labels), np.int64), out)
+    return out
 
 
 def connected_groups(pairs: Array, cells: int) -> Array:
     """The number of each cell's connected component."""
     leaders = np.arange(cells)
     _connect(pairs, leaders)
-    while ((above := leaders[leaders]) != leaders).any():
-        leaders = above
-    return (np.cumsum(leaders == np.arange(cells)) - 1)[leaders]
+    return number_groups(leaders)
+
+
+@brief
+def _average(groups: Array, volumes: Array, values: Array, masses: Array, means: Array) -> None:
+    for i in range(len(groups)):
+        g = groups[i]
+        masses[g] += volumes[i]
+        for a in range(values.shape[1]):
+            if masses[g] == volumes[i]:
+                means[g, a] = values[i, a]
+            else:
+                means[g, a] += (values[i, a] - means[g, a]) * (volumes[i] / masses[g])
+
+
+def group_means(groups: Array, volumes: Array, values: Array) -> Array:
+    """Each group's weighted mean, which is exact where its members are equal."""
+    means = np.empty((groups.max() + 1, values.shape[1]))
+    _average(groups, volumes, np.ascontiguousarray(values), np.zeros(len(means)), means)
+    return means
+
+
+@functools.cache
+def _oblique(d: int) -> list[float]:
+    """A unit vector that fits no lattice."""
+    direction = np.sqrt(np.arange(2.0, d + 2)) * np.pi % 1
+    return (direction / np.linalg.norm(direction)).tolist()
 
 
 def close_groups(points: Array, radii: Array) -> Array | None:
     """Groups of points whose balls touch, or None if none do. A chain may come out in parts."""
     n, d = points.shape
-    keys, direction = np.zeros(n), np.sqrt(np.arange(2.0, d + 2)) * np.pi % 1  # fits no lattice
-    for a in range(d):  # not a matrix product, which may round equal rows differently
-        keys += points[:, a] * (direction[a] / np.linalg.norm(direction))
+    keys = np.zeros(n)
+    for a, weight in enumerate(_oblique(d)):  # a matrix product may round equal rows differently
+        keys += points[:, a] * weight
     leaders = np.arange(n)
     _gather(points, radii, keys, np.argsort(keys, kind="stable"), leaders)
     joined = np.flatnonzero(leaders != np.arange(n))

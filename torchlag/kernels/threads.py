@@ -25,7 +25,14 @@ class _Member(threading.local):
 
 
 _member = _Member()
+_COPY_GRAIN = 50_000
 _TEAM_TURN = np.zeros(1, np.int64)
+
+
+@kernel
+def _copy(source: Array, target: Array) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]
 
 
 @kernel
@@ -149,5 +156,15 @@ def over_ranges(
 
 
 def join(parts: Sequence[Array]) -> Array:
-    """The threads' parts as one array, with no copy if there is only one."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    """The threads' parts, of 8-byte numbers, as one array. They share a large copy."""
+    if len(parts) == 1:
+        return parts[0]
+    if parts[0].size < _COPY_GRAIN:
+        return np.concatenate(parts)
+    ends = [0, *itertools.accumulate(map(len, parts))]
+    whole = np.empty((ends[-1], *parts[0].shape[1:]), parts[0].dtype)
+    targets = [
+        whole[first:last].reshape(-1).view(np.int64) for first, last in itertools.pairwise(ends)
+    ]
+    each(lambda k: _copy(parts[k].reshape(-1).view(np.int64), targets[k]), range(len(parts)))
+    return whole

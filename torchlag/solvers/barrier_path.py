@@ -16,18 +16,18 @@ import numpy as np
 
 from ..kernels.barrier import closings
 from ..kernels.jit import Array
-from ..kernels.pairs import connected_groups, distances
+from ..kernels.pairs import connected_groups, distances, group_means
 from ..measures.cells import Cells
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
 from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, warm_affine
-from .ties import group_means, reopen_ties, split_close
+from .ties import reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
 _CENTRED = 0.5  # the volume error at which the next level may begin
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
-_IN_SIGHT = 1000  # times the goal: from steps this short, each also looks ahead to μ = 0
+_IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
 _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a little short
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound

@@ -14,8 +14,9 @@ from ..kernels.jit import Array
 from ..kernels.multigrid import GaussSeidel, aggregate, interpolation, product, transpose
 from ..kernels.sparse import Matrix, multiply
 
-_STRONG = 0.02  # a link's least share of the strongest at either end, for it to form a group
+_STRONG = 0.12  # a link's least share of the strongest at either end, for it to form a group
 _DAMPING = 0.7
+_FAINT = 0.05  # of a row's diagonal: a weaker link takes no part in interpolation
 
 
 def is_small(matrix: Matrix, effort: float) -> bool:
@@ -32,7 +33,7 @@ def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:
     smoother = GaussSeidel(matrix)
     coarse = None
     if count < 0.9 * matrix.rows:
-        up = interpolation(smoother, groups, count, _DAMPING)
+        up = interpolation(smoother, groups, count, _DAMPING, _FAINT)
         down = transpose(up, count)
         coarse = preconditioner(
             product(down, product(matrix, up, count, False), count, True), effort

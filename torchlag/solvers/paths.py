@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..kernels.jit import Array
-from ..kernels.pairs import number_groups
+from ..kernels.pairs import group_means, number_groups
 from ..kernels.trees import spatial_order
 from .barrier_path import BarrierPath
 from .blur_path import BlurPath
 from .problem import Outcome, Problem, Progress, Restart, Solution, centred, mean_generator
-from .ties import group_means, merge_close
+from .ties import merge_close
 
 _SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
 _WARM_STEPS = 60

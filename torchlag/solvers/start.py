@@ -34,9 +34,10 @@ def ranked_affine(generators: Array, volumes: Array, quantiles: Array) -> Array:
     """Cells whose sites follow the measure along each axis, however the generators cluster."""
     potentials = np.zeros(len(generators))
     for axis, table in enumerate(quantiles):
-        order = np.argsort(generators[:, axis], kind="stable")
-        sites = np.interp(np.cumsum(volumes[order[:-1]]), np.linspace(0, 1, len(table)), table)
-        potentials[order[1:]] += np.cumsum(sites * np.diff(generators[order, axis]))
+        order = generators[:, axis].argsort(kind="stable")
+        ranked, below = generators[order, axis], volumes[order[:-1]].cumsum()
+        sites = np.interp(below * (len(table) - 1), np.arange(len(table)), table)
+        potentials[order[1:]] += (sites * (ranked[1:] - ranked[:-1])).cumsum()
     return np.column_stack([generators, potentials - np.einsum("i,i->", volumes, potentials)])
 
 

@@ -7,7 +7,7 @@ merged problem is again a projection, with the same answer.
 import numpy as np
 
 from ..kernels.jit import Array
-from ..kernels.pairs import close_groups
+from ..kernels.pairs import close_groups, group_means
 
 _SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
 
@@ -15,14 +15,6 @@ _SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
 def group_sums(groups: Array, values: Array) -> Array:
     """Σ values over each group, for values (N, k)."""
     return np.stack([np.bincount(groups, column) for column in values.T], 1)
-
-
-def group_means(groups: Array, volumes: Array, values: Array) -> Array:
-    """Each group's weighted mean, which is exact where its members are equal."""
-    some = np.empty((groups.max() + 1, values.shape[1]))
-    some[groups] = values
-    offsets = group_sums(groups, volumes[:, None] * (values - some[groups]))
-    return some + offsets / np.bincount(groups, volumes)[:, None]
 
 
 def merge_close(points: Array, volumes: Array, per_volume: float, distance: float) -> Array:

@@ -26,6 +26,7 @@ from .ties import reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
 _CENTRED = 0.5  # the volume error at which the next level may begin
+_MANY, _STRAY, _TYPICAL = 1000, 4, 0.15  # among so many cells: the worst and the RMS error for that
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
 _IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
 _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a little short
@@ -109,7 +110,10 @@ class BarrierPath:
         ready = length > 0.6
         if newton.mu <= _EARLY * self.unit:
             ready = length > 0.99 and self.barrier.stretches[1] < 1 and not self.barrier.swinging
-        if ready and error < _CENTRED * (2 if self.floor else 1):
+        centred = error < _CENTRED * (2 if self.floor else 1)
+        if not centred and len(self.volumes) > _MANY and newton.mu > _EARLY * self.unit:
+            centred = error < _STRAY and bool(np.mean(newton.mass_errors() ** 2) < _TYPICAL**2)
+        if ready and centred:
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:

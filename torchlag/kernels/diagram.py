@@ -403,12 +403,10 @@ def laguerre_diagram(
             room, space = 2 * room, 2 * space
 
     parts = threads.over_ranges(sweep, n, (1000, 100, 20)[d - 1], 1 if n < 5000 else 4)
-    covered, near, pairs, blocks, _, _ = parts[0]
-    if len(parts) > 1:
-        covered = sum(part[0] for part in parts)
-        near, pairs, blocks = (threads.join([part[k] for part in parts]) for k in (1, 2, 3))
-        for _, _, _, _, rows, _ in parts[1:]:  # each part counted its neighbours from zero
-            starts[rows] += starts[rows.start - 1]
+    covered, near, pairs, blocks, rows, kept = zip(*parts, strict=True)
+    for run in rows[1:]:  # each part counted its neighbours from zero
+        starts[run] += starts[run.start - 1]
     if records is not None:
-        records.extend(part[5] for part in parts if part[5] is not None)
-    return Diagram(moments, pairs, blocks, Hints(starts, near), covered)
+        records.extend(kept)
+    found = Hints(starts, threads.join(near))
+    return Diagram(moments, threads.join(pairs), threads.join(blocks), found, sum(covered))

@@ -120,7 +120,8 @@ def laplacian(
     n: int, pairs: Array, blocks: Array, scales: Array, springs: Springs | None = None
 ) -> Matrix:
     """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs. Pairs may repeat."""
-    k, (tied, *forces) = blocks.shape[1], springs or _NO_SPRINGS
+    k, springs = blocks.shape[1], springs or _NO_SPRINGS
+    tied, forces = springs.pairs, springs[1:]
     halves = 2 * (len(pairs) + len(tied))
     starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
     work = np.empty(2 * (n + 1 + halves), np.int64)

@@ -16,6 +16,8 @@ from .options import check_measure
 from .tessellation import Tessellation
 
 _STRIDE = 1.7  # of the way to the centroids. Any stride below 2 lowers the energy
+_MOMENTUM = 0.6  # of the last move, unless that raises the energy
+_ROUGH = 0.01  # times ``tol``: the volumes' error on the way
 
 
 def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
@@ -45,8 +47,8 @@ def quantize(
 ) -> Tessellation:
     """A tessellation with the volumes (N,) whose seeds are at its centroids.
 
-    This is Lloyd's algorithm with a transport solve in each step, from random seeds or from
-    ``start`` (N, d). It never raises the energy, the mean squared distance from a point of the
+    This is Lloyd's algorithm with momentum and a transport solve in each step, from random seeds or
+    from ``start`` (N, d). It never raises the energy, the mean squared distance from a point of the
     measure to its cell's generator, and stops when every seed is within ``tol`` of a cell size of
     its centroid. ``callback(tess, energy)`` sees each step. ``progress`` shows a bar, by default
     only on a terminal. The result is not differentiable.
@@ -68,23 +70,43 @@ def quantize(
     seeds = widen(start.seeds if isinstance(start, Tessellation) else as_floats(start, "start"))
     if seeds.shape != (len(sizes), d) or not seeds.isfinite().all():
         raise ValueError(f"start must be finite and have the shape {(len(sizes), d)}")
-    width = float(measure.width)
-    tess, cell_size = None, width * len(sizes) ** (-1 / d)
+    cell_size = float(measure.width) * len(sizes) ** (-1 / d)
+
+    def relax(seeds: torch.Tensor, near: Tessellation | None) -> tuple[Tessellation, float]:
+        """The seeds' cells, and how far the furthest seed is from its centroid."""
+        for accuracy in (max(_ROUGH * min(tol, 0.1), 1e-6), 1e-6):
+            near = transport(
+                seeds, sizes, measure, eps=eps, backend=backend, tol=accuracy, start=near
+            )
+            misses = torch.stack([seeds, near.seeds]) - near.centroids
+            distance = float(misses.norm(dim=-1).max()) / cell_size
+            if distance > tol and step < max_iter:
+                break
+        assert near is not None
+        return near, distance
+
+    step = 1
+    (tess, distance), move = relax(seeds, None), torch.zeros_like(seeds)
+    if int(tess.groups.max()) + 1 < len(sizes):
+        raise ValueError("start must have distinct rows, since equal seeds never part")
     hidden = None if progress is None else not progress
     with tqdm(desc="quantize", unit=" steps", disable=hidden, leave=False) as bar:
-        for step in range(1, max_iter + 1):
-            tess = transport(seeds, sizes, measure, eps=eps, backend=backend, start=tess)
-            if int(tess.groups.max()) + 1 < len(sizes):
-                raise ValueError("start must have distinct rows, since equal seeds never part")
-            misses = torch.stack([seeds, tess.seeds]) - tess.centroids
-            distance = float(misses.norm(dim=-1).max()) / cell_size
+        while True:
+            energy = _energy(tess)
             if callback is not None:
-                callback(tess, _energy(tess))
+                callback(tess, energy)
             bar.set_postfix_str(f"furthest seed {distance:.3f} cells, goal {tol:g}", refresh=False)
             bar.update()
             if distance <= tol or step == max_iter:
                 break
-            seeds = seeds - (_STRIDE if step > 1 else 1.0) * misses[0]
+            step += 1
+            plain = (tess.centroids - seeds) * (_STRIDE if step > 2 else 1.0)
+            for attempt in (plain + _MOMENTUM * move, plain) if step > 4 else (plain,):
+                found, distance = relax(seeds + attempt, tess)
+                move = attempt
+                if _energy(found) < energy:
+                    break
+            tess, seeds = found, seeds + move
     if distance > tol:
         message = (
             f"quantize used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "
@@ -93,7 +115,6 @@ def quantize(
         if on_failure == "raise":
             raise ConvergenceError(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    assert tess is not None
     return replace(
         tess,
         volumes=tess.volumes.to(sizes.dtype),

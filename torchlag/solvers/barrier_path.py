@@ -33,6 +33,7 @@ _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a li
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.03  # the tolerance of an iterative solve for a step
+_SHORT = 0.01  # of a full step. After less, the next is not expected to close any pair
 _LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
 _CLEAR = 0.1  # the doubt below which merging the ties leaves no use for the barrier
 _SURE = 1e-6  # the tolerance to which a doubtful pair is followed, since derivatives depend on it
@@ -194,9 +195,8 @@ class BarrierPath:
             # A facet that turns by θ, or a volume off by θ, leaves a second-order error behind.
             turns = changes**2 - (left / now - 1) ** 2
             rest = self.volumes[pairs[:, 0]] @ turns**2 + self.volumes @ newton.mass_errors() ** 4
-            error = max(
-                error, math.sqrt(rest) / max(self.goal / self.problem.cell_size, _SURE / 10)
-            )
+            rest = min(math.sqrt(rest) * self.problem.cell_size, 30 * step.size)
+            error = max(error, rest / self.goal)
         self.progress.error, changes[tied] = error, 0
         return Ahead(step.change, ties, float(changes.max(initial=0)))
 
@@ -206,14 +206,13 @@ class BarrierPath:
         barrier = (self.newton.mu, self.barrier.pairs) if self.last_mu else ()
         return Outcome(cells, self.owners, affine, converged, self.restart, *barrier)
 
-    def _direction(self) -> tuple[Step, Array]:
+    def _direction(self, length: float) -> tuple[Step, Array]:
         """The Newton step to the current μ, and the pairs of cells that share a facet."""
         newton, barrier = self.newton, self.barrier
         curvature = newton.cells.curvature(newton.block)
         barrier.offer(curvature.pairs, newton.cells.affine, newton.mu)
-        springs = barrier.brace(
-            curvature, newton.volumes, newton.mu, 1 / _FASTEST, self.problem.cell_size
-        )
+        most = 1 / _FASTEST if length > _SHORT else 1.0
+        springs = barrier.brace(curvature, newton.volumes, newton.mu, most, self.problem.cell_size)
         newton.linearize(curvature, springs)
         step = newton.solve(newton.descent(newton.mu), _LINEAR)
         barrier.note_swings(newton.cells.affine, step.change, curvature.pairs)
@@ -227,7 +226,7 @@ class BarrierPath:
             if len(self.volumes) == len(self.owners) and newton.error < _CENTRED:
                 self.restart = Restart(newton.cells.affine, newton.mu, 0.0)
             self._choose_level(length)
-            step, pairs = self._direction()
+            step, pairs = self._direction(length)
             if progress.steps == 0 and step.size > self.stale:
                 break
             progress.error = max(

@@ -52,8 +52,10 @@ class BlurPath:
             self.last_blur = self.scale * max(enough, _RESOLVED)
         self.last_mu = problem.separation * barrier_unit(problem, self.scale)
         anchors = split_close(problem.points, problem.cell_size) if self.last_mu else problem.points
-        # At the first blur, a fit's generators are not as small as a large t will make them.
-        self.early = max(self.scale, _EARLY) if problem.task == "fit" else self.scale
+        self.early = self.scale
+        if problem.task == "fit":  # its generators are larger at the first blur, or far from C
+            ratio = spread_of(problem.points, volumes) / measure.spread
+            self.early = max(self.scale, _EARLY, ratio - 1.1)
         self.first_blur = _FIRST_BLUR * self.early * problem.cell_size**2
         warm = self._warm_start()
         if warm is not None:

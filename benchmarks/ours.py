@@ -39,14 +39,14 @@ def project(
 def _cells(call: Callable[[], tl.Tessellation]) -> Job:
     def run() -> tuple[Any, Any]:
         tess = call()
-        return tess.centroids.numpy(), int(tess.iterations)
+        return tess.centroids.numpy(), int(tess.iterations.max())
 
     return run
 
 
 def transport(points: np.ndarray, volumes: np.ndarray) -> Job:
     """Transport to a volume error of 1e-6."""
-    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[1], None)))
+    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None)))
 
 
 def fit(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray | None = None) -> Job:

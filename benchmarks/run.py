@@ -172,8 +172,12 @@ def alone(report: Report, options: argparse.Namespace) -> None:
     report.section("Threads, and cases with no peer", "Case", "Two threads", "One thread", "Gain")
     count, few = max(options.sizes), {"samples": sobol(999)}
     tied = {"points": 0.01 * uniform(1000, 2)["points"], "volumes": np.ones(1000)}
+    twins = uniform(10_000, 3)
+    twins["points"] = np.stack([twins["points"]] * 2)
     jobs = {
+        "control: two separate transports, 10,000 in 3D": ("transport", twins, uniform(3000, 3)),
         f"transport, {count:,} in 3D": ("transport", uniform(count, 3), uniform(3000, 3)),
+        f"transport, {count:,} in 2D": ("transport", uniform(count, 2), uniform(3000, 2)),
         f"fit, {count:,} in 2D": ("fit", grains(count, 2), grains(3000, 2)),
         "fit, 10,000 in 3D": ("fit", grains(10_000, 3), grains(3000, 3)),
         "fit, 1,000 cells, 1,000,000 samples": (
@@ -229,8 +233,8 @@ def main() -> None:
         if "model name" in line
     )
     report.say(
-        f"# Benchmark results\n\nWritten by `python benchmarks/run.py` on two cores of an"
-        f"{next(names, ' unnamed CPU')}, with Python {platform.python_version()}. "
+        f"# Benchmark results\n\nWritten by `python benchmarks/run.py` on two cores"
+        f" ({next(names, 'unnamed CPU').strip()}), with Python {platform.python_version()}. "
         "[The method](../docs/benchmarks.md) explains the cases."
     )
     for name in options.only:

@@ -107,6 +107,23 @@ def test_a_fit_recovers_cells_in_any_domain(rng, name):
     assert torch.allclose(tess.volumes, truth.volumes, rtol=2e-6, atol=0)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_transport_carries_cells_across_a_gap(seed):
+    rng = np.random.default_rng(seed)
+    volumes, angles = 10 ** rng.uniform(-4, 0, 12), rng.uniform(0, 2 * np.pi, 12)
+    tess = tl.transport(np.c_[np.cos(angles), np.sin(angles)], volumes, two_squares())
+    assert tess.volumes.numpy() == pytest.approx(2 * volumes / volumes.sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_cells_round_a_hole_project_on_themselves(seed):
+    rng = np.random.default_rng(seed)
+    volumes, angles = rng.lognormal(0, 1, 80), rng.uniform(0, 2 * np.pi, 80)
+    layer = tl.ConvexOrderProjection(DOMAINS["hole"](), volumes)
+    once = layer(0.5 + 0.6 * np.c_[np.cos(angles), np.sin(angles)])
+    assert rms(layer(once) - once, volumes) < 2e-6 * 80**-0.5
+
+
 def test_winding_and_a_closing_vertex_do_not_matter(rng):
     points = rng.normal(size=(8, 2))
     wanted = tl.ConvexOrderProjection(tl.Polygon(SQUARE, [HOLE]), tol=1e-10)(points)

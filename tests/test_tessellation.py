@@ -197,6 +197,21 @@ def test_a_fit_keeps_its_cells_far_from_the_origin(rng):
     assert torch.allclose(here.centroids, there.centroids - 1e6, atol=1e-6)
 
 
+def test_a_fit_on_samples_takes_centroids_far_outside(rng):
+    samples, centroids = unit_box(2).sample(1024), 1e4 * rng.normal(size=(12, 2))
+    exposed = tl.transport(centroids, None, samples, eps=0).centroids
+    assert rms(tl.fit(centroids, None, samples).centroids - exposed) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_in_one_dimension_keeps_the_order_of_uneven_cells(seed):
+    rng = np.random.default_rng(seed)
+    centroids, volumes = np.sort(rng.normal(0.5, 0.4, 80)), 10 ** rng.uniform(-4, 0, 80)
+    middles = (volumes.cumsum() - volumes / 2) / volumes.sum()
+    found = tl.fit(centroids[:, None], volumes, unit_box(1)).centroids[:, 0]
+    assert found.numpy() == pytest.approx(middles, abs=1e-6)
+
+
 def test_a_thousand_cells_in_3d_are_recovered(rng):
     truth = tl.transport(rng.random((1000, 3)), rng.lognormal(0, 0.5, 1000), unit_box(3), tol=1e-10)
     tess = tl.fit(truth.centroids, truth.volumes, unit_box(3), t=1e4, separation=0)

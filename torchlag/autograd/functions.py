@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..options import decode
 from . import operators
 from .batch import Solved
 
@@ -85,7 +86,7 @@ class _Solve(torch.autograd.Function):
         *solution, first, second, third, frame = ctx.saved_tensors
         points, items = solution[0], solution[0].shape[:-2]
         in_first, in_second = points.new_empty(0, points.shape[-1]), points.new_empty(0)
-        if "'samples'" in ctx.settings:
+        if decode(ctx.settings).kind == "samples":
             in_first, in_second = tangents[4:6]
         changes = _FirstDerivative.apply(
             "push_forward",

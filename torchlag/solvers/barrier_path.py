@@ -26,7 +26,7 @@ from .ties import reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
 _CENTRED = 0.5  # the volume error at which the next level may begin
-_MANY, _STRAY, _TYPICAL = 1000, 4, 0.15  # among so many cells: the worst and the RMS error for that
+_MANY, _STRAY, _TYPICAL = 1000, 4, 0.15  # or, with more cells, these worst and RMS errors
 _FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
 _IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
 _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a little short
@@ -69,7 +69,7 @@ class BarrierPath:
             self.stale = np.inf
             self.floor = _FIRST_FLOOR / len(self.volumes)
             affine = first_affine(problem, anchors, scale)
-            cells = first_cells(problem.measure, affine, self.volumes, affine.shape[1])
+            cells = first_cells(problem, affine, affine.shape[1])
             kappa = FIRST_KAPPA * (3 if problem.cautious else 1)
             self._begin(cells, max(kappa * self.unit, self.last_mu))
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)

@@ -63,7 +63,7 @@ class BlurPath:
         elif measure.smooth:
             measure, cells = self._soft_start(first_affine(problem, anchors, self.early))
         else:
-            cells = first_cells(measure, first_affine(problem, anchors, self.scale), volumes, 1)
+            cells = first_cells(problem, first_affine(problem, anchors, self.scale), 1)
         self.newton = Newton(measure, problem.points, volumes, cells, problem.task != "transport")
         if self.last_mu:
             first_mu = FIRST_KAPPA * barrier_unit(problem, self.early)

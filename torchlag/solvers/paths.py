@@ -34,7 +34,7 @@ def _first_owners(problem: Problem) -> Array:
 def _follow(problem: Problem, progress: Progress) -> Outcome:
     """Follow the path. A warm start gets some steps of its own, then gives way to a cold one.
 
-    Once in some thousand solves a facet jams the barrier's path. Another route then gets past it.
+    Once in some thousand solves on a domain a facet jams. Another route then gets past it.
     """
     path = BlurPath if problem.task == "transport" or problem.measure.smooth else BarrierPath
     if problem.start is not None:
@@ -45,7 +45,7 @@ def _follow(problem: Problem, progress: Progress) -> Outcome:
         progress.limit = progress.steps + problem.max_steps
         problem = replace(problem, start=None)
     outcome = path(problem, progress).follow()
-    if path is BarrierPath and not (outcome.converged or progress.is_spent):
+    if not (problem.measure.smooth or outcome.converged or progress.is_spent):
         return path(replace(problem, cautious=True), progress).follow()
     return outcome
 

@@ -100,11 +100,12 @@ def is_starved(cells: Cells, volumes: Array) -> bool:
     return bool((-cells.moments[:, -1] < _STARVED * np.minimum(volumes, 1 / len(volumes))).any())
 
 
-def first_cells(measure: Integrator, affine: Array, volumes: Array, block: int) -> Cells:
-    """The cells of a domain, blurred if some of them miss it."""
+def first_cells(problem: Problem, affine: Array, block: int) -> Cells:
+    """The cells of a domain, blurred if some of them miss it, or may have to cross a gap in it."""
+    measure, volumes = problem.measure, problem.volumes
     cells = measure.cells(affine, 0.0, volumes, block=block)
     assert cells is not None
-    if not measure.fills_bounds and is_starved(cells, volumes):
+    if not measure.fills_bounds and (problem.cautious or is_starved(cells, volumes)):
         cells = measure.cells(affine, 0.5, volumes, near=cells, block=block)
         assert cells is not None
     return cells

@@ -34,8 +34,7 @@ def _status(key: str) -> float:
 def _work(name: str, arguments: dict[str, Any], small: dict[str, Any] | None) -> Timing:
     module, function = name.split(".")
     job = getattr(importlib.import_module(module), function)
-    if small is not None:  # compile and load on a small case, so that a large one runs only once
-        job(**small)()
+    job(**(small or arguments))()  # compile and load, on a small case if the large one is slow
     run, times = job(**arguments), []
     Path("/proc/self/clear_refs").write_text("5")  # start the peak afresh
     before = _status("VmRSS")

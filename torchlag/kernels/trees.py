@@ -6,9 +6,11 @@ the second half. Leaf l holds a run of consecutive items, so the last leaves may
 
 import numpy as np
 
+from . import threads
 from .jit import HUGE, Array, Pointer, Size, helper, kernel, pointer, scratch, size
 
 LEAF = 8  # generators in a leaf of the affine tree
+_THREADED = 2**14  # points from which threads share a sort
 
 
 @helper
@@ -59,8 +61,12 @@ def leaf_count(items: int, leaf: int) -> int:
 
 def spatial_order(points: Array, leaf: int) -> Array:
     """A permutation in which each aligned run of ``leaf`` × 2^k points is compact."""
-    order = np.arange(len(points))
-    _sort(np.array(points, order="C"), order, leaf * leaf_count(len(points), leaf), leaf)
+    order, rows = np.arange(len(points)), np.array(points, order="C")
+    span = leaf * leaf_count(len(points), leaf)
+    run = span // 8 if span > _THREADED else span  # the first cuts, and then each run by itself
+    _sort(rows, order, span, run)
+    runs = [slice(first, first + run) for first in range(0, len(points), run)]
+    threads.each(lambda part: _sort(rows[part], order[part], run, leaf), runs)
     return order
 
 

@@ -33,6 +33,7 @@ _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a li
 _TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.03  # the tolerance of an iterative solve for a step
+_BRISK = 0.3  # of the first κ: where a projection of 100 points or more starts
 _SHORT = 0.01  # of a full step. After less, the next is not expected to close any pair
 _LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
 _CLEAR = 0.1  # the doubt below which merging the ties leaves no use for the barrier
@@ -67,10 +68,12 @@ class BarrierPath:
         self.stale = 0.3 * problem.cell_size * max(scale, problem.scale)  # too long a warm step
         if not self._begin_warm():
             self.stale = np.inf
-            self.floor = _FIRST_FLOOR / len(self.volumes)
+            fits, (count, d) = problem.task == "fit", self.points.shape
+            # In 3D, raised volumes so contradict a fit's centroids that small cells thrash.
+            self.floor = _FIRST_FLOOR / count / (4 if fits and d == 3 else 1)
             affine = first_affine(problem, anchors, scale)
             cells = first_cells(problem, affine, affine.shape[1])
-            kappa = FIRST_KAPPA * (3 if problem.cautious else 1)
+            kappa = FIRST_KAPPA * (3 if problem.cautious else 1 if fits or count < 100 else _BRISK)
             self._begin(cells, max(kappa * self.unit, self.last_mu))
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
         self.lowered, self.frozen, self.jammed = False, False, False

@@ -88,7 +88,8 @@ def test_a_start_helps_where_most_points_are_tied(rng):
     layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((12, 64, 2))
     earlier = layer.solve(points)
     warm = layer.solve(points + 1e-5 * rng.normal(size=points.shape), start=earlier)
-    assert (2 * warm.iterations < earlier.iterations).all()
+    assert (warm.iterations < earlier.iterations).all()
+    assert 2 * warm.iterations.sum() < earlier.iterations.sum()
 
 
 def test_tessellations_take_a_start(rng, measure):

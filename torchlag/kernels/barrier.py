@@ -94,16 +94,6 @@ def note_swings(affine: Array, step: Array, offered: Array, places: Array, state
 
 
 @brief
-def push(out: Array, pairs: Array, directions: Array, state: Array, mu: float) -> None:
-    """Add μ / slack along each pair's direction to its first row, and take it from its second."""
-    for e in range(len(pairs)):
-        force = mu / state[SLACK, e]
-        for a in range(directions.shape[1]):
-            out[pairs[e, 0], a] += force * directions[e, a]
-            out[pairs[e, 1], a] -= force * directions[e, a]
-
-
-@brief
 def stretch(step: Array, pairs: Array, directions: Array, state: Array) -> tuple[float, float]:
     """Note the relative change that a step makes in each slack. Returns the least and greatest."""
     least, greatest = 0.0, 0.0

@@ -38,10 +38,18 @@ def _add_times(context: Any, side: Any, out: Any, factor: Any, row: Any) -> Any:
 add_times = intrinsic(_add_times)
 
 
+def _row_width(k: int) -> int:
+    """The length of a padded block's row."""
+    return k + (k == 3)
+
+
+_compiled_width = inline(_row_width)
+
+
 def _block_product(context: Any, side: Any, out: Any, left: Any, right: Any) -> Any:
     """Rows of three are read as four, and the stray number ends in the padding of ``out``."""
     k = len(side)
-    width = k + (k == 3)
+    width = _row_width(k)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         lanes, index = ir.VectorType(ir.DoubleType(), width), ir.IntType(32)
@@ -73,19 +81,19 @@ add_product = intrinsic(_block_product)
 
 def padded_blocks(count: int, k: int) -> Array:
     """Zeros for so many sums of products."""
-    return np.zeros(count * k * (k + (k == 3)))
+    return np.zeros(count * k * _row_width(k))
 
 
 @inline
 def padded_size(side: Size) -> int:
     """The length of a padded block."""
-    return len(side) * (len(side) + (len(side) == 3))
+    return len(side) * _compiled_width(len(side))
 
 
 @inline
 def unload(side: Size, sums: Pointer, count: int, out: Pointer) -> None:
     """Move padded blocks to plain ones, and leave zeros."""
-    k, width = len(side), padded_size(side) // len(side)
+    k, width = len(side), _compiled_width(len(side))
     for row in range(count * k):
         for c in range(k):
             out[row * k + c] = sums[row * width + c]

@@ -10,6 +10,7 @@ import numpy as np
 from ..kernels import barrier as loops
 from ..kernels.barrier import FORCE, SLACK
 from ..kernels.jit import Array
+from ..kernels.pairs import push
 from ..kernels.sparse import Springs
 from ..measures.cells import Curvature
 from .problem import Problem
@@ -90,7 +91,7 @@ class Barrier:
 
     def push(self, out: Array, mu: float) -> None:
         """Add minus the barrier's gradient to ``out``."""
-        loops.push(out, self.pairs, self.directions, self.state, mu)
+        push(out, self.pairs, self.directions, mu / self.state[SLACK, : len(self.pairs)])
 
     def note(self, step: Array) -> None:
         """Find the relative change that a step makes in each slack, for ``growth`` and ``move``."""

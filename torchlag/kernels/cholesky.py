@@ -38,17 +38,21 @@ def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_sta
     n, words = work.shape[1], bits.shape[1]
     order, rank, degree = pointer(work[0]), pointer(work[1]), pointer(work[2])
     for i in range(n):
-        degree[i] = (starts[i + 1] - starts[i] - 1) * n + i  # the node rides in the remainder
+        degree[i] = starts[i + 1] - starts[i] - 1
         for e in range(starts[i] + 1, starts[i + 1]):
             bits[i, columns[e] >> 6] |= 1 << (columns[e] & 63)
-    fill_starts[0] = 0
+    fill_starts[0], i, least = 0, n, 0
     for step in range(n):
-        least = n * n
-        for i in range(n):
-            least = min(least, degree[i])
-        i = least % n
-        order[step], rank[i], degree[i] = i, step, n * n
-        fill_starts[step + 1] = fill_starts[step] + least // n + 1
+        while i < n and degree[i] > least:  # go on round the nodes, and look anew at the end
+            i += 1
+        if i == n:
+            i, least = 0, n
+            for j in range(n):
+                least = min(least, degree[j])
+            while degree[i] > least:
+                i += 1
+        fill_starts[step + 1] = fill_starts[step] + degree[i] + 1
+        order[step], rank[i], degree[i] = i, step, n
         own = offset(pointer(bits), i * words)
         for word in range(words):
             rest = own[word]
@@ -61,7 +65,7 @@ def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_sta
                     count += _count_bits(other[m])
                 other[i >> 6] &= ~(1 << (i & 63))
                 other[j >> 6] &= ~(1 << (j & 63))
-                degree[j] = count * n + j
+                degree[j] = count
 
 
 @helper

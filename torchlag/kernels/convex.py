@@ -9,10 +9,16 @@ Every cut leaves a valid structure whatever signs rounding gives the heights, so
 planes meet need no special case. They become several vertices in one place.
 """
 
-from .jit import HUGE, Pointer, Size, by_dimension, helper, inline, offset
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+
+from .jit import Pointer, Size, by_dimension, helper, inline, intrinsic, offset
 
 WALL = -1  # the label of a face that no other cell made
 NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
+_LANES = 8  # vertices measured at once. ``room`` is a multiple of this
 _ROUNDING = 2e-15  # heights below this, relative to the plane's size, count as zero
 
 
@@ -172,6 +178,41 @@ list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
 _split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
 
 
+@intrinsic
+def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any) -> Any:
+    """Write the heights of the next few vertices. Returns bits for those above ±zero and below.
+
+    A polygon is too short for the loops that LLVM vectorises by itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, xs, room, plane, zero = values
+        lanes, index, d = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32), len(axes)
+
+        def row(a: int) -> Any:
+            start = builder.gep(xs, [builder.mul(room, room.type(a))])
+            return builder.bitcast(start, lanes.as_pointer())
+
+        def spread(number: Any) -> Any:
+            one = builder.insert_element(lanes(ir.Undefined), number, index(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(index, _LANES)([0] * _LANES))
+
+        def bits(relation: str, bound: Any) -> Any:
+            flags = builder.fcmp_ordered(relation, heights, spread(bound))
+            return builder.zext(builder.bitcast(flags, ir.IntType(_LANES)), room.type)
+
+        terms = [builder.load(builder.gep(plane, [index(a)])) for a in range(d + 1)]
+        heights = spread(builder.fneg(terms[d]))
+        for a in range(d):
+            term = builder.fmul(spread(terms[a]), builder.load(row(a), align=8), flags=["contract"])
+            heights = builder.fadd(heights, term, flags=["contract"])
+        builder.store(heights, row(d), align=8)
+        found = bits(">", zero), bits("<", builder.fneg(zero))
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.int64, 2)(axes, xs, types.int64, plane, types.float64), generate
+
+
 @inline
 def cut(
     axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int
@@ -182,16 +223,14 @@ def cut(
     for a in range(d):
         zero += abs(plane[a])
     zero *= _ROUNDING
-    highest, lowest = -HUGE, HUGE
-    for v in range(n):
-        height = -plane[d]
-        for a in range(d):
-            height += plane[a] * xs[a * room + v]
-        xs[d * room + v] = height
-        highest, lowest = max(highest, height), min(lowest, height)
-    if highest <= zero:
+    lost, kept = 0, 0
+    for first in range(0, n, _LANES):
+        above, below = _measure(axes, offset(xs, first), room, plane, zero)
+        real = (1 << min(n - first, _LANES)) - 1
+        lost, kept = lost | above & real, kept | below & real
+    if lost == 0:
         return UNTOUCHED
-    if lowest >= -zero:
+    if kept == 0:
         return 0
     if 3 * n > room:
         return NO_ROOM

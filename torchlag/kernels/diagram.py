@@ -66,25 +66,34 @@ class Record(NamedTuple):
 _NO_HINTS = Hints(_NO_INTS, _NO_INTS)
 
 
-@helper
-def _cut_by_cells(
-    axes: Size, w: Pointer, i: int, others: Pointer, count: int, seen: Pointer,
-    queue: Pointer, xs: Pointer, links: Pointer, room: int, n: int,
-) -> int:  # fmt: skip
-    """Try the cells that are not marked as seen, and queue those that cut after their count."""
-    b = len(axes) + 1
-    plane = scratch(axes)
+@inline
+def _enlist(i: int, others: Pointer, count: int, seen: Pointer, queue: Pointer, end: int) -> int:
+    """Append the cells that cell i has not seen to the queue, and return its new end."""
     for k in range(count):
         j = others[k]
-        if seen[j] != i and n > 0:
-            seen[j] = i
-            for a in range(b):
-                plane[a] = w[j * b + a] - w[i * b + a]
-            left = cut(axes, xs, links, room, n, plane, j)
-            if left != UNTOUCHED:
-                n, queue[0] = left, queue[0] + 1
-                queue[queue[0]] = j
-    return n
+        queue[end] = j
+        end += seen[j] != i  # a branch here would be mispredicted half of the time
+        seen[j] = i
+    return end
+
+
+@helper
+def _cut_by_cells(
+    axes: Size, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer, links: Pointer,
+    room: int, n: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
+    b, plane, cuts = len(axes) + 1, scratch(axes), 0
+    for k in range(count):
+        j = queue[k]
+        for a in range(b):
+            plane[a] = w[j * b + a] - w[i * b + a]
+        left = cut(axes, xs, links, room, n, plane, j)
+        if left != UNTOUCHED:
+            n, queue[cuts], cuts = left, j, cuts + 1
+            if n <= 0:
+                break
+    return n, cuts
 
 
 @inline
@@ -122,7 +131,8 @@ def _cut_by_tree(
             level -= 1
         if level < 0:
             others, count = offset(pointer(order), leaf * LEAF), len(order) - leaf * LEAF
-            n = _cut_by_cells(axes, w, i, others, min(count, LEAF), seen, queue, xs, links, room, n)
+            count = _enlist(i, others, min(count, LEAF), seen, queue, 0)
+            n, _ = _cut_by_cells(axes, w, i, queue, count, xs, links, room, n)
         step += 1 << max(level, 0)
     return n
 
@@ -302,13 +312,15 @@ def _sweep(
         seen[i], ends[i + 1] = i, near_end
         for a in range(d + 1):
             sums[i * (d + 1) + a] = 0.0
-        queue[0], j, done = 0, i, 0
-        while len(hint_starts) > 0:
-            others, count = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
-            n = _cut_by_cells(axes, w, i, others, count, seen, queue, xs, links, room, n)
-            if done == queue[0] or len(tree[0]) > 0:
-                break
-            j, done = queue[done + 1], done + 1
+        front, cuts = queue, min(len(hint_starts), 1)
+        front[0] = i
+        while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
+            count, following = 0, offset(front, cuts)
+            for c in range(cuts):
+                begin, end = hint_starts[front[c]], hint_starts[front[c] + 1]
+                count = _enlist(i, offset(hints, begin), end - begin, seen, following, count)
+            n, cuts = _cut_by_cells(axes, w, i, following, count, xs, links, room, n)
+            front, cuts = following, 0 if len(tree[0]) > 0 else cuts
         if len(tree[0]) > 0:
             n = _cut_by_tree(axes, w, i, tree, seen, queue, xs, links, room, n)
         if n == NO_ROOM or near_end + n > len(near) or pair_end + n > len(pairs):
@@ -382,7 +394,7 @@ def laguerre_diagram(
             if records is not None:
                 rows = 10 * space
                 record = np.empty((rows, d)), np.empty(rows, int), np.empty((rows, 4), int)
-            work = np.empty(room * (2 * d + 2)), np.empty(21 * room + 3 * n + 1, np.int64)
+            work = np.zeros(room * (2 * d + 2)), np.empty(21 * room + 3 * n + 1, np.int64)
             covered = _sweep(
                 axes, affine, first, last, *given, *work, moments, starts, near, pairs, blocks,
                 record, used,
@@ -402,7 +414,7 @@ def laguerre_diagram(
                 )
             room, space = 2 * room, 2 * space
 
-    parts = threads.over_ranges(sweep, n, (1000, 100, 20)[d - 1], 1 if n < 5000 else 4)
+    parts = threads.over_ranges(sweep, n, (1000, 200, 20)[d - 1], 1 if n < 5000 else 4)
     covered, near, pairs, blocks, rows, kept = zip(*parts, strict=True)
     for run in rows[1:]:  # each part counted its neighbours from zero
         starts[run] += starts[run.start - 1]

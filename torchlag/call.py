@@ -93,7 +93,9 @@ def _restart(start: Any, rows: Rows, options: Options, width: Tensor) -> Tensor:
             f"start must come from points of the shape {tuple(rows.points.shape)}, but came from "
             f"{(*earlier, restart.shape[-2] - 1, restart.shape[-1] - 1)}"
         )
-    return widen(restart.detach(), rows.points).expand(*items, n + 1, d + 1)
+    if (links := getattr(start, "_links", None)) is not None:
+        restart = torch.cat([restart, links], -1)
+    return widen(restart.detach(), rows.points).expand(*items, n + 1, -1)
 
 
 class Answer(NamedTuple):

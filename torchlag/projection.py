@@ -37,6 +37,7 @@ class Projection:
     converged: Tensor  # (...,)
     history: History | None  # if the layer was made with ``history=True``
     _restart: Tensor = field(repr=False)
+    _links: Tensor | None = field(default=None, repr=False)
 
 
 class ConvexOrderProjection(KeepsPrecision):
@@ -149,9 +150,8 @@ class ConvexOrderProjection(KeepsPrecision):
         potentials = absolute_potentials(
             answer.generators, answer.potentials, answer.origin, rows.volumes
         )
-        return Projection(
-            projected, answer.generators, potentials, history=history, **answer.status()
-        )
+        rest = {"history": history, "_links": answer.solved.links, **answer.status()}
+        return Projection(projected, answer.generators, potentials, **rest)
 
     def extra_repr(self) -> str:
         return f"eps={self.eps!r}, solver={self.solver!r}, backend={self.backend!r}, tol={self.tol}"

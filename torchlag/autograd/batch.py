@@ -37,6 +37,7 @@ class Solved(NamedTuple):
     points: Tensor  # (..., N, d): P
     groups: Tensor  # (..., N)
     restart: Tensor  # (..., N + 1, d + 1): a point on the path, then a row with its μ and blur
+    links: Tensor  # (..., N + 1, 2): that point's pairs, filled up with −1
     history: Tensor  # (..., steps, 3)
     numbers: Tensor  # (..., 5)
     affine: Tensor  # (..., N, d + 1): with the rest, where to linearise
@@ -173,7 +174,7 @@ def solve_batch(
     settings: str,
     single: bool,
 ) -> tuple[Tensor, ...]:
-    """Solve every item. ``start`` is an earlier ``Solved.restart``, or has no rows."""
+    """Solve every item. ``start`` has no rows, or is an earlier restart, maybe beside its links."""
     batch = _Batch(points, volumes, mask, (first, second, third, frame), settings, single)
     if not np.abs(batch.points).max(initial=0) < 1e100 or not batch.volumes[batch.mask].all():
         refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
@@ -183,14 +184,18 @@ def solve_batch(
     def solve_item(item: int) -> Solution:
         problem, earlier = batch.problem(item), starts[item]
         if len(earlier):
-            restart = Restart(earlier[:-1][batch.mask[item]], earlier[-1, 0], earlier[-1, 1])
+            links = earlier[:, b:].reshape(-1, 2).astype(np.int64)
+            affine = earlier[:-1, :b][batch.mask[item]]
+            restart = Restart(affine, earlier[-1, 0], earlier[-1, 1], links[links[:, 0] >= 0])
             problem = replace(problem, start=restart)
         return solve(problem)
 
     solutions: list[Solution] = batch.each(solve_item)
     _report(batch, solutions)
     restart = np.zeros((len(solutions), batch.rows + 1, b))
-    for table, kept, solution in zip(restart, batch.mask, solutions, strict=True):
+    links = np.full((len(solutions), batch.rows + 1, 2), -1.0)
+    for table, pairs, kept, solution in zip(restart, links, batch.mask, solutions, strict=True):
+        pairs[: len(solution.restart.pairs)] = solution.restart.pairs
         table[:-1][kept] = solution.restart.affine
         table[-1, :2] = solution.restart.mu, solution.restart.blur
     numbers = [(s.mu, s.blur, s.progress.gap, s.progress.steps, s.converged) for s in solutions]
@@ -201,6 +206,7 @@ def solve_batch(
             batch.spread([s.points for s in solutions], b - 1),
             batch.spread([s.groups for s in solutions], fill=-1),
             batch.tensor(restart),
+            batch.tensor(links),
             batch.tensor(_ragged([np.array(s.progress.history or ()) for s in solutions], 3, None)),
             batch.tensor(np.array(numbers, float).reshape(-1, 5)),
             batch.spread([s.affine for s in solutions], b),

@@ -83,6 +83,7 @@ def _fake_solve(points: Tensor, *rest: Any) -> tuple[Tensor, ...]:
             floats(n, d),
             ints(n),
             floats(n + 1, d + 1),
+            floats(n + 1, 2),
             floats(steps, 3),
             floats(5),
             floats(n, d + 1),

@@ -5,10 +5,12 @@ A pair's numbers are a column of ``state``, and pairs with the same first cell f
 
 import math
 
-from .jit import HUGE, Array, brief
-from .pairs import pair_along
+from .jit import HUGE, Array, brief, inline
+from .pairs import pair_along, pair_push
 
-SLACK, FORCE, RATE, STRETCH, SWING = range(5)  # the rows of ``state``
+ROWS = 6
+SLACK, FORCE, RATE, STRETCH, SWING, EXPECTED = range(ROWS)  # the rows of ``state``
+_CLOSEST = 0.15  # the least share of a slack that a correction aims to leave
 _TURN = 0.5  # the tangent of the angle by which a step may turn a facet without drag
 _DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
 
@@ -20,7 +22,7 @@ def offer(
 ) -> int:  # fmt: skip
     """Append the offered pairs that are new and have a positive slack, and return the new count."""
     for k in range(len(offered)):
-        i, j = offered[k, 0], offered[k, 1]
+        i, j = min(offered[k, 0], offered[k, 1]), max(offered[k, 0], offered[k, 1])
         at = heads[i]
         while at >= 0 and pairs[at, 1] != j:
             at = links[at]
@@ -45,31 +47,87 @@ def brace(
     blocks: Array, scales: Array, places: Array, pairs: Array, directions: Array, state: Array,
     mu: float, most: float, unit: float, faint: float, volumes: Array, kept: Array, ways: Array,
     springs: Array,
-) -> int:  # fmt: skip
-    """Raise the offered pairs' scales in place, and list the springs that matter. Counts those.
+) -> tuple[int, int]:  # fmt: skip
+    """Raise the offered pairs' scales in place, and list the springs that matter.
 
     A scale is divided by the share of the slack that a step to μ should leave. A drag is the pair's
-    swing × its facet's stiffness × a unit. ``springs`` gets a row of stiffnesses and one of drags.
+    swing × its facet's stiffness × a unit. ``springs`` has rows for stiffnesses, drags and work.
+    Those with no facet come first. Returns their count, and that of all.
     """
+    drags = springs[2]
     for e in range(len(pairs)):
-        springs[1, e] = -1.0  # no facet
+        drags[e] = -1.0  # no facet
     for k in range(len(places)):
         e = places[k]
         if e >= 0:
             fall = max(1 - mu / (state[FORCE, e] * state[SLACK, e]), 0.0)
-            scales[k] /= max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
-            springs[1, e] = unit * state[SWING, e] * scales[k] * blocks[k, -1, -1]
-    count = 0
+            state[EXPECTED, e] = max(1 - min(max(state[RATE, e], 0.0), 1.0) * fall, 1 / most)
+            scales[k] /= state[EXPECTED, e]
+            drags[e] = unit * state[SWING, e] * scales[k] * blocks[k, -1, -1]
+    former, count = 0, 0
+    for facets in range(2):
+        former = count
+        for e in range(len(pairs)):
+            i, j, drag = pairs[e, 0], pairs[e, 1], drags[e]
+            slack, least = state[SLACK, e], faint * min(volumes[i], volumes[j])
+            heavy = max(state[FORCE, e] * slack, mu) > least * slack**2
+            if drag >= 0 if facets else drag < 0 and heavy:
+                kept[count, 0], kept[count, 1] = i, j
+                springs[0, count], springs[1, count] = state[FORCE, e] / slack, max(drag, 0.0)
+                for a in range(directions.shape[1]):
+                    ways[count, a] = directions[e, a]
+                count += 1
+    return former, count
+
+
+@brief
+def repel(out: Array, pairs: Array, directions: Array, state: Array, mu: float) -> None:
+    """Add each pair's force on the path, μ / slack."""
     for e in range(len(pairs)):
-        i, j, drag = pairs[e, 0], pairs[e, 1], springs[1, e]
-        stiffness, least = state[FORCE, e] / state[SLACK, e], faint * min(volumes[i], volumes[j])
-        if drag >= 0 or max(stiffness, mu / state[SLACK, e] ** 2) > least:
-            kept[count, 0], kept[count, 1] = i, j
-            springs[0, count], springs[1, count] = stiffness, max(drag, 0.0)
-            for a in range(directions.shape[1]):
-                ways[count, a] = directions[e, a]
-            count += 1
-    return count
+        pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, mu / state[SLACK, e])
+
+
+@brief
+def second_order(
+    affine: Array, step: Array, offered: Array, blocks: Array, scales: Array, places: Array,
+    pairs: Array, directions: Array, state: Array, mu: float, extra: Array, excess: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    """Add to ``out`` the terms that the linear system missed in the noted step.
+
+    ``extra`` holds each pair's added force, and ``excess`` the moments that each facet would move
+    beyond the system's. Both come in as they were for that step, and are brought up to date.
+    """
+    for e in range(len(pairs)):
+        slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
+        load = max(mu / slack + extra[e] - force * change, 1e-200)
+        aim = min(max(mu / slack / load - 1, _CLOSEST - 1), max(change, 0.0))
+        extra[e], state[STRETCH, e] = extra[e] + force * (aim - change), aim - change
+        pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, extra[e])
+    for k in range(len(places)):
+        e, i, j = places[k], offered[k, 0], offered[k, 1]
+        if e >= 0:
+            span, along, _ = _products(affine, step, i, j)
+            left = 1 + (along + state[STRETCH, e] * state[SLACK, e] ** 2) / span
+            share = max(left, _CLOSEST) / state[EXPECTED, e]
+            for a in range(step.shape[1]):
+                moved = 0.0
+                for c in range(step.shape[1]):
+                    moved += blocks[k, a, c] * (step[i, c] - step[j, c])
+                moved *= scales[k]
+                excess[k, a] = (moved + excess[k, a] if share < 1 else moved / share) * (1 - share)
+                out[i, a] -= excess[k, a]
+                out[j, a] += excess[k, a]
+
+
+@inline
+def _products(affine: Array, step: Array, i: int, j: int) -> tuple[float, float, float]:
+    """For u = yᵢ − yⱼ and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
+    span, along, change = 0.0, 0.0, 0.0
+    for a in range(affine.shape[1] - 1):
+        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+        span, along, change = span + apart**2, along + apart * moved, change + moved**2
+    return span, along, change
 
 
 @brief
@@ -80,11 +138,7 @@ def note_swings(affine: Array, step: Array, offered: Array, places: Array, state
     """
     greatest = 0.0
     for k in range(len(places)):
-        e, i, j = places[k], offered[k, 0], offered[k, 1]
-        span, along, change = 0.0, 0.0, 0.0
-        for a in range(affine.shape[1] - 1):
-            apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
-            span, along, change = span + apart**2, along + apart * moved, change + moved**2
+        e, (span, along, change) = places[k], _products(affine, step, offered[k, 0], offered[k, 1])
         turn = (change * span - along**2) / (_TURN * span) ** 2
         if e >= 0:
             swing = (1 + state[SWING, e]) * math.sqrt(turn) if turn > 1 else state[SWING, e]
@@ -111,11 +165,10 @@ def closings(affine: Array, step: Array, pairs: Array, out: Array) -> tuple[floa
     """
     nearest, growth = HUGE, 0.0
     for e in range(len(pairs)):
-        i, j, now, left, change = pairs[e, 0], pairs[e, 1], 1e-300, 0.0, 0.0
-        for a in range(affine.shape[1] - 1):
-            apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
-            now, left, change = now + apart**2, left + (apart + moved) ** 2, change + moved**2
-        out[0, e], out[1, e], out[2, e] = math.sqrt(now), math.sqrt(left), math.sqrt(change / now)
+        span, along, change = _products(affine, step, pairs[e, 0], pairs[e, 1])
+        span = max(span, 1e-300)
+        out[0, e], out[2, e] = math.sqrt(span), math.sqrt(change / span)
+        out[1, e] = math.sqrt(max(span + 2 * along + change, 0.0))
         nearest, growth = min(nearest, out[0, e]), max(growth, out[1, e] / out[0, e])
     return nearest, growth
 
@@ -134,14 +187,15 @@ def log_growth(state: Array, count: int, length: float) -> tuple[float, float]:
 
 @brief
 def move(
-    affine: Array, pairs: Array, directions: Array, state: Array, length: float, mu: float
-) -> None:
-    """Update the slacks, forces and rates after part of the noted step."""
+    affine: Array, pairs: Array, directions: Array, state: Array, extra: Array, length: float,
+    mu: float,
+) -> None:  # fmt: skip
+    """Update the slacks, forces and rates after part of the noted step. ``extra`` may be empty."""
     for e in range(len(pairs)):
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
         new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
         new_slack = max(new_slack, 1e-3 * slack * (1 + length * change))  # against rounding
-        pull = mu / slack - force * (1 + change)
+        pull = mu / slack - force * (1 + change) + (extra[e] if len(extra) else 0.0)
         new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
         new_force = min(max(new_force, mu / new_slack / _DRIFT), mu / new_slack * _DRIFT)
         fall = new_force * new_slack / (force * slack) - 1

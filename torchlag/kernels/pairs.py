@@ -46,13 +46,19 @@ def along(affine: Array, pairs: Array, directions: Array) -> Array:
     return out
 
 
+@inline
+def pair_push(out: Array, i: int, j: int, directions: Array, e: int, force: float) -> None:
+    """Add force × directions[e] to row i, and take it from row j."""
+    for a in range(directions.shape[1]):
+        out[i, a] += force * directions[e, a]
+        out[j, a] -= force * directions[e, a]
+
+
 @brief
 def push(out: Array, pairs: Array, directions: Array, forces: Array) -> None:
-    """Add force × direction to row i of ``out``, take it from row j: the adjoint of ``along``."""
+    """The adjoint of ``along``."""
     for e in range(len(pairs)):
-        for a in range(directions.shape[1]):
-            out[pairs[e, 0], a] += forces[e] * directions[e, a]
-            out[pairs[e, 1], a] -= forces[e] * directions[e, a]
+        pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, forces[e])
 
 
 @brief

@@ -8,14 +8,14 @@ a rate d log s / d log μ, which is 1 in a tie and 0 for a pair that stays apart
 import numpy as np
 
 from ..kernels import barrier as loops
-from ..kernels.barrier import FORCE, SLACK
+from ..kernels.barrier import FORCE, ROWS, SLACK
 from ..kernels.jit import Array
-from ..kernels.pairs import push
 from ..kernels.sparse import Springs
 from ..measures.cells import Curvature
 from .problem import Problem
 
 FIRST_KAPPA = 0.1
+UNCORRECTED = np.empty(0)  # the extra forces of a plain Newton step
 _FAINT = 0.05  # a weak spring's stiffness, over the lesser volume at its ends
 _DRAG = 0.04  # about a facet's own resistance to turning, over its stiffness and its size²
 
@@ -32,16 +32,17 @@ class Barrier:
     def __init__(self, anchors: Array) -> None:
         self.anchors, self.heads = anchors, np.full(len(anchors), -1)
         self.pairs, self.directions = np.empty((0, 2), np.int64), anchors[:0]
-        self.links, self.state = np.empty(0, np.int64), np.empty((5, 0))
+        self.links, self.state = np.empty(0, np.int64), np.empty((ROWS, 0))
         self.buffers: tuple[Array, Array] = self.pairs, self.directions
         self.places = self.links  # where the last pairs offered stand, or −1
+        self.former = self.pairs  # the pairs that no longer share a facet, but still bear weight
         self.swinging = False  # whether some facet has just been turning too far
         self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
 
     def _make_room(self, room: int) -> None:
         count = len(self.pairs)
         pairs, directions = np.empty((room, 2), np.int64), np.empty((room, self.anchors.shape[1]))
-        links, state = np.empty(room, np.int64), np.empty((5, room))
+        links, state = np.empty(room, np.int64), np.empty((ROWS, room))
         pairs[:count], directions[:count] = self.pairs, self.directions
         links[:count], state[:, :count] = self.links[:count], self.state[:, :count]
         self.buffers, self.links, self.state = (pairs, directions), links, state
@@ -78,12 +79,30 @@ class Barrier:
         A weak spring between cells that share no facet is left out, as it would only add fill.
         """
         pairs, directions = np.empty_like(self.pairs), np.empty_like(self.directions)
-        springs = np.empty((2, len(pairs)))
-        count = loops.brace(
+        springs = np.empty((3, len(pairs)))
+        former, count = loops.brace(
             *curvature[1:3], self.places, self.pairs, self.directions, self.state, mu, most,
             _DRAG * cell_size**2, _FAINT, volumes, pairs, directions, springs,
         )  # fmt: skip
+        self.former = pairs[:former]
         return Springs(pairs[:count], directions[:count], springs[0, :count], springs[1, :count])
+
+    def second_order(
+        self, affine: Array, step: Array, curvature: Curvature, mu: float, extra: Array,
+        excess: Array,
+    ) -> Array:  # fmt: skip
+        """The right-hand side that corrects the noted step for how far it closes each pair.
+
+        A tie whose force triples should keep a third of its slack, but the linear step takes it
+        to −1 times that, and so is cut in half. An extra force holds such a pair back. And a facet
+        moves too far if its pair closes more than ``brace`` expected.
+        """
+        right = np.zeros_like(step)
+        loops.second_order(
+            affine, step, *curvature[:3], self.places, self.pairs, self.directions, self.state, mu,
+            extra, excess, right,
+        )  # fmt: skip
+        return right
 
     def forces(self) -> Array:
         """The force on each of the last pairs offered."""
@@ -91,7 +110,7 @@ class Barrier:
 
     def push(self, out: Array, mu: float) -> None:
         """Add minus the barrier's gradient to ``out``."""
-        push(out, self.pairs, self.directions, mu / self.state[SLACK, : len(self.pairs)])
+        loops.repel(out, self.pairs, self.directions, self.state, mu)
 
     def note(self, step: Array) -> None:
         """Find the relative change that a step makes in each slack, for ``growth`` and ``move``."""
@@ -101,9 +120,9 @@ class Barrier:
         """The change in Σ log s over part of the noted step, and its slope at the end."""
         return loops.log_growth(self.state, len(self.pairs), length)
 
-    def move(self, affine: Array, length: float, mu: float) -> None:
+    def move(self, affine: Array, length: float, mu: float, extra: Array = UNCORRECTED) -> None:
         """Follow the noted step, which was taken for ``length`` of its way."""
-        loops.move(affine, self.pairs, self.directions, self.state, length, mu)
+        loops.move(affine, self.pairs, self.directions, self.state, extra, length, mu)
 
     def recentre(self, mu: float) -> None:
         """Forget the forces, and take those of the path."""
@@ -115,11 +134,8 @@ class Barrier:
 
     def merged(self, groups: Array, anchors: Array, affine: Array, mu: float) -> "Barrier":
         """The barrier between groups of cells. Pairs that become one add their forces."""
-        pairs = np.sort(groups[self.pairs], 1)
-        apart = np.flatnonzero(pairs[:, 0] != pairs[:, 1])
-        barrier = Barrier(anchors)
-        barrier.offer(pairs[apart], affine, mu)
-        taken, count = barrier.places >= 0, len(barrier.pairs)
-        forces = self.state[FORCE, apart[taken]]
-        barrier.state[FORCE, :count] = np.bincount(barrier.places[taken], forces, count)
+        barrier, forces = Barrier(anchors), self.state[FORCE, : len(self.pairs)]
+        barrier.offer(groups.take(self.pairs), affine, mu)
+        count = len(barrier.pairs)
+        barrier.state[FORCE, :count] = np.bincount(barrier.places + 1, forces, count + 1)[1:]
         return barrier

@@ -4,21 +4,18 @@ Three things ease together. The barrier's weight is μ = κ × scale × (cell si
 below the mean are raised to a floor, since a speck of a cell would cut every step short. And on a
 domain that does not fill its bounds, the blur fades out.
 
-A projection ends when the step to μ = 0 is within the goal. That step also shows which pairs are
-ties: it closes them fully, against halfway for a pair that is about to open. Ties are merged, and
-the smooth problem that is left converges quadratically.
+A projection ends when the step to μ = 0 is within the goal. The ties that this step shows are
+merged, and the smooth problem that is left converges quadratically.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.barrier import closings
 from ..kernels.jit import Array
-from ..kernels.pairs import connected_groups, distances, group_means
+from ..kernels.pairs import distances, group_means
 from ..measures.cells import Cells
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
+from .hessian import Merged
+from .look_ahead import Ahead
 from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
 from .start import first_affine, first_cells, generator_scale, is_near, warm_affine
@@ -27,25 +24,20 @@ from .ties import reopen_ties, split_close
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
 _CENTRED = 0.5  # the volume error at which the next level may begin
 _MANY, _STRAY, _TYPICAL = 1000, 4, 0.15  # or, with more cells, these worst and RMS errors
-_FIRST_FLOOR, _FLOOR_RATE = 0.4, 0.4  # of the mean volume; and its factor a level
+_FIRST_FLOOR, _FLOOR_RATE = 0.2, 0.4  # of the mean volume; and its factor a level
 _IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
 _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a little short
-_TIED = 0.1  # the step to μ = 0 leaves less than this of a tied pair's distance
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.03  # the tolerance of an iterative solve for a step
 _BRISK = 0.3  # of the first κ: where a projection of 100 points or more starts
+_TAME = (
+    1e-2  # above this κ facets turn far, so a step gets no correction and at most halves a slack
+)
+_WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
 _SHORT = 0.01  # of a full step. After less, the next is not expected to close any pair
 _LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
 _CLEAR = 0.1  # the doubt below which merging the ties leaves no use for the barrier
 _SURE = 1e-6  # the tolerance to which a doubtful pair is followed, since derivatives depend on it
-
-
-class Ahead(NamedTuple):
-    """The step to μ = 0."""
-
-    change: Array
-    ties: Array  # the pairs that it closes, if they are ripe for merging
-    doubt: float  # the greatest relative change that it makes in any other pair's yᵢ − yⱼ
 
 
 class BarrierPath:
@@ -66,16 +58,16 @@ class BarrierPath:
         anchors = split_close(self.points, problem.cell_size) if self.last_mu else self.points
         self.barrier, self.rate = Barrier(anchors), _SLOWEST
         self.stale = 0.3 * problem.cell_size * max(scale, problem.scale)  # too long a warm step
-        if not self._begin_warm():
-            self.stale = np.inf
-            fits, (count, d) = problem.task == "fit", self.points.shape
-            # In 3D, raised volumes so contradict a fit's centroids that small cells thrash.
-            self.floor = _FIRST_FLOOR / count / (4 if fits and d == 3 else 1)
+        self.is_warm = self._begin_warm()
+        if not self.is_warm:
+            fits, count = problem.task == "fit", len(self.points)
+            self.floor = _FIRST_FLOOR / count
             affine = first_affine(problem, anchors, scale)
             cells = first_cells(problem, affine, affine.shape[1])
             kappa = FIRST_KAPPA * (3 if problem.cautious else 1 if fits or count < 100 else _BRISK)
             self._begin(cells, max(kappa * self.unit, self.last_mu))
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
+        self.last: Array | None = None  # the step from a merge to the answer
         self.lowered, self.frozen, self.jammed = False, False, False
         self.blocked, self.long = 0, 1  # how many of the last steps were very short, or long
 
@@ -99,7 +91,11 @@ class BarrierPath:
         if not distances(affine, pairs).all():
             return False
         self.floor = 0.0
-        self._begin(cells, max(self.last_mu, min(problem.start.mu, FIRST_KAPPA * self.unit)))
+        mu = max(self.last_mu, min(problem.start.mu, FIRST_KAPPA * self.unit))
+        if not self.last_mu:
+            self.barrier.offer(np.concatenate([problem.start.pairs, pairs]), affine, mu)
+            mu = max(mu, _WARM_KAPPA * self.unit)
+        self._begin(cells, mu)
         return True
 
     def _set_floor(self, floor: float) -> None:
@@ -136,14 +132,16 @@ class BarrierPath:
             newton.mu, self.blocked = 10 * newton.mu, 0
             self.barrier.recentre(newton.mu)
 
-    def _merge(self, ahead: Ahead) -> bool:
-        """Merge the ties, unless that upsets the cells and a lower μ can still cure that."""
-        newton, here = self.newton, self.newton.cells.affine
-        groups = connected_groups(ahead.ties, len(self.volumes))
-        volumes = np.bincount(groups, self.volumes)
-        urgent = distances(here, ahead.ties).min() < self.resolved / 10
-        for length in (1.0, 0.0) if ahead.doubt < 1 else (0.0,):
-            affine = group_means(groups, self.volumes, here + length * ahead.change)
+    def _merge(self, ahead: Ahead, doubt: float) -> bool:
+        """Merge the ties, unless that upsets the cells and a lower μ can still cure that.
+
+        If the other pairs hardly move, the Hessian at hand can tell whether that ends the solve.
+        """
+        newton, here, groups = self.newton, self.newton.cells.affine, ahead.groups
+        assert groups is not None
+        volumes, urgent = np.bincount(groups, self.volumes), ahead.nearest < self.resolved / 10
+        for length in (1.0, 0.0) if doubt < 1 else (0.0,):
+            affine = group_means(groups, self.volumes, here + length * ahead.step.change)
             least = (0.01 if urgent and not length else 0.6) * volumes
             cells = newton.measure.cells(
                 affine, 0.0, volumes, near=newton.cells, least=least, groups=groups
@@ -154,54 +152,49 @@ class BarrierPath:
             return False
         self.points = group_means(groups, self.volumes, self.points)
         self.volumes, self.owners = volumes, groups[self.owners]
-        self.barrier = self.barrier.merged(groups, self.points, affine, newton.mu)
         self._begin(cells, newton.mu)
-        if length and ahead.doubt < _CLEAR:
+        if length and doubt < _CLEAR / 10 and not self.needs_cells:
+            pairs = cells.curvature(newton.block).pairs
+            last = Ahead(self.newton, pairs, Merged(newton.hessian, groups))
+            if last.doubt() < _CLEAR / 10 and self._is_end(last):
+                self.progress.gap, self.last = last.step.decrement / 2, last.step.change
+                return True
+        self.barrier = self.newton.barrier = self.barrier.merged(
+            groups, self.points, affine, newton.mu
+        )
+        if length and doubt < _CLEAR:
             self.newton.mu /= 100
             self.barrier.recentre(self.newton.mu)
         return True
 
-    def _are_firm(self, pairs: Array, tied: Array) -> bool:
-        """Whether to believe these ties, since a merge is never undone.
-
-        The iterate must be near the path. And an error e in the volumes puts the forces off by
-        about e², so no group may hang on pairs with less force than that.
-        """
-        if self.long < 2 or self.barrier.swinging or not tied.any():
-            return False
-        ties, count = pairs[tied], len(self.volumes)
-        reach = self.barrier.forces()[tied] * (1 / self.volumes[ties]).sum(1)
-        firm = reach > min(self.newton.error**2, 1e-3) * self.problem.cell_size
-        return bool(
-            firm.all()
-            or connected_groups(ties[firm], count).max() == connected_groups(ties, count).max()
-        )
-
     def _look_ahead(self, pairs: Array) -> Ahead | None:
-        """The step to μ = 0 and what it shows; None if it can't be trusted."""
-        newton = self.newton
-        step = newton.solve(newton.descent(0.0), _LINEAR / 5)
-        self.barrier.note(step.change)
-        table = np.empty((3, len(pairs)))
-        nearest, growth = closings(newton.cells.affine, step.change, pairs, table)
-        if self.barrier.stretches[0] < -1.2 or growth > 1.3:
+        """The step to μ = 0, with the ties that are ripe for merging; None if it can't be trusted.
+
+        A merge is never undone, so the iterate must be near the path.
+        """
+        ahead, barrier = Ahead(self.newton, pairs, self.newton.hessian), self.barrier
+        barrier.note(ahead.step.change)
+        if barrier.stretches[0] < -1.2 or ahead.growth > 1.3:
             return None
-        now, left, changes = table
+        if ahead.closed.any():
+            near = 2 * ahead.step.size <= self.goal or ahead.left[ahead.closed].max() <= self.goal
+            steady = self.long >= 2 and not barrier.swinging
+            ripe = near and steady and ahead.are_firm(barrier.forces(), self.problem.cell_size)
+            ahead.tie(ahead.closed if ripe else ahead.closed & (ahead.now < self.resolved))
+        return ahead
+
+    def _is_end(self, ahead: Ahead) -> bool:
+        """Whether a step to μ = 0 that closes no tie is within the goal."""
         # Where a pair is about to open, Y moves as √μ, and the step covers half of what is left.
-        error, tied = 2 * step.size / self.goal, left < _TIED * now
-        if (error > 1 and (left[tied] > self.goal).any()) or not self._are_firm(pairs, tied):
-            tied &= now < self.resolved
-        ties = pairs[tied]
-        if error <= 1 and not len(ties):  # a stiff spring may be what keeps the step short
-            error = max(error, newton.hessian.resistance(step.change) / self.goal)
-            self.jammed = error > _IN_SIGHT and nearest < self.resolved / 100
-            # A facet that turns by θ, or a volume off by θ, leaves a second-order error behind.
-            turns = changes**2 - (left / now - 1) ** 2
-            rest = self.volumes[pairs[:, 0]] @ turns**2 + self.volumes @ newton.mass_errors() ** 4
-            rest = min(math.sqrt(rest) * self.problem.cell_size, 30 * step.size)
-            error = max(error, rest / self.goal)
-        self.progress.error, changes[tied] = error, 0
-        return Ahead(step.change, ties, float(changes.max(initial=0)))
+        newton, error = self.newton, 2 * ahead.step.size / self.goal
+        if error <= 1:  # a stiff spring may be what keeps the step short
+            error = max(error, ahead.hessian.resistance(ahead.step.change) / self.goal)
+            self.jammed = error > _IN_SIGHT and ahead.nearest < self.resolved / 100
+            error = max(error, ahead.remainder(self.problem.cell_size) / self.goal)
+        self.progress.error = error
+        if ahead.doubt() < _CLEAR / 10 and newton.error < 1e-3:
+            return error <= 1
+        return error <= min(max(_SURE / self.problem.tolerance, 0.01), 1.0)
 
     def _outcome(self, converged: bool, step: Array | None = None) -> Outcome:
         cells = self.newton.cells
@@ -217,7 +210,11 @@ class BarrierPath:
         most = 1 / _FASTEST if length > _SHORT else 1.0
         springs = barrier.brace(curvature, newton.volumes, newton.mu, most, self.problem.cell_size)
         newton.linearize(curvature, springs)
-        step = newton.solve(newton.descent(newton.mu), _LINEAR)
+        descent = newton.descent(newton.mu)
+        step = newton.solve(descent, _LINEAR)
+        # With multigrid, a correction costs about what it saves in a cold solve.
+        if newton.mu <= _TAME * self.unit and (newton.hessian.is_factored or self.is_warm):
+            step = newton.corrected(step, descent, curvature)
         barrier.note_swings(newton.cells.affine, step.change, curvature.pairs)
         return step, curvature.pairs
 
@@ -226,11 +223,13 @@ class BarrierPath:
         tolerance, progress, length = self.problem.tolerance, self.progress, 0.0
         while len(self.volumes) > 1 and not progress.is_spent:
             newton = self.newton
-            if len(self.volumes) == len(self.owners) and newton.error < _CENTRED:
-                self.restart = Restart(newton.cells.affine, newton.mu, 0.0)
+            reached, centred = newton.mu, newton.error < _CENTRED
             self._choose_level(length)
             step, pairs = self._direction(length)
-            if progress.steps == 0 and step.size > self.stale:
+            if centred and len(self.volumes) == len(self.owners):
+                former = self.barrier.former[-len(self.owners) :]
+                self.restart = Restart(newton.cells.affine, reached, 0.0, former)
+            if self.is_warm and progress.steps == 0 and step.size > self.stale:
                 break
             progress.error = max(
                 step.size / self.goal, bool(self.last_mu) * newton.error / tolerance
@@ -246,15 +245,16 @@ class BarrierPath:
                 and step.size < _IN_SIGHT * self.goal
                 and (ahead := self._look_ahead(pairs))
             ):
-                if len(ahead.ties) and self._merge(ahead):
+                self.frozen = ahead.groups is None and self._is_end(ahead)
+                if self.frozen and (not self.needs_cells or newton.masses_match(tolerance)):
+                    return self._outcome(True, None if self.needs_cells else ahead.step.change)
+                if ahead.groups is not None and self._merge(ahead, ahead.doubt()):
+                    if self.last is not None:
+                        return self._outcome(True, self.last)
                     length = 1.0
                     continue
-                clear = ahead.doubt < _CLEAR / 10 and newton.error < 1e-3
-                allowed = 1.0 if clear else min(max(_SURE / tolerance, 0.01), 1.0)
-                self.frozen = progress.error <= allowed and not len(ahead.ties)
-                if self.frozen and (not self.needs_cells or newton.masses_match(tolerance)):
-                    return self._outcome(True, None if self.needs_cells else ahead.change)
-            length = newton.advance(step, min(0.1, self.rate / 2))
+            wild = newton.mu > _TAME * self.unit
+            length = newton.advance(step, 0.5 if wild else min(0.1, self.rate / 2))
             if length == 0 or self.jammed:
                 break
             blocked = length < 0.1 and self.barrier.stretches[0] < -3

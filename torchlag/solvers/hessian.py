@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels import threads
 from ..kernels.cholesky import Cholesky
 from ..kernels.jit import Array
-from ..kernels.pairs import along, push
+from ..kernels.pairs import along, group_means, push
 from ..kernels.sparse import Springs, anchor, laplacian, multiply
 from ..kernels.steps import dot
 from ..measures.cells import Cells, Curvature
@@ -84,6 +84,7 @@ class Hessian:
         self.held, self.hold = anchor(starts, blocks, volumes, self.damping)
         self.weights = None if self.complete else 1 / volumes[:, None]
         self.inverse = preconditioner(self.matrix, self.effort)
+        self.is_factored = self.complete and isinstance(self.inverse, Cholesky)
 
     @property
     def stiffness(self) -> Array:
@@ -127,7 +128,7 @@ class Hessian:
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve to a relative tolerance, and leave the residual reached in ``self.residual``."""
-        if self.complete and isinstance(self.inverse, Cholesky) and tolerance >= 1e-6:
+        if self.is_factored and tolerance >= 1e-6:
             return self.inverse(right)
         solution = np.zeros_like(right)
         for _ in range(4):
@@ -140,3 +141,22 @@ class Hessian:
                 self.effort *= 8
                 self.inverse = preconditioner(self.matrix, self.effort)
         return solution
+
+
+class Merged:
+    """The Hessian from before a merge, for the groups. Its ties are stiff enough to move as one."""
+
+    def __init__(self, whole: Hessian, groups: Array) -> None:
+        self.whole, self.groups = whole, groups
+
+    def resistance(self, step: Array) -> float:
+        """That of the springs between groups."""
+        return self.whole.resistance(step[self.groups])
+
+    def solve(self, right: Array, tolerance: float) -> Array:
+        """Share each group's right-hand side among its cells, and average their steps."""
+        groups, volumes = self.groups, self.whole.volumes
+        shares = volumes / np.bincount(groups, volumes)[groups]
+        return group_means(
+            groups, volumes, self.whole.solve(shares[:, None] * right[groups], tolerance)
+        )

@@ -14,13 +14,16 @@ from ..kernels.jit import Array
 from ..kernels.sparse import Springs
 from ..kernels.steps import dot, dual_terms, settle, step_to
 from ..measures.cells import Cells, Curvature, Integrator
-from .barrier import Barrier
+from .barrier import UNCORRECTED, Barrier
 from .hessian import Hessian
 from .problem import Progress
 
 EPSILON = float(np.finfo(np.float64).eps)
 _KEPT_MASS = 0.1  # of a cell's mass or its target, whichever is less, that a step must leave it
 _HALVINGS = 40
+_STRAIGHT = 0.05  # a step that changes no slack by this share needs no correction
+_CORRECTIONS = 2
+_ROUGH = 0.2  # the tolerance of an iterative solve for a correction
 
 
 class Step(NamedTuple):
@@ -29,6 +32,7 @@ class Step(NamedTuple):
     change: Array  # in the free columns
     size: float  # its weighted RMS length in Y
     decrement: float  # its product with the right-hand side
+    extra: Array = UNCORRECTED  # the force that a correction added to each of the barrier's pairs
 
 
 def balanced_cells(
@@ -110,6 +114,29 @@ class Newton:
         change = self.hessian.solve(right, tolerance)
         return Step(change, *settle(change, right, self.volumes))
 
+    def corrected(self, plain: Step, right: Array, curvature: Curvature) -> Step:
+        """A step for ``right`` with its second-order terms, at the cost of a solve or two more."""
+        barrier, step = self.barrier, plain
+        assert barrier is not None
+        barrier.note(plain.change)
+        if max(-barrier.stretches[0], barrier.stretches[1]) < _STRAIGHT:
+            return plain
+        extra, excess = np.zeros(len(barrier.pairs)), np.zeros(curvature.blocks.shape[:2])
+        for _ in range(_CORRECTIONS):
+            least, extra = min(barrier.stretches[0], -0.9), extra.copy()
+            terms = barrier.second_order(
+                self.cells.affine, step.change, curvature, self.mu, extra, excess
+            )
+            change = plain.change + self.hessian.solve(terms, _ROUGH)
+            size, decrement = settle(change, right, self.volumes)
+            barrier.note(change)
+            if decrement < 0.1 * plain.decrement or barrier.stretches[0] < least:
+                break
+            step = Step(change, size, decrement, extra)
+            if barrier.stretches[0] > -0.9:
+                break
+        return step
+
     def cells_at(
         self,
         change: Array,
@@ -168,7 +195,7 @@ class Newton:
                 if rise <= -1e-4 * length * step.decrement:
                     self.cells, self.value, self.error, self._descent = cells, value, error, descent
                     if barrier is not None:
-                        barrier.move(cells.affine, length, self.mu)
+                        barrier.move(cells.affine, length, self.mu, step.extra)
                     return length
             length /= 2
         return 0.0

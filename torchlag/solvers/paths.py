@@ -67,13 +67,26 @@ def _restart(problem: Problem, outcome: Outcome) -> Restart:
     return replace(outcome.restart, affine=np.column_stack([z[:, :-1], heights]))
 
 
+def _between_cells(start: Restart, owners: Array, volumes: Array) -> Restart:
+    """A restart from the caller's rows, for the cells that own them."""
+    pairs = owners[start.pairs[start.pairs.max(1) < len(owners)]]  # the mask may have changed
+    return replace(start, affine=group_means(owners, volumes, start.affine), pairs=pairs)
+
+
+def _between_rows(restart: Restart, owners: Array) -> Restart:
+    """The reverse. One row of each cell stands for it in a pair."""
+    rows = np.empty(len(restart.affine), np.int64)
+    rows[owners] = np.arange(len(owners))
+    return replace(restart, affine=restart.affine[owners], pairs=rows[restart.pairs])
+
+
 def solve_newton(problem: Problem) -> Solution:
     """Solve by Newton's method."""
     volumes, shifted, start = problem.volumes, centred(problem), problem.start
     first = _first_owners(shifted)
     if start is not None:
         usable = start.mu >= 0 and np.isfinite(start.affine).all()
-        start = replace(start, affine=group_means(first, volumes, start.affine)) if usable else None
+        start = _between_cells(start, first, volumes) if usable else None
     merged = replace(
         shifted,
         points=group_means(first, volumes, shifted.points),
@@ -105,7 +118,7 @@ def solve_newton(problem: Problem) -> Solution:
         outcome.pairs,
         outcome.mu,
         cells.blur,
-        replace(restart, affine=restart.affine[first]),
+        _between_rows(restart, first),
         outcome.converged,
         progress,
     )

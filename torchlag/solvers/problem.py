@@ -37,6 +37,10 @@ class Problem:
         return self.tolerance * self.cell_size * self.scale
 
 
+def _no_pairs() -> Array:
+    return np.empty((0, 2), np.int64)
+
+
 @dataclass(frozen=True)
 class Restart:
     """A point on a path, from which a solve of a similar problem can go on.
@@ -48,6 +52,7 @@ class Restart:
     affine: Array
     mu: float
     blur: float
+    pairs: Array = field(default_factory=_no_pairs)  # the barrier's, between cells with no facet
 
 
 @dataclass
@@ -97,7 +102,7 @@ class Outcome:
     converged: bool
     restart: Restart
     mu: float = 0.0  # with ``pairs``, the barrier that belongs to the answer
-    pairs: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    pairs: Array = field(default_factory=_no_pairs)
 
 
 class Solution(NamedTuple):

@@ -46,7 +46,7 @@ def generator_scale(problem: Problem) -> float:
     if problem.task == "fit":
         return problem.scale
     ratio = spread_of(problem.points, problem.volumes) / problem.measure.spread
-    return ratio if problem.task == "transport" else max(ratio - 1, 0) + _SMALLEST_SCALE
+    return ratio if problem.task == "transport" else max(ratio - 1, _SMALLEST_SCALE)
 
 
 def first_affine(problem: Problem, anchors: Array, scale: float) -> Array:

@@ -10,7 +10,6 @@ from .pairs import pair_along, pair_push
 
 ROWS = 6
 SLACK, FORCE, RATE, STRETCH, SWING, EXPECTED = range(ROWS)  # the rows of ``state``
-_CLOSEST = 0.15  # the least share of a slack that a correction aims to leave
 _TURN = 0.5  # the tangent of the angle by which a step may turn a facet without drag
 _DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
 
@@ -90,18 +89,19 @@ def repel(out: Array, pairs: Array, directions: Array, state: Array, mu: float) 
 @brief
 def second_order(
     affine: Array, step: Array, offered: Array, blocks: Array, scales: Array, places: Array,
-    pairs: Array, directions: Array, state: Array, mu: float, extra: Array, excess: Array,
-    out: Array,
+    pairs: Array, directions: Array, state: Array, mu: float, closest: float, extra: Array,
+    excess: Array, out: Array,
 ) -> None:  # fmt: skip
     """Add to ``out`` the terms that the linear system missed in the noted step.
 
     ``extra`` holds each pair's added force, and ``excess`` the moments that each facet would move
     beyond the system's. Both come in as they were for that step, and are brought up to date.
+    The correction aims to leave each slack ``closest`` of its size at least.
     """
     for e in range(len(pairs)):
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
         load = max(mu / slack + extra[e] - force * change, 1e-200)
-        aim = min(max(mu / slack / load - 1, _CLOSEST - 1), max(change, 0.0))
+        aim = min(max(mu / slack / load - 1, closest - 1), max(change, 0.0))
         extra[e], state[STRETCH, e] = extra[e] + force * (aim - change), aim - change
         pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, extra[e])
     for k in range(len(places)):
@@ -109,7 +109,7 @@ def second_order(
         if e >= 0:
             span, along, _ = _products(affine, step, i, j)
             left = 1 + (along + state[STRETCH, e] * state[SLACK, e] ** 2) / span
-            share = max(left, _CLOSEST) / state[EXPECTED, e]
+            share = max(left, closest) / state[EXPECTED, e]
             for a in range(step.shape[1]):
                 moved = 0.0
                 for c in range(step.shape[1]):

@@ -88,8 +88,8 @@ class Barrier:
         return Springs(pairs[:count], directions[:count], springs[0, :count], springs[1, :count])
 
     def second_order(
-        self, affine: Array, step: Array, curvature: Curvature, mu: float, extra: Array,
-        excess: Array,
+        self, affine: Array, step: Array, curvature: Curvature, mu: float, closest: float,
+        extra: Array, excess: Array,
     ) -> Array:  # fmt: skip
         """The right-hand side that corrects the noted step for how far it closes each pair.
 
@@ -100,7 +100,7 @@ class Barrier:
         right = np.zeros_like(step)
         loops.second_order(
             affine, step, *curvature[:3], self.places, self.pairs, self.directions, self.state, mu,
-            extra, excess, right,
+            closest, extra, excess, right,
         )  # fmt: skip
         return right
 

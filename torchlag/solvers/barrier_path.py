@@ -94,7 +94,7 @@ class BarrierPath:
         mu = max(self.last_mu, min(problem.start.mu, FIRST_KAPPA * self.unit))
         if not self.last_mu:
             self.barrier.offer(np.concatenate([problem.start.pairs, pairs]), affine, mu)
-            mu = max(mu, _WARM_KAPPA * self.unit)
+            mu = max(mu / 2, _WARM_KAPPA * self.unit)
         self._begin(cells, mu)
         return True
 
@@ -202,6 +202,10 @@ class BarrierPath:
         barrier = (self.newton.mu, self.barrier.pairs) if self.last_mu else ()
         return Outcome(cells, self.owners, affine, converged, self.restart, *barrier)
 
+    def _closest(self) -> float:
+        """The least share of a slack that a step must leave."""
+        return 0.5 if self.newton.mu > _TAME * self.unit else self.rate / 2
+
     def _direction(self, length: float) -> tuple[Step, Array]:
         """The Newton step to the current μ, and the pairs of cells that share a facet."""
         newton, barrier = self.newton, self.barrier
@@ -213,8 +217,9 @@ class BarrierPath:
         descent = newton.descent(newton.mu)
         step = newton.solve(descent, _LINEAR)
         # With multigrid, a correction costs about what it saves in a cold solve.
-        if newton.mu <= _TAME * self.unit and (newton.hessian.is_factored or self.is_warm):
-            step = newton.corrected(step, descent, curvature)
+        pays = self.is_warm or (newton.hessian.is_factored and not self.problem.cautious)
+        if pays and newton.mu <= _TAME * self.unit:
+            step = newton.corrected(step, descent, curvature, self._closest())
         barrier.note_swings(newton.cells.affine, step.change, curvature.pairs)
         return step, curvature.pairs
 
@@ -253,8 +258,7 @@ class BarrierPath:
                         return self._outcome(True, self.last)
                     length = 1.0
                     continue
-            wild = newton.mu > _TAME * self.unit
-            length = newton.advance(step, 0.5 if wild else min(0.1, self.rate / 2))
+            length = newton.advance(step, self._closest())
             if length == 0 or self.jammed:
                 break
             blocked = length < 0.1 and self.barrier.stretches[0] < -3

@@ -22,6 +22,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 _KEPT_MASS = 0.1  # of a cell's mass or its target, whichever is less, that a step must leave it
 _HALVINGS = 40
 _STRAIGHT = 0.05  # a step that changes no slack by this share needs no correction
+_AIM = 1.8  # what a correction aims to leave of a slack, over what a step must leave
 _CORRECTIONS = 2
 _ROUGH = 0.2  # the tolerance of an iterative solve for a correction
 
@@ -68,7 +69,7 @@ class Newton:
         self.measure, self.points, self.volumes = measure, points, volumes
         self.block = measure.dimension + 1 if moves else 1
         self.barrier: Barrier | None = None
-        self.mu = 0.0
+        self.mu, self.halved = 0.0, False
         self.adopt(cells)
 
     def _terms(self, cells: Cells) -> tuple[float, float, Array]:
@@ -114,18 +115,21 @@ class Newton:
         change = self.hessian.solve(right, tolerance)
         return Step(change, *settle(change, right, self.volumes))
 
-    def corrected(self, plain: Step, right: Array, curvature: Curvature) -> Step:
-        """A step for ``right`` with its second-order terms, at the cost of a solve or two more."""
+    def corrected(self, plain: Step, right: Array, curvature: Curvature, closest: float) -> Step:
+        """A step for ``right`` with its second-order terms, at the cost of a solve or two more.
+
+        Only a plain step is sure to make progress, so one follows any step that had to be halved.
+        """
         barrier, step = self.barrier, plain
         assert barrier is not None
         barrier.note(plain.change)
-        if max(-barrier.stretches[0], barrier.stretches[1]) < _STRAIGHT:
+        if self.halved or max(-barrier.stretches[0], barrier.stretches[1]) < _STRAIGHT:
             return plain
         extra, excess = np.zeros(len(barrier.pairs)), np.zeros(curvature.blocks.shape[:2])
         for _ in range(_CORRECTIONS):
-            least, extra = min(barrier.stretches[0], -0.9), extra.copy()
+            least, extra = min(barrier.stretches[0], closest - 1), extra.copy()
             terms = barrier.second_order(
-                self.cells.affine, step.change, curvature, self.mu, extra, excess
+                self.cells.affine, step.change, curvature, self.mu, _AIM * closest, extra, excess
             )
             change = plain.change + self.hessian.solve(terms, _ROUGH)
             size, decrement = settle(change, right, self.volumes)
@@ -133,7 +137,7 @@ class Newton:
             if decrement < 0.1 * plain.decrement or barrier.stretches[0] < least:
                 break
             step = Step(change, size, decrement, extra)
-            if barrier.stretches[0] > -0.9:
+            if barrier.stretches[0] > closest - 1:
                 break
         return step
 
@@ -184,7 +188,7 @@ class Newton:
         length, barrier = self.longest(step.change, closest), self.barrier
         noise = (100 + len(self.volumes)) * EPSILON * (abs(self.value) + abs(self.cells.value))
         noise += self.cells.noise
-        for _ in range(_HALVINGS):
+        for halvings in range(_HALVINGS):
             if cells := self.cells_at(step.change, length, self.cells.blur):
                 value, error, descent = self._terms(cells)
                 growth, slope = (0.0, 0.0) if barrier is None else barrier.growth(length)
@@ -194,6 +198,7 @@ class Newton:
                     rise = -length * (step.decrement + ahead) / 2
                 if rise <= -1e-4 * length * step.decrement:
                     self.cells, self.value, self.error, self._descent = cells, value, error, descent
+                    self.halved = halvings > 0
                     if barrier is not None:
                         barrier.move(cells.affine, length, self.mu, step.extra)
                     return length

@@ -69,6 +69,7 @@ class BarrierPath:
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
         self.last: Array | None = None  # the step from a merge to the answer
         self.lowered, self.frozen, self.jammed = False, False, False
+        self.lagging = False  # whether this step found some slack far behind the fall of μ
         self.blocked, self.long = 0, 1  # how many of the last steps were very short, or long
 
     def _begin(self, cells: Cells, mu: float) -> None:
@@ -113,7 +114,7 @@ class BarrierPath:
         centred = error < _CENTRED * (2 if self.floor else 1)
         if not centred and len(self.volumes) > _MANY and newton.mu > _EARLY * self.unit:
             centred = error < _STRAY and bool(np.mean(newton.mass_errors() ** 2) < _TYPICAL**2)
-        if ready and centred:
+        if ready and centred and not (self.lagging and self.lowered):
             if error > _CENTRED / 3:
                 self.rate = min(self.rate**0.7, _SLOWEST)
             elif self.lowered:
@@ -174,7 +175,8 @@ class BarrierPath:
         """
         ahead, barrier = Ahead(self.newton, pairs, self.newton.hessian), self.barrier
         barrier.note(ahead.step.change)
-        if barrier.stretches[0] < -1.2 or ahead.growth > 1.3:
+        self.lagging = barrier.stretches[0] < -1.2
+        if self.lagging or ahead.growth > 1.3:
             return None
         if ahead.closed.any():
             near = 2 * ahead.step.size <= self.goal or ahead.left[ahead.closed].max() <= self.goal
@@ -230,6 +232,7 @@ class BarrierPath:
             newton = self.newton
             reached, centred = newton.mu, newton.error < _CENTRED
             self._choose_level(length)
+            self.lagging = False
             step, pairs = self._direction(length)
             if centred and len(self.volumes) == len(self.owners):
                 former = self.barrier.former[-len(self.owners) :]

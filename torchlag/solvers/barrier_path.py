@@ -18,7 +18,7 @@ from .hessian import Merged
 from .look_ahead import Ahead
 from .newton import EPSILON, Newton, Step
 from .problem import Outcome, Problem, Progress, Restart
-from .start import first_affine, first_cells, generator_scale, is_near, warm_affine
+from .start import first_affine, first_cells, first_scale, generator_scale, is_near, warm_affine
 from .ties import reopen_ties, split_close
 
 _SLOWEST, _FASTEST = 0.2, 0.1  # what a level multiplies μ by
@@ -62,10 +62,11 @@ class BarrierPath:
         if not self.is_warm:
             fits, count = problem.task == "fit", len(self.points)
             self.floor = _FIRST_FLOOR / count
-            affine = first_affine(problem, anchors, scale)
+            early = first_scale(problem, scale)
+            affine = first_affine(problem, anchors, early)
             cells = first_cells(problem, affine, affine.shape[1])
             kappa = FIRST_KAPPA * (3 if problem.cautious else 1 if fits or count < 100 else _BRISK)
-            self._begin(cells, max(kappa * self.unit, self.last_mu))
+            self._begin(cells, max(kappa * barrier_unit(problem, early), self.last_mu))
         self.restart = Restart(self.newton.cells.affine, self.newton.mu, 0.0)
         self.last: Array | None = None  # the step from a merge to the answer
         self.lowered, self.frozen, self.jammed = False, False, False

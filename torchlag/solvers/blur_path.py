@@ -19,6 +19,7 @@ from .problem import Outcome, Problem, Progress, Restart
 from .start import (
     first_affine,
     first_cells,
+    first_scale,
     generator_scale,
     is_near,
     is_recent,
@@ -52,10 +53,9 @@ class BlurPath:
             self.last_blur = self.scale * max(enough, _RESOLVED)
         self.last_mu = problem.separation * barrier_unit(problem, self.scale)
         anchors = split_close(problem.points, problem.cell_size) if self.last_mu else problem.points
-        self.early = self.scale
-        if problem.task == "fit":  # its generators are larger at the first blur, or far from C
-            ratio = spread_of(problem.points, volumes) / measure.spread
-            self.early = max(self.scale, _EARLY, ratio - 1.1)
+        self.early = first_scale(problem, self.scale)
+        if problem.task == "fit":  # its generators are larger at the first blur
+            self.early = max(self.early, _EARLY)
         self.first_blur = _FIRST_BLUR * self.early * problem.cell_size**2
         warm = self._warm_start()
         if warm is not None:

@@ -49,6 +49,14 @@ def generator_scale(problem: Problem) -> float:
     return ratio if problem.task == "transport" else max(ratio - 1, _SMALLEST_SCALE)
 
 
+def first_scale(problem: Problem, scale: float) -> float:
+    """The scale to start from. A fit's generators are larger if its centroids are far from C."""
+    if problem.task != "fit":
+        return scale
+    ratio = spread_of(problem.points, problem.volumes) / problem.measure.spread
+    return max(scale, ratio - 1.1, 1.0 if problem.cautious else 0.0)
+
+
 def first_affine(problem: Problem, anchors: Array, scale: float) -> Array:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
     measure, volumes = problem.measure, problem.volumes

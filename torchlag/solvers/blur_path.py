@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..kernels.jit import Array
-from ..measures.cells import Cells, Integrator
+from ..measures.cells import Cells, Curvature, Integrator
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
 from .neighbours import neighbour_pairs
 from .newton import EPSILON, Newton, Step, balanced_cells
@@ -33,6 +33,7 @@ _EARLY = 0.01  # the least scale at which a fit starts
 _FIRST_RATE, _FASTEST, _SLOWEST = 0.3, 0.2, 0.7  # what a level multiplies ε by
 _CENTRED = 0.1  # the volume error at which the next level may begin
 _LINEAR = 0.01  # the tolerance of the solve for a step on samples
+_QUADRATIC = 100  # times the goal: a step this short may leave less than the goal behind
 _SHARPEST_START = 0.02  # of the first blur: harder cells than these are no use to a later solve
 _RESOLVED = 1e-11  # times the scale: the least ε at which the shares are sound
 
@@ -153,10 +154,9 @@ class BlurPath:
             rate, pending = math.sqrt(max(rate, lower / blur)), pending / 2
         return False
 
-    def _direction(self) -> Step:
+    def _direction(self, curvature: Curvature) -> Step:
         """The Newton step at the current level."""
         newton, error = self.newton, self.newton.error
-        curvature = newton.cells.curvature(newton.block)
         if self.problem.measure.smooth:
             # A cell that shares no sample has no curvature. This bounds its step, and then fades.
             scale = self.scale
@@ -171,6 +171,26 @@ class BlurPath:
             newton.linearize(curvature)
             tolerance = min(0.05, max(error, 0.03 * self.problem.tolerance / (error + 1e-300)))
         return newton.solve(newton.descent(newton.mu), tolerance)
+
+    def _is_last(self, step: Step, curvature: Curvature) -> bool:
+        """Whether a projection at a fixed ε is within its goal once it has taken this step.
+
+        If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
+        about δ / 2 of the decrement's root, which bounds the error in Y.
+        """
+        problem, newton, change = self.problem, self.newton, step.change
+        if problem.task != "project" or problem.blur == 0 or step.size > _QUADRATIC * self.goal:
+            return False
+        blocks, moves = curvature.blocks, np.subtract(*change[curvature.pairs.T])
+        if curvature.diagonal is not None:  # the pairs left out, as if their other end stood still
+            blocks = np.concatenate([blocks, curvature.diagonal])
+            moves = np.concatenate([moves, change])
+        squares = np.einsum("ea,eab,eb->e", moves, blocks, moves) / (blocks[:, -1, -1] + 1e-300)
+        share = math.sqrt(squares.max(initial=0)) / problem.blur + newton.hessian.residual
+        left = share * math.sqrt(abs(step.decrement))
+        return (
+            left <= self.goal and share < 0.03 and not problem.is_far(newton.cells.affine[:, :-1])
+        )
 
     def _outcome(self, converged: bool, rest: Array | None = None) -> Outcome:
         newton, cells = self.newton, self.newton.cells
@@ -187,13 +207,16 @@ class BlurPath:
         while not progress.is_spent:
             if not smooth and newton.cells.blur and newton.error < 3 * _CENTRED:
                 newton.fade_blur()
-            blur, step = newton.cells.blur, self._direction()
+            curvature = newton.cells.curvature(newton.block)
+            blur, step = newton.cells.blur, self._direction(curvature)
             rest = (blur - problem.blur) * math.log(len(problem.volumes)) if smooth else 0.0
             progress.error = max(step.size / self.goal, newton.error / mass_tolerance)
             newton.record(progress, step.decrement / 2 + rest)
             if blur >= _SHARPEST_START * self.first_blur or problem.blur > 0:
                 self.restart = Restart(newton.cells.affine, 0.0, blur)
             arrived = blur <= self.last_blur and newton.mu <= self.last_mu
+            if arrived and self._is_last(step, curvature):
+                return self._outcome(True, step.change)
             if (
                 (arrived or near_end)
                 and step.size <= self.goal

@@ -103,15 +103,15 @@ def solve_newton(problem: Problem) -> Solution:
     if problem.measure.smooth and groups.max() < owners.max():
         generators[:] = group_means(groups, volumes, generators)[groups]
     points = shifted.points - generators
-    if outcome.converged and np.abs(generators).max() * 1e-14 > max(problem.goal, 1e-13):
+    if outcome.converged and problem.is_far(generators):
         within = problem.points - group_means(owners, volumes, problem.points)[owners]
-        points = within - moments[:, :-1] / moments[:, -1:]  # X − Y has lost its digits
+        points = within - moments[:, :-1] / moments[:, -1:]
     generators += mean_generator(problem)
     restart = _restart(problem, outcome)
     return Solution(
         points,
         answer,
-        cells.affine[owners],
+        answer.copy() if problem.blur > 0 else cells.affine[owners],
         moments * (volumes / np.bincount(owners, volumes)[owners])[:, None],
         owners,
         groups,

@@ -36,6 +36,10 @@ class Problem:
         """The weighted RMS error allowed in the generators."""
         return self.tolerance * self.cell_size * self.scale
 
+    def is_far(self, generators: Array) -> bool:
+        """Whether X − Y has lost the digits that the goal needs."""
+        return bool(np.abs(generators).max() * 1e-14 > max(self.goal, 1e-13))
+
 
 def _no_pairs() -> Array:
     return np.empty((0, 2), np.int64)
@@ -110,8 +114,8 @@ class Solution(NamedTuple):
 
     points: Array  # P
     answer: Array  # (Y, φ)
-    affine: Array  # the last cells that were measured
-    moments: Array  # those cells'; rows that share a cell split them by volume
+    affine: Array  # where to linearise
+    moments: Array  # of the last cells measured; rows that share a cell split them by volume
     owners: Array  # each row's cell
     groups: Array  # each row's group of tied generators
     pairs: Array  # the barrier that belongs to the answer, between cells

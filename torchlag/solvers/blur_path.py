@@ -120,10 +120,11 @@ class BlurPath:
                 return measure, cells
             blur *= 4
 
-    def _tangent(self) -> Step:
-        """The step to ε = 0, to first order."""
-        newton = self.newton
-        return newton.solve(-newton.cells.curve(newton.cells.affine)[:, -newton.block :], _LINEAR)
+    def _tangent(self, pending: Step) -> Step:
+        """The step to ε = 0, to first order, from where the pending one ends."""
+        newton, ahead = self.newton, self.newton.cells.affine.copy()
+        ahead[:, -newton.block :] += pending.change
+        return newton.solve(-newton.cells.curve(ahead)[:, -newton.block :], _LINEAR)
 
     def _is_centred(self, step: Step) -> bool:
         """The decrement is weighed against the mass that cells share, a few samples at small ε."""
@@ -224,12 +225,12 @@ class BlurPath:
             ):
                 if not self.open_ended:
                     return self._outcome(True, step.change)
-                tangent = self._tangent()
+                tangent = self._tangent(step)
                 if arrived or 2 * tangent.size <= self.goal:
                     return self._outcome(True, step.change + tangent.change)
                 near_end = False
             if smooth and not (arrived or near_end) and self._is_centred(step):
-                tangent = self._tangent()
+                tangent = self._tangent(step)
                 if self._lower(step.change, tangent.change):
                     final = newton.mu <= self.last_mu and newton.measure is problem.measure
                     near_end = self.open_ended and final and 2 * tangent.size <= self.goal

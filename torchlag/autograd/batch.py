@@ -114,13 +114,13 @@ class _Batch:
 
 def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
     """Refuse rows that no solve could take. Returns the mask, so that compilers keep the call."""
-    finite, positive = torch.isfinite(points).all(-1), (volumes > 0) & (volumes < math.inf)
-    if not ((finite & positive) | ~mask).all():
+    if not math.isfinite(float(points.sum()) + float(volumes.log().sum())):  # look closer
+        finite = torch.isfinite(points).all(-1)
         refuse_rows(mask & ~finite, f"{name} must be finite, but has NaN or infinity")
         refuse_rows(
             mask & ~torch.isfinite(volumes), "volumes must be finite, but has NaN or infinity"
         )
-        refuse_rows(mask & ~positive, "volumes must be positive, but is zero or negative")
+        refuse_rows(mask & (volumes <= 0), "volumes must be positive, but is zero or negative")
     if not (used := mask.any(-1)).all():
         where = f" in batch item {str((~used).nonzero()[0].tolist())[1:-1]}" if used.ndim else ""
         raise ValueError(f"mask must keep at least one row, but keeps none{where}")

@@ -5,7 +5,7 @@ A pair's numbers are a column of ``state``, and pairs with the same first cell f
 
 import math
 
-from .jit import HUGE, Array, brief, inline
+from .jit import HUGE, Array, Size, brief, inline, offset, pointer
 from .pairs import pair_along, pair_push
 
 ROWS = 6
@@ -88,9 +88,9 @@ def repel(out: Array, pairs: Array, directions: Array, state: Array, mu: float) 
 
 @brief
 def second_order(
-    affine: Array, step: Array, offered: Array, blocks: Array, scales: Array, places: Array,
-    pairs: Array, directions: Array, state: Array, mu: float, closest: float, extra: Array,
-    excess: Array, out: Array,
+    side: Size, affine: Array, step: Array, offered: Array, blocks: Array, scales: Array,
+    places: Array, pairs: Array, directions: Array, state: Array, mu: float, closest: float,
+    extra: Array, excess: Array, out: Array,
 ) -> None:  # fmt: skip
     """Add to ``out`` the terms that the linear system missed in the noted step.
 
@@ -100,24 +100,26 @@ def second_order(
     """
     for e in range(len(pairs)):
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
-        load = max(mu / slack + extra[e] - force * change, 1e-200)
-        aim = min(max(mu / slack / load - 1, closest - 1), max(change, 0.0))
+        load = max(mu + slack * (extra[e] - force * change), 1e-10 * mu)  # new force × old slack
+        aim = min(max(mu / load - 1, closest - 1), max(change, 0.0))
         extra[e], state[STRETCH, e] = extra[e] + force * (aim - change), aim - change
         pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, extra[e])
+    b, change_of, right = len(side), pointer(step), pointer(out)
     for k in range(len(places)):
         e, i, j = places[k], offered[k, 0], offered[k, 1]
         if e >= 0:
             span, along, _ = _products(affine, step, i, j)
             left = 1 + (along + state[STRETCH, e] * state[SLACK, e] ** 2) / span
             share = max(left, closest) / state[EXPECTED, e]
-            for a in range(step.shape[1]):
+            block, own = offset(pointer(blocks), k * b * b), offset(pointer(excess), k * b)
+            kept, factor = (1 - share, 1 - share) if share < 1 else (0.0, 1 / share - 1)
+            for a in range(b):
                 moved = 0.0
-                for c in range(step.shape[1]):
-                    moved += blocks[k, a, c] * (step[i, c] - step[j, c])
-                moved *= scales[k]
-                excess[k, a] = (moved + excess[k, a] if share < 1 else moved / share) * (1 - share)
-                out[i, a] -= excess[k, a]
-                out[j, a] += excess[k, a]
+                for c in range(b):
+                    moved += block[a * b + c] * (change_of[i * b + c] - change_of[j * b + c])
+                own[a] = kept * own[a] + factor * scales[k] * moved
+                right[i * b + a] -= own[a]
+                right[j * b + a] += own[a]
 
 
 @inline

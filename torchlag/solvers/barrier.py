@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels import barrier as loops
 from ..kernels.barrier import FORCE, ROWS, SLACK
-from ..kernels.jit import Array
+from ..kernels.jit import Array, size
 from ..kernels.sparse import Springs
 from ..measures.cells import Curvature
 from .problem import Problem
@@ -97,10 +97,10 @@ class Barrier:
         to −1 times that, and so is cut in half. An extra force holds such a pair back. And a facet
         moves too far if its pair closes more than ``brace`` expected.
         """
-        right = np.zeros_like(step)
+        right = np.zeros(step.shape)
         loops.second_order(
-            affine, step, *curvature[:3], self.places, self.pairs, self.directions, self.state, mu,
-            closest, extra, excess, right,
+            size(step.shape[1]), affine, step, *curvature[:3], self.places, self.pairs,
+            self.directions, self.state, mu, closest, extra, excess, right,
         )  # fmt: skip
         return right
 

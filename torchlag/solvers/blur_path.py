@@ -223,10 +223,10 @@ class BlurPath:
                 and step.size <= self.goal
                 and newton.masses_match(mass_tolerance)
             ):
-                if not self.open_ended:
+                if arrived:  # at the least ε, the tangent of an open-ended path is only rounding
                     return self._outcome(True, step.change)
                 tangent = self._tangent(step)
-                if arrived or 2 * tangent.size <= self.goal:
+                if 2 * tangent.size <= self.goal:
                     return self._outcome(True, step.change + tangent.change)
                 near_end = False
             if smooth and not (arrived or near_end) and self._is_centred(step):

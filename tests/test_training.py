@@ -84,12 +84,44 @@ def test_a_start_saves_steps_and_a_stale_one_changes_nothing(rng, measure, eps):
         assert rms(layer(moved, start=start) - cold.points) < 4e-7
 
 
-def test_a_start_helps_where_most_points_are_tied(rng):
-    layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((12, 64, 2))
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_start_takes_a_third_of_the_steps_after_a_small_move(rng, sampled, tied):
+    shape = (8 if sampled else 64, 64, 2)
+    layer = tl.ConvexOrderProjection(SQUARE.sample(4096) if sampled else SQUARE)
+    points = rng.random(shape) if tied else rng.normal(0.5, 1, shape)
+    moved = points + rng.normal(0, 0.01 / 8 / 2**0.5, shape)
+    warm, cold = layer.solve(moved, start=layer.solve(points)), layer.solve(moved)
+    assert 3 * warm.iterations.sum() <= cold.iterations.sum()
+    assert torch.equal(warm.groups, cold.groups)
+    assert rms(warm.points - cold.points) < 1e-6 / 8
+
+
+def test_a_long_series_of_starts_stays_quick(rng):
+    layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((8, 64, 2))
+    result, steps = layer.solve(points), []
+    for _ in range(60):
+        points = points + rng.normal(0, 0.01 / 8 / 2**0.5, points.shape)
+        result = layer.solve(points, start=result)
+        steps.append(result.iterations.double().mean())
+    cold = layer.solve(points)
+    assert np.mean(steps[30:]) < 0.36 * cold.iterations.double().mean()
+    assert rms(result.points - cold.points) < 1e-6 / 8
+
+
+def test_a_start_may_have_had_more_rows_in_its_mask(rng):
+    layer, points, mask = tl.ConvexOrderProjection(SQUARE), rng.random((64, 2)), np.arange(64) > 0
+    found = layer(points, start=layer.solve(points), mask=mask)
+    assert rms(found - layer(points, mask=mask)) < 1e-6 / 8
+
+
+def test_a_result_pickled_without_its_links_is_a_start(rng):
+    layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((64, 2))
     earlier = layer.solve(points)
-    warm = layer.solve(points + 1e-5 * rng.normal(size=points.shape), start=earlier)
-    assert (warm.iterations < earlier.iterations).all()
-    assert 2 * warm.iterations.sum() < earlier.iterations.sum()
+    del vars(earlier)["_links"]
+    warm = layer.solve(points, start=pickle.loads(pickle.dumps(earlier)))
+    assert warm.iterations < earlier.iterations
+    assert rms(warm.points - earlier.points) < 1e-6 / 8
 
 
 def test_tessellations_take_a_start(rng, measure):

@@ -89,10 +89,9 @@ def quantize(
     (tess, distance), move = relax(seeds, None), torch.zeros_like(seeds)
     if int(tess.groups.max()) + 1 < len(sizes):
         raise ValueError("start must have distinct rows, since equal seeds never part")
-    hidden = None if progress is None else not progress
+    energy, hidden = _energy(tess), None if progress is None else not progress
     with tqdm(desc="quantize", unit=" steps", disable=hidden, leave=False) as bar:
         while True:
-            energy = _energy(tess)
             if callback is not None:
                 callback(tess, energy)
             bar.set_postfix_str(f"furthest seed {distance:.3f} cells, goal {tol:g}", refresh=False)
@@ -103,10 +102,10 @@ def quantize(
             plain = (tess.centroids - seeds) * (_STRIDE if step > 2 else 1.0)
             for attempt in (plain + _MOMENTUM * move, plain) if step > 4 else (plain,):
                 found, distance = relax(seeds + attempt, tess)
-                move = attempt
-                if _energy(found) < energy:
+                move, lower = attempt, _energy(found)
+                if lower < energy:
                     break
-            tess, seeds = found, seeds + move
+            tess, seeds, energy = found, seeds + move, lower
     if distance > tol:
         message = (
             f"quantize used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "

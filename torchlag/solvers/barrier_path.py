@@ -30,9 +30,7 @@ _EARLY = 1e-4  # above this κ, a level may begin after a step that was cut a li
 _RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
 _LINEAR = 0.03  # the tolerance of an iterative solve for a step
 _BRISK = 0.3  # of the first κ: where a projection of 100 points or more starts
-_TAME = (
-    1e-2  # above this κ facets turn far, so a step gets no correction and at most halves a slack
-)
+_TAME = 1e-2  # above this κ facets turn far: a step is not corrected, and at most halves a slack
 _WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
 _SHORT = 0.01  # of a full step. After less, the next is not expected to close any pair
 _LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
@@ -155,9 +153,9 @@ class BarrierPath:
         self.points = group_means(groups, self.volumes, self.points)
         self.volumes, self.owners = volumes, groups[self.owners]
         self._begin(cells, newton.mu)
-        if length and doubt < _CLEAR / 10 and not self.needs_cells:
+        if length and doubt < _CLEAR and not self.needs_cells:
             pairs = cells.curvature(newton.block).pairs
-            last = Ahead(self.newton, pairs, Merged(newton.hessian, groups))
+            last = Ahead(self.newton, pairs, Merged(newton.hessian, groups, cells))
             if last.doubt() < _CLEAR / 10 and self._is_end(last):
                 self.progress.gap, self.last = last.step.decrement / 2, last.step.change
                 return True

@@ -146,16 +146,21 @@ class Hessian:
 class Merged:
     """The Hessian from before a merge, for the groups. Its ties are stiff enough to move as one."""
 
-    def __init__(self, whole: Hessian, groups: Array) -> None:
-        self.whole, self.groups = whole, groups
+    def __init__(self, whole: Hessian, groups: Array, cells: Cells) -> None:
+        self.whole, self.groups, self.cells = whole, groups, cells
 
     def resistance(self, step: Array) -> float:
-        """That of the springs between groups."""
-        return self.whole.resistance(step[self.groups])
+        """How much further Y could go than the last step solved for, by the merged cells' Hessian.
+
+        The old one has springs, and may have a stiff facet that is gone now.
+        """
+        volumes = np.bincount(self.groups, self.whole.volumes)[:, None]
+        forces = (self.right - self.cells.curve(step))[:, :-1] - volumes * step[:, :-1]
+        return math.sqrt(dot(forces, forces / volumes))
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Share each group's right-hand side among its cells, and average their steps."""
-        groups, volumes = self.groups, self.whole.volumes
+        self.right, groups, volumes = right, self.groups, self.whole.volumes
         shares = volumes / np.bincount(groups, volumes)[groups]
         return group_means(
             groups, volumes, self.whole.solve(shares[:, None] * right[groups], tolerance)

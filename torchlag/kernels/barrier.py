@@ -189,10 +189,14 @@ def log_growth(state: Array, count: int, length: float) -> tuple[float, float]:
 
 @brief
 def move(
-    affine: Array, pairs: Array, directions: Array, state: Array, extra: Array, length: float,
-    mu: float,
+    affine: Array, pairs: Array, directions: Array, state: Array, extra: Array, volumes: Array,
+    length: float, mu: float,
 ) -> None:  # fmt: skip
-    """Update the slacks, forces and rates after part of the noted step. ``extra`` may be empty."""
+    """Update the slacks, forces and rates after part of the noted step.
+
+    ``extra`` and ``volumes`` may be empty. With volumes, a weak spring that the whole step would
+    have closed gets about the force that it takes to hold its cells back.
+    """
     for e in range(len(pairs)):
         slack, force, change = state[SLACK, e], state[FORCE, e], state[STRETCH, e]
         new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
@@ -203,4 +207,8 @@ def move(
         fall = new_force * new_slack / (force * slack) - 1
         if fall < -0.4:
             state[RATE, e] = length * change / fall
+        if change < -1 and len(volumes):
+            mass = min(volumes[pairs[e, 0]], volumes[pairs[e, 1]])
+            if force < mass * slack:
+                new_force = max(new_force, -2 * mass * slack * (1 + change))
         state[SLACK, e], state[FORCE, e] = new_slack, new_force

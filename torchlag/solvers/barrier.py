@@ -36,6 +36,7 @@ class Barrier:
         self.buffers: tuple[Array, Array] = self.pairs, self.directions
         self.places = self.links  # where the last pairs offered stand, or −1
         self.former = self.pairs  # the pairs that no longer share a facet, but still bear weight
+        self.volumes = np.empty(0)  # the cells', if a move may close ties that μ gave no sign of
         self.swinging = False  # whether some facet has just been turning too far
         self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
 
@@ -122,7 +123,7 @@ class Barrier:
 
     def move(self, affine: Array, length: float, mu: float, extra: Array = UNCORRECTED) -> None:
         """Follow the noted step, which was taken for ``length`` of its way."""
-        loops.move(affine, self.pairs, self.directions, self.state, extra, length, mu)
+        loops.move(affine, self.pairs, self.directions, self.state, extra, self.volumes, length, mu)
 
     def recentre(self, mu: float) -> None:
         """Forget the forces, and take those of the path."""

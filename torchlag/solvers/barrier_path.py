@@ -90,7 +90,7 @@ class BarrierPath:
         pairs = cells.curvature(affine.shape[1]).pairs
         if not distances(affine, pairs).all():
             return False
-        self.floor = 0.0
+        self.floor, self.barrier.volumes = 0.0, self.volumes
         mu = max(self.last_mu, min(problem.start.mu, FIRST_KAPPA * self.unit))
         if not self.last_mu:
             self.barrier.offer(np.concatenate([problem.start.pairs, pairs]), affine, mu)

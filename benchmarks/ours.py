@@ -21,14 +21,20 @@ def project(
     samples: np.ndarray | None = None,
     eps: float | str = "auto",
     passes: str = "forward",
+    before: np.ndarray | None = None,
 ) -> Job:
-    """The layer: its ``"forward"`` pass, its ``"backward"`` pass, or ``"both"``."""
+    """The layer: its ``"forward"`` pass, its ``"backward"`` pass, or ``"both"``.
+
+    The solve starts from that of the points ``before``, if they are given.
+    """
     layer = tl.ConvexOrderProjection(_measure(points.shape[-1], samples), volumes, eps=eps)
     leaf = torch.tensor(points, requires_grad=passes != "forward")
     earlier = layer.solve(leaf) if passes == "backward" else None
 
+    start = None if before is None else layer.solve(before)
+
     def run() -> tuple[Any, Any]:
-        result = earlier or layer.solve(leaf)
+        result = earlier or layer.solve(leaf, start=start)
         if passes != "forward":
             torch.autograd.grad(result.points.square().sum(), leaf, retain_graph=True)
         return result.points.detach().numpy(), float(result.iterations.double().mean())

@@ -147,24 +147,33 @@ def training(report: Report, options: argparse.Namespace) -> None:
         5e-3,
     )
 
-    columns = "Points", "Measure", "Forward", "Backward", "Backward / forward", "Warm / cold steps"
-    report.section("Backward passes, and warm starts after a move of 1% of a cell size", *columns)
-    for name, points in {
-        "uniform": batch["points"],
-        "normal, σ = 1": random.normal(0.5, 1, (64, 64, 2)),
-    }.items():
-        moved = points + random.normal(0, 0.01 / 8 / 2**0.5, points.shape)
-        for label, drawn in (("box", None), ("4,096 samples", sobol(4096))):
-            case = batch | {"points": points, "samples": drawn}
-            forward, backward = (
-                measure("ours.project", case | {"passes": p}) for p in ("forward", "backward")
-            )
-            layer = tl.ConvexOrderProjection(cube(2) if drawn is None else tl.Samples(drawn))
-            warm, cold = (
-                layer.solve(moved, start=s).iterations.sum() for s in (layer.solve(points), None)
-            )
-            ratios = f"{backward.seconds / forward.seconds:.2f}", f"{warm / cold:.2f}"
-            report.row(f"64 × 64, {name}", label, forward, backward._replace(steps=None), *ratios)
+    clouds = {"uniform": batch["points"], "normal, σ = 1": random.normal(0.5, 1, (64, 64, 2))}
+    cases = {
+        f"64 × 64, {name}, {label}": batch | {"points": points, "samples": drawn}
+        for name, points in clouds.items()
+        for label, drawn in (("box", None), ("4,096 samples", sobol(4096)))
+    }
+    report.section("Backward passes", "Case", "Forward", "Backward", "Backward / forward")
+    for name, case in cases.items():
+        forward, backward = (
+            measure("ours.project", case | {"passes": p}) for p in ("forward", "backward")
+        )
+        ratio = f"{backward.seconds / forward.seconds:.2f}"
+        report.row(name, forward, backward._replace(steps=None), ratio)
+
+    if SHARED is not None:
+        cases |= {name: reference(SHARED, name)[0] for name in PAPER}
+    columns = "Case", "Cold", "Warm", "Warm / cold steps", "Warm / cold time"
+    report.section("Warm starts after a move of 1% of a cell size", *columns)
+    for name, case in cases.items():
+        points = case["points"]
+        moved = points + random.normal(0, 0.01 / (2 * points.shape[-2]) ** 0.5, points.shape)
+        cold, warm = (
+            measure("ours.project", case | {"points": moved, "before": before})
+            for before in (None, points)
+        )
+        ratios = f"{warm.steps / cold.steps:.2f}", f"{warm.seconds / cold.seconds:.2f}"
+        report.row(name, cold, warm, *ratios)
 
 
 def alone(report: Report, options: argparse.Namespace) -> None:

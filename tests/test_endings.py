@@ -57,8 +57,9 @@ def test_small_cells_do_not_hold_up_a_fit_in_3d(seed):
     assert tl.fit(centroids, volumes, unit_box(3)).iterations <= 20
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(24))
 def test_centroids_far_outside_a_thin_box_are_fitted(seed):
+    """Many neighbours meet in the wrong order here, and some have to be turned round."""
     rng = np.random.default_rng(seed)
     centroids, volumes = 21 * (rng.random((80, 2)) - 0.5), 10 ** rng.uniform(-4, 0, 80)
     tess = tl.fit(centroids, volumes, tl.Box([0, 0], [30, 1]))

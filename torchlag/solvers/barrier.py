@@ -109,6 +109,13 @@ class Barrier:
         """The force on each of the last pairs offered."""
         return np.where(self.places >= 0, self.state[FORCE, self.places], 0.0)
 
+    def least_slacks(self) -> Array:
+        """The least slack among each cell's pairs. A cell with none gets the greatest of all."""
+        slacks = self.state[SLACK, : len(self.pairs)]
+        least = np.full(len(self.anchors), slacks.max(initial=1e-300))
+        np.minimum.at(least, self.pairs, slacks[:, None])
+        return least
+
     def push(self, out: Array, mu: float) -> None:
         """Add minus the barrier's gradient to ``out``."""
         loops.repel(out, self.pairs, self.directions, self.state, mu)

@@ -14,6 +14,7 @@ from ..kernels.jit import Array
 from ..kernels.pairs import distances, group_means
 from ..measures.cells import Cells
 from .barrier import FIRST_KAPPA, Barrier, barrier_unit
+from .crossings import uncross
 from .hessian import Merged
 from .look_ahead import Ahead
 from .newton import EPSILON, Newton, Step
@@ -33,6 +34,7 @@ _BRISK = 0.3  # of the first κ: where a projection of 100 points or more starts
 _TAME = 1e-2  # above this κ facets turn far: a step is not corrected, and at most halves a slack
 _WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
 _SHORT = 0.01  # of a full step. After less, the next is not expected to close any pair
+_STUCK = 0.05  # of a full step. After less, a pair in the wrong order may be to blame
 _LONG = 0.7  # of a full step. Only after two such steps is a closed pair believed to be a tie
 _CLEAR = 0.1  # the doubt below which merging the ties leaves no use for the barrier
 _SURE = 1e-6  # the tolerance to which a doubtful pair is followed, since derivatives depend on it
@@ -261,6 +263,8 @@ class BarrierPath:
                     length = 1.0
                     continue
             length = newton.advance(step, self._closest())
+            if length < _STUCK and uncross(newton, pairs):
+                length = _SHORT
             if length == 0 or self.jammed:
                 break
             blocked = length < 0.1 and self.barrier.stretches[0] < -3

@@ -98,6 +98,7 @@ def solve_newton(problem: Problem) -> Solution:
 
     owners, cells = outcome.owners[first], outcome.cells
     answer, moments = outcome.affine[owners], cells.moments[owners]
+    linearised = (outcome.affine if problem.blur > 0 else cells.affine)[owners]
     generators = answer[:, :-1]
     groups = _groups(shifted, owners, generators)
     if problem.measure.smooth and groups.max() < owners.max():
@@ -111,7 +112,7 @@ def solve_newton(problem: Problem) -> Solution:
     return Solution(
         points,
         answer,
-        answer.copy() if problem.blur > 0 else cells.affine[owners],
+        linearised,
         moments * (volumes / np.bincount(owners, volumes)[owners])[:, None],
         owners,
         groups,

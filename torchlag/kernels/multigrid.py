@@ -1,5 +1,7 @@
 """The loops of smoothed-aggregation multigrid on block matrices."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from . import threads
@@ -17,48 +19,7 @@ from .jit import Array, Size, kernel, offset, pointer, scratch, size
 from .sparse import Matrix
 
 _DEEPEST = 4  # a sweep has up to 2 to this power runs
-
-
-@kernel
-def _aggregate(
-    starts: Array, columns: Array, links: Array, threshold: float, strongest: Array, groups: Array
-) -> int:
-    n, count = len(groups), 0
-    for i in range(n):
-        for e in range(starts[i] + 1, starts[i + 1]):
-            strongest[i] = max(strongest[i], links[e])
-    for i in range(n):  # a free node whose strong neighbours are all free takes them
-        free, some = groups[i] < 0, False
-        for e in range(starts[i] + 1, starts[i + 1] if free else 0):
-            if links[e] > threshold * max(strongest[i], strongest[columns[e]]):
-                free, some = free and groups[columns[e]] < 0, True
-        if free and some:
-            groups[i] = count
-            for e in range(starts[i] + 1, starts[i + 1]):
-                if links[e] > threshold * max(strongest[i], strongest[columns[e]]):
-                    groups[columns[e]] = count
-            count += 1
-    for attempt in range(3):  # the others follow a strong link, or in the end any link
-        for i in range(n):
-            if groups[i] == -1:
-                best = threshold * strongest[i] if attempt < 2 else 0.0
-                for e in range(starts[i] + 1, starts[i + 1]):
-                    if links[e] > best and groups[columns[e]] >= 0:
-                        best, groups[i] = links[e], -2 - groups[columns[e]]
-        for i in range(n):
-            if groups[i] < -1:
-                groups[i] = -2 - groups[i]
-    for i in range(n):
-        if groups[i] < 0:
-            groups[i], count = count, count + 1
-    return count
-
-
-def aggregate(matrix: Matrix, threshold: float) -> tuple[Array, int]:
-    """Group nodes along their strong links, as the blocks' last entry measures them."""
-    groups = np.full(matrix.rows, -1)
-    links = -matrix.blocks[:, -1, -1]
-    return groups, _aggregate(*matrix[:2], links, threshold, np.zeros(matrix.rows), groups)
+_GROUPING_GRAIN = 5000  # rows that make a thread worth waking to group them
 
 
 @kernel
@@ -129,6 +90,68 @@ class GaussSeidel:
 
         for stage in self.stages[:: -1 if backward else 1]:
             threads.each(relax, stage)
+
+
+@kernel
+def _strongest(first: int, last: int, starts: Array, links: Array, out: Array) -> None:
+    for i in range(first, last):
+        out[i] = 0.0
+        for e in range(starts[i] + 1, starts[i + 1]):
+            out[i] = max(out[i], -links[e])
+
+
+@kernel
+def _lead(
+    rows: Array, starts: Array, columns: Array, links: Array, strong: Array, leaders: Array
+) -> None:
+    """A free node whose strong neighbours are all free takes them."""
+    for i in rows:
+        free, some = leaders[i] < 0, False
+        for e in range(starts[i] + 1, starts[i + 1] if free else 0):
+            if -links[e] > max(strong[i], strong[columns[e]]):
+                free, some = free and leaders[columns[e]] < 0, True
+        if free and some:
+            leaders[i] = i
+            for e in range(starts[i] + 1, starts[i + 1]):
+                if -links[e] > max(strong[i], strong[columns[e]]):
+                    leaders[columns[e]] = i
+
+
+@kernel
+def _follow(
+    first: int, last: int, starts: Array, columns: Array, links: Array, least: Array,
+    leaders: Array, out: Array,
+) -> None:  # fmt: skip
+    """A free node takes the leader at the end of its best link."""
+    for i in range(first, last):
+        best, out[i] = least[i], leaders[i]
+        for e in range(starts[i] + 1, starts[i + 1] if leaders[i] < 0 else 0):
+            if -links[e] > best and leaders[columns[e]] >= 0:
+                best, out[i] = -links[e], leaders[columns[e]]
+
+
+def aggregate(smoother: GaussSeidel, threshold: float) -> tuple[Array, int]:
+    """Group nodes along their strong links, as the blocks' last entry measures them.
+
+    Leaders are chosen in the order of a sweep. The rest follow a strong link, or in the end any.
+    """
+    matrix = smoother.matrix
+    graph = matrix.starts, matrix.columns, np.ascontiguousarray(matrix.blocks[:, -1, -1])
+    strong, leaders = np.empty(matrix.rows), np.full(matrix.rows, -1)
+
+    def share(loop: Callable[..., None], *arrays: Array) -> None:
+        threads.over_ranges(lambda *run: loop(*run, *arrays), matrix.rows, _GROUPING_GRAIN)
+
+    share(_strongest, graph[0], graph[2], strong)
+    strong *= threshold
+    for stage in smoother.stages:
+        threads.each(lambda rows: _lead(rows, *graph, strong, leaders), stage)
+    for least in (strong, strong, np.zeros_like(strong)):
+        share(_follow, *graph, least, leaders.copy(), leaders)
+    own = np.arange(matrix.rows)
+    leaders = np.where(leaders < 0, own, leaders)
+    numbers = np.cumsum(leaders == own)
+    return numbers.take(leaders) - 1, int(numbers[-1])
 
 
 @kernel

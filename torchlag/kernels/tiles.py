@@ -22,7 +22,7 @@ class Tiles:
         self.count = -(-self.samples // TILE)
         self.z = np.full((d + 1, self.count * TILE), -1.0)  # (x, −1), one sample to a column
         self.z[:d] = points[self.order[-1], :, None]
-        self.z[:d, : self.samples] = points[self.order].T
+        self.z[:d, : self.samples] = points.take(self.order, 0).T
         self.weights = self.arrange(weights)
         by_tile = self.z[:d].reshape(d, self.count, TILE)
         self.boxes = box_tree(by_tile.min(2).T, by_tile.max(2).T)
@@ -32,7 +32,7 @@ class Tiles:
     def arrange(self, values: Array) -> Array:
         """Put per-sample values, with the samples last, in the tiles' order."""
         arranged = np.zeros((*values.shape[:-1], self.count * TILE))
-        arranged[..., : self.samples] = values[..., self.order]
+        arranged[..., : self.samples] = values.take(self.order, -1)
         return arranged
 
     def restore(self, arranged: Array) -> Array:
@@ -49,9 +49,9 @@ class Tiles:
     def coarser(self) -> "Tiles":
         """Each run of neighbouring samples merged into its barycentre."""
         weights = self.weights.reshape(-1, MERGE).sum(1)
-        moments = (self.z[:-1] * self.weights).reshape(len(self.z) - 1, -1, MERGE).sum(2)
+        moments = self.weighted[:-1].reshape(len(self.z) - 1, -1, MERGE).sum(2)
         kept = weights > 0
-        points = (moments[:, kept] / weights[kept]).T
+        points = (moments.compress(kept, 1) / weights[kept]).T
         return Tiles(points, weights[kept], np.arange(len(points)))
 
 

@@ -42,8 +42,9 @@ def _soft(points: Array, weights: Array) -> SoftIntegrator:
         order = np.argsort(axis)
         below = np.cumsum(coarse.weights[order]) - coarse.weights[order] / 2
         quantiles.append(np.interp(np.linspace(0, 1, 65), below, axis[order]))
-    barycentre = np.einsum("i,ij->j", weights, points)
-    spread = math.sqrt(np.einsum("i,ij->", weights, (points - barycentre) ** 2))
+    barycentre = tiles.weighted[:-1].sum(1)
+    offsets = tiles.z[:-1] - barycentre[:, None]
+    spread = math.sqrt(np.einsum("s,as,as->", tiles.weights, offsets, offsets))
     return SoftIntegrator(tiles, barycentre, spread or 1.0, np.array(quantiles), NumbaSoftmax, 15.0)
 
 

@@ -29,8 +29,8 @@ def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:
     """An approximate inverse. A greater ``effort`` factorises a finer level."""
     if is_small(matrix, effort):
         return Cholesky(matrix)
-    groups, count = aggregate(matrix, _STRONG)
     smoother = GaussSeidel(matrix)
+    groups, count = aggregate(smoother, _STRONG)
     coarse = None
     if count < 0.9 * matrix.rows:
         up = interpolation(smoother, groups, count, _DAMPING, _FAINT)

@@ -178,7 +178,8 @@ def training(report: Report, options: argparse.Namespace) -> None:
 
 def alone(report: Report, options: argparse.Namespace) -> None:
     """What no peer does, and the gain from a second thread."""
-    report.section("Threads, and cases with no peer", "Case", "Two threads", "One thread", "Gain")
+    columns = "Case", "Two threads", "Turns", "Median gain over one thread", "Least and greatest"
+    report.section("Threads, and cases with no peer", *columns)
     count, few = max(options.sizes), {"samples": sobol(999)}
     tied = {"points": 0.01 * uniform(1000, 2)["points"], "volumes": np.ones(1000)}
     twins = uniform(10_000, 3)
@@ -188,6 +189,7 @@ def alone(report: Report, options: argparse.Namespace) -> None:
         f"transport, {count:,} in 3D": ("transport", uniform(count, 3), uniform(3000, 3)),
         f"transport, {count:,} in 2D": ("transport", uniform(count, 2), uniform(3000, 2)),
         f"fit, {count:,} in 2D": ("fit", grains(count, 2), grains(3000, 2)),
+        f"fit, {count:,} in 3D": ("fit", grains(count, 3), grains(3000, 3)),
         "fit, 10,000 in 3D": ("fit", grains(10_000, 3), grains(3000, 3)),
         "fit, 1,000 cells, 1,000,000 samples": (
             "fit",
@@ -206,14 +208,20 @@ def alone(report: Report, options: argparse.Namespace) -> None:
         ),
     }
     for label, (job, case, small) in jobs.items():
-        two, one = (measure(f"ours.{job}", case, small, threads=threads) for threads in (2, 1))
-        report.row(label, two, one, f"{one.seconds / two.seconds:.2f}")
-    report.row(
-        "quantize, 10,000 in 3D",
-        measure("ours.quantize", uniform(10_000, 3), uniform(50, 3)),
-        "",
-        "",
-    )
+        timing = measure(
+            "ours.in_turns", case | {"job": job, "seconds": 60}, small | {"job": job, "seconds": 0}
+        )
+        two, one = timing.answer.T
+        gains = one / two
+        report.row(
+            label,
+            timing._replace(seconds=np.median(two)),
+            str(len(gains)),
+            f"{np.median(gains):.2f}",
+            f"{gains.min():.2f} to {gains.max():.2f}",
+        )
+    timing = measure("ours.quantize", uniform(10_000, 3), uniform(50, 3))
+    report.row("quantize, 10,000 in 3D", timing, "", "", "")
 
 
 def million(report: Report, options: argparse.Namespace) -> None:

@@ -51,13 +51,12 @@ def measure(
     arguments: dict[str, Any],
     small: dict[str, Any] | None = None,
     *,
-    threads: int = 2,
     limit: float = 900,
     python: str = sys.executable,
 ) -> Timing:
-    """Run a job on so many cores. One that passes the time limit is reported as taking that."""
-    variables = {"OMP_NUM_THREADS": str(threads), "LOOM_NB_THREADS": str(threads)}
-    cores = sorted(os.sched_getaffinity(0))[:threads]
+    """Run a job on two cores. One that passes the time limit is reported as taking that."""
+    variables = {"OMP_NUM_THREADS": "2", "LOOM_NB_THREADS": "2"}
+    cores = sorted(os.sched_getaffinity(0))[:2]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "job.pickle")
         file.write_bytes(pickle.dumps((name, arguments, small, cores)))

@@ -48,6 +48,21 @@ def test_a_solid_shows_the_side_that_faces_the_viewer(elevation, z):
     assert (np.ptp(shown / wanted, axis=1) < 0.02).mean() > 0.9  # the same, but for the shading
 
 
+@pytest.mark.parametrize("leftover", [1e6, np.finfo(float).max])
+def test_a_solid_does_not_depend_on_what_memory_held(leftover, monkeypatch):
+    tess, ax, empty = made(3), Figure().add_subplot(projection="3d"), np.empty
+
+    def dirty(*args, **options):
+        array = empty(*args, **options)
+        if array.dtype == float:
+            array.fill(leftover)
+        return array
+
+    monkeypatch.setattr(np, "empty", dirty)
+    FigureCanvasAgg(tess.plot(ax).figure).draw()
+    assert np.abs(ax.xy_dataLim.extents).max() < 3.001
+
+
 def test_centroids_are_marked():
     tess = made(2)
     measured, fitted = tess.plot(Figure().add_subplot(), measured=tess.centroids + 0.1).lines

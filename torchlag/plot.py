@@ -74,6 +74,14 @@ def _draw_flat(
     return np.unique(rows)
 
 
+def _padded(faces: list[Array]) -> Array:
+    """Faces as one masked array. matplotlib's own padding is uninitialised, and it reads that."""
+    counts = np.array([len(face) for face in faces])[:, None]
+    slots = np.arange(counts.max())
+    rows = counts.cumsum(0) - counts + np.minimum(slots, counts - 1)
+    return np.ma.array(np.concatenate(faces)[rows], mask=np.dstack([slots >= counts] * 3))
+
+
 def _facing_collection(faces: list[Array], normals: Array, tints: Array) -> Any:
     """Faces that are drawn only from the front. Sorting by depth alone lets far ones through."""
     from mpl_toolkits.mplot3d import art3d, proj3d
@@ -91,7 +99,7 @@ def _facing_collection(faces: list[Array], normals: Array, tints: Array) -> Any:
             self.set_edgecolor(shown)
             return super().do_3d_projection()
 
-    return Facing(faces, linewidths=0.3)
+    return Facing(_padded(faces), linewidths=0.3)
 
 
 def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> None:

@@ -74,21 +74,16 @@ def _draw_flat(
     return np.unique(rows)
 
 
-def _padded(faces: list[Array]) -> Array:
+def _padded(corners: Array, starts: Array, counts: Array) -> Array:
     """Faces as one masked array. matplotlib's own padding is uninitialised, and it reads that."""
-    counts = np.array([len(face) for face in faces])[:, None]
-    slots = np.arange(counts.max())
-    rows = counts.cumsum(0) - counts + np.minimum(slots, counts - 1)
-    return np.ma.array(np.concatenate(faces)[rows], mask=np.dstack([slots >= counts] * 3))
+    slots, last = np.arange(counts.max()), counts[:, None] - 1
+    rows = starts[:, None] + np.minimum(slots, last)
+    return np.ma.array(corners[rows], mask=np.dstack([slots > last] * 3))
 
 
-def _facing_collection(faces: list[Array], normals: Array, tints: Array) -> Any:
+def _facing_collection(faces: Array, triangles: Array, tints: Array) -> Any:
     """Faces that are drawn only from the front. Sorting by depth alone lets far ones through."""
     from mpl_toolkits.mplot3d import art3d, proj3d
-
-    first = np.array([face[0] for face in faces])
-    along = np.array([face[len(face) // 2] for face in faces]) - first
-    triangles = np.stack([first, first + along, first + np.cross(normals, along)])
 
     class Facing(art3d.Poly3DCollection):
         def do_3d_projection(self) -> Any:
@@ -99,7 +94,7 @@ def _facing_collection(faces: list[Array], normals: Array, tints: Array) -> Any:
             self.set_edgecolor(shown)
             return super().do_3d_projection()
 
-    return Facing(_padded(faces), linewidths=0.3)
+    return Facing(faces, linewidths=0.3)
 
 
 def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> None:
@@ -119,7 +114,9 @@ def _draw_solid(ax: Any, parts: Sequence[tuple[int, Convex]], bounds: Array) -> 
         colours(np.array([row for row, _ in outer]))
         * (0.82 + normals @ [0.03, -0.1, 0.14])[:, None]
     )
-    ax.add_collection3d(_facing_collection(faces, normals, tints))
+    first, along = corners[starts], spokes[starts + counts // 2]
+    triangles = np.stack([first, first + along, first + np.cross(normals, along)])  # one to a face
+    ax.add_collection3d(_facing_collection(_padded(corners, starts, counts), triangles, tints))
     ax.set(
         xlim=bounds[:, 0], ylim=bounds[:, 1], zlim=bounds[:, 2], xlabel="x", ylabel="y", zlabel="z"
     )

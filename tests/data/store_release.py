@@ -1,0 +1,99 @@
+"""Store one of everything that users can keep, for test_release.py to open in later releases.
+
+Run it once for a release, with that release installed, and never rewrite what it stored:
+
+    python tests/data/store_release.py tests/data/COMMIT
+"""
+
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchlag as tl
+from torchlag.cli.options import make_parser
+
+IDS = [10, 3, 70, 41, 5, 6, 7, 8, 9, 100]
+
+
+def measures():
+    square = [[0, 0], [3, 0], [3, 3], [0, 3]]
+    return {
+        "box": tl.Box([-1, 2, 0], [3, 4, 3]),
+        "polygon": tl.Polygon(square, holes=[[[1, 1], [2, 1], [2, 2]]]),
+        "polytope": tl.Polytope([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]]),
+        "mesh": tl.Mesh(square, [[0, 1, 2], [0, 2, 3]], [1, 3]),
+        "samples": tl.Box([0, 0], [2, 1]).sample(200),
+        "learnt": tl.Samples(torch.nn.Parameter(tl.Box([0, 0], [2, 1]).sample(100).points)),
+    }
+
+
+def interface():
+    """Each public name's parameters with their defaults, and each command's flags."""
+    found = {}
+    for name in tl.__all__:
+        thing = getattr(tl, name)
+        members = {name: thing}
+        if inspect.isclass(thing):
+            members |= {f"{name}.{n}": getattr(thing, n, None) for n in vars(thing) if n[0] != "_"}
+        for key, member in members.items():
+            try:
+                parameters = inspect.signature(member).parameters.values()
+            except (TypeError, ValueError):  # a property, or an exception
+                parameters = []
+            found[key] = [
+                [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+                for p in parameters
+                if p.name[0] != "_"
+            ]
+    commands = make_parser()._subparsers._group_actions[0].choices
+    flags = {name: sorted(parser._option_string_actions) for name, parser in commands.items()}
+    return {"names": found, "flags": flags}
+
+
+@torch.no_grad()
+def store(folder):
+    random, kept = np.random.default_rng(0), {}
+    for kind, measure in measures().items():
+        lower, upper = measure.bounds.numpy()
+        points = torch.tensor(random.uniform(lower, upper, (2, len(IDS), len(lower))))
+        volumes = torch.tensor(random.uniform(1, 3, len(IDS)))
+        layer = tl.ConvexOrderProjection(measure, volumes, history=True)
+        fitter = tl.LaguerreFit(measure, t=20)
+        batch = fitter(points, volumes)
+        batch[0].save(folder / f"{kind}.npz", ids=IDS)
+        kept[kind] = {
+            "points": points,
+            "layer": layer,
+            "state_dict": layer.state_dict(),
+            "projection": layer.solve(points),
+            "fitter": fitter,
+            "batch": batch,
+            "bounds": measure.bounds.clone(),
+            "seeds": batch.seeds,
+            "weights": batch.weights,
+            "raster": batch[0].rasterize(6),
+        }
+    torch.save(kept, folder / "modules.pt")
+
+    # The first voxel is in the tenth cell, so the data of the .tesr starts with a newline.
+    tess = tl.transport(np.arange(10.0)[::-1, None] * [1, 0], None, tl.Box([5, 0], [15, 2]))
+    for suffix in ("tesr", "vti", "tif", "npy", "csv"):
+        tess.save(folder / f"strips.{suffix}", ids=IDS, resolution=20)
+    others = {
+        "table": tl.read_grains(folder / "strips.csv"),
+        "image": tl.read_grains(folder / "strips.vti"),
+        "cells": tess.cells(),
+        "neighbours": tess.neighbours,
+        "error": tl.ConvergenceError("the solve stalled"),
+    }
+    (folder / "others.pkl").write_bytes(pickle.dumps(others))
+    (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
+
+
+if __name__ == "__main__":
+    store(Path(sys.argv[1]))

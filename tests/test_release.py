@@ -1,0 +1,98 @@
+"""What was written against a release, or stored with it, still works."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from data.store_release import IDS, interface, measures
+from numpy.testing import assert_allclose, assert_array_equal
+
+import torchlag as tl
+
+STORED = Path(__file__).parent / "data" / "6c8e899"
+
+
+def test_every_name_argument_and_flag_is_still_there():
+    then, now = json.loads((STORED / "interface.json").read_text()), interface()
+    for name, parameters in then["names"].items():
+        ordered = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now["names"][name][: len(ordered)] == ordered, name
+        assert all(p in now["names"][name] for p in parameters), name
+        assert all(p in parameters or p[2] is not None for p in now["names"][name]), name
+    for command, flags in then["flags"].items():
+        assert set(flags) <= set(now["flags"][command])
+
+
+@pytest.mark.parametrize("kind", measures())
+def test_pickled_modules_and_results(kind):
+    old = torch.load(STORED / "modules.pt", weights_only=False)[kind]
+    layer, points, result, batch = (old[n] for n in ("layer", "points", "projection", "batch"))
+    assert torch.equal(layer.measure.bounds, old["bounds"])
+    assert_allclose(layer(points).detach(), result.points, atol=1e-5)
+    assert_allclose(layer(points, start=result).detach(), result.points, atol=1e-5)
+    assert result.history.gap.shape[-1] == result.iterations.max()
+    cold, warm = (old["fitter"](points, layer.volumes, start=start) for start in (None, batch))
+    assert_allclose(cold.centroids.detach(), batch.centroids, atol=2e-3)
+    assert_allclose(warm.generators.detach(), batch.generators, atol=2e-3)
+    for tess in (batch[0], tl.load(STORED / f"{kind}.npz")):
+        assert_allclose(tess.seeds, old["seeds"][0], atol=1e-12)
+        assert_allclose(tess.weights, old["weights"][0], atol=1e-12)
+        assert torch.equal(tess.rasterize(6), old["raster"])
+    assert tess.ids == tuple(map(str, IDS))
+
+
+@pytest.mark.parametrize("kind", measures())
+def test_a_state_dict_fills_a_new_module_and_an_old_one(kind):
+    old = torch.load(STORED / "modules.pt", weights_only=False)[kind]
+    state = {name: tensor.clone() for name, tensor in old["state_dict"].items()}
+    for layer in (tl.ConvexOrderProjection(measures()[kind], np.ones(10)), old["layer"]):
+        assert layer.state_dict().keys() == state.keys()
+        layer.to("meta").to_empty(device="cpu").load_state_dict(state)
+        assert_allclose(layer.measure.bounds, old["bounds"], atol=1e-12)
+        assert_allclose(layer(old["points"]).detach(), old["projection"].points, atol=1e-5)
+
+
+def test_pickled_grains_cells_and_errors():
+    old = pickle.loads((STORED / "others.pkl").read_bytes())
+    assert old["table"].ids == old["image"].ids == tuple(map(str, IDS))
+    assert old["table"].warnings == ()
+    assert_allclose(old["table"].centroids, old["image"].centroids, atol=1e-5)
+    assert_allclose(old["image"].domain().bounds, [[5, 0], [15, 2]])
+    assert_allclose(old["cells"][9].vertices.mean(0), [5.5, 1], atol=1e-5)
+    assert len(old["cells"][9].faces) == 4
+    assert old["neighbours"].pairs.tolist() == [[k, k + 1] for k in range(9)]
+    assert str(old["error"]) == "the solve stalled"
+
+
+@pytest.mark.parametrize("suffix", ["tesr", "vti", "tif", "npy", "csv"])
+def test_written_files(suffix):
+    grains = tl.read_grains(STORED / f"strips.{suffix}", spacing=0.5 if suffix == "npy" else None)
+    rows = [grains.ids.index(str(name)) for name in IDS]
+    left = 0 if suffix in ("tif", "npy") else 5
+    assert_allclose(grains.centroids[rows], [[left + 9.5 - k, 1] for k in range(10)], atol=1e-5)
+    assert_allclose(grains.volumes, 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["box", "polygon", "polytope", "mesh", "samples"])
+def test_the_shared_set(shared, kind):
+    with np.load(shared / "released/expected.npz") as file:
+        want = {n.removeprefix(f"{kind}_"): file[n] for n in file if n.startswith(f"{kind}_")}
+    old = torch.load(shared / f"released/{kind}.pt", weights_only=False)
+    layer, saved = old["layer"], tl.load(shared / f"released/{kind}.npz")
+    assert saved.ids == tuple(f"g{k}" for k in range(8))
+    assert_allclose(old["projection"].points, want["projected"], atol=1e-12)
+    layer.load_state_dict(old["state_dict"])
+    for start in (None, old["projection"]):
+        found = layer(want["points"], want["volumes"], start=start)
+        assert_allclose(found, want["projected"], atol=1e-5)
+    fitter, result = old["fitter"], old["tessellation"]
+    cold, warm = (fitter(want["points"], want["volumes"], start=start) for start in (None, result))
+    assert_allclose(cold.centroids, want["centroids"], atol=2e-3)
+    assert_allclose(warm.generators, result.generators, atol=2e-3)
+    for tess in (saved, old["tessellation"]):
+        for name in ("centroids", "seeds", "weights"):
+            assert_allclose(getattr(tess, name), want[name], atol=1e-12)
+        assert_array_equal(tess.labels(want["probe"]), want["labels"])

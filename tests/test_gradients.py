@@ -139,3 +139,37 @@ def test_the_papers_solvers_have_newtons_gradient(rng, solver):
         for s in (solver, "newton")
     )
     assert torch.allclose(found, wanted, atol=1e-8)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("task", ["project", "fit", "transport"])
+@pytest.mark.parametrize("sampled", [False, True])
+def test_an_overflow_upstream_reaches_the_inputs_of_its_own_item(rng, sampled, task, bad):
+    def solve(points, volumes, samples):
+        measure = tl.Samples(samples) if sampled else unit_box(2)
+        if task == "project":
+            return tl.ConvexOrderProjection(measure)(points, volumes)
+        return getattr(tl, task)(points, volumes, measure).centroids
+
+    inputs = tuple(map(leaf, (rng.random((2, 6, 2)), np.ones((2, 6)), rng.random((200, 2)))))
+    probe = torch.tensor(rng.normal(size=(2, 6, 2)))
+    clean = torch.autograd.grad(solve(*inputs), inputs[:2], probe)
+    probe[1, 3, 0] = bad
+    *found, on_samples = torch.autograd.grad(solve(*inputs), inputs, probe, allow_unused=True)
+    for gradient, wanted in zip(found, clean, strict=True):
+        assert torch.equal(gradient[0], wanted[0])
+        assert not gradient[1].isfinite().any()
+    assert not sampled or not on_samples.isfinite().any()
+    change = torch.func.jvp(lambda x: solve(x, *inputs[1:]), inputs[:1], (probe,))[1]
+    assert change.isfinite().all((1, 2)).tolist() == [True, False]
+
+
+def test_a_gradient_scaler_skips_the_step_that_overflowed(rng):
+    points = torch.nn.Parameter(torch.tensor(rng.random((6, 2))).float())
+    before, scaler = points.detach().clone(), torch.amp.GradScaler("cpu", init_scale=2.0**20)
+    projected = tl.ConvexOrderProjection(unit_box(2).sample(200))(points)
+    scaler.scale(projected.half().square().sum().float()).backward()
+    scaler.step(torch.optim.SGD([points], lr=0.1))
+    scaler.update()
+    assert scaler.get_scale() == 2.0**19
+    assert torch.equal(points, before)

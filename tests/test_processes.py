@@ -48,6 +48,20 @@ def test_only_keops_needs_a_compiler(tmp_path):
     assert 'backend="keops" needs a C++ compiler' in refused.stderr
 
 
+@pytest.mark.parametrize("verbose", ["0", "1"])
+def test_a_failed_keops_build_gives_the_compilers_message(tmp_path, verbose):
+    compiler = tmp_path / "c++"
+    compiler.write_text("#!/bin/sh\necho 'fatal error: Python.h: No such file' >&2\nexit 1\n")
+    compiler.chmod(0o755)
+    variables = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path / "cache")}
+    code = PROJECT.format(f"{SAMPLES}, backend='keops'")
+    last = run(tmp_path, code, PYKEOPS_VERBOSE=verbose, **variables).stderr.split("\nRuntimeError")[
+        -1
+    ]
+    assert last.startswith(": KeOps could not compile")
+    assert "fatal error: Python.h" in last
+
+
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_data_loader_workers(tmp_path, method):
     code = f"""

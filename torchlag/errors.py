@@ -6,9 +6,18 @@ from collections.abc import Sequence
 class ConvergenceError(RuntimeError):
     """A solve did not reach its tolerance."""
 
+    _ending = "did not converge"  # what the solve did, in words that name none of its arguments
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve did not reach its tolerance, and ``on_failure="warn"`` returned its last iterate."""
+
+
+def unconverged(message: str, ending: str) -> ConvergenceError:
+    """An error whose ``ending`` the command can report with advice of its own."""
+    error = ConvergenceError(message)
+    error._ending = ending
+    return error
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:

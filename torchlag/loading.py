@@ -20,8 +20,8 @@ from .tessellation import Tessellation
 def _measure(kind: str, fields: Mapping[str, Tensor]) -> Measure:
     if kind == "samples":
         samples = Samples(fields["points"], fields["weights"])
-        samples.width, samples._source_bounds = fields["width"], fields.get("bounds")
-        return samples
+        samples.width = fields["width"]
+        return samples._drawn_from(fields.get("bounds"))
     if kind == "polygon":
         outline, *holes = fields["vertices"].tensor_split(fields["ring_ends"][:-1])
         return Polygon(outline, holes)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, widen
-from .errors import ConvergenceError, ConvergenceWarning
+from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
 from .measures.base import Measure
 from .measures.domains import Domain
@@ -107,12 +107,13 @@ def quantize(
                     break
             tess, seeds, energy = found, seeds + move, lower
     if distance > tol:
-        message = (
-            f"quantize used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "
-            f"from its centroid. Try a larger max_iter or a looser tol"
+        ending = (
+            f"used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "
+            "from its centroid"
         )
+        message = f"quantize {ending}. Try a larger max_iter or a looser tol"
         if on_failure == "raise":
-            raise ConvergenceError(message)
+            raise unconverged(message, ending)
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return replace(
         tess,

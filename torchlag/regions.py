@@ -109,8 +109,7 @@ def _coarse_samples(mask: Array, bounds: Array, most: int) -> Samples:
     spacing = (bounds[1] - bounds[0]) / shape[::-1]
     centres = (lower + np.minimum(lower + step, shape))[:, ::-1] / 2
     samples = Samples(bounds[0] + centres * spacing, counts[counts > 0] * spacing.prod())
-    samples._source_bounds = samples.points.new_tensor(bounds)
-    return samples
+    return samples._drawn_from(samples.points.new_tensor(bounds))
 
 
 def mask_measure(mask: Array, bounds: Array, grains: int) -> Measure:

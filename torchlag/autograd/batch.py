@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ..arguments import refuse_rows
-from ..errors import ConvergenceError, ConvergenceWarning, name_rows
+from ..errors import ConvergenceError, ConvergenceWarning, name_rows, unconverged
 from ..kernels import threads
 from ..kernels.jit import Array
 from ..measures.cells import Integrator
 from ..measures.prepare import integrator, softmax_backend
-from ..measures.soft import SoftIntegrator
+from ..measures.soft import SoftIntegrator, auto_blur
 from ..options import Options, decode
 from ..solvers.problem import Problem, Restart, Solution
 from ..solvers.solve import solve
@@ -78,7 +78,7 @@ class _Batch:
     def problem(self, item: int) -> Problem:
         options, kept = self.options, self.mask[item]
         cell_size = np.count_nonzero(kept) ** (-1 / self.measure.dimension)
-        blur = 0.1 * self.spacing * cell_size * options.scale
+        blur = auto_blur(self.measure.dimension, self.spacing, cell_size) * options.scale
         return Problem(
             options.task,
             self.measure,
@@ -127,6 +127,19 @@ def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
     return mask.clone(memory_format=torch.contiguous_format)
 
 
+def _check_width(batch: _Batch) -> None:
+    """The frame's unit is the width that the samples had at first, and ``"auto"`` relies on it."""
+    if batch.options.eps is None and isinstance(batch.measure, SoftIntegrator):
+        width = batch.measure.spread * math.sqrt(12 / batch.measure.dimension)
+        if not 0.5 <= width <= 2:
+            warnings.warn(  # without the present width, so that Python shows it only once
+                f'eps="auto" uses the width {batch.width:.3g}, but the samples have moved, and '
+                "that is off by more than a factor of two. Give eps a number, or renew it with "
+                "samples.width = torchlag.Samples(samples.points, samples.weights).width",
+                stacklevel=2,
+            )
+
+
 def _report(batch: _Batch, solutions: list[Solution]) -> None:
     failed = [item for item, solution in enumerate(solutions) if not solution.converged]
     if not failed:
@@ -137,16 +150,16 @@ def _report(batch: _Batch, solutions: list[Solution]) -> None:
     if batch.shape:
         message += f" for {name_rows([batch.name(item) for item in failed], 'batch item')}"
     spent = progress.is_spent
-    message += f": it {'used all its' if spent else 'stalled after'} {progress.steps} steps"
+    ending = f"{'used all its' if spent else 'stalled after'} {progress.steps} steps"
     if math.isfinite(progress.error):
-        message += f", with an error of about {progress.error * batch.tolerance:.1e}"
+        ending += f", with an error of about {progress.error * batch.tolerance:.1e}"
     advice = ["a larger max_iter"] * spent + ["a looser tol"]
     advice += ['solver="newton"'] if options.solver != "newton" else []
     advice += ["a larger eps"] if batch.spacing and options.solver == "newton" else []
     advice += ["a larger separation"] if options.task == "fit" else []
-    message += f". Try {' or '.join(advice)}"
+    message += f": it {ending}. Try {' or '.join(advice)}"
     if options.on_failure == "raise":
-        raise ConvergenceError(f'{message}; on_failure="warn" returns the last iterate')
+        raise unconverged(f'{message}; on_failure="warn" returns the last iterate', ending)
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
@@ -179,6 +192,7 @@ def solve_batch(
     if not np.abs(batch.points).max(initial=0) < 1e100 or not batch.volumes[batch.mask].all():
         refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
         refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
+    _check_width(batch)
     starts, b = _host(start, 2), points.shape[-1] + 1
 
     def solve_item(item: int) -> Solution:
@@ -238,6 +252,11 @@ def _linearizer(
     return linearize
 
 
+def _all_finite(*arrays: Array) -> bool:
+    """The kernels assume so. An item that is not gets NaN, which a gradient scaler looks for."""
+    return all(np.isfinite(array).all() for array in arrays)
+
+
 def pull_back_batch(
     points: Tensor,
     volumes: Tensor,
@@ -265,9 +284,12 @@ def pull_back_batch(
 
     def pull_back(item: int) -> tuple[Array, Array]:
         kept = batch.mask[item]
-        *rows, samples = linearize(item).pull_back(
-            answers[item, kept], moments[item, kept], wants_samples
-        )
+        upstream = answers[item, kept], moments[item, kept]
+        if not _all_finite(*upstream):
+            on_points[item] = on_weights[item] = np.nan
+            spoilt = np.full_like(upstream[0], np.nan)
+            return spoilt[:, :-1], spoilt[:, -1]
+        *rows, samples = linearize(item).pull_back(*upstream, wants_samples)
         if samples is not None:
             on_points[item], on_weights[item] = samples
         return rows[0], rows[1]
@@ -313,6 +335,9 @@ def push_forward_batch(
 
     def push_forward(item: int) -> tuple[Array, Array]:
         kept, samples = batch.mask[item], None
+        if not _all_finite(moves[item, kept], growths[item, kept], drifts[item], gains[item]):
+            spoilt = np.full((np.count_nonzero(kept), b), np.nan)
+            return spoilt, spoilt
         if drifts[item].any() or gains[item].any():
             weights = second.detach().cpu().numpy()
             shares = gains[item] - weights * (gains[item].sum() / weights.sum())

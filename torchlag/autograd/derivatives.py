@@ -59,9 +59,7 @@ class Linearization:
         part[:, -1] -= part[:, -1].sum() * np.bincount(self.owners, self.problem.volumes)
         tolerance = min(max(self.problem.tolerance, 1e-11), 1e-5)
         solution[:, free] = self.hessian.solve(part, tolerance)
-        if np.isfinite(right).all() and not (
-            self.hessian.residual < 1e-3 and np.isfinite(solution).all()
-        ):
+        if not (self.hessian.residual < 1e-3 and np.isfinite(solution).all()):
             raise ConvergenceError(
                 f"the linear solve for a derivative stopped at a residual of "
                 f"{self.hessian.residual:.1e}: try a larger eps or separation, or a looser tol"

@@ -7,7 +7,18 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from .jit import Array, Pointer, Size, inline, intrinsic, offset, scratch
+from .jit import (
+    Array,
+    Pointer,
+    Size,
+    inline,
+    intrinsic,
+    load_double,
+    load_lanes,
+    offset,
+    scratch,
+    store_lanes,
+)
 
 _SMALLEST_PIVOT = 4e-16  # of the diagonal entry before elimination: anything less is rounding
 
@@ -17,19 +28,15 @@ def _add_times(context: Any, side: Any, out: Any, factor: Any, row: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         lanes = ir.VectorType(ir.DoubleType(), len(side))
-
-        def address(start: Any) -> Any:
-            return builder.bitcast(start, lanes.as_pointer())
-
         factors = ir.Constant(lanes, ir.Undefined)
         if isinstance(factor, types.CPointer):
-            factors = builder.load(address(values[2]), align=8)
+            factors = load_lanes(builder, lanes, values[2])
         else:
             for lane in range(len(side)):
                 factors = builder.insert_element(factors, values[2], ir.IntType(32)(lane))
-        term = builder.fmul(factors, builder.load(address(values[3]), align=8), flags=["contract"])
-        total = builder.fadd(builder.load(address(values[1]), align=8), term, flags=["contract"])
-        builder.store(total, address(values[1]), align=8)
+        term = builder.fmul(factors, load_lanes(builder, lanes, values[3]), flags=["contract"])
+        total = builder.fadd(load_lanes(builder, lanes, values[1]), term, flags=["contract"])
+        store_lanes(builder, total, values[1])
 
     return types.void(side, out, factor, row), generate
 
@@ -54,23 +61,20 @@ def _block_product(context: Any, side: Any, out: Any, left: Any, right: Any) -> 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         lanes, index = ir.VectorType(ir.DoubleType(), width), ir.IntType(32)
 
-        def at(start: Any, first: int) -> Any:
-            return builder.bitcast(builder.gep(start, [index(first)]), lanes.as_pointer())
-
         def pick(vector: Any, entries: list[int]) -> Any:
             return builder.shuffle_vector(vector, vector, ir.VectorType(index, width)(entries))
 
-        rows = [builder.load(at(values[3], min(m * k, k * k - width)), align=8) for m in range(k)]
+        rows = [load_lanes(builder, lanes, values[3], min(m * k, k * k - width)) for m in range(k)]
         if width > k:  # the last row was read from one place earlier, to stay inside the block
             rows[-1] = pick(rows[-1], [1, 2, 3, 3])
         for r in range(k):
-            total = builder.load(at(values[1], r * width), align=8)
+            total = load_lanes(builder, lanes, values[1], r * width)
             for m, row in enumerate(rows):
-                factor = builder.load(builder.gep(values[2], [index(r * k + m)]))
+                factor = load_double(builder, values[2], r * k + m)
                 factors = builder.insert_element(lanes(ir.Undefined), factor, index(0))
                 term = builder.fmul(pick(factors, [0] * width), row, flags=["contract"])
                 total = builder.fadd(total, term, flags=["contract"])
-            builder.store(total, at(values[1], r * width), align=8)
+            store_lanes(builder, total, values[1], r * width)
 
     return types.void(side, out, left, right), generate
 

@@ -14,7 +14,18 @@ from typing import Any
 from llvmlite import ir
 from numba.core import types
 
-from .jit import Pointer, Size, by_dimension, helper, inline, intrinsic, offset
+from .jit import (
+    Pointer,
+    Size,
+    by_dimension,
+    helper,
+    inline,
+    intrinsic,
+    load_double,
+    load_lanes,
+    offset,
+    store_lanes,
+)
 
 WALL = -1  # the label of a face that no other cell made
 NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
@@ -190,8 +201,7 @@ def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any)
         lanes, index, d = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32), len(axes)
 
         def row(a: int) -> Any:
-            start = builder.gep(xs, [builder.mul(room, room.type(a))])
-            return builder.bitcast(start, lanes.as_pointer())
+            return builder.mul(room, room.type(a))
 
         def spread(number: Any) -> Any:
             one = builder.insert_element(lanes(ir.Undefined), number, index(0))
@@ -201,12 +211,13 @@ def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any)
             flags = builder.fcmp_ordered(relation, heights, spread(bound))
             return builder.zext(builder.bitcast(flags, ir.IntType(_LANES)), room.type)
 
-        terms = [builder.load(builder.gep(plane, [index(a)])) for a in range(d + 1)]
+        terms = [load_double(builder, plane, a) for a in range(d + 1)]
         heights = spread(builder.fneg(terms[d]))
         for a in range(d):
-            term = builder.fmul(spread(terms[a]), builder.load(row(a), align=8), flags=["contract"])
+            along = load_lanes(builder, lanes, xs, row(a))
+            term = builder.fmul(spread(terms[a]), along, flags=["contract"])
             heights = builder.fadd(heights, term, flags=["contract"])
-        builder.store(heights, row(d), align=8)
+        store_lanes(builder, heights, xs, row(d))
         found = bits(">", zero), bits("<", builder.fneg(zero))
         return context.make_tuple(builder, signature.return_type, found)
 

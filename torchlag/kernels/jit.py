@@ -10,6 +10,7 @@ import hashlib
 import platform
 import sys
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -25,6 +26,7 @@ Array = np.ndarray[Any, Any]
 Pointer = Any
 Size = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _PAUSES = platform.machine().lower() in ("x86_64", "amd64")
 SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
@@ -81,7 +83,7 @@ def _peek_flag(context: Any, flag: Any) -> Any:
                 cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
             )
         address = context.make_array(flag)(context, builder, values[0]).data
-        return builder.load_atomic(address, "acquire", 8)
+        return builder.load_atomic(address, "acquire", 8, typ=ir.IntType(64))
 
     return types.int64(flag), generate
 
@@ -156,7 +158,7 @@ def _pointer(context: Any, array: Any) -> Any:
 
 def _offset(context: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.gep(values[0], [values[1]])
+        return builder.gep(values[0], [values[1]], source_etype=context.get_data_type(start.dtype))
 
     return start(start, types.int64), generate
 
@@ -172,6 +174,41 @@ def _scratch(context: Any, axes: Any) -> Any:
 pointer: Callable[[Array], Pointer] = intrinsic(_pointer)  # the first element of an array
 offset: Callable[[Pointer, int], Pointer] = intrinsic(_offset)  # a pointer moved by some elements
 scratch: Callable[[Size], Pointer] = intrinsic(_scratch)  # (len + 1)² doubles on the stack
+
+
+def _double_at(builder: Any, start: Any, place: Any) -> Any:
+    place = ir.IntType(64)(place) if isinstance(place, int) else place
+    return builder.gep(start, [place], source_etype=ir.DoubleType())
+
+
+def load_double(builder: Any, start: Any, place: Any) -> Any:
+    """In an intrinsic, read ``start[place]``."""
+    return builder.load(_double_at(builder, start, place), typ=ir.DoubleType())
+
+
+# These go by way of the stack, which needs no cast of a pointer and so suits both typed and opaque
+# ones. LLVM turns each into one instruction.
+
+
+def load_lanes(builder: Any, lanes: Any, start: Any, place: Any = 0) -> Any:
+    """In an intrinsic, read a vector of doubles from ``start[place]`` on."""
+    slot, count = cgutils.alloca_once(builder, lanes), ir.IntType(64)(lanes.count)
+    cgutils.raw_memcpy(builder, slot, _double_at(builder, start, place), count, 8)
+    return builder.load(slot, typ=lanes)
+
+
+def store_lanes(builder: Any, vector: Any, start: Any, place: Any = 0) -> None:
+    """In an intrinsic, write a vector of doubles from ``start[place]`` on."""
+    slot, count = cgutils.alloca_once_value(builder, vector), ir.IntType(64)(vector.type.count)
+    cgutils.raw_memcpy(builder, _double_at(builder, start, place), slot, count, 8)
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """A result and its seconds, less those spent on compiling kernels or loading them."""
+    started, compiling = time.perf_counter(), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", compiling):
+        result = work()
+    return result, time.perf_counter() - started - (compiling.duration if compiling.done else 0)
 
 
 @functools.cache

@@ -24,22 +24,43 @@ _ready: set[tuple[object, ...]] = set()
 
 @contextlib.contextmanager
 def _may_compile() -> Iterator[None]:
-    """KeOps prints as it compiles, and two processes that write its cache at once corrupt it."""
+    """KeOps prints as it compiles, and two processes that write its cache at once corrupt it.
+
+    It only prints a compiler's errors too, and then fails to load what was not built.
+    """
     from filelock import FileLock
 
     folder = Path(os.environ.get("KEOPS_CACHE_FOLDER") or Path.home() / ".cache")
     folder.mkdir(parents=True, exist_ok=True)
-    notice = threading.Timer(3.0, announce_compiling, ["KeOps formulas"])
-    with FileLock(folder / "torchlag-keops.lock"), contextlib.redirect_stdout(io.StringIO()):
+    notice, printed = threading.Timer(3.0, announce_compiling, ["KeOps formulas"]), io.StringIO()
+    with FileLock(folder / "torchlag-keops.lock"), contextlib.redirect_stdout(printed):
+        import keopscore
+
+        verbose, keopscore.verbose = keopscore.verbose, True
         notice.start()
         try:
             yield
+        except (ImportError, OSError) as error:
+            said = printed.getvalue().partition("There were warnings or errors :")[2].strip()
+            raise RuntimeError(
+                'KeOps could not compile its code. backend="numba" needs no compiler. '
+                + (f"The compiler said:\n{said[:4000]}" if said else "The compiler gave no message")
+            ) from error
         finally:
+            keopscore.verbose = verbose
             notice.cancel()
 
 
-def missing() -> str | None:
-    """What KeOps lacks on this machine, if anything."""
+@functools.cache
+def _lazy_tensor() -> Any:
+    with _may_compile():
+        from pykeops.torch import LazyTensor
+    return LazyTensor
+
+
+@functools.cache
+def missing(device: torch.device) -> str | None:
+    """What KeOps lacks to run on a device, if anything."""
     from importlib.util import find_spec
 
     if find_spec("pykeops") is None:
@@ -47,16 +68,13 @@ def missing() -> str | None:
     compiler = os.environ.get("CXX") or "g++"
     if shutil.which(compiler.split()[0]) is None:
         return f"a C++ compiler at run time, and {compiler!r} was not found: install g++ or set CXX"
+    if device.type == "cuda":
+        _lazy_tensor()
+        from pykeops.config import gpu_available
+
+        if not gpu_available:  # it would run its CPU code on the device's pointers
+            return "a CUDA toolkit for samples on a GPU, and found none: install one, set CUDA_PATH"
     return None
-
-
-@functools.cache
-def _lazy_tensor() -> Any:
-    if lack := missing():
-        raise RuntimeError(f'backend="keops" needs {lack}. backend="numba" runs without it')
-    with _may_compile():
-        from pykeops.torch import LazyTensor
-    return LazyTensor
 
 
 def padded(table: Tensor, width: int) -> Tensor:
@@ -75,13 +93,16 @@ def reduce(
     inner: list[Tensor],
     ranges: tuple[Tensor, ...],
 ) -> Tensor:
-    """``formula(*outer, *inner, ranges)``: a reduction over the rows of the inner tables."""
-    key = (formula, outer[0].device, *(table.shape[1] for table in outer + inner))
+    """``formula(*outer, *inner, how)``: a reduction over the rows of the inner tables."""
+    device = outer[0].device
+    key = (formula, device, *(table.shape[1] for table in outer + inner))
+    # Left to itself, KeOps sends CPU tensors to the first GPU.
+    how = {"dim": 1, "ranges": ranges, "backend": "GPU" if device.type == "cuda" else "CPU"}
     with _lock:
         lazy = _lazy_tensor()
         tables = [lazy(table[:, None]) for table in outer] + [lazy(table[None]) for table in inner]
         with contextlib.nullcontext() if key in _ready else _may_compile():
-            result: Tensor = formula(*tables, ranges)
+            result: Tensor = formula(*tables, how)
         _ready.add(key)
     return result
 
@@ -114,8 +135,8 @@ def resident_samples(tiles: Tiles, device: torch.device) -> tuple[Tensor, Tensor
     return resident
 
 
-def _argmax(z: Any, affine: Any, ranges: Any) -> Any:
-    return (z | affine).argmax(dim=1, ranges=ranges)
+def _argmax(z: Any, affine: Any, how: Any) -> Any:
+    return (z | affine).argmax(**how)
 
 
 def winners(z: Tensor, affine: Tensor, ranges: tuple[Tensor, ...]) -> Tensor:

@@ -23,17 +23,17 @@ def _less(score: Any, outer: Any, inner: Any) -> Any:
 
 
 def _weighted_sum(a: Any, s: Any, c: Any, m: Any, *inner: Any) -> Any:
-    b, t, e, n, payload, ranges = inner
-    return (_less(a | b, s, t).exp() * _less(c | e, m, n) * payload).sum(dim=1, ranges=ranges)
+    b, t, e, n, payload, how = inner
+    return (_less(a | b, s, t).exp() * _less(c | e, m, n) * payload).sum(**how)
 
 
-def _variance(logits: Any, z: Any, shift: Any, weight: Any, ranges: Any) -> Any:
+def _variance(logits: Any, z: Any, shift: Any, weight: Any, how: Any) -> Any:
     p = ((logits | z) - shift[0] - shift[1]).exp()
-    return (weight * p * (1 - p) * z.tensorprod(z)).sum(dim=1, ranges=ranges)
+    return (weight * p * (1 - p) * z.tensorprod(z)).sum(**how)
 
 
-def _leaders(z: Any, logits: Any, ranges: Any) -> Any:
-    return (-(z | logits)).argKmin(_LEADERS, dim=1, ranges=ranges)
+def _leaders(z: Any, logits: Any, how: Any) -> Any:
+    return (-(z | logits)).argKmin(_LEADERS, **how)
 
 
 class KeopsSoftmax:

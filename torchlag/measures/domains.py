@@ -100,8 +100,7 @@ class Domain(Measure):
         samples = Samples(
             self._total.new_tensor(points), self._total.new_tensor(weights) * self._total
         )
-        samples._source_bounds = self._bounds.clone()
-        return samples
+        return samples._drawn_from(self._bounds)
 
 
 class Box(Domain):

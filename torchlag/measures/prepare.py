@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_masses, as_points
+from ..kernels import keops
 from ..kernels.jit import Array
 from ..kernels.softmax_numba import NumbaSoftmax
 from ..kernels.tiles import Tiles
@@ -73,7 +74,11 @@ def integrator(kind: str, *tensors: Tensor) -> ExactIntegrator | SoftIntegrator:
 
 def uses_keops(backend: str, device: torch.device) -> bool:
     """On a CPU the numba kernels are the faster, so ``"auto"`` means KeOps only on a GPU."""
-    return backend == "keops" or (backend == "auto" and device.type == "cuda")
+    if backend == "auto":
+        return device.type == "cuda" and keops.missing(device) is None
+    if backend == "keops" and (lack := keops.missing(device)):
+        raise RuntimeError(f'backend="keops" needs {lack}. backend="numba" runs without it')
+    return backend == "keops"
 
 
 def softmax_backend(backend: str, device: torch.device) -> Backend:

@@ -1,5 +1,6 @@
 """Weighted samples as a measure."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ class Samples(Measure):
     """Points (M, d) with weights (M,), in any dimension. Without weights, each has 1/M.
 
     Pass an ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one.
-    ``width``, which sets the automatic ``eps``, is fixed here and does not follow the points.
+    ``width``, which sets the automatic ``eps``, is fixed here and does not follow the points. A
+    solve warns once it is off by more than a factor of two.
 
     >>> Samples([[0.0], [1.0]], [1.0, 3.0]).barycentre
     tensor([0.7500], dtype=torch.float64)
@@ -23,7 +25,10 @@ class Samples(Measure):
     _kind = "samples"
     points: Tensor
     weights: Tensor
-    _source_bounds: Tensor | None
+    # The box that the samples came from, and their width then. No state_dict holds these, so they
+    # are not buffers, which ``to_empty`` would wipe.
+    _source_bounds: Tensor | None = None
+    _source_width = 0.0
 
     def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
         super().__init__()
@@ -34,7 +39,6 @@ class Samples(Measure):
         weights = as_masses(weights, "weights", count, "point")
         self._keep("points", points)
         self._keep("weights", weights)
-        self.register_buffer("_source_bounds", None, persistent=False)
         points, weights = (tensor.detach() for tensor in self._geometry()[:2])
         squares = (points - self.barycentre.detach()).square().mean(1)
         width = (12 * (weights * squares).sum() / weights.sum()).sqrt()
@@ -77,9 +81,29 @@ class Samples(Measure):
             )
         spacing, inside = (bounds[1] - bounds[0]) / counts, image != 0
         points = bounds[0] + (inside.nonzero().flip(1).to(torch.float64) + 0.5) * spacing
-        samples = cls(points, image[inside] * spacing.prod())
-        samples._source_bounds = bounds.detach().clone()
-        return samples
+        return cls(points, image[inside] * spacing.prod())._drawn_from(bounds)
+
+    def _drawn_from(self, bounds: Tensor | None) -> "Samples":
+        """Take note of the box (2, d) that these samples came from."""
+        self._source_bounds = None if bounds is None else bounds.detach().cpu().clone()
+        self._source_width = float(self.width)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_source_bounds" in self._buffers:  # as pickles of format version 1 have it
+            self._source_bounds = self._buffers.pop("_source_bounds")
+            self._source_width = float(self.width)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        """Forget the box if the loaded samples are not from it."""
+        super()._load_from_state_dict(*arguments)
+        if self._source_bounds is not None and not self.points.is_meta:
+            points = self.points.detach().cpu()
+            lower, upper = self._source_bounds.to(points)
+            alike = math.isclose(float(self.width), self._source_width, rel_tol=0.2)
+            if not (alike and ((lower <= points) & (points <= upper)).all()):
+                self._source_bounds = None
 
     @property
     def barycentre(self) -> Tensor:
@@ -95,7 +119,7 @@ class Samples(Measure):
     def bounds(self) -> Tensor:
         """The box that the samples were drawn from, if it is known; or else the one round them."""
         if self._source_bounds is not None:
-            return self._source_bounds
+            return widen(self._source_bounds, self.points)
         points = widen(self.points.detach())
         return torch.stack([points.amin(0), points.amax(0)])
 

@@ -23,6 +23,17 @@ Backend = Callable[[Tiles, Array, float, Candidates], Softmax]
 _WEAK = 1e-4  # a pair with less of either cell's overlap stays out of the preconditioner
 _DIFFUSE = 0.2  # a cell that loses more of its overlap that way gets it back on the diagonal
 _COARSEST = 24  # samples to a cell that a coarsened measure keeps
+_MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width 1
+
+
+def auto_blur(dimension: int, spacing: float, cell_size: float) -> float:
+    """The ε of ``eps="auto"``, for a measure of the width 1.
+
+    It draws points inside C towards the barycentre by about ε over the variance. Above 3D neither
+    the spacing nor the cell size is small, however many samples there are, so ε needs a bound.
+    """
+    blur = 0.1 * spacing * cell_size
+    return blur if dimension <= 3 else min(blur, _MOST_BLUR)
 
 
 class SoftCells:

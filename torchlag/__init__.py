@@ -3,6 +3,11 @@
 The names listed here are the public API. Modules inside the package are not.
 """
 
+from .cli import signals as _signals
+
+if _signals.is_command():  # before the imports below, which take seconds
+    _signals.exit_on_signals()
+
 from .convex_set import extrapolate, in_convex_order, reconstruct, support_function
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport

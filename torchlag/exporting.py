@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from .arguments import as_count
+from .geometry import shared_vertices
 from .io.extras import require
-from .io.images import write_tiff
 from .io.labels import Array, relabel, whole_ids
 from .io.limits import check_voxels
 from .io.neper import write_tesr
 from .io.saved import MEASURE_FIELDS, write_saved
 from .io.seeds import shrink_into, write_columns, write_csv, write_ids
 from .io.staging import Writer, check_writable
+from .io.tiff import write_tiff
 from .io.vtk_writer import write_vti, write_vtu
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
@@ -132,8 +133,7 @@ class Export:
         outside = 0 if numbers.min() > 0 else -1
         if suffix == ".npy":
             return lambda file: np.save(file, relabel(cells, numbers, outside))
-        spacing = (bounds[1] - bounds[0]) / cells.shape[::-1]
-        return lambda file: write_tiff(file, relabel(cells, numbers, outside), spacing)
+        return lambda file: write_tiff(file, relabel(cells, numbers, outside), bounds, outside)
 
     def writers(self, path: Path, voxels: Voxels) -> dict[Path, Writer]:
         """What writes each file of a checked output."""
@@ -145,5 +145,6 @@ class Export:
         if suffix in VOXEL_SUFFIXES:
             return {path: self._voxel_writer(suffix, *voxels())}
         cells, volumes = self.tess.cells(), _plain(self.tess.volumes).astype(np.float64)
-        parts = [(row, p.vertices, p.faces) for row, cell in enumerate(cells) for p in cell.parts]
-        return {path: lambda file: write_vtu(file, parts, volumes, self.ids)}
+        rows = np.repeat(np.arange(len(cells)), [len(cell.parts) for cell in cells])
+        points, parts = shared_vertices([part for cell in cells for part in cell.parts])
+        return {path: lambda file: write_vtu(file, points, parts, rows, volumes, self.ids)}

@@ -8,6 +8,7 @@ from .kernels.diagram import Record
 from .kernels.jit import Array
 
 _SAME_PLACE = 1e-12  # of the measure's width: vertices this near are one
+_SHARED = 1e-10  # the same for the vertices of different cells, which round differently
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +40,45 @@ class Cell:
         ]
 
 
+def _renamed(faces: list[Array], names: Array, d: int) -> dict[int, Array]:
+    """The faces, by number, that are left when vertices with the same name become one."""
+    faces = [names[face] for face in faces]
+    if d > 1 and len(set(names.tolist())) < len(names):
+        faces = [face[face != np.roll(face, 1)] for face in faces]
+    return {k: face for k, face in enumerate(faces) if len(face) >= d}
+
+
 def _weld(part: Part) -> Part:
     """Merge the vertices that stand in one place where many cells meet, and drop empty faces."""
-    vertices, d = part.vertices, part.vertices.shape[1]
+    vertices = part.vertices
     leaders = np.array([(np.abs(vertices - v).max(1) <= _SAME_PLACE).argmax() for v in vertices])
     kept, index = np.unique(leaders, return_inverse=True)
-    faces = [index[face] for face in part.faces]
-    faces = [face[face != np.roll(face, 1)] if d > 1 else face for face in faces]
-    real = [k for k, face in enumerate(faces) if len(face) >= d]
-    return Part(vertices[kept], [faces[k] for k in real], part.across[real])
+    faces = _renamed(part.faces, index, vertices.shape[1])
+    return Part(vertices[kept], list(faces.values()), part.across[list(faces)])
+
+
+def shared_vertices(parts: list[Part]) -> tuple[Array, list[tuple[Array, list[Array]]]]:
+    """One list of points, and each part's vertices and faces as indices into it."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    points = np.concatenate([part.vertices for part in parts])
+    (count, d), sizes = points.shape, [len(part.vertices) for part in parts]
+    reach = _SHARED * np.ptp(points, axis=0).max() + 4 * np.spacing(np.abs(points).max())
+    pairs = KDTree(points).query_pairs(reach, p=np.inf, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
+    names = connected_components(graph, directed=False)[1].astype(np.int64)
+    owns = np.split(names, np.cumsum(sizes)[:-1])
+    for k, (part, own) in enumerate(zip(parts, owns, strict=True)):
+        if len(set(own.tolist())) < len(own) and len(_renamed(part.faces, own, d)) <= d:
+            own[:] = count + sum(sizes[:k]) + np.arange(len(own))  # a sliver keeps its own
+    _, firsts, names[:] = np.unique(names, return_index=True, return_inverse=True)
+    shapes = []
+    for part, own in zip(parts, owns, strict=True):
+        faces = list(_renamed(part.faces, own, d).values())
+        shapes.append((np.array(list(dict.fromkeys(np.concatenate(faces).tolist()))), faces))
+    return points[firsts], shapes
 
 
 def collect_cells(records: list[Record], rows: Array, count: int, frame: Array) -> list[Cell]:

@@ -1,18 +1,26 @@
 """Measured grains from a table or a label image."""
 
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from .errors import name_rows
 from .io import images
 from .io.columns import Columns
+from .io.doubts import is_like_a_grain, wrapping
+from .io.foreign import refuse_other_formats
+from .io.hdf5 import read_hdf5
 from .io.labels import Array, LabelImage, measure_labels
+from .io.matrix import read_matrix
 from .io.neper import read_tesr
+from .io.placing import place
 from .io.reading import reading
 from .io.tables import read_table
+from .io.tiff import read_tiff
 from .io.vtk_reader import read_vti
 from .measures.base import Measure
 from .measures.domains import Box
@@ -21,14 +29,14 @@ from .regions import infer_box, is_stray, mask_measure
 _IMAGES: dict[str, Callable[[Path], LabelImage]] = {
     ".npy": images.read_npy,
     ".png": images.read_png,
-    ".tif": images.read_tiff,
-    ".tiff": images.read_tiff,
+    ".tif": read_tiff,
+    ".tiff": read_tiff,
     ".tesr": read_tesr,
 }
 _CONTAINERS: dict[str, Callable[[Path, str | None], LabelImage]] = {
     ".npz": images.read_npz,
     ".vti": read_vti,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".dream3d"), images.read_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".dream3d"), read_hdf5),
 }
 
 
@@ -46,6 +54,7 @@ class Grains:
     bounds: Array | None = None  # (2, d): the image's corners
     _labels: Array | None = field(default=None, repr=False)  # each row's value in the image
     _inside: Array | None = field(default=None, repr=False)  # set if background is left out
+    warnings: tuple[str, ...] = ()  # what looks wrong
 
     def domain(self) -> Measure:
         """The measure to fit in: the image less its background, or a box inferred from a table."""
@@ -56,41 +65,31 @@ class Grains:
         return mask_measure(self._inside, self.bounds, len(self.ids))
 
 
-def _spacing(given: object, d: int, name: str) -> Array:
-    try:
-        sides = np.array(given, np.float64).ravel()
-    except (TypeError, ValueError):
-        sides = np.empty(0)
-    if len(sides) not in (1, d) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise ValueError(f"{name} must be one positive number or {d}, x first, but is {given}")
-    return np.broadcast_to(sides, d)
-
-
 def _from_image(source: LabelImage, spacing: object, background: int | None) -> Grains:
-    image = source.labels[..., 0] if source.labels.ndim == 4 else source.labels
-    image = image[0] if image.ndim == 3 and len(image) == 1 else image
-    d, notes = image.ndim, []
-    if source.dataset is not None:
-        notes.append(f"the labels are the array {source.dataset}")
-    if spacing is not None:
-        sides = _spacing(spacing, d, "spacing")
-    elif source.spacing is not None:
-        sides = _spacing(source.spacing.ravel()[:d], d, "without --spacing, the file's spacing")
-    else:
-        sides = np.ones(d)
-        notes.append("the file gives no spacing, so lengths are in voxels (see --spacing)")
-    origin = np.zeros(d) if source.origin is None else source.origin.ravel()[:d]
-    if spacing is not None and source.spacing is not None and origin.any():
-        origin = origin * sides / _spacing(source.spacing.ravel()[:d], d, "the file's spacing")
-    if origin.shape != (d,) or not np.isfinite(origin).all():
-        raise ValueError(f"the origin must be {d} finite numbers, but is {origin.tolist()}")
+    image, sides, origin, notes = place(source, spacing)
     background = source.background if background is None else background
+    assumed, background = background is None, background or 0
     labels, counts, centroids = measure_labels(image)
     kept, inside = (labels >= 0) & (labels != background), None
     if not kept.any():
         raise ValueError("the image holds only background")
+    names, doubts, wraps = source.names or {}, list(source.warnings), wrapping(image)
+    wrapped = {axis: np.intersect1d(own, labels[kept]).astype(int) for axis, own in wraps.items()}
+    if periodic := [axis for axis, own in wrapped.items() if len(own)]:
+        ids = [names.get(k, k) for k in np.unique(np.concatenate([*wrapped.values()])).tolist()]
+        doubts.append(
+            f"the image looks periodic along {', '.join(periodic)}, with {name_rows(ids, 'grain')} "
+            "wrapping round it. Cells do not wrap, so such grains and their neighbours fit badly"
+        )
     if not kept.all():
         outside = image == background
+        if assumed and (zero := labels == 0).any():
+            beside = labels[0] < 0 or any(0 in wraps[axis] for axis in periodic)
+            if beside or is_like_a_grain(outside, centroids[zero][0], counts[kept]):
+                doubts.append(
+                    "the label 0 is taken for background, but looks like one more grain. "
+                    "If it is one, give --background -1"
+                )
         if labels[0] < 0:
             outside |= image < 0
         inside = None if is_stray(outside) else np.logical_not(outside, out=outside)
@@ -101,7 +100,6 @@ def _from_image(source: LabelImage, spacing: object, background: int | None) -> 
         )
     if kept.sum() == 1:
         notes.append("there is only one label: a mask needs its grains numbered first")
-    names = source.names or {}
     return Grains(
         origin + centroids[kept] * sides,
         counts[kept] * sides.prod(),
@@ -111,6 +109,7 @@ def _from_image(source: LabelImage, spacing: object, background: int | None) -> 
         bounds=np.array([origin, origin + sides * image.shape[::-1]]),
         _labels=labels[kept],
         _inside=inside,
+        warnings=tuple(doubts),
     )
 
 
@@ -129,16 +128,21 @@ def read_grains(
     dataset: str | None = None,
     spacing: float | Sequence[float] | None = None,
     background: int | None = None,
+    select: str | Mapping[str, object] | None = None,
+    as_image: bool = False,
 ) -> Grains:
     """The centroids, volumes and ids of the grains in a table or a label image.
 
     A table's columns are found by name. ``columns`` gives their roles in order, as in
     ``"id,x,y,area"``, or settles a choice, as in ``"x=XM,y=YM"`` or a dict. An invalid row raises
     ``ValueError`` unless ``skip_invalid`` is set. ``decimal`` is ``"."`` or ``","``, for a table
-    that leaves it open.
+    that leaves it open. ``select`` keeps only the rows with a value, as in ``"Slice=1"`` or a dict.
 
     An image is known by its suffix. ``dataset`` names its array, ``spacing`` is a voxel's side or
     its sides x, y[, z], and ``background`` is the label of no grain: 0 by default, −1 for none.
+    ``as_image`` says that a text file is a matrix of labels.
+
+    Whatever looks wrong gives a ``UserWarning``, and is kept in the result's ``warnings``.
     """
     file = Path(path)
     suffix = file.suffix.lower()
@@ -147,19 +151,34 @@ def read_grains(
     if not isinstance(background, int | np.integer | None):
         raise ValueError(f"background must be a whole number, but is {background!r}")
     with reading(file):
-        if suffix in _IMAGES or suffix in _CONTAINERS:
-            _refuse("an image", columns=columns, decimal=decimal)
+        text = suffix not in _IMAGES and suffix not in _CONTAINERS
+        if text:
+            refuse_other_formats(file)
+        if as_image or not text:
+            _refuse("an image", columns=columns, decimal=decimal, select=select)
             if suffix in _CONTAINERS:
-                return _from_image(_CONTAINERS[suffix](file, dataset), spacing, background)
-            _refuse(f"a {suffix} file", dataset=dataset)
-            return _from_image(_IMAGES[suffix](file), spacing, background)
-        _refuse("a table", dataset=dataset, spacing=spacing, background=background)
-        table = read_table(file, columns, skip_invalid, decimal)
-        return Grains(
-            table.centroids,
-            table.volumes,
-            tuple(table.ids),
-            table.columns,
-            tuple(table.skipped),
-            tuple(table.notes),
-        )
+                source = _CONTAINERS[suffix](file, dataset)
+            else:
+                _refuse(f"a {suffix} file", dataset=dataset)
+                source = _IMAGES.get(suffix, read_matrix)(file)
+            grains = _from_image(source, spacing, background)
+        else:
+            _refuse("a table", dataset=dataset)
+            _refuse(
+                "a table (for a matrix of labels, add --as-image)",
+                spacing=spacing,
+                background=background,
+            )
+            table = read_table(file, columns, skip_invalid, decimal, select)
+            grains = Grains(
+                table.centroids,
+                table.volumes,
+                tuple(table.ids),
+                table.columns,
+                tuple(table.skipped),
+                tuple(table.notes),
+                warnings=tuple(table.warnings),
+            )
+    for doubt in grains.warnings:
+        warnings.warn(f"{file}: {doubt}", stacklevel=2)
+    return grains

@@ -1,7 +1,7 @@
 """What each command does, from its options to its report."""
 
 import math
-import time
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from ..fitting import fit
 from ..grains import Grains, read_grains
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
+from ..kernels.jit import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..progress import showing_steps
@@ -45,14 +46,14 @@ def _given_domain(options: Namespace) -> Measure | None:
     return None
 
 
-def _describe(tess: Tessellation, source: str, started: float) -> Report:
+def _describe(tess: Tessellation, source: str, seconds: float) -> Report:
     lower, upper = tess.measure.bounds.tolist()
     return {
         "cells": len(tess.groups),
         "dimension": tess.measure.dimension,
         "domain": {"kind": tess.measure._kind, "source": source, "lower": lower, "upper": upper},
         "iterations": int(tess.iterations),
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
         "notes": [],
         "warnings": [],
     }
@@ -84,26 +85,30 @@ def _doubts(report: Report) -> list[str]:
 
 
 def _fit(grains: Grains, measure: Measure, source: str, t: float) -> tuple[Tessellation, Report]:
-    started = time.perf_counter()
     with showing_steps("fit"):
-        tess = replace(fit(grains.centroids, grains.volumes, measure, t=t), ids=grains.ids)
-    report = _describe(tess, source, started) | {"t": t} | compare(tess, grains)
-    return tess, report | {"notes": list(grains.notes), "warnings": _doubts(report)}
+        tess, seconds = timed(lambda: fit(grains.centroids, grains.volumes, measure, t=t))
+    tess = replace(tess, ids=grains.ids)
+    report = _describe(tess, source, seconds) | {"t": t} | compare(tess, grains)
+    doubts = [*grains.warnings, *_doubts(report)]
+    return tess, report | {"notes": list(grains.notes), "warnings": doubts}
 
 
 def run_fit(options: Namespace) -> Report:
     """Fit the grains of a file."""
     t, given = as_number(options.t, "--t", 1), _given_domain(options)
     outputs = Outputs(options, options.file)
-    grains = read_grains(
-        options.file,
-        options.columns,
-        skip_invalid=options.skip_invalid,
-        decimal=options.decimal,
-        dataset=options.dataset,
-        spacing=options.spacing,
-        background=options.background,
-    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the report has them
+        grains = read_grains(
+            options.file,
+            options.columns,
+            skip_invalid=options.skip_invalid,
+            decimal=options.decimal,
+            dataset=options.dataset,
+            spacing=options.spacing,
+            background=options.background,
+            select=dict(options.select) or None,
+            as_image=options.as_image,
+        )
     if given is None:
         measure, source = grains.domain(), "inferred" if grains.image is None else "image"
     else:
@@ -141,10 +146,10 @@ def run_generate(options: Namespace) -> Report:
     given, outputs = _given_domain(options), Outputs(options)
     measure = Box([0, 0, 0], [1, 1, 1]) if given is None else given
     outputs.choose_grid(measure, count)
-    volumes, started = _log_normal(count, options.sigma, seed, measure), time.perf_counter()
-    tess = quantize(volumes, measure, seed=seed)
+    volumes = _log_normal(count, options.sigma, seed, measure)
+    tess, seconds = timed(lambda: quantize(volumes, measure, seed=seed))
     source = "default" if given is None else "--box" if options.box else "--cylinder"
-    report = _describe(tess, source, started) | {"sigma": options.sigma, "seed": seed}
+    report = _describe(tess, source, seconds) | {"sigma": options.sigma, "seed": seed}
     report["max_volume_error"] = float(np.abs(tess.volumes.numpy() / volumes - 1).max())
     outputs.write(tess, None, report)
     return report

@@ -8,6 +8,13 @@ from ..errors import ConvergenceError
 from .commands import COMMANDS
 from .options import make_parser
 from .report import as_text, printable
+from .signals import exit_on_signals
+
+_ADVICE = {
+    "fit": "Check the units and the domain (--box, --cylinder), or try a lower --t, such as 5",
+    "generate": "Try a lower --sigma, or another --seed",
+    "demo": "That is a fault in torchlag",
+}
 
 
 def _fail(message: str, status: int = 1) -> int:
@@ -17,6 +24,8 @@ def _fail(message: str, status: int = 1) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The ``torchlag`` command. It returns the exit status."""
+    if arguments is None:  # the process is the command's own
+        exit_on_signals()
     options = make_parser().parse_args(arguments)
     try:
         report = COMMANDS[options.command](options)
@@ -25,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         lines = [json.dumps(report)] if options.json else as_text(report)
         print("\n".join(printable(line, sys.stdout) for line in lines), flush=True)
     except ConvergenceError as error:
-        return _fail(f"{error}. From this command: check the domain and the units, or lower --t")
+        return _fail(f"the solve {error._ending}. {_ADVICE[options.command]}")
     except (ValueError, ImportError) as error:
         return _fail(str(error))
     except OSError as error:

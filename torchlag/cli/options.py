@@ -15,6 +15,12 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e3 for an option
 
 
+def _pair(text: str) -> list[str]:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"give COLUMN=VALUE, as in Slice=1, not {text!r}")
+    return text.split("=", 1)
+
+
 def _add_domain(parser: argparse.ArgumentParser, default: str) -> None:
     add = (
         parser.add_argument_group("domain", f"By default {default}.")
@@ -94,7 +100,16 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="MARK",
         help="the decimal mark, if the table leaves it open",
     )
+    add(
+        "--select",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="COLUMN=VALUE",
+        help="keep only the rows with this value, as Slice=1; repeatable",
+    )
     add = fit.add_argument_group("images").add_argument
+    add("--as-image", action="store_true", help="read a text file as a matrix of labels")
     add("--dataset", metavar="NAME", help="the array of labels in an HDF5, .npz or .vti file")
     add(
         "--spacing", nargs="+", type=float, metavar="N", help="a voxel's side, or its sides x y [z]"

@@ -65,6 +65,8 @@ class Outputs:
             )
         if seen[-1] and ".vti" in self.suffixes:
             report["notes"].append(f"in the .vti, material {len(export.ids)} is the outside")
+        if ".vti" in self.suffixes:
+            report["notes"].append("the .vti keeps these lengths, which DAMASK takes for metres")
         for suffix in sorted(self.suffixes & {".tesr", ".npy", ".tif", ".tiff"}):
             if whole_ids(export.ids, int(suffix == ".tesr")) is None:
                 report["warnings"].append(
@@ -92,4 +94,8 @@ class Outputs:
             suffix, shift = options.plot.suffix.lower(), np.array(report.get("centroid_shift", 0))
             writers[options.plot] = lambda file: write_picture(file, suffix, tess, grains, shift)
         write_whole(writers)
+        if ".vtu" in self.suffixes and whole_ids(export.ids, 0) is None:
+            report["notes"].append(
+                "the .vtu has the ids as text, which VTK reads and meshio does not"
+            )
         report["outputs"] = [str(file) for file in self.files]

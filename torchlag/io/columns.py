@@ -1,28 +1,30 @@
 """Which column of a table holds what, from the names that programs give them."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 
 from ..errors import listing
+from .units import UNIT, fold
 
 SIZES = ("area", "volume", "diameter", "radius")
 ROLES = ("id", "x", "y", "z", *SIZES)
 Columns = str | Sequence[str] | Mapping[str, str] | None
 
-_METRES = {"nm": 1e-9, "um": 1e-6, "micron": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
-_UNIT = r"(?:square |cubic |sq\.? ?)?(nm|um|micron|mm|cm|m|px|pixel|voxel)s?(?:\^?[23])?"
-_SUFFIX = re.compile(rf"(?:[ _/,.]+(?:in )?{_UNIT}\.*|\s*[(\[](?!\d\]|\d\))([^()\[\]]*)[)\]])$")
+_SUFFIX = re.compile(
+    rf"(?:[ _/,.]+(?:in )?(?P<bare>{UNIT})\.*|\s*[(\[](?!\d+[)\]])(?P<held>[^()\[\]]*)[)\]])$"
+)
 _PLACES = (
     "{} centroid{} {}centroid centroids{} center{} {}center centre{} {}centre c{} {}c pos{} {}pos "
-    "position{} {}position {}coordinate {}coord centerofmass{} com{} {}m"
+    "position{} {}position {}coordinate {}coord centerofmass{} com{} {}m "
+    "locationcenter{} areashapecenter{}"
 )
 # Where a table has several names for one role, the earliest here wins.
 _NAMES = {
-    "id": "id grainid featureid featureids grain grainno grainnumber grainnr cellid label name no",
+    "id": "id grainid featureid featureids grain grainno grainnumber grainnr cellid label name no "
+    "objectnumber",
     **{axis: _PLACES.replace("{}", axis) for axis in "xyz"},
-    "area": "area areas grainarea",
-    "volume": "volume volumes grainvolume vol",
+    "area": "area areas grainarea areashapearea",
+    "volume": "volume volumes grainvolume vol featurevolumes areashapevolume",
     "diameter": "diameter diameters equivalentdiameter equivalentdiameters equivalentdiameterarea "
     "equivdiameter graindiameter equivalentcirclediameter diameq eqdiameter ecd esd",
     "radius": "radius radii grainradius equivalentradius eqradius radeq",
@@ -33,35 +35,37 @@ _KNOWN = {
 _NUMBERED = re.compile(r"(x|centroids?|tvecc|position|pos)([0-3])")
 
 
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", name[:200]).casefold().replace("μ", "u").strip()
-
-
-def _key(name: str) -> str:
+def key(name: str) -> str:
     """A name without its case, unit and punctuation. ImageJ's %Area stays apart from Area."""
-    return re.sub(r"[^\w%]|_", "", _SUFFIX.sub("", _fold(name)))
+    return re.sub(r"[^\w%]|_", "", _SUFFIX.sub("", fold(name)))
 
 
-def metres(name: str) -> float | None:
-    """The unit of length in a column's name, if it has one."""
-    suffix = _SUFFIX.search(_fold(name))
-    unit = suffix and re.fullmatch(_UNIT, suffix[1] or suffix[2].strip())
-    return _METRES.get(unit[1]) if unit else None
+def unit_in(name: str) -> str:
+    """The unit that a column's name ends in, which in brackets may be any text; or nothing."""
+    if (suffix := _SUFFIX.search(fold(name))) is None:
+        return ""
+    held = re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", name)
+    return suffix["bare"] or (held[1].strip(" -") if held else "")
 
 
 def is_unit(cell: str) -> bool:
     """Whether a cell holds only a unit, as in a row of them under the header."""
-    return re.fullmatch(rf"{_UNIT}|[(\[].*[)\]]|[-%°]|deg|rad", _fold(cell)) is not None
+    return re.fullmatch(rf"{UNIT}|[(\[].*[)\]]|[-%°]|deg|rad", fold(cell)) is not None
 
 
 def is_known(name: str) -> bool:
     """Whether a name is one for an id, a coordinate or a size."""
-    return _key(name) in _KNOWN or _NUMBERED.fullmatch(_key(name)) is not None
+    return key(name) in _KNOWN or _NUMBERED.fullmatch(key(name)) is not None
+
+
+def is_id(name: str) -> bool:
+    """Whether a name is one for a column of grain numbers. A label or a name may be text."""
+    return key(name) not in ("label", "name") and _KNOWN.get(key(name), ("",))[0] == "id"
 
 
 def is_feature_id(name: str) -> bool:
     """Whether a name is the one with which DREAM.3D heads each section of its tables."""
-    return _key(name) == "featureid"
+    return key(name) == "featureid"
 
 
 def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str]]:
@@ -95,19 +99,20 @@ def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str]]:
 
 def matches(names: Sequence[str], wanted: str) -> list[int]:
     """The columns that a user's name stands for: exactly, or else loosely."""
-    for form in (str.strip, _fold, _key):
+    for form in (str.strip, fold, key):
         if found := [k for k, name in enumerate(names) if form(name) == form(wanted)]:
             return found
     return []
 
 
-def _locate(names: Sequence[str], role: str, wanted: str) -> int:
+def locate(names: Sequence[str], wanted: str, asked: str) -> int:
+    """The one column that a name or a number from 1 stands for. ``asked`` starts a refusal."""
     found = matches(names, wanted)
     if not found and wanted.isdecimal() and int(wanted) > 0:
         return int(wanted) - 1
     if len(found) != 1:
         raise ValueError(
-            f"columns has {role}={wanted}, but {len(found) or 'no'} columns have that name: "
+            f"{asked}, but {len(found) or 'no'} columns have that name: "
             f"give a column's number, from 1, or a name out of: {listing(names, 40) or 'none'}"
         )
     return found[0]
@@ -117,7 +122,7 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     """Coordinates such as X_1, X_2. scikit-image's centroid-0, centroid-1 are in array order."""
     stems: dict[str, list[tuple[int, int]]] = {}
     for place, name in enumerate(names):
-        if found := _NUMBERED.fullmatch(_key(name)):
+        if found := _NUMBERED.fullmatch(key(name)):
             stems.setdefault(found[1], []).append((int(found[2]), place))
     if len(stems) != 1:
         return {}
@@ -129,7 +134,7 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
         return {}  # DREAM.3D counts from 0, so x is missing
     if stem == "centroid" and numbers[0] == 0:
         first = names[places[0]]
-        if "-" not in first and not any(_key(name) == "label" for name in names):
+        if "-" not in first and not any(key(name) == "label" for name in names):
             raise ValueError(
                 f"{first!r} may be x, or the first axis of an array: "
                 "say which with --columns x=NAME,y=NAME"
@@ -138,14 +143,19 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     return dict(zip("xyz", places, strict=False))
 
 
+def lacks_size(names: Sequence[str]) -> bool:
+    """Whether no column has the name of a size."""
+    return not any(_KNOWN.get(key(name), ("",))[0] in SIZES for name in names)
+
+
 def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int]) -> dict[str, int]:
     """The places of the id, the coordinates and one size. ``unfit`` columns make poor ids."""
-    roles = {role: _locate(names, role, wanted) for role, wanted in chosen.items()}
+    roles = {role: locate(names, to, f"columns has {role}={to}") for role, to in chosen.items()}
     if len(set(roles.values())) < len(roles):
         raise ValueError("columns gives one column two roles")
     ranked: dict[str, list[tuple[int, int]]] = {}
     for place, name in enumerate(names):
-        role, rank = _KNOWN.get(_key(name), ("", 0))
+        role, rank = _KNOWN.get(key(name), ("", 0))
         if not name and place not in unfit:
             role, rank = "id", 50 + place  # ImageJ and pandas give their row numbers no name
         if role and place not in roles.values():
@@ -171,11 +181,16 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
         free = ["" if place in taken else name for place, name in enumerate(names)]
         roles = _numbered_axes(free) | roles
     sizes = ("volume", "diameter", "radius", "area") if "z" in roles else SIZES
-    if any(_key(name) == "centroid2" for name in names) and "volume" not in ranked:
+    if any(key(name) == "centroid2" for name in names) and "volume" not in ranked:
         sizes = SIZES  # scikit-image calls a volume "area"
     for role in sizes:
         if not roles.keys() & SIZES:
             take(role)
+    return roles
+
+
+def check_roles(roles: Mapping[str, int], names: Sequence[str]) -> None:
+    """Refuse roles that lack the centroids or a size."""
     lacks = {}
     if not roles.keys() >= {"x", "y"}:
         lacks["the centroids"] = "x=NAME,y=NAME"
@@ -189,4 +204,3 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
             f"Name the right ones with --columns {','.join(lacks.values())}, "
             "or export the table again with them"
         )
-    return roles

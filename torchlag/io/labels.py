@@ -1,7 +1,7 @@
 """Label images in memory, and the grains in them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,12 @@ class LabelImage:
     labels: Array
     spacing: Array | None = None  # x, y[, z]
     origin: Array | None = None  # the lower corner of the first voxel
-    background: int = 0
+    background: int | None = None  # where the format says what it is
     names: dict[int, str] | None = None  # the labels' ids, where the file lists them
     dataset: str | None = None
+    unit: str | None = None  # of the spacing and the origin
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def slabs(image: Array) -> Iterator[slice]:

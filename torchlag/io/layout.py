@@ -3,17 +3,23 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from .columns import is_feature_id, is_known, is_unit, matches
+from .columns import is_feature_id, is_id, is_known, is_unit, matches
 from .numbers import is_number
 from .text import SPACES, split_line
+from .units import UNIT, fold
 
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")  # but not Excel's #N/A or #DIV/0!
-_EDAX_COLUMN = re.compile(r"#\s*Column\s+(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*:\s*(.*)", re.IGNORECASE)
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")  # but not Excel's #N/A or #DIV/0!
+# A spreadsheet may have spread the words over cells, and taken "4:" for the time 04:00.
+_EDAX_COLUMN = re.compile(
+    r"#\s*Column\s+(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*:(?:00)?(?::00)?\s*(.*)", re.IGNORECASE
+)
+_COUNTED = re.compile(r"(.+)\((\d{1,3})\)")  # MIDAS's OrientMat(9) stands over nine columns
 _EDAX_NAMES = {
     "integer identifying grain": ["Grain ID"],
     "average position": ["x", "y"],
+    "x y": ["x", "y"],
     "area of grain": ["Area"],
     "diameter of grain": ["Diameter"],
 }
@@ -29,20 +35,22 @@ class Layout:
     width: int  # the cells in a full row
     comments: bool = True  # false where the rows' own ids start with #
     sections: bool = False  # DREAM.3D follows its grains with lists of their neighbours
+    units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
+    fault: str | None = None  # why the header's names cannot be matched to the columns
 
     def is_comment(self, cell: str) -> bool:
         """Whether a row that starts with this cell is a comment."""
-        return self.comments and _COMMENT.match(cell) is not None
+        return self.comments and COMMENT.match(cell) is not None
 
 
 def _count_numbers(cells: Sequence[str]) -> int:
     return sum(map(is_number, cells))
 
 
-def _find_delimiter(lines: Sequence[str]) -> str:
+def find_delimiter(lines: Sequence[str]) -> str:
     """The first delimiter that gives a typical row three numbers, or else the most."""
     rows = [line for line in lines if re.search(r"\d", line)]
-    rows = ([line for line in rows if not _COMMENT.match(line)] or rows)[-50:]
+    rows = ([line for line in rows if not COMMENT.match(line)] or rows)[-50:]
 
     def score(delimiter: str) -> int:
         return sum(min(_count_numbers(split_line(row, delimiter)), 3) for row in rows)
@@ -51,20 +59,22 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     return next(d for d, found in scores.items() if found >= 0.8 * max(scores.values()))
 
 
-def _edax_names(lines: Sequence[str]) -> list[str]:
-    """An EDAX OIM grain file describes its columns in prose, one comment each."""
-    names: dict[int, str] = {}
-    for found in filter(None, map(_EDAX_COLUMN.match, lines)):
-        text = found[3].strip()
-        known = next((n for key, n in _EDAX_NAMES.items() if text.lower().startswith(key)), [])
-        for k, place in enumerate(range(int(found[1]), int(found[2] or found[1]) + 1)):
-            names[place] = known[k] if k < len(known) else text
-    return [names.get(place, "?") for place in range(1, max(names, default=0) + 1)]
+def _edax_columns(lines: Sequence[str]) -> list[tuple[str, str]]:
+    """The names and units in an EDAX OIM grain file, which describes each column in a comment."""
+    columns: dict[int, tuple[str, str]] = {}
+    for line in lines:
+        if found := _EDAX_COLUMN.match(" ".join(re.sub(r'[,;|"]', " ", line).split())):
+            text = found[3]
+            known = next((n for key, n in _EDAX_NAMES.items() if text.lower().startswith(key)), [])
+            unit = named[1] if (named := re.search(rf" in ({UNIT})\b", fold(text))) else ""
+            for k, place in enumerate(range(int(found[1]), int(found[2] or found[1]) + 1)):
+                columns[place] = known[k] if k < len(known) else text, unit
+    return [columns.get(place, ("?", "")) for place in range(1, max(columns, default=0) + 1)]
 
 
 def _header_names(line: str, delimiter: str, width: int) -> list[str]:
     """A line's cells as names. Between spaces, a name may have spaces of its own."""
-    mark = _COMMENT.match(line)
+    mark = COMMENT.match(line)
     names = split_line(line[mark.end() :] if mark else line, delimiter)
     if delimiter != SPACES:
         spaced = len(names) == 1 and mark is not None
@@ -84,19 +94,53 @@ def _header_names(line: str, delimiter: str, width: int) -> list[str]:
     return joined
 
 
+def _align(layout: Layout, body: list[list[str]], width: int, line: int) -> None:
+    """Match a header to rows of another width, or else give up its names and say why."""
+    names = layout.names
+    ends = [max(k + 1 for k, cell in enumerate(row) if is_number(cell)) for row in body]
+    end, count = Counter(ends).most_common(1)[0] if ends else (0, 0)
+    spread: list[str] = []
+    for name in names[: max(k + 1 for k, name in enumerate(names) if name)]:
+        found = _COUNTED.fullmatch(name)
+        spread += [f"{found[1]}_{k + 1}" for k in range(int(found[2]))] if found else [name]
+    if len(spread) == end and not set(spread) <= set(names):
+        layout.names, layout.width = spread, end
+        return
+    if layout.delimiter == SPACES and len(names) > width:
+        advice = "quote the names that have spaces, part the columns with commas or tabs"
+    elif end > len(names) and count >= 0.8 * len(body):
+        # R and ImageJ give no name to a first column of row numbers.
+        numbered = [row[0] for row in body[:3]] == ["1", "2", "3"] and layout.delimiter != ","
+        if numbered and end == len(names) + 1 and not is_id(names[0]):
+            layout.names, layout.width = ["", *names], end
+            return
+        advice = "give each column a name"
+    else:
+        return
+    layout.names, layout.width = [], width
+    layout.fault = (
+        f"line {line} has {len(names)} names, but the rows have {width} cells, so which is which "
+        f"is unknown: {advice}, or give the roles in order, as in --columns id,_,x,y,area"
+    )
+
+
 def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
     """The layout of a table that starts with these lines. The user asked for the names wanted."""
-    delimiter = _find_delimiter(lines)
+    delimiter = find_delimiter(lines)
     rows = [split_line(line, delimiter) for line in lines]
     counts = [_count_numbers(row) for row in rows]
     numeric = [k for k, count in enumerate(counts) if count >= 2]
-    full = [k for k in numeric if not _COMMENT.match(lines[k])]
+    full = [k for k in numeric if not COMMENT.match(lines[k])]
     comments = bool(full)
     if not (full := full or numeric):
         raise ValueError("found no rows of numbers: a table needs a centroid and a size per grain")
     width = Counter(len(rows[k]) for k in full).most_common(1)[0][0]
-    if names := _edax_names(lines[: full[0]]):
-        return Layout(delimiter, full[0], names, max(width, len(names)))
+    if columns := _edax_columns(lines[: full[0]]):
+        if not any(rows[k][0] for k in full):  # a spreadsheet made a cell of the indent
+            columns.insert(0, ("?", ""))
+        names, units = (list(each) for each in zip(*columns, strict=True))
+        width = max(width, len(names))
+        return Layout(delimiter, full[0], names, width, units=dict(enumerate(units)))
 
     # The header is the line with the most known names, above the first row of the usual kind.
     usual = Counter(counts[k] for k in full).most_common(1)[0][0]
@@ -117,7 +161,7 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         start = next(
             k
             for k, row in enumerate(rows)
-            if k == full[0] or (len(row) == width and counts[k] and not _COMMENT.match(lines[k]))
+            if k == full[0] or (len(row) == width and counts[k] and not COMMENT.match(lines[k]))
         )
         above = [k for k in range(start) if any(rows[k])]
         names = _header_names(lines[above[-1]], delimiter, width) if above else []
@@ -125,7 +169,8 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
 
     layout = Layout(delimiter, header + 1, names, len(names), comments)
     below = rows[header + 1] if header + 1 < len(rows) else []
-    if any(below) and all(is_unit(cell) or not cell for cell in below):
+    written = [is_unit(cell) for cell in below if cell]
+    if written and (all(written) or (sum(written) >= 2 and not counts[header + 1])):
         if len(below) == len(names):
             units = [cell.strip("()[]-") for cell in below]
             layout.names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=True)]
@@ -135,19 +180,5 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
     if any(map(is_feature_id, names)):
         layout.sections = True
         return layout
-    if delimiter == SPACES and len(names) > width:
-        raise ValueError(
-            f"line {header + 1} has {len(names)} names, but the rows have {width} cells: "
-            "quote the names that have spaces, or part the columns with commas or tabs"
-        )
-    body = [rows[k] for k in full if k > header]
-    if all(len(row) == len(names) + 1 and is_number(row[-1]) for row in body) and body:
-        # R and ImageJ give no name to a first column of row numbers.
-        if [row[0] for row in body[:3]] == ["1", "2", "3"] and delimiter != ",":
-            layout.names, layout.width = ["", *names], len(names) + 1
-        else:
-            raise ValueError(
-                f"line {header + 1} has {len(names)} names, but every row has one cell more: "
-                "add the missing name"
-            )
+    _align(layout, [rows[k] for k in full if k > header], width, header + 1)
     return layout

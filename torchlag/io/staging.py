@@ -3,15 +3,31 @@
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 Writer = Callable[[BinaryIO], object]
+_drafts: set[Path] = set()
 
 
-def _draft_beside(path: Path) -> Path:
-    return path.with_name(f".torchlag-{secrets.token_hex(8)}.part")
+@contextmanager
+def _draft_beside(path: Path) -> Iterator[Path]:
+    """A hidden name in the same folder. Whatever has it at the end is removed."""
+    draft = path.with_name(f".torchlag-{secrets.token_hex(8)}.part")
+    _drafts.add(draft)
+    try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+        _drafts.remove(draft)
+
+
+def discard_drafts() -> None:
+    """Remove the files being written, for a process that is about to end."""
+    for draft in tuple(_drafts):
+        draft.unlink(missing_ok=True)
 
 
 def check_writable(path: Path) -> None:
@@ -24,9 +40,8 @@ def check_writable(path: Path) -> None:
             raise ValueError(f"cannot write {path}: it is a folder or a device")
         if target.exists() and not os.access(target, os.W_OK):
             raise ValueError(f"cannot write {path}: it is read-only")
-        draft = _draft_beside(target)
-        draft.touch(exist_ok=False)
-        draft.unlink()
+        with _draft_beside(target) as draft:
+            draft.touch(exist_ok=False)
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}") from error
 
@@ -34,10 +49,10 @@ def check_writable(path: Path) -> None:
 def write_whole(writers: Mapping[Path, Writer]) -> None:
     """Write each file as a draft in its own folder, and rename them once all are on the disk."""
     drafts: dict[Path, Path] = {}
-    try:
+    with ExitStack() as stack:
         for path, write in writers.items():
             target = Path(os.path.realpath(path))
-            drafts[target] = _draft_beside(target)
+            drafts[target] = stack.enter_context(_draft_beside(target))
             try:
                 with drafts[target].open("xb") as file:
                     write(file)
@@ -50,6 +65,3 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
                 raise OSError(error.errno, cause, str(path)) from error
         for target, draft in drafts.items():
             draft.replace(target)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -12,12 +13,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import listing, name_rows
-from .columns import SIZES, Columns, find_roles, is_feature_id, metres, parse_choice
+from .columns import (
+    SIZES,
+    Columns,
+    check_roles,
+    find_roles,
+    is_feature_id,
+    lacks_size,
+    parse_choice,
+    unit_in,
+)
+from .foreign import LABEL_MATRIX, is_label_matrix, refuse_pixels
 from .layout import Layout, find_layout
 from .numbers import Notation, find_notations, is_number
-from .text import SPACES, open_text, split_rows, unquoted
-
-Row = tuple[int, list[str]]  # a line number, and the cells
+from .selection import Selection, check_one_image, image_columns, parse_selection, selected
+from .text import SPACES, Row, open_text, split_rows, unquoted
+from .units import conversions, power
 
 _HEAD = 2000  # the lines from which the layout and the notation are judged
 _CHUNK = 4096
@@ -39,6 +50,7 @@ class Table:
     columns: dict[str, str]
     skipped: list[int]
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def _first_section(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
@@ -125,7 +137,13 @@ def _convert(
 def _choose_roles(
     layout: Layout, head: list[Row], places: dict[str, int], named: dict[str, str]
 ) -> dict[str, int]:
+    by_place = bool(places or named) and all(name.isdecimal() for name in named.values())
+    if layout.fault and not by_place:
+        raise ValueError(layout.fault)
+    rows = [cells for _, cells in head]
     if not (places or named or layout.names):
+        if is_label_matrix(rows):
+            raise ValueError(LABEL_MATRIX)
         raise ValueError(
             f"the table has no header, so nothing says what its {layout.width} columns hold. "
             "Name them in order, as in --columns id,x,y,area or --columns x,y,z,volume"
@@ -137,23 +155,37 @@ def _choose_roles(
         if unnamed or not cells or len(set(cells)) < len(cells):
             unfit.add(place)
     roles = places or find_roles(layout.names, named, unfit)
-    if (last := max(roles.values())) >= layout.width:
+    if (last := max(roles.values(), default=0)) >= layout.width:
         raise ValueError(f"columns asks for column {last + 1}, but the table has {layout.width}")
+    if roles.keys() >= {"x", "y"}:
+        if not layout.names and is_label_matrix(rows, roles["x"], roles["y"]):
+            raise ValueError(LABEL_MATRIX)
+        if lacks_size(layout.names) and ("id" in roles or not (places or named)):
+            x, y, *ids = (_column(head, roles[role]) for role in ("x", "y", "id") if role in roles)
+            refuse_pixels(layout.names, x, y, ids[0] if ids else [])
+    check_roles(roles, layout.names)
     return roles
 
 
-def _to_grains(values: NDArray[Any], table: Table) -> None:
+def _to_grains(values: NDArray[Any], table: Table, units: dict[str, str]) -> None:
     """Fill in centroids and volumes, in the unit of x, from the columns as they were written."""
-    roles = [role for role in table.columns if role != "id"]
+    roles = list(units)
     size, d = roles[-1], len(roles) - 1
     if d == 3 and len(values) > 1 and np.ptp(values[:, 2]) == 0:
         table.notes.append(f"every z is {values[0, 2]:g}, so the grains are taken as 2D")
         d = 2
-    unit = metres(table.columns["x"])
-    for k, role in enumerate(roles):
-        if unit and (own := metres(table.columns[role])) and own != unit:
-            values[:, k] *= (own / unit) ** (d if role in ("area", "volume") else 1)
-            table.notes.append(f"{table.columns[role]} is converted to the unit of x")
+    used = {role: table.columns[role] for role in [*roles[:d], size]}
+    try:
+        factors, notes = conversions({name: units[role] for role, name in used.items()})
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. Write it as one of Å, nm, um, mm, cm, m and inch, or take it out of the "
+            "header if both are in one unit"
+        ) from None
+    table.notes += notes
+    for role, name in used.items():
+        exponent = (power(units[role]) or d) if role in ("area", "volume") else 1
+        values[:, roles.index(role)] *= factors.get(name, 1.0) ** exponent
     table.centroids, table.volumes = values[:, :d].copy(), values[:, -1].copy()
     if size in ("diameter", "radius"):
         radii = table.volumes / (2 if size == "diameter" else 1)
@@ -162,7 +194,9 @@ def _to_grains(values: NDArray[Any], table: Table) -> None:
         table.notes.append(f"the grains are 3D, so {table.columns[size]} is taken as a volume")
 
 
-def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | None) -> Table:
+def read_table(
+    path: Path, columns: Columns, skip_invalid: bool, decimal: str | None, select: Selection
+) -> Table:
     """Read a table in one pass, holding only the columns in use."""
     places, named = parse_choice(columns)
     with open_text(path) as file:
@@ -172,8 +206,12 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
         passed: list[int] = []
         body = split_rows(chain(lines[layout.start :], source), layout.delimiter, layout.start + 1)
         rows = _grain_rows(body, layout, passed)
+        if choice := parse_selection(select, layout.names):
+            rows = selected(rows, choice)
         chunk = list(islice(rows, _CHUNK))
         roles = _choose_roles(layout, chunk, places, named)
+        marks = image_columns(layout.names, roles, chunk[0][1] if chunk else [])
+        images: dict[int, list[str]] = {place: [] for place in marks}
         numeric = [role for role in ("x", "y", "z", *SIZES) if role in roles]
         numbers = [number for number, _ in chunk]
         samples = [list(zip(numbers, _column(chunk, roles[r]), strict=True)) for r in numeric]
@@ -181,6 +219,10 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
         notations = dict(zip(numeric, found, strict=True))
         blocks, kept, reasons, seen = [], [], [], 0
         table = Table(np.empty(0), np.empty(0), [], {}, [])
+        if layout.names[-1:] == [""] and all(map(is_number, _column(chunk, layout.width - 1))):
+            table.warnings.append(
+                "the last column has numbers but no name: check that each name is over its column"
+            )
         while chunk:
             values, faults = _convert(chunk, layout, roles, notations)
             if "id" in roles:
@@ -190,6 +232,10 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
                 ids = [str(seen + k + 1) for k in range(len(chunk))]
             # Tuples, since the garbage collector would walk one long list again and again.
             kept.append(tuple(name for k, name in enumerate(ids) if k not in faults))
+            for place, own in images.items():
+                own += [
+                    sys.intern(c) for k, c in enumerate(_column(chunk, place)) if k not in faults
+                ]
             table.skipped += [chunk[k][0] for k in sorted(faults)]
             reasons += [f"line {chunk[k][0]} {faults[k]}" for k in sorted(faults)]
             del reasons[3:]
@@ -206,7 +252,10 @@ def read_table(path: Path, columns: Columns, skip_invalid: bool, decimal: str | 
     for role in ["id"] * ("id" in roles) + numeric:
         name = layout.names[roles[role]] if roles[role] < len(layout.names) else ""
         table.columns[role] = name or f"column {roles[role] + 1}"
-    _to_grains(np.concatenate(blocks), table)
+    units = {role: layout.units.get(roles[role], unit_in(table.columns[role])) for role in numeric}
+    _to_grains(np.concatenate(blocks), table, units)
+    for place, own in images.items():
+        table.warnings += check_one_image(layout.names[place], own, table.centroids)
     if passed:
         table.notes.append(f"passed over comments or headers in {name_rows(passed, 'line')}")
     above = [k + 1 for k, line in enumerate(lines[: layout.start]) if line.strip()]

@@ -1,6 +1,5 @@
 """A text file of unknown origin, as numbered rows of cells."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
@@ -10,57 +9,39 @@ from typing import TextIO
 
 from . import limits
 
+Row = tuple[int, list[str]]  # a line number, and the cells
+
 SPACES = " "  # as a delimiter, any run of white space
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _WHOLE_LINE = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
-def _encodings(start: bytes) -> list[str]:
-    """The encodings to try, in turn."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return [encoding]
-    for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if len(high) / 2 < high.count(0) >= 0.9 * start.count(0):
-            return [encoding]
-    if b"\0" in start or start.startswith(b"PK\3\4"):
-        raise ValueError(
-            "this is neither text nor an image with a known suffix. "
-            "Save a spreadsheet as CSV, and unpack an archive"
-        )
-    return ["utf-8-sig", "cp1252", "latin-1"]
-
-
-def _measure(file: TextIO) -> None:
+def _measure(path: Path) -> None:
     """Refuse too many lines, or too long a line, in one quick pass."""
     lines = 0
-    while block := file.read(limits.LONGEST_LINE):
-        ends = block.count("\n")
-        lines += ends
-        if lines > limits.MOST_ROWS:
-            raise ValueError(f"the table has more than the {limits.MOST_ROWS:,} lines allowed")
-        if not ends and len(block) == limits.LONGEST_LINE:
-            raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} characters")
+    with path.open("rb") as file:
+        while block := file.read(limits.LONGEST_LINE):
+            ends = max(block.count(b"\n"), block.count(b"\r"))
+            lines += ends
+            if lines > limits.MOST_ROWS:
+                raise ValueError(f"the file has more than the {limits.MOST_ROWS:,} lines allowed")
+            if not ends and len(block) == limits.LONGEST_LINE:
+                raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} characters")
 
 
 def open_text(path: Path) -> TextIO:
-    """Open a table that is within the limits, in the encoding that it has."""
-    with path.open("rb") as raw:
-        encodings = _encodings(raw.read(4096))
-    for encoding in encodings:
-        try:
-            with path.open(encoding=encoding) as file:
-                _measure(file)
-        except UnicodeError:
-            continue
-        return path.open(encoding=encoding)
-    raise ValueError(f"the text starts as {encodings[0]}, but is damaged or cut short")
+    """Open a text file that is within the limits, in the encoding that it has."""
+    import chardet
+
+    _measure(path)
+    content = path.read_bytes().rstrip(b"\x1a")  # DOS's mark for the end is no part of the text
+    encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)[
+        "encoding"
+    ]
+    if encoding is None:
+        raise ValueError("this is neither text nor an image with a known suffix")
+    return path.open(encoding=encoding, errors="replace")
 
 
 def unquoted(lines: Iterator[str]) -> Iterator[str]:
@@ -86,7 +67,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def split_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:
+def split_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Row]:
     """Each row's line number, from ``first``, and its cells. A quoted cell may span lines."""
     source = enumerate(lines, first)
     for number, line in source:

@@ -29,12 +29,13 @@ def _packed(content: memoryview) -> str:
 
 
 def _array(name: str, values: Array) -> str:
+    """DAMASK's solver takes the whole of the line after the tag for the data."""
     values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     kind = values.dtype.name.capitalize().replace("Uint", "UInt")
     components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
     return (
         f'<DataArray type="{kind}" Name="{name}"{components} NumberOfTuples="{len(values)}" '
-        f'format="binary">{_packed(values.reshape(-1).view(np.uint8).data)}</DataArray>'
+        f'format="binary">\n{_packed(values.reshape(-1).view(np.uint8).data)}\n</DataArray>'
     )
 
 
@@ -69,26 +70,29 @@ def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) -
 
 def write_vtu(
     file: BinaryIO,
-    parts: Sequence[tuple[int, Array, Sequence[Array]]],
+    points: Array,
+    parts: Sequence[tuple[Array, Sequence[Array]]],
+    rows: Array,
     volumes: Array,
     ids: Sequence[str],
 ) -> None:
-    """Convex parts, each given as its row, its vertices and its faces."""
-    rows = np.array([row for row, _, _ in parts])
-    points = np.concatenate([vertices for _, vertices, _ in parts])
-    ends, d = np.cumsum([len(vertices) for _, vertices, _ in parts]), points.shape[1]
+    """Convex parts in these rows, each given as its vertices and faces, which index the points."""
+    d = points.shape[1]
+    if d == 3:  # meshio groups polyhedra by their vertices, and expects the fewest first
+        order = np.argsort([len(vertices) for vertices, _ in parts], kind="stable")
+        parts, rows = [parts[k] for k in order], rows[order]
     cells = [
-        _array("connectivity", np.arange(len(points))),
-        _array("offsets", ends),
+        _array("connectivity", np.concatenate([vertices for vertices, _ in parts])),
+        _array("offsets", np.cumsum([len(vertices) for vertices, _ in parts])),
         _array("types", np.full(len(parts), (_LINE, _POLYGON, _POLYHEDRON)[d - 1], np.uint8)),
     ]
     if d == 3:
         stream: list[int] = []
         stream_ends = []
-        for (_, vertices, faces), end in zip(parts, ends, strict=True):
+        for _, faces in parts:
             stream.append(len(faces))
             for face in faces:
-                stream += [len(face), *(face + (end - len(vertices))).tolist()]
+                stream += [len(face), *face.tolist()]
             stream_ends.append(len(stream))
         cells += [_array("faces", np.array(stream)), _array("faceoffsets", np.array(stream_ends))]
     body = [f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(parts)}">']

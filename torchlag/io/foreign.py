@@ -1,0 +1,79 @@
+"""Files that get taken for tables of grains: what each is, and how to get grains from it."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+_SEGMENT = (
+    "with an orientation for each pixel and no grains yet. Segment it first, for instance with "
+    "MTEX's calcGrains or with orix, and save each grain's x, y and area as a table, or each "
+    "pixel's grain as a label image"
+)
+# What the start of such a file holds.
+_KINDS = {
+    rb"(?s)\A#(?!.*identifying grain).*\b(GRID:\s*(Sqr|Hex)Grid|TEM_PIXperUM)": "a raw EBSD map "
+    f"(.ang), {_SEGMENT}",
+    rb"\AChannel Text File": f"a raw EBSD map (.ctf), {_SEGMENT}",
+    rb"\A# vtk DataFile": "a legacy VTK file. If it holds a grid of labels, open it with "
+    "grid = pyvista.read(FILE), save numpy.save('labels.npy', grid.cell_data[NAME].reshape("
+    "[n - 1 for n in grid.dimensions[::-1]])), and fit labels.npy with --spacing",
+    rb'<VTKFile[^>]*"ImageData"': "a VTK image: give it the suffix .vti",
+    rb"<VTKFile": "a VTK mesh. Of VTK's files only images (.vti) are read, so save each grain's "
+    "centroid and volume as a table",
+    rb"(?m)^#UBI:": "an ImageD11 map, which has no column of sizes. Make a table with the header "
+    "x,y,z,volume from each grain's #translation and, for a volume in proportion, the mean in its "
+    "#intensity_info",
+    rb"\A\*\*\*tess": "a Neper tessellation. Run neper -T -loadtess FILE -format tesr -o cells, "
+    "and fit cells.tesr",
+    rb"\A\*\*\*tesr": "a Neper raster: give it the suffix .tesr",
+    rb"\A\$MeshFormat": "a Gmsh mesh: save each grain's centroid and volume as a table",
+    rb"\AMATLAB \d": "a MATLAB file: save a table with writetable, or a label image with "
+    "writematrix and fit that with --as-image",
+    rb"\A\x89HDF": "an HDF5 file. If it holds a label image, give it the suffix .h5",
+    rb"\A(PK\x03\x04|\x1f\x8b|\xd0\xcf\x11\xe0)": "a workbook or an archive: save a spreadsheet "
+    "as CSV, and unpack an archive",
+}
+_EULER = re.compile(r"phi_?1|euler_?1", re.IGNORECASE)
+
+LABEL_MATRIX = (
+    "this looks like a label image, with a grain's number for each pixel, and not like a table of "
+    "grains: read it with --as-image"
+)
+
+
+def refuse_other_formats(path: Path) -> None:
+    """Name a format that is known by its start, whatever its suffix."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    for pattern, kind in _KINDS.items():
+        if re.search(pattern, start):
+            raise ValueError(f"this is {kind}")
+
+
+def is_label_matrix(rows: Sequence[Sequence[str]], x: int = 0, y: int = 1) -> bool:
+    """Whether rows are whole numbers that mostly equal their neighbours, as do columns x and y."""
+    try:
+        values = np.array([row for row in rows[:100] if len(row) == len(rows[0])], np.float64)
+    except ValueError:
+        return False
+    if len(values) < 2 or values.shape[1] <= max(x, y, 4) or (values % 1 > 0).any():
+        return False
+    across, down = values[:, 1:] == values[:, :-1], values[1:] == values[:-1]
+    paired = (x, y) == (0, 1) or across[:, min(x, y)].mean() > 0.5
+    return bool(paired and across.mean() > 0.5 and down.mean() > 0.5)
+
+
+def refuse_pixels(names: Sequence[str], x: list[str], y: list[str], ids: list[str]) -> None:
+    """Refuse rows that lie on a grid, square or hexagonal, and share grains or lack them."""
+    if len(x) < 8 or len(set(x)) * len(set(y)) > 2.5 * len(x):
+        return
+    if ids and len(set(ids)) <= len(ids) / 2:
+        raise ValueError(
+            "this has a row for each pixel, not for each grain: its x and y lie on a grid, and its "
+            "ids repeat. Make a table with a row for each id, in which x and y are the means of "
+            "its pixels, and area is their number times a pixel's area"
+        )
+    if not ids and any(map(_EULER.match, names)):
+        raise ValueError(f"this looks like a raw EBSD map, {_SEGMENT}")

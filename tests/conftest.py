@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+import torchlag as tl
+
 
 @pytest.fixture(scope="session")
 def shared(pytestconfig):
@@ -18,3 +20,15 @@ def shared(pytestconfig):
 def rng():
     torch.manual_seed(0)
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """``read_grains`` of a file with this text or these bytes."""
+
+    def read(content, *arguments, **options):
+        path = tmp_path / "grains.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return tl.read_grains(path, *arguments, **options)
+
+    return read

@@ -1,14 +1,20 @@
 """The command, as a user runs it."""
 
+import functools
 import io
 import json
 import os
+import re
+import signal
 import subprocess
 import sys
+import sysconfig
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.testing import assert_allclose
 from PIL import Image
 
@@ -127,6 +133,89 @@ def test_ctrl_c_while_writing_leaves_nothing(capsys, monkeypatch):
     monkeypatch.setattr("torchlag.cli.outputs.write_picture", interrupt)
     assert main(["fit", "in.csv", "-o", "a.csv", "--plot", "a.png"]) == 130
     assert os.listdir() == ["in.csv"]
+
+
+def interrupted(command, ready, number, **variables):
+    """The status and the messages of a command that gets a signal once it is ready for it."""
+    environment = os.environ | {"PYTHONPATH": str(Path(tl.__file__).parents[1])} | variables
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment,
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # a background job ignores some
+    ) as process:
+        while not ready(process):
+            assert process.poll() is None
+        process.send_signal(number)
+        return process.stderr.read(), process.wait()
+
+
+@pytest.mark.parametrize("script", [False, True])
+def test_ctrl_c_during_the_imports_gives_one_line(script):
+    start = [Path(sysconfig.get_path("scripts"), "torchlag")]
+    messages, status = interrupted(
+        [*(start if script else [sys.executable, "-m", "torchlag"]), "demo"],
+        lambda process: "torch._utils" in process.stderr.readline(),
+        signal.SIGINT,
+        PYTHONPROFILEIMPORTTIME="1",
+    )
+    assert (status, "Traceback" in messages) == (130, False)
+    assert messages.endswith("torchlag: error: interrupted\n")
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGINT])
+def test_a_signal_while_writing_leaves_no_draft(number):
+    code = (
+        "import time; from torchlag.cli import main, outputs\n"
+        "outputs.write_picture = lambda *_: (open('writing', 'w'), time.sleep(100)); main.main()"
+    )
+    command = [sys.executable, "-c", code, "fit", "in.csv", "-o", "a.csv", "--plot", "a.png"]
+    _, status = interrupted(command, lambda _: time.sleep(0.05) or Path("writing").exists(), number)
+    assert (status, sorted(os.listdir())) == (128 + number, ["in.csv", "writing"])
+
+
+def test_a_program_that_imports_torchlag_keeps_its_signals():
+    code = "import signal, torchlag; assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL"
+    subprocess.run([sys.executable, "-c", code, "torchlag"], check=True)
+
+
+@pytest.mark.parametrize(("line", "call"), [("fit in.csv", "fit"), ("generate 9", "quantize")])
+def test_a_failed_solve_advises_only_the_commands_options(capsys, monkeypatch, line, call):
+    monkeypatch.setattr(commands, call, functools.partial(getattr(tl, call), max_iter=1))
+    assert main(line.split()) == 1
+    message = capsys.readouterr().err
+    assert "used all its 1 steps" in message
+    assert not re.search("max_iter|tol|separation|on_failure", message)
+    with pytest.raises(SystemExit):
+        main([line.split()[0], "--help"])
+    advised = set(re.findall(r"--\w+", message))
+    assert advised
+    assert advised <= set(re.findall(r"--\w+", capsys.readouterr().out))
+
+
+def test_seconds_leave_out_the_compiler(run, monkeypatch):
+    clock = [0.0]
+
+    def fit(*arguments, **options):
+        clock[0] += 2
+        with global_compiler_lock:
+            clock[0] += 30
+        return tl.fit(*arguments, **options)
+
+    monkeypatch.setattr(commands, "fit", fit)
+    for name in ("time.perf_counter", "numba.core.event.timer"):
+        monkeypatch.setattr(name, lambda: clock[0])
+    assert run("fit in.csv")["seconds"] == 2
+
+
+def test_the_readers_options_and_warnings_reach_the_command(run):
+    Path("two.csv").write_text("x,y,area,Slice\n1,1,2,1\n2,1,2,1\n3,1,2,1\n1,1,2,2\n2,1,2,2\n")
+    assert run("fit two.csv --select Slice=2")["cells"] == 2
+    Path("labels.txt").write_text("0 0 1 1\n2 2 3 3\n")
+    assert "--background -1" in run("fit labels.txt --as-image")["warnings"][0]
+    report = run("fit labels.txt --as-image --background -1")
+    assert (report["cells"], report["warnings"]) == (4, [])
 
 
 @pytest.mark.parametrize("terminal", [True, False])

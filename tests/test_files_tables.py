@@ -14,16 +14,6 @@ CLEAN = "id,x,y,area\n" + ROWS
 CENTROIDS, AREAS = [[1.5, 2.25], [3.75, -2.5], [0.5, 7]], [1250.5, 4.125, 6]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *arguments, **options):
-        path = tmp_path / "grains.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return tl.read_grains(path, *arguments, **options)
-
-    return read
-
-
 def each_line(change, text=CLEAN):
     return "".join(change(line) + "\n" for line in text.splitlines())
 
@@ -43,6 +33,21 @@ SAME = {
     "utf-16": CLEAN.encode("utf-16"),
     "bare utf-16": CLEAN.encode("utf-16-be"),
     "windows": ("ID,X [µm],Y [µm],Area [µm²]\n" + ROWS).replace("\n", "\r\n").encode("cp1252"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "end of file mark": CLEAN + "\x1a",
+    "shift-jis remark": ("id,x,y,area,n\n" + ROWS.replace("\n", ",粒、子\n")).encode("shift_jis"),
+    "one stray byte": ("id,x (µm),y (µm),area (µm²),n\n" + ROWS[:-1]).encode() + b",caf\xe9\n",
+    "units twice": "id,x (um),y (um),area (um2)\n-,um,um,um2\n" + ROWS,
+    "cellprofiler": "ObjectNumber,Location_Center_X,Location_Center_Y,AreaShape_Area\n" + ROWS,
+    "moose": "id,centroid_x,centroid_y,feature_volumes,centroid_z\n" + ROWS.replace("\n", ",0\n"),
+    "midas near field": "%GrainID OrientMat(9) X Y LatC(2) 0 Area\n"
+    + each_line(
+        lambda s: "{} .1 .2 .3 .4 .5 .6 .7 .8 .9 {} {} 4 90 0 {}".format(*s.split(",")), ROWS
+    ),
+    "edax through a spreadsheet": "# Column 01:00 Integer identifying grain\t\t\t\t\n"
+    "#\tColumn\t2-3:\tAverage\tPosition\t(x,\ty)\tin\tmicrons\n"
+    "# Column 04:00:00 Area of grain in square microns\n"
+    + each_line(lambda s: "\t" + s.replace(",", "\t"), ROWS),
     "old mac": CLEAN.replace("\n", "\r"),
     "names with spaces": "Grain ID Centroid X (um) Centroid Y (um) AREA (um^2)\n"
     + ROWS.replace(",", " "),
@@ -82,6 +87,11 @@ def test_every_way_of_saving_gives_the_same_grains(read, name):
         ("centroid-0,centroid-1,centroid-2,area", [3, 2, 1], 4),
         ("x,y,diameter,area", [1, 2], 4),
         ("x (um),y (mm),other,area (mm²)", [1, 2000], 4e6),
+        ("x (nm),y (nm),other,area (Å²)", [1, 2], 0.04),
+        ("x（mm）,y（mm）,other,area（µm²）", [1, 2], 4e-6),
+        ("x_mm,y [micrometres],z (in inches),volume (um**3)", [1, 0.002, 76.2], 4e-9),
+        ("x,y (mm),other,area (sq. cm)", [1, 2], 400),
+        ("x (px),y (px),other,area (pixels)", [1, 2], 4),
     ],
 )
 def test_sizes_axes_and_units(read, header, centroid, volume):
@@ -105,6 +115,7 @@ def test_dream3d_neighbour_lists_are_not_grains(read):
         (ROWS, "_,x,y,area"),
         (ROWS, ["id", "x", "y", "area"]),
         (ROWS, "x=2,y=3,area=4"),
+        ("id,x,area\n" + ROWS, "id,x,y,area"),
         ("a,b,c,d\n" + ROWS, "id,x,y,area"),
         ("x,Left,Up,Size\n" + ROWS, {"x": "left", "y": "Up", "area": "Size"}),
     ],
@@ -133,6 +144,14 @@ def test_columns_can_be_chosen(read, text, columns):
         (CLEAN + "13,1_0,2,4\n", None, "line 5 has the x '1_0'"),
         (CLEAN + "13,1,2,4e200\n", None, "line 5.*too large"),
         ("Feature_ID,Centroids_1,Centroids_2,Volumes\n" + ROWS, None, "centroids"),
+        ("id,x (nm),y (nm),area (barn)\n" + ROWS, None, "unit 'barn'.*unit of x"),
+        ("id,x,y,area\n-,nm,nm,barn\n" + ROWS, None, "unit 'barn'"),
+        ("id,x (px),y (px),area (um2)\n" + ROWS, None, "unit 'px'"),
+        (("id,x (mm),y (mm),area (µm²)\n" + ROWS).encode() + b"#\xe9\n", None, "unit 'Âµm"),
+        ("id,ori,x,y,area\n" + ROWS.replace(",", ",0,1,2,", 9), None, "5 names.*13 cells"),
+        ("id x y area\n1 .5 1 2 3\n2 .6 4 5 6\n3 .7 7 8 9\n", None, "4 names.*5 cells"),
+        ("# Column 1: Integer identifying grain\n1.5 2 3 4\n", None, "whole ids.*line 2"),
+        (bytes(range(256)), None, "neither text"),
         ("id,x,y,area\n", None, "no rows"),
         ("", None, "empty"),
         (b"PK\3\4....", None, "spreadsheet as CSV"),
@@ -141,6 +160,23 @@ def test_columns_can_be_chosen(read, text, columns):
 def test_what_is_unclear_is_refused_with_its_cause(read, text, columns, message):
     with pytest.raises(ValueError, match=message):
         read(text, columns)
+
+
+def test_units_that_are_not_used_are_noted(read):
+    assert "none is converted" in read("id,x (ly),y (ly),area (pc²)\n" + ROWS).notes[0]
+    assert "no unit for x or y" in read("id,x,y,area (mm²)\n" + ROWS).notes[0]
+    assert read("id,x (ly),y (ly),area (ly²)\n" + ROWS).notes == ()
+
+
+def test_a_narrow_header_that_a_spreadsheet_padded_warns(read):
+    with pytest.warns(UserWarning, match="numbers but no name"):
+        read("id,x,y,area,,\n" + ROWS.replace("\n", ",1.5,2.5\n"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+def test_the_only_accent_may_be_far_down(read, encoding):
+    text = "id,x,y,area\n" + "".join(f"g{k},{k},1,2\n" for k in range(30000)) + "é,1,1,1\n"
+    assert read(text.encode(encoding)).ids[-1] == "é"
 
 
 def test_decimal_settles_an_open_comma(read):

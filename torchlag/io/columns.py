@@ -44,8 +44,9 @@ def unit_in(name: str) -> str:
     """The unit that a column's name ends in, which in brackets may be any text; or nothing."""
     if (suffix := _SUFFIX.search(fold(name))) is None:
         return ""
-    held = re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", name)
-    return suffix["bare"] or (held[1].strip(" -") if held else "")
+    written = re.search(r"[(\[]([^()\[\]]*)[)\]]\s*$", name)  # for messages, as it was typed
+    unit = suffix["bare"] or (written[1] if written else suffix["held"])
+    return unit.strip(" -").removeprefix("in ")
 
 
 def is_unit(cell: str) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from .columns import is_feature_id, is_id, is_known, is_unit, matches
+from .columns import is_feature_id, is_id, is_known, is_unit, matches, unit_in
 from .numbers import is_number
 from .text import SPACES, split_line
 from .units import UNIT, fold
@@ -139,6 +139,13 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         if not any(rows[k][0] for k in full):  # a spreadsheet made a cell of the indent
             columns.insert(0, ("?", ""))
         names, units = (list(each) for each in zip(*columns, strict=True))
+        first = dict(zip(names, rows[full[0]], strict=False)).get("Grain ID", "")
+        if is_number(first) and not re.fullmatch(r"\d+([.,]0*)?", first):
+            fault = (
+                f"the header describes a column of whole ids, but line {full[0] + 1} has {first} "
+                "there. If columns were moved, give their order, as in --columns id,x,y,area"
+            )
+            return Layout(delimiter, full[0], [], width, fault=fault)
         width = max(width, len(names))
         return Layout(delimiter, full[0], names, width, units=dict(enumerate(units)))
 
@@ -173,7 +180,10 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
     if written and (all(written) or (sum(written) >= 2 and not counts[header + 1])):
         if len(below) == len(names):
             units = [cell.strip("()[]-") for cell in below]
-            layout.names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=True)]
+            layout.names = [
+                name if fold(unit) in ("", fold(unit_in(name))) else f"{name} ({unit})"
+                for name, unit in zip(names, units, strict=True)
+            ]
         layout.start += 1
     elif set("".join(below)) <= set("-=:") and any(below):
         layout.start += 1

@@ -19,7 +19,7 @@ _TYPES = {
     "binary32": "<i4",
     "binary32_big": ">i4",
 }
-_START = rb"(?:\s+\*file[ \t]+(?P<file>[^\r\n]+)|[ \t]*\r?\n|[ \t])"
+_START = rb"(?:\s+\*file[ \t]+(?P<file>[^\r\n]+)|[ \t]*(?:\r?\n|\r)|[ \t])"
 _DATA = re.compile(rb"\*\*data\s+(?P<form>\w+)" + _START)
 _OLD_FORMAT = re.compile(rb"\*\*format\s+2\.0\s+(\w+)")  # which names the data's form itself
 _OLD_DATA = re.compile(rb"\*\*data" + _START)

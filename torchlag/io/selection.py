@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ Selection = str | Mapping[str, object] | None
 
 _IMAGES = {"imagenumber", "imageid", "imagename", "image", "filename"}
 _IMAGES |= {"frame", "timepoint", "timestep", "ch", "channel"}
-_PICTURE = re.compile(r".*\.(tiff?|png|jpe?g|bmp|gif)\b", re.IGNORECASE)
+_PICTURE = re.compile(r".*?\.(tiff?|png|jpe?g|bmp|gif)\b", re.IGNORECASE)
 
 
 def parse_selection(select: Selection, names: Sequence[str]) -> dict[int, str]:
@@ -31,12 +32,19 @@ def parse_selection(select: Selection, names: Sequence[str]) -> dict[int, str]:
     }
 
 
+def image_of(cell: str) -> str:
+    """A cell's text. After a picture's name, ImageJ may add each particle's own."""
+    found = _PICTURE.match(cell := cell.strip())
+    return sys.intern(found[0] if found else cell)
+
+
 def selected(rows: Iterator[Row], choice: Mapping[int, str]) -> Iterator[Row]:
     """The rows that have these values in these columns."""
     wanted, others, found = " and ".join(choice.values()), dict[str, None](), False
     for number, cells in rows:
-        own = " and ".join("".join(cells[place : place + 1]).strip() for place in choice)
-        if own == wanted:
+        texts = ["".join(cells[place : place + 1]).strip() for place in choice]
+        own = " and ".join(map(image_of, texts))
+        if wanted in (own, " and ".join(texts)):
             found = True
             yield number, cells
         elif not found:

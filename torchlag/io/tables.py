@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -26,7 +25,14 @@ from .columns import (
 from .foreign import LABEL_MATRIX, is_label_matrix, refuse_pixels
 from .layout import Layout, find_layout
 from .numbers import Notation, find_notations, is_number
-from .selection import Selection, check_one_image, image_columns, parse_selection, selected
+from .selection import (
+    Selection,
+    check_one_image,
+    image_columns,
+    image_of,
+    parse_selection,
+    selected,
+)
 from .text import SPACES, Row, open_text, split_rows, unquoted
 from .units import conversions, power
 
@@ -233,9 +239,7 @@ def read_table(
             # Tuples, since the garbage collector would walk one long list again and again.
             kept.append(tuple(name for k, name in enumerate(ids) if k not in faults))
             for place, own in images.items():
-                own += [
-                    sys.intern(c) for k, c in enumerate(_column(chunk, place)) if k not in faults
-                ]
+                own += [image_of(c) for k, c in enumerate(_column(chunk, place)) if k not in faults]
             table.skipped += [chunk[k][0] for k in sorted(faults)]
             reasons += [f"line {chunk[k][0]} {faults[k]}" for k in sorted(faults)]
             del reasons[3:]

@@ -204,7 +204,7 @@ def test_lines_passed_over_and_repeated_ids_are_noted(read):
 
 def test_limits_on_lines(read, monkeypatch):
     assert limits.MOST_ROWS > 10**7
-    with pytest.raises(ValueError, match="characters"):
+    with pytest.raises(ValueError, match="line 1 has over"):
         read("1," * limits.LONGEST_LINE)
     monkeypatch.setattr(limits, "MOST_ROWS", 3)
     with pytest.raises(ValueError, match="3 lines allowed"):

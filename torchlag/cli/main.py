@@ -11,7 +11,7 @@ from .report import as_text, printable
 from .signals import exit_on_signals
 
 _ADVICE = {
-    "fit": "Check the units and the domain (--box, --cylinder), or try a lower --t, such as 5",
+    "fit": "Check the units and the domain (--box, --cylinder), or lower --t, to 5 or even 1.5",
     "generate": "Try a lower --sigma, or another --seed",
     "demo": "That is a fault in torchlag",
 }

@@ -27,7 +27,7 @@ def _measure(path: Path) -> None:
             if lines > limits.MOST_ROWS:
                 raise ValueError(f"the file has more than the {limits.MOST_ROWS:,} lines allowed")
             if not ends and len(block) == limits.LONGEST_LINE:
-                raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} characters")
+                raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} bytes")
 
 
 def open_text(path: Path) -> TextIO:

@@ -73,7 +73,7 @@ def missing(device: torch.device) -> str | None:
         from pykeops.config import gpu_available
 
         if not gpu_available:  # it would run its CPU code on the device's pointers
-            return "a CUDA toolkit for samples on a GPU, and found none: install one, set CUDA_PATH"
+            return "a CUDA toolkit for samples on a GPU, and found no libnvrtc on the library path"
     return None
 
 

@@ -252,6 +252,7 @@ def test_a_state_dict_has_fixed_keys_and_carries_the_whole_layer(points, keys):
     assert torch.equal(loaded.measure.total, saved.measure.total)
 
 
+@pytest.mark.filterwarnings("ignore:eps=.auto. uses the width")  # these samples more than double
 def test_samples_and_volumes_can_be_learnt(rng):
     samples = tl.Samples(nn.Parameter(torch.rand(128, 2)), nn.Parameter(torch.ones(128)))
     layer = tl.ConvexOrderProjection(samples, nn.Parameter(torch.ones(4)))

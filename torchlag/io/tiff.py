@@ -1,6 +1,7 @@
 """Label images as TIFF, with ImageJ's calibration or OME's."""
 
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
@@ -121,6 +122,12 @@ def read_tiff(path: Path) -> LabelImage:
     return image
 
 
+def _per_unit(side: float) -> tuple[int, int]:
+    """1 / side as a ratio of 32-bit numbers."""
+    ratio = Fraction(min(side, 1 / side)).limit_denominator(2**32 - 1).as_integer_ratio()
+    return ratio if side > 1 else (ratio[1], ratio[0])
+
+
 def write_tiff(file: BinaryIO, image: Array, bounds: Array, outside: int) -> None:
     """Labels with ImageJ's calibration, which tifffile would write only for narrow types.
 
@@ -132,7 +139,7 @@ def write_tiff(file: BinaryIO, image: Array, bounds: Array, outside: int) -> Non
         fields |= {"images": len(image), "slices": len(image), "spacing": spacing[2]}
     options = {}
     if (abs(np.log10(spacing[:2])) < 9.6).all():
-        fields["unit"], options["resolution"] = "unit", tuple(1 / spacing[:2])
+        fields["unit"], options["resolution"] = "unit", tuple(map(_per_unit, spacing[:2]))
     fields |= {f"{axis}spacing": side for axis, side in zip("xy", spacing, strict=False)}
     fields |= {f"{a}origin": -at for a, at in zip("xyz", bounds[0] / spacing, strict=False) if at}
     fields["background"] = outside

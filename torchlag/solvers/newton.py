@@ -92,7 +92,8 @@ class Newton:
             return True
         facet = len(self.volumes) ** (1 / self.measure.dimension - 1)
         rounding = 8 * EPSILON * (np.abs(self.cells.affine).sum(1) * self.hessian.stiffness + facet)
-        return bool((self.mass_errors() <= max(tolerance, 1e-11) + rounding / self.volumes).all())
+        allowed = np.maximum(max(tolerance, 1e-11), rounding / self.volumes)
+        return bool((self.mass_errors() <= allowed).all())
 
     def linearize(
         self, curvature: Curvature, springs: Springs | None = None, damping: Array | None = None

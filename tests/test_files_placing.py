@@ -86,6 +86,9 @@ def test_geometry_of_an_unknown_convention_is_named(hdf5, tmp_path):
     np.savez(tmp_path / "a.npz", labels=FLAT, origin=[1, 2], pixel_size=3)
     check(grains := tl.read_grains(tmp_path / "a.npz"), FLAT, [1, 2], [7, 6])
     assert "not used from the file: pixel_size" in said(grains)
+    check(tl.read_grains(tmp_path / "a.npz", spacing=3), FLAT, [1, 2], [19, 14])
+    np.savez(tmp_path / "a.npz", labels=FLAT, origin="lower")
+    assert "not used from the file: origin" in said(tl.read_grains(tmp_path / "a.npz"))
     Image.fromarray(FLAT).save(tmp_path / "a.png", dpi=(300, 300))
     assert "300 dpi is not used" in said(tl.read_grains(tmp_path / "a.png"))
 

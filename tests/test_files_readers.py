@@ -86,6 +86,14 @@ def test_meshio_reads_a_vtu_whose_cells_share_their_faces(tmp_path, rng, d, kind
     assert kind == "random" or len(corners) == 4**d
 
 
+def test_a_cell_too_thin_to_share_its_vertices_is_kept(tmp_path):
+    tess = tl.transport([[0, 0], [1, 0], [2, 0]], [1, 1e-10, 1], unit_box(2))
+    tess.save(tmp_path / "a.vtu")
+    mesh = meshio.read(tmp_path / "a.vtu")
+    widths = np.ptp(mesh.points[mesh.cells[0].data, 0], axis=1)
+    assert_allclose(widths, [0.5, 5e-11, 0.5], rtol=1e-3)
+
+
 @pytest.mark.parametrize("first", [0, 1, 70000])
 @pytest.mark.parametrize("unit", [1, 1e-6, 1e-12])
 @pytest.mark.parametrize("d", [2, 3])

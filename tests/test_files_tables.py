@@ -48,6 +48,8 @@ SAME = {
     "#\tColumn\t2-3:\tAverage\tPosition\t(x,\ty)\tin\tmicrons\n"
     "# Column 04:00:00 Area of grain in square microns\n"
     + each_line(lambda s: "\t" + s.replace(",", "\t"), ROWS),
+    "r": '"id" "x" "y" "area"\n'
+    + "".join(f'"{k}" {row}\n' for k, row in enumerate(ROWS.replace(",", " ").splitlines(), 1)),
     "old mac": CLEAN.replace("\n", "\r"),
     "names with spaces": "Grain ID Centroid X (um) Centroid Y (um) AREA (um^2)\n"
     + ROWS.replace(",", " "),

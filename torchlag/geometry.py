@@ -69,7 +69,7 @@ def shared_vertices(parts: list[Part]) -> tuple[Array, list[tuple[Array, list[Ar
     pairs = KDTree(points).query_pairs(reach, p=np.inf, output_type="ndarray")
     graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
     names = connected_components(graph, directed=False)[1].astype(np.int64)
-    owns = np.split(names, np.cumsum(sizes)[:-1])
+    owns = np.split(names, np.cumsum(sizes)[:-1])  # views, which follow ``names``
     for k, (part, own) in enumerate(zip(parts, owns, strict=True)):
         if len(set(own.tolist())) < len(own) and len(_renamed(part.faces, own, d)) <= d:
             own[:] = count + sum(sizes[:k]) + np.arange(len(own))  # a sliver keeps its own

@@ -23,14 +23,14 @@ class _Surroundings:
         while self.nodes[-1].name != "/":
             self.nodes.append(self.nodes[-1].parent)
 
-    def numbers(self, *names: str) -> Array | None:
-        """The nearest one to three numbers that have one of these names."""
+    def numbers(self, *names: str, least: int = 1) -> Array | None:
+        """The nearest numbers, up to three, that have one of these names."""
         for node in self.nodes:
             for name in names:
                 found = node.attrs.get(name)
                 if found is None and node is not self.nodes[0]:
                     found = node.get(name)
-                if getattr(found, "size", 0) in (1, 2, 3) and found.dtype.kind in "iuf":
+                if least <= getattr(found, "size", 0) <= 3 and found.dtype.kind in "iuf":
                     self.used.add(name)
                     return np.array(found, np.float64).ravel()
         return None
@@ -45,9 +45,9 @@ class _Surroundings:
 
 def _axes(around: _Surroundings, image: LabelImage) -> None:
     """pymicro gives its ``dimension`` from x on, and marks the arrays that it has turned round."""
-    attributes, counts = around.nodes[0].attrs, around.numbers("dimension")
+    attributes, counts = around.nodes[0].attrs, around.numbers("dimension", least=2)
     doubtful = []
-    if counts is not None and len(counts) > 1 and "transpose_indices" not in attributes:
+    if counts is not None and "transpose_indices" not in attributes:
         wanted, shape = [*counts.tolist(), 1][:3], image.labels.shape
         if [*shape, 1][:3] == wanted:
             image.labels = np.ascontiguousarray(image.labels.T)
@@ -76,10 +76,10 @@ def _spacing(around: _Surroundings, image: LabelImage) -> None:
 
 
 def _origin(around: _Surroundings, image: LabelImage) -> None:
-    image.origin = around.numbers("origin", "Origin", "_ORIGIN", "_SIMPL_GEOMETRY/ORIGIN")
+    image.origin = around.numbers("origin", "Origin", "_ORIGIN", "_SIMPL_GEOMETRY/ORIGIN", least=2)
     if image.origin is not None or image.spacing is None or image.labels.ndim != 3:
         return
-    if (centre := around.numbers("Center")) is not None:  # GrainMapper3D
+    if (centre := around.numbers("Center", least=3)) is not None:  # GrainMapper3D
         sides, extent = image.spacing * image.labels.shape[::-1], around.numbers("Extent")
         if extent is None or (np.abs(extent - sides) <= 1.01 * image.spacing).all():
             image.origin = centre - sides / 2

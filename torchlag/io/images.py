@@ -76,11 +76,14 @@ def read_npz(path: Path, dataset: str | None) -> LabelImage:
         if "torchlag_format" in archive.headers:
             raise ValueError("this is a saved tessellation, not grains: open it with tl.load")
         name = choose_dataset(archive.headers, dataset)
-        spacing, origin = (
-            archive.array(own) if own in archive.headers else None for own in ("spacing", "origin")
-        )
-        image = LabelImage(archive.array(name), spacing, origin, dataset=name)
-        note_unused(image, sorted(archive.headers.keys() - {name, "spacing", "origin"}))
+        image, others = LabelImage(archive.array(name), dataset=name), dict(archive.headers)
+        del others[name]
+        if others.pop("spacing", None):
+            image.spacing = archive.array("spacing")
+        if "origin" in others and others["origin"][0] == (image.labels.ndim,):
+            del others["origin"]
+            image.origin = archive.array("origin")
+        note_unused(image, others)
         return image
 
 

@@ -15,6 +15,7 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")  # but not Excel's #N/
 _EDAX_COLUMN = re.compile(
     r"#\s*Column\s+(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*:(?:00)?(?::00)?\s*(.*)", re.IGNORECASE
 )
+_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 _COUNTED = re.compile(r"(.+)\((\d{1,3})\)")  # MIDAS's OrientMat(9) stands over nine columns
 _EDAX_NAMES = {
     "integer identifying grain": ["Grain ID"],
@@ -72,6 +73,22 @@ def _edax_columns(lines: Sequence[str]) -> list[tuple[str, str]]:
     return [columns.get(place, ("?", "")) for place in range(1, max(columns, default=0) + 1)]
 
 
+def _described(layout: Layout, columns: list[tuple[str, str]], body: list[list[str]]) -> Layout:
+    """A layout with these names and units, unless the rows belie them."""
+    if not any(row[0] for row in body):  # a spreadsheet made a cell of the indent
+        columns = [("?", ""), *columns]
+    names = [name for name, _ in columns]
+    if _FRACTION.fullmatch(cell := dict(zip(names, body[0], strict=False)).get("Grain ID", "")):
+        layout.fault = (
+            f"the header describes a column of whole ids, but line {layout.start + 1} has {cell} "
+            "there. If columns were moved, give their order, as in --columns id,x,y,area"
+        )
+    else:
+        layout.names, layout.width = names, max(layout.width, len(names))
+        layout.units = {place: unit for place, (_, unit) in enumerate(columns)}
+    return layout
+
+
 def _header_names(line: str, delimiter: str, width: int) -> list[str]:
     """A line's cells as names. Between spaces, a name may have spaces of its own."""
     mark = COMMENT.match(line)
@@ -111,7 +128,8 @@ def _align(layout: Layout, body: list[list[str]], width: int, line: int) -> None
     elif end > len(names) and count >= 0.8 * len(body):
         # R and ImageJ give no name to a first column of row numbers.
         numbered = [row[0] for row in body[:3]] == ["1", "2", "3"] and layout.delimiter != ","
-        if numbered and end == len(names) + 1 and not is_id(names[0]):
+        shifted = is_id(names[0]) and any(_FRACTION.fullmatch(row[1]) for row in body)
+        if numbered and end == len(names) + 1 and not shifted:
             layout.names, layout.width = ["", *names], end
             return
         advice = "give each column a name"
@@ -136,18 +154,7 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         raise ValueError("found no rows of numbers: a table needs a centroid and a size per grain")
     width = Counter(len(rows[k]) for k in full).most_common(1)[0][0]
     if columns := _edax_columns(lines[: full[0]]):
-        if not any(rows[k][0] for k in full):  # a spreadsheet made a cell of the indent
-            columns.insert(0, ("?", ""))
-        names, units = (list(each) for each in zip(*columns, strict=True))
-        first = dict(zip(names, rows[full[0]], strict=False)).get("Grain ID", "")
-        if is_number(first) and not re.fullmatch(r"\d+([.,]0*)?", first):
-            fault = (
-                f"the header describes a column of whole ids, but line {full[0] + 1} has {first} "
-                "there. If columns were moved, give their order, as in --columns id,x,y,area"
-            )
-            return Layout(delimiter, full[0], [], width, fault=fault)
-        width = max(width, len(names))
-        return Layout(delimiter, full[0], names, width, units=dict(enumerate(units)))
+        return _described(Layout(delimiter, full[0], [], width), columns, [rows[k] for k in full])
 
     # The header is the line with the most known names, above the first row of the usual kind.
     usual = Counter(counts[k] for k in full).most_common(1)[0][0]

@@ -33,10 +33,10 @@ def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, lis
                 f"the image has one layer along {'zyx'[flat]}, so it is 2D, with its "
                 f"{' and '.join('xyz'[axis] for axis in axes)} as x and y"
             )
-    sides = own = np.ones(len(axes))
+    sides, own = np.ones(len(axes)), None
     origin = np.zeros(len(axes)) if source.origin is None else source.origin.ravel()
     origin = origin[axes] if len(origin) == 3 else origin
-    if origin.shape != own.shape or not np.isfinite(origin).all():
+    if origin.shape != sides.shape or not np.isfinite(origin).all():
         raise ValueError(f"the origin must be {len(axes)} finite numbers, but is {origin.tolist()}")
     if source.spacing is not None and (spacing is None or origin.any()):
         name = "without --spacing, " * (spacing is None) + "the file's spacing"
@@ -47,4 +47,4 @@ def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, lis
         notes.append("no spacing was read from the file, so lengths are in voxels (see --spacing)")
     elif source.unit is not None:
         notes.append(f"lengths are in the file's unit, {source.unit}")
-    return image, sides, origin * (sides / own), notes
+    return image, sides, origin if own is None else origin * (sides / own), notes

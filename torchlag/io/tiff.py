@@ -85,7 +85,9 @@ def _from_imagej(image: LabelImage, fields: dict[str, Any], page: Any) -> None:
         _calibrate(image, sides | {"z": (fields.get("spacing"), unit("zunit", first))})
     origin = np.array([fields.get(f"{axis}origin", 0.0) for axis in "xyz"[: image.labels.ndim]])
     if origin.any():
-        image.origin = 0.0 - origin * (1.0 if image.spacing is None else image.spacing)
+        if image.spacing is None:
+            image.spacing, image.unit = np.ones(len(origin)), "pixel"
+        image.origin = 0.0 - origin * image.spacing
     image.background = fields.get("background")
 
 

@@ -47,6 +47,10 @@ def test_a_matrix_of_labels(tmp_path, delimiter, form):
     assert (grains.ids, grains.bounds[1].tolist()) == (("1", "2", "3", "4"), [3, 2])
 
 
+def test_an_infinity_in_a_spare_column_is_passed_over_quietly(read):
+    assert read("1 2 3 4 inf\n5 6 7 8 9\n", "x,y,area").volumes.tolist() == [3, 7]
+
+
 def test_gaps_in_a_matrix(read):
     assert read("1 1 NaN\n2 2 2\n", as_image=True).volumes.tolist() == [2, 3]
     with pytest.raises(ValueError, match="line 2 has 2 labels, not 3"):

@@ -121,6 +121,10 @@ def test_a_unit_that_cannot_be_converted_leaves_the_spacing_out(tiff):
     with pytest.warns(UserWarning, match="spacing is not used.*'cuts'"):
         grains = tiff(BLOCKS, imagej=True, resolution=(2, 4), metadata=metadata)
     check(grains, BLOCKS, [0, 0, 0], [6, 4, 2])
+    with pytest.warns(UserWarning, match="spacing is not used"):
+        grains = tiff(BLOCKS, imagej=True, resolution=(2, 4), metadata=metadata | {"xorigin": -4})
+    check(grains, BLOCKS, [4, 0, 0], [10, 4, 2])
+    assert grains.notes == ("lengths and the origin are in voxels (see --spacing)",)
 
 
 def test_ome_spacing(tiff):

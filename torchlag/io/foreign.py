@@ -58,7 +58,7 @@ def is_label_matrix(rows: Sequence[Sequence[str]], x: int = 0, y: int = 1) -> bo
         values = np.array([row for row in rows[:100] if len(row) == len(rows[0])], np.float64)
     except ValueError:
         return False
-    if len(values) < 2 or values.shape[1] <= max(x, y, 4) or (values % 1 > 0).any():
+    if len(values) < 2 or values.shape[1] <= max(x, y, 4) or (np.abs(np.modf(values)[0]) > 0).any():
         return False
     across, down = values[:, 1:] == values[:, :-1], values[1:] == values[:-1]
     paired = (x, y) == (0, 1) or across[:, min(x, y)].mean() > 0.5

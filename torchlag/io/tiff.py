@@ -86,7 +86,8 @@ def _from_imagej(image: LabelImage, fields: dict[str, Any], page: Any) -> None:
     origin = np.array([fields.get(f"{axis}origin", 0.0) for axis in "xyz"[: image.labels.ndim]])
     if origin.any():
         if image.spacing is None:
-            image.spacing, image.unit = np.ones(len(origin)), "pixel"
+            image.spacing = np.ones(len(origin))
+            image.notes.append("lengths and the origin are in voxels (see --spacing)")
         image.origin = 0.0 - origin * image.spacing
     image.background = fields.get("background")
 

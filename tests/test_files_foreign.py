@@ -106,3 +106,8 @@ def test_tiles_of_one_map_only_warn_and_a_choice_must_exist(read):
     for select, message in (("Image=3", "rows have 1, 2"), ("Slice=1", "no col"), ("1", "=VALUE")):
         with pytest.raises(ValueError, match=message):
             read(text, select=select)
+
+
+def test_constant_columns_do_not_make_a_table_a_label_matrix(read):
+    text = "".join(f"{3 * k} {7 * k % 11 + 40} 1 0 0 0 0 0 0\n" for k in range(20))
+    assert read(text, "x,y,area").centroids[2].tolist() == [6, 43]

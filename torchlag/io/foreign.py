@@ -52,16 +52,16 @@ def refuse_other_formats(path: Path) -> None:
             raise ValueError(f"this is {kind}")
 
 
-def is_label_matrix(rows: Sequence[Sequence[str]], x: int = 0, y: int = 1) -> bool:
-    """Whether rows are whole numbers that mostly equal their neighbours, as do columns x and y."""
+def is_label_matrix(rows: Sequence[Sequence[str]], *chosen: int) -> bool:
+    """Whether rows are whole numbers that mostly equal their neighbours, chosen columns too."""
     try:
         values = np.array([row for row in rows[:100] if len(row) == len(rows[0])], np.float64)
     except ValueError:
         return False
-    if len(values) < 2 or values.shape[1] <= max(x, y, 4) or (np.abs(np.modf(values)[0]) > 0).any():
+    if len(values) < 2 or values.shape[1] <= max((4, *chosen)) or np.modf(values)[0].any():
         return False
     across, down = values[:, 1:] == values[:, :-1], values[1:] == values[:-1]
-    paired = (x, y) == (0, 1) or across[:, min(x, y)].mean() > 0.5
+    paired = not chosen or across[:, min(chosen)].mean() > 0.5
     return bool(paired and across.mean() > 0.5 and down.mean() > 0.5)
 
 

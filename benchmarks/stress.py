@@ -1,0 +1,130 @@
+"""Solve the seeded problems of families.py, and set the failures and steps against a record.
+
+It uses only the public API, so it runs on any commit.
+"""
+
+import argparse
+import json
+import multiprocessing
+import sys
+import time
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from families import FAMILIES, Problem
+
+import torchlag as tl
+
+RELEASE = Path(__file__).with_name("stress-6c8e899.json")
+TOL = 1e-6  # the default in float64
+MORE_STEPS = 1.15  # what a family's median may be, over the record's
+
+
+class Trial(NamedTuple):
+    """How one problem went."""
+
+    steps: int
+    seconds: float
+    fault: str = ""  # an error's message, or what is wrong with an answer
+
+
+def _solve(problem: Problem, points: Any, **options: Any) -> Any:
+    if problem.task != "project":
+        return getattr(tl, problem.task)(points, problem.volumes, problem.measure, **options)
+    start = options.pop("start", None)
+    layer = tl.ConvexOrderProjection(problem.measure, problem.volumes, **options)
+    return layer.solve(points, start=start)
+
+
+def _error(problem: Problem, result: Any) -> float:
+    """An answer's error over TOL: in its volumes, or against a far tighter projection."""
+    shares, measure = problem.volumes / problem.volumes.sum(), problem.measure
+    if problem.task != "project":
+        found = (result.volumes / measure.total).detach().numpy()
+        return np.abs(found / shares - 1).max() / TOL
+    exact = _solve(problem, problem.points, tol=TOL / 100).points
+    squares = (result.points.detach() - exact).square().sum(1).numpy()
+    cell_size = float(measure.width) * len(shares) ** (-1 / measure.dimension)
+    return np.sqrt(shares @ squares) / cell_size / TOL
+
+
+def run(family: str, number: int, seed: int = 0) -> Trial:
+    """Draw a problem, solve it, differentiate it and check the answer."""
+    random = np.random.default_rng([seed, zlib.crc32(family.encode()), number])
+    try:
+        problem = FAMILIES[family][0](random, number)
+        start = None if problem.before is None else _solve(problem, problem.before)
+        leaf, began = torch.tensor(problem.points, requires_grad=True), time.perf_counter()
+        result = _solve(problem, leaf, start=start)
+        moved = result.points if problem.task == "project" else result.centroids
+        (gradient,) = torch.autograd.grad(moved, leaf, torch.tensor(random.normal(size=leaf.shape)))
+        trial = Trial(int(result.iterations), time.perf_counter() - began)
+        if not gradient.isfinite().all():
+            return trial._replace(fault="the gradient is not finite")
+        if not (error := _error(problem, result)) <= 2:  # a solve only estimates its error
+            return trial._replace(fault=f"the answer is off by {error:.1f} times tol")
+    except tl.ConvergenceError as failure:
+        return Trial(0, 0.0, str(failure))
+    return trial
+
+
+def summary(trials: Iterable[Trial]) -> dict[str, float]:
+    """A family's figures. The steps and times are those of its solves that did not fail."""
+    steps, seconds, faults = map(np.array, zip(*trials, strict=True))
+    good = faults == ""
+    return {
+        "problems": len(good),
+        "failures": int((~good).sum()),
+        "median steps": float(np.median(steps[good])),
+        "mean steps": round(float(steps[good].mean()), 1),
+        "most steps": int(steps[good].max()),
+        "median ms": round(1e3 * float(np.median(seconds[good])), 2),
+    }
+
+
+def setbacks(found: dict[str, Any], record: dict[str, Any]) -> list[str]:
+    """The ways in which some families' figures are worse than a record's."""
+    lines = [
+        f"{name}: the median takes {own['median steps']} steps"
+        for name, own in found.items()
+        if name in record and own["median steps"] > MORE_STEPS * record[name]["median steps"]
+    ]
+    now, then = (
+        sum(x[name]["failures"] for name in found.keys() & record) for x in (found, record)
+    )
+    return lines + [f"{now} failures, where the record has {then}"] * (now > then)
+
+
+def main() -> None:
+    """Print a table with the record's figures in brackets, and fail on a setback."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--share", type=float, default=1, help="of each family's usual number")
+    parser.add_argument("--seed", type=int, default=0, help="the record is of seed 0")
+    parser.add_argument("--against", type=Path, default=RELEASE, help="the record")
+    parser.add_argument("--record", type=Path, help="where to write this run's figures")
+    options = parser.parse_args()
+    record, found, faults = json.loads(options.against.read_text()), {}, []
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
+        for name in options.only:
+            count = max(round(options.share * FAMILIES[name][1]), 1)
+            trials = pool.starmap(run, [(name, number, options.seed) for number in range(count)])
+            faults += [f"- {name} {k}: {t.fault}" for k, t in enumerate(trials) if t.fault]
+            found[name], then = summary(trials), record.get(name, {})
+            if len(found) == 1:
+                print(f"| family | {' | '.join(found[name])} |\n|{'---|' * 7}")
+            cells = (f"{value:g} ({then.get(key, 0):g})" for key, value in found[name].items())
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print("", *faults, sep="\n")
+    if options.record:
+        options.record.write_text(json.dumps(found, indent=1) + "\n")
+    if options.share == 1 and (lines := setbacks(found, record)):
+        sys.exit("\n".join(lines))
+
+
+if __name__ == "__main__":
+    main()

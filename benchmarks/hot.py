@@ -8,12 +8,12 @@ import torch
 from run import cube, sobol, uniform
 
 import torchlag as tl
-from torchlag.kernels.cholesky import Cholesky
-from torchlag.kernels.multigrid import GaussSeidel
-from torchlag.kernels.sparse import multiply
-from torchlag.kernels.trees import spatial_order
+from torchlag.kernels.cells.trees import spatial_order
+from torchlag.kernels.linear.cholesky import Cholesky
+from torchlag.kernels.linear.multigrid import GaussSeidel
+from torchlag.kernels.linear.sparse import multiply
 from torchlag.measures.prepare import integrator
-from torchlag.solvers.hessian import Hessian
+from torchlag.solvers.linear.hessian import Hessian
 
 
 def seconds(function: Callable[[], object]) -> float:

@@ -21,7 +21,7 @@ from PIL import Image
 import torchlag as tl
 from torchlag.cli import commands
 from torchlag.cli.main import main
-from torchlag.progress import showing_steps
+from torchlag.cli.progress import showing_steps
 
 
 @pytest.fixture(autouse=True)
@@ -81,7 +81,7 @@ def test_generate_is_seeded_and_log_normal(run):
 @pytest.mark.parametrize("kind", ["mesh", "samples"])
 def test_a_round_sample_fits_as_one(run, kind, monkeypatch):
     if kind == "samples":
-        monkeypatch.setattr("torchlag.regions._MOST_SIMPLICES", 2)
+        monkeypatch.setattr("torchlag.grains.regions._MOST_SIMPLICES", 2)
     y, x = np.indices((70, 90))
     seeds = np.random.default_rng(0).uniform([30, 15], [70, 55], (12, 2))
     image = np.hypot(x[..., None] - seeds[:, 0], y[..., None] - seeds[:, 1]).argmin(-1) * 3 + 2

@@ -5,7 +5,7 @@ import torch
 from peers import unit_box
 
 import torchlag as tl
-from torchlag.kernels import keops
+from torchlag.kernels.softmax import keops
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

@@ -14,7 +14,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 import torchlag as tl
-from torchlag import regions
+from torchlag.grains import regions
 from torchlag.io import labels as label_module
 
 SOLID = np.random.default_rng(0).choice([2, 5, 300], (5, 6, 7)).astype(np.uint16)

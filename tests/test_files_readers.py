@@ -14,7 +14,7 @@ from peers import lattice, unit_box
 from scipy.spatial import ConvexHull
 
 import torchlag as tl
-from torchlag.io.neper import write_tesr
+from torchlag.io.images.neper import write_tesr
 
 
 @pytest.mark.parametrize("resolution", [(7, 5), (80, 64, 64), (64, 64, 64)])

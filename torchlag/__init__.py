@@ -11,15 +11,15 @@ if _signals.is_command():  # before the imports below, which take seconds
 from .convex_set import extrapolate, in_convex_order, reconstruct, support_function
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport
-from .geometry import Cell, Part
-from .grains import Grains, read_grains
-from .loading import load
+from .grains.reading import Grains, read_grains
 from .measures.base import Measure
 from .measures.domains import Box, Mesh, Polygon, Polytope
 from .measures.samples import Samples
 from .projection import ConvexOrderProjection, History, Projection
 from .quantization import quantize
-from .tessellation import Neighbours, Tessellation
+from .tessellation.geometry import Cell, Part
+from .tessellation.loading import load
+from .tessellation.result import Neighbours, Tessellation
 
 __version__ = "0.1.0"
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_number, widen
-from .call import Rows, check_rows
+from .calls.frames import Rows, check_rows
+from .calls.options import check_measure
 from .fitting import fit, transport
 from .measures.base import Measure
 from .measures.samples import Samples
-from .options import check_measure
 from .projection import ConvexOrderProjection
-from .tessellation import Tessellation
+from .tessellation.result import Tessellation
 
 
 def _rows(name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import TensorLike, widen
-from .call import check_rows, run
+from .calls.frames import check_rows, run
+from .calls.options import Options, check_options
 from .measures.base import Measure
-from .options import Options, check_options
-from .tessellation import Tessellation
+from .tessellation.result import Tessellation
 
 
 def _group_totals(groups: Tensor, values: Tensor) -> Tensor:

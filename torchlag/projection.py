@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_floats, refuse_rows
-from .call import Answer, Rows, absolute_potentials, check_rows, run
+from .calls.frames import Answer, Rows, absolute_potentials, check_rows, run
+from .calls.options import check_options
+from .calls.pytrees import register_result
 from .measures.base import KeepsPrecision, Measure
-from .options import check_options
-from .results import register_result
 
 
 @register_result()

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, widen
+from .calls.options import check_measure
 from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
 from .measures.base import Measure
 from .measures.domains import Domain
-from .options import check_measure
-from .tessellation import Tessellation
+from .tessellation.result import Tessellation
 
 _STRIDE = 1.7  # of the way to the centroids. Any stride below 2 lowers the energy
 _MOMENTUM = 0.6  # of the last move, unless that raises the energy

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import refuse_rows
+from ..calls.options import Options, decode
 from ..errors import ConvergenceError, ConvergenceWarning, name_rows, unconverged
-from ..kernels import threads
-from ..kernels.jit import Array
-from ..measures.cells import Integrator
+from ..integrators.cells import Integrator
+from ..integrators.soft import SoftIntegrator, auto_blur
+from ..kernels.runtime import threads
+from ..kernels.runtime.jit import Array
 from ..measures.prepare import integrator, softmax_backend
-from ..measures.soft import SoftIntegrator, auto_blur
-from ..options import Options, decode
 from ..solvers.problem import Problem, Restart, Solution
 from ..solvers.solve import solve
 from .derivatives import Linearization

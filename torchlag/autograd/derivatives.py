@@ -13,11 +13,11 @@ dW; each row's own x and v enter that cell's R, which is how equal points keep t
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..kernels.jit import Array
-from ..kernels.pairs import along, group_means, push
-from ..kernels.sparse import Springs
-from ..measures.soft import SoftCells
-from ..solvers.hessian import Hessian
+from ..integrators.soft import SoftCells
+from ..kernels.cells.pairs import along, group_means, push
+from ..kernels.linear.sparse import Springs
+from ..kernels.runtime.jit import Array
+from ..solvers.linear.hessian import Hessian
 from ..solvers.problem import Problem, centred
 from ..solvers.start import generator_scale
 from ..solvers.ties import group_sums, split_close

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..options import decode
+from ..calls.options import decode
 from . import operators
 from .batch import Solved
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..options import decode
+from ..calls.options import decode
 from . import batch
 
 _library = torch.library.Library("torchlag", "DEF")

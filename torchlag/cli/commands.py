@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..arguments import as_count, as_number
-from ..comparison import compare
 from ..fitting import fit
-from ..grains import Grains, read_grains
+from ..grains.comparison import compare
+from ..grains.reading import Grains, read_grains
+from ..grains.regions import cylinder
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
-from ..kernels.jit import timed
+from ..kernels.runtime.jit import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
-from ..progress import showing_steps
 from ..quantization import quantize
-from ..regions import cylinder
-from ..tessellation import Tessellation
+from ..tessellation.result import Tessellation
 from .outputs import Outputs
+from .progress import showing_steps
 from .report import Report
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..exporting import SUFFIXES
+from ..tessellation.exporting import SUFFIXES
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,14 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..comparison import cells_on_image
 from ..errors import name_rows
-from ..exporting import SEED_SUFFIXES, VOXEL_SUFFIXES, Export, check_output, files_of, grid_shape
-from ..grains import Grains
+from ..grains.comparison import cells_on_image
+from ..grains.reading import Grains
 from ..io.labels import Array, whole_ids
 from ..io.staging import Writer, check_writable, write_whole
 from ..measures.base import Measure
-from ..tessellation import Tessellation
+from ..tessellation.exporting import (
+    SEED_SUFFIXES,
+    VOXEL_SUFFIXES,
+    Export,
+    check_output,
+    files_of,
+    grid_shape,
+)
+from ..tessellation.result import Tessellation
 from .picture import PICTURES, write_picture
 from .report import Report
 

@@ -4,10 +4,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..grains import Grains
+from ..grains.reading import Grains
 from ..io.labels import Array
-from ..plot import draw_cells, draw_labels
-from ..tessellation import Tessellation
+from ..tessellation.plot import draw_cells, draw_labels
+from ..tessellation.result import Tessellation
 
 PICTURES = (".png", ".pdf", ".svg")
 

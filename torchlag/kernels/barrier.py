@@ -5,8 +5,8 @@ A pair's numbers are a column of ``state``, and pairs with the same first cell f
 
 import math
 
-from .jit import HUGE, Array, Size, brief, inline, offset, pointer
-from .pairs import pair_along, pair_push
+from .cells.pairs import pair_along, pair_push
+from .runtime.jit import HUGE, Array, Size, brief, inline, offset, pointer
 
 ROWS = 6
 SLACK, FORCE, RATE, STRETCH, SWING, EXPECTED = range(ROWS)  # the rows of ``state``

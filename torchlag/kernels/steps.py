@@ -2,7 +2,7 @@
 
 import math
 
-from .jit import HUGE, Array, brief
+from .runtime.jit import HUGE, Array, brief
 
 
 @brief

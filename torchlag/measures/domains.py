@@ -19,7 +19,7 @@ from ..arguments import (
     refuse_rows,
     widen,
 )
-from ..kernels.jit import Array
+from ..kernels.runtime.jit import Array
 from .base import Measure
 from .prepare import shape_of
 from .rings import check_rings, clean_ring

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_masses, as_points
-from ..kernels import keops
-from ..kernels.jit import Array
-from ..kernels.softmax_numba import NumbaSoftmax
-from ..kernels.tiles import Tiles
-from .exact import ExactIntegrator
+from ..integrators.exact import ExactIntegrator
+from ..integrators.soft import Backend, SoftIntegrator
+from ..kernels.runtime.jit import Array
+from ..kernels.softmax import keops
+from ..kernels.softmax.on_numba import NumbaSoftmax
+from ..kernels.softmax.tiles import Tiles
 from .shapes import Shape, hull_shape, mesh_shape, polygon_shape
-from .soft import Backend, SoftIntegrator
 
 _recent: deque[tuple[str, list[Array], ExactIntegrator | SoftIntegrator]] = deque(maxlen=4)
 
@@ -85,6 +85,6 @@ def softmax_backend(backend: str, device: torch.device) -> Backend:
     """The reductions for samples on a device."""
     if not uses_keops(backend, device):
         return NumbaSoftmax
-    from ..kernels.softmax_keops import KeopsSoftmax
+    from ..kernels.softmax.on_keops import KeopsSoftmax
 
     return functools.partial(KeopsSoftmax, device=device)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.jit import Array
+from ..kernels.runtime.jit import Array
 from .shapes import cross
 
 

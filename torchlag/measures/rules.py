@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..kernels.jit import Array
-from ..kernels.raster import density_on_grid, grid_axes
+from ..kernels.cells.raster import density_on_grid, grid_axes
+from ..kernels.runtime.jit import Array
 from .shapes import Shape
 
 RULES = ("sobol", "grid", "gauss", "random")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.diagram import Pieces
-from ..kernels.jit import Array
-from ..kernels.trees import box_tree, spatial_order
+from ..kernels.cells.diagram import Pieces
+from ..kernels.cells.trees import box_tree, spatial_order
+from ..kernels.runtime.jit import Array
 
 _NUDGE = 3e-13  # of the domain's size
 

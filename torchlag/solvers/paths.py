@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..kernels.jit import Array
-from ..kernels.pairs import group_means, number_groups
-from ..kernels.trees import spatial_order
-from .barrier_path import BarrierPath
-from .blur_path import BlurPath
+from ..kernels.cells.pairs import group_means, number_groups
+from ..kernels.cells.trees import spatial_order
+from ..kernels.runtime.jit import Array
+from .barrier.path import BarrierPath
+from .blur.path import BlurPath
 from .problem import Outcome, Problem, Progress, Restart, Solution, centred, mean_generator
 from .ties import merge_close
 

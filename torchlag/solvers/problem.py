@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import Array
-from ..measures.cells import Cells, Integrator
+from ..integrators.cells import Cells, Integrator
+from ..kernels.runtime.jit import Array
 
 
 @dataclass(frozen=True)

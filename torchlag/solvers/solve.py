@@ -1,9 +1,9 @@
 """Choose the solver that a problem names."""
 
-from .frank_wolfe import solve_frank_wolfe
+from .paper.frank_wolfe import solve_frank_wolfe
+from .paper.subgradient import solve_subgradient
 from .paths import solve_newton
 from .problem import Problem, Solution, mean_generator
-from .subgradient import solve_subgradient
 
 _SOLVERS = {
     "newton": solve_newton,

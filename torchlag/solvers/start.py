@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ..kernels.jit import Array
-from ..measures.cells import Cells, Integrator
+from ..integrators.cells import Cells, Integrator
+from ..kernels.runtime.jit import Array
 from .problem import Problem
 
 _SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C

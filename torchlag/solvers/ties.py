@@ -6,8 +6,8 @@ merged problem is again a projection, with the same answer.
 
 import numpy as np
 
-from ..kernels.jit import Array
-from ..kernels.pairs import close_groups, group_means
+from ..kernels.cells.pairs import close_groups, group_means
+from ..kernels.runtime.jit import Array
 
 _SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
 

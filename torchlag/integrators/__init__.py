@@ -1,0 +1,1 @@
+"""Measures as solvers see them: integrals over cells, on the host."""

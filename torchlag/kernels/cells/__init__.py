@@ -1,0 +1,1 @@
+"""Laguerre cells: clipped exactly, or found at points and on grids."""

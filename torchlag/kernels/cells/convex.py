@@ -1,0 +1,248 @@
+"""One convex polytope in 1, 2 or 3 dimensions: start it as a box, cut it, list its faces.
+
+A polytope of n vertices lives in two buffers with room for ``room`` vertices each:
+
+- ``xs``: coordinate a of vertex v at ``a * room + v``. Row d holds heights over the cutting plane.
+- ``links``: eight integers a vertex. They hold the label of each face, and in 3D the edges.
+
+Every cut leaves a valid structure whatever signs rounding gives the heights, so points where many
+planes meet need no special case. They become several vertices in one place.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+
+from ..runtime.jit import (
+    Pointer,
+    Size,
+    by_dimension,
+    helper,
+    inline,
+    intrinsic,
+    load_double,
+    load_lanes,
+    offset,
+    store_lanes,
+)
+
+WALL = -1  # the label of a face that no other cell made
+NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
+_LANES = 8  # vertices measured at once. ``room`` is a multiple of this
+_ROUNDING = 2e-15  # heights below this, relative to the plane's size, count as zero
+
+
+@inline
+def _crossing(xs: Pointer, room: int, d: int, kept: int, lost: int, new: int) -> None:
+    """Put vertex ``new`` where the edge between two vertices meets the plane."""
+    below, above = min(xs[d * room + kept], 0.0), xs[d * room + lost]
+    part = below / (below - above)
+    for a in range(d):
+        xs[a * room + new] = xs[a * room + kept] + part * (
+            xs[a * room + lost] - xs[a * room + kept]
+        )
+
+
+# An interval is its lower and its upper end, each with a label.
+
+
+@helper
+def _start_interval(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
+    xs[0], xs[1], links[0], links[1] = box[0], box[1], WALL, WALL
+    return 2
+
+
+@helper
+def _split_interval(xs: Pointer, links: Pointer, room: int, n: int, zero: float, label: int) -> int:
+    lost = 0 if xs[room] > zero else 1
+    _crossing(xs, room, 1, 1 - lost, lost, lost)
+    links[lost] = label
+    return 2
+
+
+@helper
+def _interval_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) -> int:
+    for v in range(2):
+        corners[v], faces[2 * v], faces[2 * v + 1] = v, v + 1, links[v]
+    return 2
+
+
+# A polygon is its vertices, anticlockwise, each with the label of the edge that leaves it.
+
+
+@helper
+def _start_polygon(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
+    for v in range(4):
+        xs[v], xs[room + v], links[v] = box[2 * ((v + 1) // 2 % 2)], box[1 + 2 * (v // 2)], WALL
+    return 4
+
+
+@helper
+def _split_polygon(xs: Pointer, links: Pointer, room: int, n: int, zero: float, label: int) -> int:
+    end, v = n, n - 1
+    for following in range(n):
+        kept, keeps_next = xs[2 * room + v] <= zero, xs[2 * room + following] <= zero
+        if kept:
+            xs[end], xs[room + end], links[end] = xs[v], xs[room + v], links[v]
+            end += 1
+        if kept != keeps_next:
+            _crossing(xs, room, 2, v if kept else following, following if kept else v, end)
+            links[end] = label if kept else links[v]
+            end += 1
+        v = following
+    for v in range(end - n):
+        xs[v], xs[room + v], links[v] = xs[n + v], xs[room + n + v], links[n + v]
+    return end - n
+
+
+@helper
+def _polygon_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) -> int:
+    for v in range(n):
+        corners[2 * v], corners[2 * v + 1] = v, v + 1 if v + 1 < n else 0
+        faces[2 * v], faces[2 * v + 1] = 2 * v + 2, links[v]
+    return n
+
+
+# In a polyhedron three half-edges leave each vertex v: e = 8v, 8v + 1 and 8v + 2. links[e] is the
+# opposite half-edge and links[e + 4] the label of the face on the left of e. links[8v + 3] is free
+# for marks. This is the three-valent scheme of Powell and Abel's r3d, with labelled faces.
+
+
+@inline
+def _turn(edge: int) -> int:
+    """The next half-edge at the same vertex. ``_turn(links[e])`` follows e round its face."""
+    return edge + 1 if edge & 3 < 2 else edge - 2
+
+
+@helper
+def _start_polyhedron(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
+    for v in range(8):
+        odd = (v ^ (v >> 1) ^ (v >> 2)) & 1  # mirrored corners list their axes backwards
+        for a in range(3):
+            xs[a * room + v] = box[a + 3 * ((v >> a) & 1)]
+            slot = 2 - a if odd else a
+            links[8 * v + slot], links[8 * v + slot + 4] = 8 * (v ^ (1 << a)) + 2 - slot, WALL
+    return 8
+
+
+@helper
+def _split_polyhedron(
+    xs: Pointer, links: Pointer, room: int, n: int, zero: float, label: int
+) -> int:
+    heights = offset(xs, 3 * room)
+    lost = 0
+    for v in range(n):  # list the lost vertices in the marks
+        links[8 * lost + 3] = v
+        lost += heights[v] > zero
+    end = n
+    for k in range(lost):
+        v = links[8 * k + 3]
+        for slot in range(3):
+            inward = links[8 * v + slot]
+            if heights[inward >> 3] <= zero:
+                _crossing(xs, room, 3, inward >> 3, v, end)
+                links[8 * end], links[inward] = inward, 8 * end
+                links[8 * end + 4], links[8 * end + 5] = links[8 * v + slot + 4], links[inward + 4]
+                links[8 * end + 6], heights[end] = label, 0.0
+                end += 1
+    for v in range(n, end):  # close each face that was cut
+        edge = links[8 * v]
+        while edge < 8 * n:
+            edge = links[_turn(edge)]
+        links[edge + 1], links[8 * v + 2] = 8 * v + 2, edge + 1
+    for k in range(lost - 1, -1, -1):  # fill the holes with the last vertices
+        v = links[8 * k + 3]
+        end -= 1
+        if v < end:
+            for slot in range(3):
+                opposite = links[8 * end + slot]
+                xs[slot * room + v] = xs[slot * room + end]
+                links[8 * v + slot], links[opposite] = opposite, 8 * v + slot
+                links[8 * v + slot + 4] = links[8 * end + slot + 4]
+    return end
+
+
+@helper
+def _polyhedron_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) -> int:
+    for v in range(n):
+        links[8 * v + 3] = 0
+    count, end = 0, 0
+    for v in range(n):
+        for slot in range(3):
+            if not links[8 * v + 3] >> slot & 1:
+                edge = 8 * v + slot
+                while not links[edge | 3] >> (edge & 3) & 1:
+                    links[edge | 3] |= 1 << (edge & 3)
+                    corners[end] = edge >> 3
+                    edge, end = _turn(links[edge]), end + 1
+                faces[2 * count], faces[2 * count + 1] = end, links[edge + 4]
+                count += 1
+    return count
+
+
+# start(axes, xs, links, room, box) makes the box (lower, upper) and returns its vertex count.
+start = by_dimension(_start_interval, _start_polygon, _start_polyhedron)
+# list_faces(axes, links, n, corners, faces) returns the number of faces. It writes their vertices,
+# one face after another, to corners, and for each face its end there and its label to faces.
+list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
+_split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
+
+
+@intrinsic
+def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any) -> Any:
+    """Write the heights of the next few vertices. Returns bits for those above ±zero and below.
+
+    A polygon is too short for the loops that LLVM vectorises by itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, xs, room, plane, zero = values
+        lanes, index, d = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32), len(axes)
+
+        def row(a: int) -> Any:
+            return builder.mul(room, room.type(a))
+
+        def spread(number: Any) -> Any:
+            one = builder.insert_element(lanes(ir.Undefined), number, index(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(index, _LANES)([0] * _LANES))
+
+        def bits(relation: str, bound: Any) -> Any:
+            flags = builder.fcmp_ordered(relation, heights, spread(bound))
+            return builder.zext(builder.bitcast(flags, ir.IntType(_LANES)), room.type)
+
+        terms = [load_double(builder, plane, a) for a in range(d + 1)]
+        heights = spread(builder.fneg(terms[d]))
+        for a in range(d):
+            along = load_lanes(builder, lanes, xs, row(a))
+            term = builder.fmul(spread(terms[a]), along, flags=["contract"])
+            heights = builder.fadd(heights, term, flags=["contract"])
+        store_lanes(builder, heights, xs, row(d))
+        found = bits(">", zero), bits("<", builder.fneg(zero))
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.int64, 2)(axes, xs, types.int64, plane, types.float64), generate
+
+
+@inline
+def cut(
+    axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int
+) -> int:
+    """Keep the part where ⟨x, plane[:d]⟩ ≤ plane[d], and return its number of vertices."""
+    d = len(axes)
+    zero = abs(plane[d])
+    for a in range(d):
+        zero += abs(plane[a])
+    zero *= _ROUNDING
+    lost, kept = 0, 0
+    for first in range(0, n, _LANES):
+        above, below = _measure(axes, offset(xs, first), room, plane, zero)
+        real = (1 << min(n - first, _LANES)) - 1
+        lost, kept = lost | above & real, kept | below & real
+    if lost == 0:
+        return UNTOUCHED
+    if kept == 0:
+        return 0
+    if 3 * n > room:
+        return NO_ROOM
+    return int(_split(axes, xs, links, room, n, zero, label))

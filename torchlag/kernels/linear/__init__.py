@@ -1,0 +1,1 @@
+"""Sparse matrices of small blocks, and the loops that invert them."""

@@ -1,0 +1,192 @@
+"""Sparse matrices of small square blocks: assembly from a graph, and products."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime import threads
+from ..runtime.jit import (
+    Array,
+    Pointer,
+    Size,
+    brief,
+    inline,
+    kernel,
+    offset,
+    pointer,
+    scratch,
+    size,
+)
+from .blocks import add_row_image
+
+GRAIN = 100_000  # matrix entries that make a thread worth waking
+
+
+class Matrix(NamedTuple):
+    """Compressed rows of blocks. In a square matrix each row begins with its diagonal block."""
+
+    starts: Array  # (rows + 1,)
+    columns: Array  # (entries,)
+    blocks: Array  # (entries, k, k)
+
+    @property
+    def rows(self) -> int:
+        """The number of block rows."""
+        return len(self.starts) - 1
+
+    @property
+    def grain(self) -> int:
+        """The number of rows that make a thread worth waking."""
+        return GRAIN * self.rows // max(self.blocks.size, 1) + 1
+
+
+class Springs(NamedTuple):
+    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² + drag |yᵢ − yⱼ|² on rows (y, φ)."""
+
+    pairs: Array
+    directions: Array
+    stiffness: Array
+    drags: Array = np.empty(0)  # none, or one for each pair
+
+
+_NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
+
+
+@inline
+def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
+    """Where each row's edges end, a mark for each row, and each edge's source and entry."""
+    ends = pointer(work)
+    sources = offset(ends, 2 * n + 2)
+    return ends, offset(ends, n + 2), sources, offset(sources, 2 * edges)
+
+
+@brief
+def _pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: Array) -> int:
+    """List each row's edges, and give those with the same other end one entry. Counts those."""
+    n, total = len(starts) - 1, len(pairs) + len(springs)
+    ends, marks, sources, places = _carve(work, n, total)
+    for i in range(2 * n + 2):
+        ends[i] = 0
+    for e in range(total):
+        edge = pairs[e] if e < len(pairs) else springs[e - len(pairs)]
+        ends[edge[0] + 2] += 1
+        ends[edge[1] + 2] += 1
+    for i in range(n):
+        ends[i + 2] += ends[i + 1]
+    for e in range(total):
+        edge = pairs[e] if e < len(pairs) else springs[e - len(pairs)]
+        for end in range(2):
+            at = ends[edge[end] + 1]
+            sources[at], places[at], ends[edge[end] + 1] = e, edge[1 - end], at + 1
+    used = 0
+    for i in range(n):
+        starts[i], columns[used] = used, i
+        used += 1
+        for at in range(ends[i], ends[i + 1]):
+            j = places[at]
+            if marks[j] <= starts[i]:
+                marks[j], columns[used] = used, j
+                used += 1
+            places[at] = marks[j]
+    starts[n] = used
+    return used
+
+
+@kernel
+def _fill(
+    side: Size, first: int, last: int, work: Array, blocks: Array, scales: Array,
+    directions: Array, stiffness: Array, drags: Array, starts: Array, out: Array,
+) -> None:  # fmt: skip
+    k = len(side)
+    ends, _, sources, places = _carve(work, len(starts) - 1, len(blocks) + len(stiffness))
+    entries, block, total = pointer(out), scratch(side), scratch(side)
+    for e in range(starts[first] * k * k, starts[last] * k * k):
+        entries[e] = 0.0
+    for i in range(first, last):
+        for m in range(k * k):
+            total[m] = 0.0
+        for at in range(ends[i], ends[i + 1]):
+            e = sources[at]
+            if e < len(blocks):
+                for m in range(k * k):
+                    block[m] = scales[e] * pointer(blocks)[e * k * k + m]
+            else:
+                along = offset(pointer(directions), (e - len(blocks)) * (k - 1))
+                weight = stiffness[e - len(blocks)]
+                drag = drags[e - len(blocks)] if len(drags) else 0.0
+                for r in range(k):
+                    for c in range(k):
+                        inside = r < k - 1 and c < k - 1
+                        value = weight * along[r] * along[c] if inside else 0.0
+                        block[r * k + c] = value + drag if inside and r == c else value
+            entry = offset(entries, places[at] * k * k)
+            for m in range(k * k):
+                entry[m] -= block[m]
+                total[m] += block[m]
+        for m in range(k * k):
+            entries[starts[i] * k * k + m] = total[m]
+
+
+def laplacian(
+    n: int, pairs: Array, blocks: Array, scales: Array, springs: Springs | None = None
+) -> Matrix:
+    """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs. Pairs may repeat."""
+    k, springs = blocks.shape[1], springs or _NO_SPRINGS
+    tied, forces = springs.pairs, springs[1:]
+    halves = 2 * (len(pairs) + len(tied))
+    starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
+    work = np.empty(2 * (n + 1 + halves), np.int64)
+    used = _pattern(pairs, tied, starts, columns, work)
+    out = np.empty((used, k, k))
+    threads.over_ranges(
+        lambda first, last: _fill(size(k), first, last, work, blocks, scales, *forces, starts, out),
+        n,
+        GRAIN * n // out.size + 1,
+    )
+    return Matrix(starts, columns[:used], out)
+
+
+@brief
+def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> tuple[int, float]:
+    """Add the volumes to the diagonal in y, and the damping in φ, if there is any.
+
+    The largest cell's φ also gets a spring of its own. Returns that cell and the spring.
+    """
+    last, held = blocks.shape[1] - 1, 0
+    for i in range(len(volumes)):
+        for a in range(last):
+            blocks[starts[i], a, a] += volumes[i]
+        if len(damping):
+            blocks[starts[i], last, last] += damping[i]
+        if volumes[i] > volumes[held]:
+            held = i
+    hold = max(blocks[starts[held], last, last], volumes[held])
+    blocks[starts[held], last, last] += hold
+    return held, hold
+
+
+@kernel
+def _multiply(
+    side: Size, first: int, last: int, starts: Array, columns: Array, blocks: Array,
+    vector: Array, out: Array,
+) -> None:  # fmt: skip
+    k = len(side)
+    total, x, at = scratch(side), pointer(vector), pointer(columns)
+    for i in range(first, last):
+        for r in range(k):
+            total[r] = 0.0
+        add_row_image(side, total, 1.0, pointer(blocks), at, starts[i], starts[i + 1], x)
+        for r in range(k):
+            pointer(out)[i * k + r] = total[r]
+
+
+def multiply(matrix: Matrix, vector: Array) -> Array:
+    """matrix × vector, for a vector of shape (columns, k)."""
+    k = vector.shape[1]
+    out = np.empty((matrix.rows, k))
+    threads.over_ranges(
+        lambda first, last: _multiply(size(k), first, last, *matrix, vector, out),
+        matrix.rows,
+        matrix.grain,
+    )
+    return out

@@ -1,0 +1,1 @@
+"""How loops are compiled, handed their memory and shared among threads."""

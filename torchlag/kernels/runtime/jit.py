@@ -1,0 +1,231 @@
+"""How kernels are compiled, cached and handed their memory.
+
+Kernels allocate nothing. Their Python wrappers own every array, so a kernel may address one
+through a bare pointer, which spares it reference counts and checks for negative indices.
+A dimension or block size arrives as the length of a tuple, which the compiler sees as a constant.
+"""
+
+import functools
+import hashlib
+import platform
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import extending
+from numba.core import cgutils, event, types
+
+Array = np.ndarray[Any, Any]
+Pointer = Any
+Size = tuple[int, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+_PAUSES = platform.machine().lower() in ("x86_64", "amd64")
+SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
+HUGE = 1e300  # stands for infinity, which the fast-math flags rule out
+
+_njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
+intrinsic: Any = extending.intrinsic
+overload: Any = extending.overload
+
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "nnan", "ninf"},
+    "no_cfunc_wrapper": True,
+}
+
+# numba's cache watches only the file that defines a kernel, not those of the helpers it calls.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+).hexdigest()[:10]
+
+
+def size(count: int) -> Size:
+    """Turn a number into a compile-time constant, which a kernel reads with ``len``."""
+    return (0,) * count
+
+
+def _cached(function: Any, nogil: bool) -> Any:
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        return _njit(nogil=nogil, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package nor the user's cache folder is writable
+        return _njit(nogil=nogil, **_OPTIONS)(function)
+
+
+def brief(function: Function) -> Function:
+    """Compile an entry point that keeps the GIL, because handing it over would take longer."""
+    return cast(Function, _cached(function, nogil=False))
+
+
+def _swap_flag(context: Any, flag: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(flag)(context, builder, values[0]).data
+        return builder.atomic_rmw("xchg", address, values[1], "acq_rel")
+
+    return types.int64(flag, types.int64), generate
+
+
+def _peek_flag(context: Any, flag: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if _PAUSES:  # this leaves the core to its other hardware thread
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
+            )
+        address = context.make_array(flag)(context, builder, values[0]).data
+        return builder.load_atomic(address, "acquire", 8, typ=ir.IntType(64))
+
+    return types.int64(flag), generate
+
+
+class _Turns(threading.local):
+    """The threads of a team share a flag, which is set while one of them runs Python."""
+
+    def __init__(self) -> None:
+        self.flag = np.zeros(1, np.int64)
+
+
+turns = _Turns()
+peek: Callable[[Array], int] = intrinsic(_peek_flag)  # read a flag that another thread may set
+_swap = intrinsic(_swap_flag)
+_body: Any = None  # each kernel's copy of the function below sees its own
+
+
+def _taking_turns(turn: Array, *arguments: Any) -> Any:
+    """Wait for the GIL by spinning on the team's flag. Sleeping for it outlasts a small kernel."""
+    _swap(turn, 0)
+    result = _body(*arguments)
+    for _ in range(SPINS):
+        if peek(turn) == 0 and _swap(turn, 1) == 0:
+            break
+    return result
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point that is cached on disk and releases the GIL."""
+    # A closure would defeat the cache, so the body arrives as a global.
+    code = _taking_turns.__code__.replace(co_name=function.__name__)
+    entry = FunctionType(code, globals() | {"_body": helper(function)})
+    entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    compiled = _cached(entry, nogil=True)
+    return cast(Function, lambda *arguments: compiled(turns.flag, *arguments))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a short helper into each of its callers."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
+    return cast(Function, _njit(**options)(function))
+
+
+def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a helper that calls ``variants[len(axes) - 1]`` and compiles no other."""
+
+    def dispatch(axes: Size, *arguments: Any) -> Any:
+        raise NotImplementedError("only kernels can call this")
+
+    @overload(dispatch, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
+    def choose(axes: Any, *arguments: Any) -> Any:
+        variant = variants[len(axes) - 1]
+        return lambda axes, *arguments: variant(*arguments)
+
+    return dispatch
+
+
+def _pointer(context: Any, array: Any) -> Any:
+    if array.layout != "C":
+        raise TypeError("kernels need C-contiguous arrays")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+def _offset(context: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]], source_etype=context.get_data_type(start.dtype))
+
+    return start(start, types.int64), generate
+
+
+def _scratch(context: Any, axes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = context.get_value_type(types.float64)
+        return cgutils.alloca_once(builder, double, size=(len(axes) + 1) ** 2)
+
+    return types.CPointer(types.float64)(axes), generate
+
+
+pointer: Callable[[Array], Pointer] = intrinsic(_pointer)  # the first element of an array
+offset: Callable[[Pointer, int], Pointer] = intrinsic(_offset)  # a pointer moved by some elements
+scratch: Callable[[Size], Pointer] = intrinsic(_scratch)  # (len + 1)² doubles on the stack
+
+
+def _double_at(builder: Any, start: Any, place: Any) -> Any:
+    place = ir.IntType(64)(place) if isinstance(place, int) else place
+    return builder.gep(start, [place], source_etype=ir.DoubleType())
+
+
+def load_double(builder: Any, start: Any, place: Any) -> Any:
+    """In an intrinsic, read ``start[place]``."""
+    return builder.load(_double_at(builder, start, place), typ=ir.DoubleType())
+
+
+# These go by way of the stack, which needs no cast of a pointer and so suits both typed and opaque
+# ones. LLVM turns each into one instruction.
+
+
+def load_lanes(builder: Any, lanes: Any, start: Any, place: Any = 0) -> Any:
+    """In an intrinsic, read a vector of doubles from ``start[place]`` on."""
+    slot, count = cgutils.alloca_once(builder, lanes), ir.IntType(64)(lanes.count)
+    cgutils.raw_memcpy(builder, slot, _double_at(builder, start, place), count, 8)
+    return builder.load(slot, typ=lanes)
+
+
+def store_lanes(builder: Any, vector: Any, start: Any, place: Any = 0) -> None:
+    """In an intrinsic, write a vector of doubles from ``start[place]`` on."""
+    slot, count = cgutils.alloca_once_value(builder, vector), ir.IntType(64)(vector.type.count)
+    cgutils.raw_memcpy(builder, _double_at(builder, start, place), slot, count, 8)
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """A result and its seconds, less those spent on compiling kernels or loading them."""
+    started, compiling = time.perf_counter(), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", compiling):
+        result = work()
+    return result, time.perf_counter() - started - (compiling.duration if compiling.done else 0)
+
+
+@functools.cache
+def announce_compiling(what: str) -> None:
+    """Tell the user once why the first call is slow."""
+    print(f"torchlag: compiling {what}; later runs load them from disk", file=sys.stderr)
+
+
+class _CompileListener(event.Listener):
+    """A kernel that comes from the cache raises no event."""
+
+    def on_start(self, started: Any) -> None:
+        if (started.data["dispatcher"].py_func.__module__ or "").startswith("torchlag."):
+            announce_compiling("kernels")
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to report."""
+
+
+event.register("numba:compile", _CompileListener())

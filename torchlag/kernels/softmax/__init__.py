@@ -1,0 +1,1 @@
+"""The soft argmax over samples."""

@@ -1,0 +1,1 @@
+"""The path on exact cells, along which the barrier's weight falls."""

@@ -1,0 +1,1 @@
+"""The path on samples, along which ε falls."""

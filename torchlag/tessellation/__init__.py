@@ -1,0 +1,12 @@
+"""Tessellations: the result, its geometry, its pictures, and saving and loading it."""
+
+import sys
+
+from . import geometry
+from .geometry import Cell, Part
+from .result import Neighbours, Tessellation
+
+# A pickle names each class's module, so these names are part of the stored format.
+for _stored in (Cell, Neighbours, Part, Tessellation):
+    _stored.__module__ = __name__
+sys.modules["torchlag.geometry"] = geometry

@@ -2,17 +2,21 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from run import cube, sobol, uniform
 
 import torchlag as tl
+from torchlag.integrators.cells import Curvature
+from torchlag.kernels.cells.diagram import Diagram, Run, plant_tree, sweep_run
 from torchlag.kernels.cells.trees import spatial_order
 from torchlag.kernels.linear.cholesky import Cholesky
 from torchlag.kernels.linear.multigrid import GaussSeidel
 from torchlag.kernels.linear.sparse import multiply
-from torchlag.measures.prepare import integrator
+from torchlag.kernels.runtime.jit import size
+from torchlag.measures.base import describe, integrator
 from torchlag.solvers.linear.hessian import Hessian
 
 
@@ -26,16 +30,30 @@ def seconds(function: Callable[[], object]) -> float:
     return min(times)
 
 
-def solved(count: int, d: int, measure: tl.Measure) -> tuple[Callable[..., object], np.ndarray]:
-    """A function that measures the cells of a solved transport, and their volumes."""
+def solved(count: int, d: int, measure: tl.Measure) -> tuple[Any, np.ndarray, np.ndarray]:
+    """A measure's integrator, and the functions and volumes of a solved transport."""
     case = uniform(count, d)
     order = spatial_order(case["points"], 4)
     volumes = case["volumes"][order]
     tess = tl.transport(case["points"][order], volumes, cube(d))
     affine = np.column_stack([tess.generators.numpy(), tess.potentials.numpy()])
     frame = torch.tensor([0.0] * d + [1.0], dtype=torch.float64)
-    ready = integrator(measure._kind, *measure._geometry(), frame)
-    return lambda blur=0.0, near=None: ready.cells(affine, blur, volumes, near=near), volumes
+    kind, tensors, _ = describe(measure)
+    return integrator(kind, frame, tensors), affine, volumes
+
+
+def exact(count: int, d: int) -> tuple[Run, Hessian]:
+    """A run that finds such cells from their own neighbours, and their Hessian."""
+    box, affine, volumes = solved(count, d, cube(d))
+    found, again = (Diagram(d=d, block=d + 1, affine=affine) for _ in range(2))
+    run = Run(d=d, block=d + 1, region=box.region, diagram=found, last=count)
+    run.set(background=1, facet_background=1, sweep=Run.compiled(sweep_run, size(d)))
+    plant_tree(run, size(d))
+    sweep_run(run, size(d))
+    run.set(diagram=again, hints=found.hints)
+    run.tree.n = 0
+    scales = 1 / np.linalg.norm(np.subtract(*affine[found.pairs.T, :-1]), axis=1)
+    return run, Hessian(Curvature(found.pairs, found.blocks, scales), d + 1, volumes)
 
 
 def row(kernel: str, time: float, unit: str, count: int, ideal: float, bound: str) -> None:
@@ -53,14 +71,13 @@ def main() -> None:
         f"and reads {bandwidth / 1e9:.1f} GB a second.\n\n| Kernel | Time | Share |\n|---|---|---|"
     )
     for d in (2, 3):
-        cells, volumes = solved(100_000, d, cube(d))
-        found = cells()
-        taken = seconds(lambda cells=cells, found=found: cells(near=found))
+        (run, hessian), count = exact(100_000, d), 100_000
+        taken = seconds(lambda run=run, d=d: sweep_run(run, size(d)))
         # The least that any clipping does: place each vertex, and integrate each facet.
-        work = len(found.diagram.pairs) * (40 if d == 2 else 400)
-        row(f"Cells in {d}D", taken, "cell", len(volumes), work / peak, "the multiply-adds")
-        matrix = Hessian(found, found.curvature(d + 1), volumes).matrix
-        vector, smoother = np.ones((len(volumes), d + 1)), GaussSeidel(matrix)
+        work = run.diagram.facets * (40 if d == 2 else 400)
+        row(f"Cells in {d}D", taken, "cell", count, work / peak, "the multiply-adds")
+        matrix = hessian.matrix
+        vector, smoother = np.ones((count, d + 1)), GaussSeidel(matrix)
         reading, entries = (
             (matrix.blocks.nbytes + matrix.columns.nbytes) / bandwidth,
             len(matrix[1]),
@@ -70,9 +87,7 @@ def main() -> None:
             "Gauss-Seidel sweep": lambda s=smoother, v=vector: s.sweep(v, np.zeros_like(v), False),
         }.items():
             row(f"{name} in {d}D", seconds(function), "block", entries, reading, "the bandwidth")
-    cells, volumes = solved(1000, 2, cube(2))
-    found = cells()
-    hessian = Hessian(found, found.curvature(3), volumes)
+    _, hessian = exact(1000, 2)
     lengths = np.diff(hessian.inverse._factor[2])
     products, taken = (
         (lengths * (lengths - 1)).sum() // 2,
@@ -86,12 +101,12 @@ def main() -> None:
         27 * products / peak,
         "the multiply-adds",
     )
-    cells, _ = solved(1000, 2, tl.Samples(sobol(10**6)))
-    pairs = 64 * len(cells(3e-6).softmax.near.cells)
+    samples, affine, volumes = solved(1000, 2, tl.Samples(sobol(10**6)))
+    pairs = 64 * len(samples.cells(affine, 3e-6, volumes).softmax.near.cells)
     # A score, an exponential of degree 14 with six squarings, and three moments.
     row(
         "Soft cells",
-        seconds(lambda: cells(3e-6)),
+        seconds(lambda: samples.cells(affine, 3e-6, volumes)),
         "pair",
         pairs,
         27 * pairs / peak,

@@ -1,5 +1,6 @@
 """torchlag's jobs. All measures are on the unit cube."""
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +47,7 @@ def project(
 def _cells(call: Callable[[], tl.Tessellation]) -> Job:
     def run() -> tuple[Any, Any]:
         tess = call()
-        return tess.centroids.numpy(), int(tess.iterations.max())
+        return tess.centroids.detach().numpy(), int(tess.iterations.max())
 
     return run
 
@@ -56,13 +57,22 @@ def transport(points: np.ndarray, volumes: np.ndarray) -> Job:
     return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None)))
 
 
-def fit(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray | None = None) -> Job:
+def fit(
+    points: np.ndarray,
+    volumes: np.ndarray,
+    samples: np.ndarray | None = None,
+    passes: str = "forward",
+) -> Job:
     """The default fit. Each run reorders the samples, so that it pays for sorting them."""
-    shifts = iter(range(1000))
+    shifts, leaf = itertools.count(), torch.tensor(points, requires_grad=passes == "both")
+    domain = _measure(points.shape[-1], None)
 
     def call() -> tl.Tessellation:
-        rolled = None if samples is None else np.roll(samples, next(shifts), 0)
-        return tl.fit(points, volumes, _measure(points.shape[1], rolled))
+        measure = domain if samples is None else tl.Samples(np.roll(samples, next(shifts), 0))
+        tess = tl.fit(leaf, volumes, measure)
+        if passes == "both":
+            torch.autograd.grad(tess.centroids.square().sum(), leaf)
+        return tess
 
     return _cells(call)
 

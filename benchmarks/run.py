@@ -58,6 +58,20 @@ def reference(shared: Path, name: str) -> tuple[Case, np.ndarray, np.ndarray]:
     )
 
 
+def steel(shared: Path) -> Case:
+    """4,587 measured grains, scaled to the unit square."""
+    table = np.loadtxt(shared / "data/steel4587/clean.csv", delimiter=",", skiprows=1)
+    points = (table[:, :2] - [-999.2353, -901.1993]) / [999.9357, 901.8997]
+    return {"points": points, "volumes": table[:, 2] / table[:, 2].sum()}
+
+
+def few_samples() -> Case:
+    """A small hard problem on samples, forward and backward."""
+    points = np.random.default_rng(0).normal(0.5, 0.4, (16, 2))
+    rows = {"points": points, "volumes": np.full(16, 1 / 16), "samples": sobol(256)}
+    return rows | {"eps": 0, "passes": "both"}
+
+
 def paper(report: Report, options: argparse.Namespace) -> None:
     """The paper's three projections, at the default tolerance."""
     report.section("The paper's cases", *COLUMNS)
@@ -99,9 +113,7 @@ def scaling(report: Report, options: argparse.Namespace) -> None:
             report.versus(f"fit, {label}", ours, "one pysdot transport", theirs)
             report.point(d, "torchlag fit", count, ours)
     if SHARED is not None:
-        table = np.loadtxt(SHARED / "data/steel4587/clean.csv", delimiter=",", skiprows=1)
-        points = (table[:, :2] - [-999.2353, -901.1993]) / [999.9357, 901.8997]
-        case = {"points": points, "volumes": table[:, 2] / table[:, 2].sum()}
+        case = steel(SHARED)
         theirs = measure("theirs.pysdot", case, limit=options.limit)
         report.versus(
             "transport, steel4587", measure("ours.transport", case), "pysdot", theirs, 1e-6
@@ -133,12 +145,8 @@ def training(report: Report, options: argparse.Namespace) -> None:
         measure("theirs.pysdot", batch),
     )
     report.versus("64 items of 64 uniform points, box", ours, "64 pysdot transports", theirs)
-    case = {
-        "points": random.normal(0.5, 0.4, (16, 2)),
-        "volumes": np.full(16, 1 / 16),
-        "samples": sobol(256),
-    }
-    ours = measure("ours.project", case | {"eps": 0, "passes": "both"})
+    ours = measure("ours.project", few_samples())
+    case = {name: few_samples()[name] for name in ("points", "volumes", "samples")}
     report.versus(
         "16 points, 256 samples, `eps=0`",
         ours,

@@ -6,6 +6,7 @@ import torch
 from peers import lattice, leaf, star, unit_box
 
 import torchlag as tl
+from torchlag.solvers.linear import multigrid
 
 MEASURES = {
     "interval": lambda: unit_box(1),
@@ -173,3 +174,35 @@ def test_a_gradient_scaler_skips_the_step_that_overflowed(rng):
     scaler.update()
     assert scaler.get_scale() == 2.0**19
     assert torch.equal(points, before)
+
+
+@pytest.mark.parametrize("task", ["project", "fit", "transport"])
+@pytest.mark.parametrize(("count", "d"), [(2700, 2), (400, 3)])
+def test_a_problem_large_enough_for_the_multigrid(rng, monkeypatch, task, count, d):
+    box, volumes, cell_size = unit_box(d), rng.lognormal(0, 0.3, count), count ** (-1 / d)
+    points = tl.transport(rng.random((count, d)), volumes, box).centroids
+    points = points + torch.tensor(rng.normal(0, 0.03 * cell_size, (count, d)))
+
+    def solve(points, volumes):
+        if task == "project":
+            return tl.ConvexOrderProjection(box, tol=1e-10)(1.5 * points, volumes)
+        return getattr(tl, task)(points, volumes, box, tol=1e-10).centroids
+
+    inputs, probe = (leaf(points), leaf(volumes)), torch.tensor(rng.normal(size=(count, d)))
+    ways = cell_size * torch.randn_like(points), torch.randn(count).double()
+    answer, levels, aggregate = solve(*inputs), [], multigrid.aggregate
+    monkeypatch.setattr(
+        multigrid, "aggregate", lambda *given: levels.append(1) or aggregate(*given)
+    )
+    gradients = torch.autograd.grad(answer, inputs, probe)
+    assert levels
+    _, forward = torch.func.jvp(solve, inputs, ways)
+    with torch.no_grad():
+        ahead, behind = (
+            solve(*(x + step * way for x, way in zip(inputs, ways, strict=True)))
+            for step in (1e-6, -1e-6)
+        )
+    wanted = (ahead - behind) / 2e-6
+    assert (forward - wanted).norm() < 1e-4 * wanted.norm()
+    found = sum((gradient * way).sum() for gradient, way in zip(gradients, ways, strict=True))
+    assert abs(found - (probe * wanted).sum()) < 1e-4 * wanted.norm()

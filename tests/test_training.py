@@ -118,7 +118,8 @@ def test_a_start_may_have_had_more_rows_in_its_mask(rng):
 def test_a_result_pickled_without_its_links_is_a_start(rng):
     layer, points = tl.ConvexOrderProjection(SQUARE), rng.random((64, 2))
     earlier = layer.solve(points)
-    del vars(earlier)["_links"]
+    start = vars(earlier).pop("_start")  # the first format had μ in a last row
+    vars(earlier)["_restart"] = torch.cat([start.affine, start.mu * torch.eye(1, 3)])
     warm = layer.solve(points, start=pickle.loads(pickle.dumps(earlier)))
     assert warm.iterations < earlier.iterations
     assert rms(warm.points - earlier.points) < 1e-6 / 8

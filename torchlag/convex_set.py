@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_number, widen
-from .calls.frames import Rows, check_rows
 from .calls.options import check_measure
+from .calls.rows import Rows, check_rows
 from .fitting import fit, transport
 from .measures.base import Measure
 from .measures.samples import Samples
 from .projection import ConvexOrderProjection
-from .tessellation.result import Tessellation
+from .tessellation.result import Tessellation, local_of
 
 
 def _rows(name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
@@ -50,8 +50,8 @@ def support_function(
     tess = transport(rows.points, rows.volumes, measure, eps=0, **options)
     # The dual's value, which errs only by the square of the error in the volumes.
     masses = tess.volumes / tess.volumes.sum(-1, keepdim=True)
-    mean = rows.mean(rows.points)
-    heights = (tess._offsets * (rows.points - mean)).sum(-1) - tess._potentials
+    mean, local = rows.mean(rows.points), local_of(tess)
+    heights = (local.centroids * (rows.points - mean)).sum(-1) - local.potentials
     shared = (mean[..., 0, :] * widen(measure.barycentre, mean)).sum(-1)
     return rows.narrow(shared + (masses * heights).sum(-1))
 
@@ -147,7 +147,8 @@ def reconstruct(
             tess = replace(
                 hard, centroids=rows.narrow(hard.centroids), volumes=rows.narrow(hard.volumes)
             )
-        found = tess._origin[..., None, :] + tess._offsets
+        local = local_of(tess)
+        found = local.origin[..., None, :] + local.centroids
         error = float(_in_cell_sizes(found - rows.points, rows, measure).max())
         if error > max(accuracy, allowed):
             raise ValueError(

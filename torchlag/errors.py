@@ -20,6 +20,11 @@ def unconverged(message: str, ending: str) -> ConvergenceError:
     return error
 
 
+def ending_of(error: ConvergenceError) -> str:
+    """What the solve did, to follow the words 'the solve'."""
+    return error._ending
+
+
 def listing(items: Sequence[object], most: int = 8) -> str:
     """The first few items, and how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])

@@ -5,11 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .arguments import TensorLike, widen
-from .calls.frames import check_rows, run
+from .arguments import TensorLike, as_number, widen
+from .calls.frames import run
 from .calls.options import Options, check_options
+from .calls.rows import check_rows
 from .measures.base import Measure
-from .tessellation.result import Tessellation
+from .tessellation.result import Local, Tessellation, assemble
+
+
+def _dilation(t: float) -> float:
+    """λ − 1."""
+    return 1 / (as_number(t, "t", 1) - 1)
 
 
 def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
@@ -26,25 +32,30 @@ def _tessellate(
     start: Any,
     mask: TensorLike | None,
 ) -> Tessellation:
-    name = "centroids" if options.task == "fit" else "generators"
+    name = "centroids" if options.double.moves else "generators"
     rows = check_rows(name, points, volumes, mask, measure.dimension)
     answer = run(options, measure, rows, start)
-    # Tied cells share their merged cell's barycentre, and divide its volume as they asked to.
-    both = torch.cat([answer.solved.moments, rows.volumes[..., None]], -1)
-    totals = _group_totals(answer.solved.groups, both)
+    totals = torch.cat([answer.solved.moments, rows.volumes[..., None]], -1)
+    if not options.double.separation:
+        # Tied cells share their merged cell's barycentre, and divide its volume as they asked to.
+        totals = _group_totals(answer.solved.groups, totals)
     masses = -totals[..., -2]
     offsets = rows.kept(answer.width * totals[..., :-2] / masses.clamp(min=1e-300)[..., None])
-    sizes = masses * rows.volumes / totals[..., -1] * widen(measure.total, rows.points)
-    return Tessellation(
+    sizes = (
+        masses
+        * rows.volumes
+        / torch.where(rows.mask, totals[..., -1], 1.0)
+        * widen(measure.total, rows.points)
+    )
+    origin = answer.origin.expand(*rows.mask.shape[:-1], -1)
+    return assemble(
+        Local(origin, answer.potentials, offsets, rows.volumes),
+        answer.start(),
+        options.double.backend,
         generators=answer.generators,
         volumes=rows.narrow(sizes),
         centroids=rows.narrow(rows.kept(answer.origin + offsets)),
         measure=measure,
-        _potentials=answer.potentials,
-        _offsets=offsets,
-        _shares=rows.volumes,
-        _origin=answer.origin.expand(*rows.mask.shape[:-1], -1),
-        _backend=options.backend,
         **answer.status(),
     )
 
@@ -74,8 +85,8 @@ def transport(
     [[0.5, 0.5], [2.5, 0.5]]
     """
     options = check_options(
-        "transport",
         measure,
+        moves=False,
         eps=eps,
         backend=backend,
         tol=tol,
@@ -114,14 +125,13 @@ def fit(
     [0, 1]
     """
     options = check_options(
-        "fit",
         measure,
         eps=eps,
         backend=backend,
         tol=tol,
         max_iter=max_iter,
         on_failure=on_failure,
-        t=t,
+        dilation=_dilation(t),
         separation=separation,
     )
     return _tessellate(options, measure, centroids, volumes, start, mask)
@@ -149,14 +159,13 @@ class LaguerreFit(nn.Module):
 
     def _options(self) -> Options:
         return check_options(
-            "fit",
             self.measure,
             eps=self.eps,
             backend=self.backend,
             tol=self.tol,
             max_iter=self.max_iter,
             on_failure=self.on_failure,
-            t=self.t,
+            dilation=_dilation(self.t),
             separation=self.separation,
         )
 

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_floats, refuse_rows
-from .calls.frames import Answer, Rows, absolute_potentials, check_rows, run
-from .calls.options import check_options
+from .calls.frames import Answer, absolute_potentials, run
+from .calls.options import Options, check_options
 from .calls.pytrees import register_result
+from .calls.rows import Rows, check_rows
+from .calls.starts import Restartable, WarmStart
 from .measures.base import KeepsPrecision, Measure
 
 
@@ -25,7 +27,7 @@ class History:
 
 @register_result()
 @dataclass(frozen=True, eq=False)
-class Projection:
+class Projection(Restartable):
     """The result of ``ConvexOrderProjection.solve``. Rows outside a mask are 0, and group −1."""
 
     points: Tensor  # P, (..., N, d), differentiable
@@ -36,8 +38,7 @@ class Projection:
     iterations: Tensor  # (...,)
     converged: Tensor  # (...,)
     history: History | None  # if the layer was made with ``history=True``
-    _restart: Tensor = field(repr=False)
-    _links: Tensor | None = field(default=None, repr=False)
+    _start: WarmStart = field(repr=False)
 
 
 class ConvexOrderProjection(KeepsPrecision):
@@ -94,9 +95,8 @@ class ConvexOrderProjection(KeepsPrecision):
             refuse_rows(volumes <= 0, "volumes must be positive, but is zero or negative")
         self._keep("volumes", volumes)
 
-    def _options(self) -> Any:
+    def _options(self) -> Options:
         return check_options(
-            "project",
             self.measure,
             eps=self.eps,
             backend=self.backend,
@@ -150,7 +150,7 @@ class ConvexOrderProjection(KeepsPrecision):
         potentials = absolute_potentials(
             answer.generators, answer.potentials, answer.origin, rows.volumes
         )
-        rest = {"history": history, "_links": answer.solved.links, **answer.status()}
+        rest = {"history": history, "_start": answer.start(), **answer.status()}
         return Projection(projected, answer.generators, potentials, **rest)
 
     def extra_repr(self) -> str:

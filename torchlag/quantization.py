@@ -11,9 +11,9 @@ from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, wi
 from .calls.options import check_measure
 from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
-from .measures.base import Measure
+from .measures.base import Measure, describe
 from .measures.domains import Domain
-from .tessellation.result import Tessellation
+from .tessellation.result import Tessellation, local_of
 
 _STRIDE = 1.7  # of the way to the centroids. Any stride below 2 lowers the energy
 _MOMENTUM = 0.6  # of the last move, unless that raises the energy
@@ -23,7 +23,7 @@ _ROUGH = 0.01  # times ``tol``: the volumes' error on the way
 def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
     if isinstance(measure, Domain):
         return measure.sample(max(count, 2), "random", seed).points[:count]
-    points, weights, _ = (tensor.detach() for tensor in measure._geometry())
+    points, weights = (tensor.detach() for tensor in describe(measure).tensors)
     random, shares = np.random.default_rng(seed), (weights / weights.sum()).cpu().numpy()
     chosen = points[torch.from_numpy(random.choice(len(points), count, p=shares))]
     spacing = measure.width * len(points) ** (-1 / measure.dimension)
@@ -126,8 +126,9 @@ def quantize(
 
 def _energy(tess: Tessellation) -> float:
     """∫|x − y|² over the measure's mass, as its variance + Σ v |y|² − 2F about the barycentre."""
-    spokes = tess.generators - tess._origin
-    heights = (tess._offsets * spokes).sum(-1) - tess._potentials
+    local = local_of(tess)
+    spokes = tess.generators - local.origin
+    heights = (local.centroids * spokes).sum(-1) - local.potentials
     support = (tess.volumes * heights).sum() / tess.volumes.sum()
     variance = tess.measure.width**2 * tess.measure.dimension / 12
-    return float(variance + (tess._shares * spokes.square().sum(-1)).sum() - 2 * support)
+    return float(variance + (local.shares * spokes.square().sum(-1)).sum() - 2 * support)

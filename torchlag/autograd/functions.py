@@ -4,19 +4,40 @@
 forward mode and at second order. These functions give the right one or raise.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..calls.options import decode
 from . import operators
-from .batch import Solved
+from .forward import Solved
 
 _NO_SECOND_ORDER = (
     "torchlag has first derivatives only. For a Hessian-vector product, take a finite difference "
     "of gradients"
 )
+
+
+class Call(NamedTuple):
+    """The arguments of ``forward.solve``. The measure's tensors follow them, one by one."""
+
+    points: Tensor
+    volumes: Tensor
+    mask: Tensor
+    start_affine: Tensor | None
+    start_mu: Tensor | None
+    start_blur: Tensor | None
+    start_pairs: Tensor | None
+    start_on_path: Tensor | None
+    frame: Tensor
+    settings: str
+
+
+_CALL = len(Call._fields)
+
+
+def _or_zeros(given: Tensor | None, like: Tensor) -> Tensor:
+    return torch.zeros_like(like) if given is None else given
 
 
 class _FirstDerivative(torch.autograd.Function):
@@ -25,8 +46,8 @@ class _FirstDerivative(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(name: str, *arguments: Any) -> Any:
-        return getattr(operators, name)(*arguments)
+    def forward(name: str, fields: int, *arguments: Any) -> Any:
+        return getattr(operators, name)(*arguments[:-fields], list(arguments[-fields:]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -46,64 +67,55 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> Any:
-        return operators.solve(*arguments)
+        return operators.solve(*arguments[:_CALL], list(arguments[_CALL:]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        points, volumes, mask, _, *geometry, ctx.settings, ctx.single = inputs
-        solved = Solved(*output)
+        call, measure, solved = Call(*inputs[:_CALL]), inputs[_CALL:], Solved(*output)
+        ctx.settings, ctx.fields = call.settings, len(measure)
+        ctx.set_materialize_grads(False)  # most outputs have none
         ctx.mark_non_differentiable(*solved[2:])
-        saved = points, volumes, mask, solved.numbers, solved.affine, solved.owners, solved.pairs
-        ctx.save_for_backward(*saved, *geometry)
-        ctx.save_for_forward(*saved, *geometry)
+        point = solved.affine, solved.owners, solved.anchors, solved.pairs, solved.mu, solved.blur
+        saved = *measure, call.frame, call.points, call.volumes, *point
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
-        *solution, first, second, third, frame = ctx.saved_tensors
-        wants_samples = any(ctx.needs_input_grad[4:6])
-        points, volumes, on_first, on_second = _FirstDerivative.apply(
-            "pull_back",
-            *solution,
-            *gradients[:2],
-            first,
-            second,
-            third,
-            frame,
-            ctx.settings,
-            ctx.single,
-            wants_samples,
+        saved, wants_samples = ctx.saved_tensors, any(ctx.needs_input_grad[_CALL:])
+        measure, (frame, *solution) = saved[: ctx.fields], saved[ctx.fields :]
+        upstream = [_or_zeros(given, solution[2]) for given in gradients[:2]]
+        shared = frame, ctx.settings, wants_samples, *measure
+        on_points, on_volumes, *by_item = _FirstDerivative.apply(
+            "pull_back", ctx.fields, *solution, *upstream, *shared
         )
-        samples = None, None
+        on_measure = [None] * ctx.fields
         if wants_samples:
-            samples = (
-                on_first.reshape(-1, *first.shape).sum(0).to(first.device),
-                on_second.reshape(-1, *second.shape).sum(0).to(second.device),
-            )
-        return points, volumes, None, None, *samples, None, None, None, None
+            pairs = zip(by_item, measure, strict=True)
+            on_measure = [on.reshape(-1, *own.shape).sum(0).to(own.device) for on, own in pairs]
+        return on_points, on_volumes, *[None] * (_CALL - 2), *on_measure
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        *solution, first, second, third, frame = ctx.saved_tensors
-        points, items = solution[0], solution[0].shape[:-2]
-        in_first, in_second = points.new_empty(0, points.shape[-1]), points.new_empty(0)
-        if decode(ctx.settings).kind == "samples":
-            in_first, in_second = tangents[4:6]
+        saved, in_samples = ctx.saved_tensors, list[Tensor | None]((None, None))
+        measure, (frame, *solution) = saved[: ctx.fields], saved[ctx.fields :]
+        in_rows, items = map(_or_zeros, tangents[:2], solution), solution[0].shape[:-2]
+        if any(given is not None for given in tangents[_CALL:]):
+            pairs = zip(tangents[_CALL:], measure, strict=True)
+            in_samples = [_or_zeros(given, own).expand(*items, *own.shape) for given, own in pairs]
         changes = _FirstDerivative.apply(
             "push_forward",
+            ctx.fields,
             *solution,
-            *tangents[:2],
-            in_first.expand(*items, -1, -1),
-            in_second.expand(*items, -1),
-            first,
-            second,
-            third,
+            *in_rows,
+            *in_samples,
             frame,
             ctx.settings,
-            ctx.single,
+            *measure,
         )
         return *changes, *[None] * (len(Solved._fields) - 2)
 
 
 def apply_solve(*arguments: Any) -> tuple[Tensor, ...]:
-    """The differentiable solve, with the arguments of ``batch.solve_batch``."""
+    """The differentiable solve, of a ``Call`` and a measure's tensors."""
     return tuple(_Solve.apply(*arguments))

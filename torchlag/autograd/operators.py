@@ -4,16 +4,25 @@ This uses the low-level library interface: ``torch.library.custom_op`` imports t
 first call, which takes longer than most solves.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
-from ..calls.options import decode
-from . import batch
+from . import forward, linear
+from .settings import decode
 
 _library = torch.library.Library("torchlag", "DEF")
+_TYPES = {
+    Tensor: "Tensor",
+    Tensor | None: "Tensor?",
+    list[Tensor]: "Tensor[]",
+    str: "str",
+    bool: "bool",
+}
 
 
 def _stack(parts: tuple[Tensor, ...]) -> Tensor:
@@ -24,118 +33,95 @@ def _stack(parts: tuple[Tensor, ...]) -> Tensor:
     return torch.stack(parts)
 
 
-def _define(
-    name: str,
-    per_item: str,
-    shared: str,
-    outputs: int,
-    body: Callable[..., Any],
-    fake: Callable[..., Any],
-) -> Any:
-    """``per_item`` names the tensors that have the batch dimensions. ``shared`` is the rest."""
-    tensors = ", ".join(f"Tensor {argument}" for argument in per_item.split())
-    returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
-    _library.define(f"{name}({tensors}, {shared}) -> {returns}")
-    _library.impl(name, body, "CompositeExplicitAutograd")
-    operator, count = getattr(torch.ops.torchlag, name).default, len(per_item.split())
+def _define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[..., Any]) -> Any:
+    """The arguments before the one named ``shared`` have the batch dimensions.
 
-    def over_vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
-        if all(dim is None for dim in dims[count:]):  # one more leading dimension
-            leading = (
+    ``fake`` gets the arguments by name.
+    """
+    name, parameters = body.__name__, inspect.signature(body).parameters
+    schema = ", ".join(f"{_TYPES[p.annotation]} {p.name}" for p in parameters.values())
+    returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
+    _library.define(f"{name}({schema}) -> {returns}")
+    _library.impl(name, body, "CompositeExplicitAutograd")
+    operator, count = getattr(torch.ops.torchlag, name).default, list(parameters).index(shared)
+
+    def over_vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+        def leading(value: Tensor | None, dim: int | None) -> Tensor | None:
+            if value is None:
+                return None
+            return (
                 value.expand(info.batch_size, *value.shape)
                 if dim is None
                 else value.movedim(dim, 0)
-                for value, dim in zip(arguments[:count], dims, strict=False)
             )
-            return operator(*leading, *arguments[count:]), 0 if outputs == 1 else (0,) * outputs
-        results = [
-            operator(
-                *(
-                    a if dim is None else a.select(dim, k)
-                    for a, dim in zip(arguments, dims, strict=True)
-                )
+
+        def one(k: int) -> Any:
+            return operator(
+                *tree_map(lambda a, dim: a if dim is None else a.select(dim, k), arguments, dims)
             )
-            for k in range(info.batch_size)
-        ]
+
+        if all(dim is None for dim in tree_leaves(dims[count:])):  # one more leading dimension
+            found = operator(*map(leading, arguments[:count], dims), *arguments[count:])
+            return found, 0 if outputs == 1 else (0,) * outputs
+        results = map(one, range(info.batch_size))
         return tuple(_stack(parts) for parts in zip(*results, strict=True)), (0,) * outputs
 
-    torch.library.register_fake(f"torchlag::{name}", fake, lib=_library)
+    def by_name(*arguments: Any) -> Any:
+        return fake(**dict(zip(parameters, arguments, strict=True)))
+
+    torch.library.register_fake(f"torchlag::{name}", by_name, lib=_library)
     torch.library.register_vmap(f"torchlag::{name}", over_vmap, lib=_library)
     return operator
 
 
-def _fake_solve(points: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+def _fake_solve(points: Tensor, settings: str, **rest: Any) -> tuple[Tensor, ...]:
     *items, n, d = points.shape
-    options = decode(rest[-2])
+    given = decode(settings)
 
-    def floats(*shape: Any) -> Tensor:
-        return points.new_empty((*items, *shape))
+    def new(*shape: Any, dtype: torch.dtype = torch.float64) -> Tensor:
+        return points.new_empty((*items, *shape), dtype=dtype)
 
-    def ints(*shape: Any) -> Tensor:
-        return points.new_empty((*items, *shape), dtype=torch.int64)
-
-    steps = torch.library.get_ctx().new_dynamic_size() if options.history else 0
-    pairs = torch.library.get_ctx().new_dynamic_size() if options.separation else 0
+    steps = torch.library.get_ctx().new_dynamic_size() if given.history else 0
+    pairs = torch.library.get_ctx().new_dynamic_size() if given.separation else 0
     return tuple(
-        batch.Solved(
-            floats(n, d + 1),
-            floats(n, d + 1),
-            floats(n, d),
-            ints(n),
-            floats(n + 1, d + 1),
-            floats(n + 1, 2),
-            floats(steps, 3),
-            floats(5),
-            floats(n, d + 1),
-            ints(n),
-            ints(pairs, 2),
+        forward.Solved(
+            answer=new(n, d + 1),
+            moments=new(n, d + 1),
+            points=new(n, d),
+            groups=new(n, dtype=torch.int64),
+            gap=new(),
+            steps=new(dtype=torch.int64),
+            converged=new(dtype=torch.bool),
+            history=new(steps, 3),
+            start_affine=new(n, d + 1),
+            start_mu=new(),
+            start_blur=new(),
+            start_pairs=new(n, 2, dtype=torch.int64),
+            start_on_path=new(dtype=torch.bool),
+            affine=new(n, d + 1),
+            owners=new(n, dtype=torch.int64),
+            anchors=new(n, d),
+            pairs=new(pairs, 2, dtype=torch.int64),
+            mu=new(),
+            blur=new(),
         )
     )
 
 
-def _fake_pull_back(points: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+def _fake_pull_back(
+    points: Tensor, measure: list[Tensor], wants_samples: bool, **rest: Any
+) -> tuple[Tensor, ...]:
     *items, n, d = points.shape
-    count = rest[-7].shape[0] if rest[-1] else 0
+    count = measure[0].shape[0] if wants_samples else 0
     shapes = (n, d), (n,), (count, d), (count,)
     return tuple(points.new_empty((*items, *shape)) for shape in shapes)
 
 
-def _fake_push_forward(points: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    return tuple(points.new_empty((*points.shape[:-1], points.shape[-1] + 1)) for _ in range(2))
+def _fake_push_forward(affine: Tensor, **rest: Any) -> tuple[Tensor, ...]:
+    return affine.new_empty(affine.shape), affine.new_empty(affine.shape)
 
 
-_MEASURE = "Tensor first, Tensor second, Tensor third, Tensor frame, str settings, bool single"
-_SOLUTION = "points volumes mask numbers affine owners pairs"
-
-check = _define(
-    "check",
-    "points volumes mask",
-    "str name",
-    1,
-    batch.check,
-    lambda points, volumes, mask, name: mask.new_empty(mask.shape),
-)
-solve = _define(
-    "solve",
-    "points volumes mask start",
-    _MEASURE,
-    len(batch.Solved._fields),
-    batch.solve_batch,
-    _fake_solve,
-)
-pull_back = _define(
-    "pull_back",
-    f"{_SOLUTION} on_answer on_moments",
-    f"{_MEASURE}, bool wants_samples",
-    4,
-    batch.pull_back_batch,
-    _fake_pull_back,
-)
-push_forward = _define(
-    "push_forward",
-    f"{_SOLUTION} in_points in_volumes in_first in_second",
-    _MEASURE,
-    2,
-    batch.push_forward_batch,
-    _fake_push_forward,
-)
+check = _define(forward.check, "name", 1, lambda mask, **rest: mask.new_empty(mask.shape))
+solve = _define(forward.solve, "frame", len(forward.Solved._fields), _fake_solve)
+pull_back = _define(linear.pull_back, "frame", 4, _fake_pull_back)
+push_forward = _define(linear.push_forward, "frame", 2, _fake_push_forward)

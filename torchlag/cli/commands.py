@@ -15,7 +15,7 @@ from ..grains.regions import cylinder
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
 from ..kernels.runtime.jit import timed
-from ..measures.base import Measure
+from ..measures.base import Measure, kind_of
 from ..measures.domains import Box
 from ..quantization import quantize
 from ..tessellation.result import Tessellation
@@ -51,7 +51,7 @@ def _describe(tess: Tessellation, source: str, seconds: float) -> Report:
     return {
         "cells": len(tess.groups),
         "dimension": tess.measure.dimension,
-        "domain": {"kind": tess.measure._kind, "source": source, "lower": lower, "upper": upper},
+        "domain": {"kind": kind_of(tess.measure), "source": source, "lower": lower, "upper": upper},
         "iterations": int(tess.iterations),
         "seconds": seconds,
         "notes": [],

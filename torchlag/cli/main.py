@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Sequence
 
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, ending_of
 from .commands import COMMANDS
 from .options import make_parser
 from .report import as_text, printable
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         lines = [json.dumps(report)] if options.json else as_text(report)
         print("\n".join(printable(line, sys.stdout) for line in lines), flush=True)
     except ConvergenceError as error:
-        return _fail(f"the solve {error._ending}. {_ADVICE[options.command]}")
+        return _fail(f"the solve {ending_of(error)}. {_ADVICE[options.command]}")
     except (ValueError, ImportError) as error:
         return _fail(str(error))
     except OSError as error:

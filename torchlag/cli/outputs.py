@@ -21,7 +21,7 @@ from ..tessellation.exporting import (
     files_of,
     grid_shape,
 )
-from ..tessellation.result import Tessellation
+from ..tessellation.result import Tessellation, exporter
 from .picture import PICTURES, write_picture
 from .report import Report
 
@@ -83,7 +83,7 @@ class Outputs:
 
     def write(self, tess: Tessellation, grains: Grains | None, report: Report) -> None:
         """Write every file or none, and say so in the report."""
-        options, export = self.options, Export(tess, tess.ids, self.options.seeds_in_box)
+        options, export = self.options, exporter(tess, tess.ids, self.options.seeds_in_box)
 
         @functools.cache
         def voxels() -> tuple[Array, Array]:

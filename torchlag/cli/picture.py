@@ -4,7 +4,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..grains.reading import Grains
+from ..grains.reading import Grains, row_labels
 from ..io.labels import Array
 from ..tessellation.plot import draw_cells, draw_labels
 from ..tessellation.result import Tessellation
@@ -26,14 +26,13 @@ def write_picture(
         draw_cells(figure.add_subplot(1, 2, 1, projection="3d"), parts, bounds)
     if grains is not None and grains.image is not None:
         assert grains.bounds is not None
-        assert grains._labels is not None
         layer = grains.image
         if solid:
             low, high = grains.bounds[:, 2]
             heights = np.linspace(low, high, 2 * len(layer) + 1)[1::2]
             k = int(np.abs(heights - z).argmin())
             layer, z = layer[k], float(np.clip(heights[k], *bounds[:, 2]))
-        draw_labels(ax, layer, grains._labels, grains.bounds[:, :2])
+        draw_labels(ax, layer, row_labels(grains), grains.bounds[:, :2])
     marks = None if grains is None else (grains.centroids + shift, tess.centroids.numpy())
     draw_cells(ax, parts, bounds, (2, z) if solid else None, marks, fill=not ax.images)
     title = f"{len(tess.groups):,} cells" + " over the image" * len(ax.images)

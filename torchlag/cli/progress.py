@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..solvers.problem import Progress, watching
+from ..solvers.progress import Progress, watching
 
 
 @contextmanager

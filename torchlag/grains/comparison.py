@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..io.labels import Array, slabs
+from ..measures.base import describe
 from ..measures.domains import Box
+from ..measures.samples import Samples
 from ..tessellation.result import Tessellation
-from .reading import Grains
+from .reading import Grains, inside_mask, row_labels
 
 _WORST = 5
 
@@ -23,13 +25,13 @@ def _rasterize(tess: Tessellation, grains: Grains, shape: Sequence[int]) -> Arra
 def cells_on_image(tess: Tessellation, grains: Grains, shape: Sequence[int]) -> Array:
     """The row of each voxel of a grid over the grains' image, and −1 where it is left out."""
     cells = _rasterize(tess, grains, shape)
-    if grains._inside is not None:
+    if (inside := inside_mask(grains)) is not None:
         nearest = [
             (2 * np.arange(n) + 1) * own // (2 * n)
-            for n, own in zip(shape, grains._inside.shape, strict=True)
+            for n, own in zip(shape, inside.shape, strict=True)
         ]
         for slab in slabs(cells):
-            cells[slab][~grains._inside[np.ix_(nearest[0][slab], *nearest[1:])]] = -1
+            cells[slab][~inside[np.ix_(nearest[0][slab], *nearest[1:])]] = -1
     return cells
 
 
@@ -37,9 +39,8 @@ def _voxel_agreement(tess: Tessellation, grains: Grains) -> float:
     """The share of the labelled voxels that lie in their own grain's cell."""
     assert grains.image is not None
     assert grains.bounds is not None
-    assert grains._labels is not None
-    cells = _rasterize(tess, grains, grains.image.shape)
-    right = sum(np.count_nonzero(grains._labels[cells[s]] == grains.image[s]) for s in slabs(cells))
+    cells, labels = _rasterize(tess, grains, grains.image.shape), row_labels(grains)
+    right = sum(np.count_nonzero(labels[cells[s]] == grains.image[s]) for s in slabs(cells))
     voxel = (grains.bounds[1] - grains.bounds[0]).prod() / cells.size
     return float(right / round(grains.volumes.sum() / voxel))
 
@@ -50,10 +51,8 @@ def compare(tess: Tessellation, grains: Grains) -> dict[str, Any]:
     shift = measure.barycentre.numpy() - shares @ grains.centroids
     misses = np.linalg.norm(tess.centroids.numpy() - grains.centroids - shift, axis=1)
     volumes = tess.volumes.numpy()
-    if (
-        measure._kind == "samples"
-    ):  # the soft cells have the right volumes, but files hold hard ones
-        points, weights, _ = measure._geometry()
+    if isinstance(measure, Samples):  # soft cells have the right volumes, but files hold hard ones
+        points, weights = describe(measure).tensors
         volumes = np.bincount(tess.labels(points).numpy(), weights.numpy(), len(shares))
     errors = np.abs(volumes / (shares * float(measure.total)) - 1)
     found = {

@@ -65,6 +65,17 @@ class Grains:
         return mask_measure(self._inside, self.bounds, len(self.ids))
 
 
+def row_labels(grains: Grains) -> Array:
+    """Each row's value in the grains' image."""
+    assert grains._labels is not None
+    return grains._labels
+
+
+def inside_mask(grains: Grains) -> Array | None:
+    """The voxels of the grains' domain, if their image has background that is left out."""
+    return grains._inside
+
+
 def _from_image(source: LabelImage, spacing: object, background: int | None) -> Grains:
     image, sides, origin, notes = place(source, spacing)
     background = source.background if background is None else background

@@ -8,7 +8,7 @@ import numpy as np
 from ..io.labels import Array, runs, slabs
 from ..measures.base import Measure
 from ..measures.domains import Box, Mesh, Polytope
-from ..measures.samples import Samples
+from ..measures.samples import Samples, drawn_from
 
 _SIDES = 128  # of the polygon that stands for a circle
 _MOST_SIMPLICES = 60_000  # in a mask's exact mesh
@@ -109,7 +109,7 @@ def _coarse_samples(mask: Array, bounds: Array, most: int) -> Samples:
     spacing = (bounds[1] - bounds[0]) / shape[::-1]
     centres = (lower + np.minimum(lower + step, shape))[:, ::-1] / 2
     samples = Samples(bounds[0] + centres * spacing, counts[counts > 0] * spacing.prod())
-    return samples._drawn_from(samples.points.new_tensor(bounds))
+    return drawn_from(samples, samples.points.new_tensor(bounds))
 
 
 def mask_measure(mask: Array, bounds: Array, grains: int) -> Measure:

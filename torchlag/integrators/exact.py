@@ -2,36 +2,10 @@
 
 import numpy as np
 
-from ..kernels.cells.diagram import Diagram, Hints, Pieces, Record, laguerre_diagram
-from ..kernels.cells.pairs import distances
+from ..kernels.cells.diagram import Pieces, Record, Region, Run, plant_tree, sweep_run
 from ..kernels.cells.trees import box_tree
-from ..kernels.linear.sparse import laplacian, multiply
-from ..kernels.runtime.jit import Array
-from ..kernels.steps import dot, heavy_enough
-from .cells import Cells, Curvature
-
-_FAINTEST = 1e-10  # facets keep this much blur, which joins cells across a gap in the domain
-
-
-class ExactCells:
-    """Cells with their facets. A facet's block is ∫ z zᵀ over it, divided by |yᵢ − yⱼ|."""
-
-    noise = 0.0
-
-    def __init__(self, affine: Array, blur: float, diagram: Diagram) -> None:
-        self.affine, self.blur, self.diagram = affine, blur, diagram
-        self.moments = diagram.moments
-        self.value = dot(affine, diagram.moments)
-
-    def curvature(self, block: int) -> Curvature:
-        pairs, blocks = self.diagram.pairs, self.diagram.blocks
-        if blocks.shape[1] != block:
-            blocks = blocks[:, -1:, -1:].copy()
-        return Curvature(pairs, blocks, 1 / distances(self.affine, pairs))
-
-    def curve(self, direction: Array) -> Array:
-        n, b = direction.shape
-        return multiply(laplacian(n, *self.curvature(b)[:3]), direction)
+from ..kernels.runtime.jit import Array, size
+from .clipper import Clipper, share_cells
 
 
 class ExactIntegrator:
@@ -41,7 +15,7 @@ class ExactIntegrator:
 
     def __init__(self, pieces: Pieces, barycentre: Array, spread: float) -> None:
         self.pieces, self.bounds = pieces, pieces.bounds
-        self.quantiles = pieces.bounds.T
+        self.quantiles = np.ascontiguousarray(pieces.bounds.T)
         self.barycentre, self.spread, self.dimension = barycentre, spread, len(barycentre)
         sides = self.bounds[1] - self.bounds[0]
         self.box_size = float(sides.prod())
@@ -51,6 +25,7 @@ class ExactIntegrator:
         # barycentres. No section of a box is larger than the norm of its faces' areas.
         densest = 1 / self.box_size if self.fills_bounds else pieces.density.max()
         self.tie_distance = float(0.5 / (densest * np.linalg.norm(self.box_size / sides)))
+        self.region = _region(pieces)
 
     @classmethod
     def of_box(cls, bounds: Array) -> "ExactIntegrator":
@@ -61,70 +36,48 @@ class ExactIntegrator:
         spread = np.linalg.norm(bounds[1] - bounds[0]) / np.sqrt(12)
         return cls(pieces, bounds.mean(0), float(spread))
 
-    def _diagram(
-        self,
-        affine: Array,
-        blur: float,
-        hints: Hints | None,
-        search: bool,
-        block: int,
-        records: list[Record] | None = None,
-    ) -> Diagram:
-        pieces = self.pieces
-        background = (1 / self.box_size,) * 2
-        if not self.fills_bounds:
-            background = blur / self.box_size, max(blur, _FAINTEST) / self.box_size
-            pieces = pieces._replace(density=(1 - blur) * pieces.density)
-        return laguerre_diagram(
-            affine,
-            pieces,
-            hints,
-            search=search,
-            background=background,
-            block=block,
-            records=records,
+    def prepare(self, clipper: Clipper, shared: bool) -> None:
+        """Let a clipper cut this domain: on its own thread, or with its cells ``shared``."""
+        axes = size(self.dimension)
+        clipper.set(
+            region=self.region,
+            box_size=self.box_size,
+            plant=Run.compiled(plant_tree, axes),
+            sweep=share_cells if shared else Run.compiled(sweep_run, axes),
         )
 
-    def cells(
-        self,
-        affine: Array,
-        blur: float,
-        volumes: Array,
-        *,
-        near: Cells | None = None,
-        least: Array | None = None,
-        block: int | None = None,
-        groups: Array | None = None,
-    ) -> ExactCells | None:
-        hints = near.diagram.hints if isinstance(near, ExactCells) else None
-        if hints is not None and groups is not None:
-            hints = hints.merged(groups)
-        # A cell that misses a cut is too large. So one that is too small already is refused at
-        # once, and the cells are all right exactly when they fill the box only once.
-        rounding = 1e-15 * (10 + len(affine) ** (1 / self.dimension))
-        for search in (True,) if hints is None else (False, False, True):
-            diagram = self._diagram(affine, blur, hints, search, block or self.dimension + 1)
-            if least is not None and not heavy_enough(diagram.moments, least):
-                return None
-            if diagram.covered <= self.box_size * (1 + rounding):
-                break
-            hints = diagram.hints
-        return ExactCells(affine, blur, diagram)
+    def _searching(self, affine: Array) -> Run:
+        """A run that measures these cells and their facets with the density 1."""
+        axes = size(self.dimension)
+        run = Run(
+            d=self.dimension,
+            block=1,
+            region=_region(self.pieces._replace(density=np.ones_like(self.pieces.density))),
+            share=1.0,
+            background=self.fills_bounds,
+            facet_background=self.fills_bounds,
+            last=len(affine),
+            sweep=Run.compiled(sweep_run, axes),
+        )
+        run.diagram.affine, run.diagram.hints.n = np.ascontiguousarray(affine), len(affine)
+        plant_tree(run, axes)
+        return run
 
-    def coarsened(self, spacing: float, cells: int) -> "ExactIntegrator":
-        return self
-
-    def faces(self, affine: Array) -> list[Record]:
+    def faces(self, affine: Array) -> Record:
         """The faces of every convex part of every cell."""
-        records: list[Record] = []
-        self._diagram(affine, 0.0, None, True, 1, records)
-        return records
+        run = self._searching(affine)
+        run.records = True
+        sweep_run(run, size(self.dimension))
+        return run.record
 
-    def facets(self, affine: Array) -> tuple[Array, Array]:
-        """The pairs of cells that share more than a point or an edge, and their facets' areas."""
-        pieces = self.pieces._replace(density=np.ones_like(self.pieces.density))
-        background = (float(self.fills_bounds),) * 2
-        found = laguerre_diagram(affine, pieces, None, search=True, background=background, block=1)
-        areas = found.blocks[:, 0, 0]
-        real = areas > 1e-11 * len(affine) ** (1 / self.dimension - 1)
-        return found.pairs[real], areas[real]
+    def facets(self, affine: Array, least: float = 1e-11) -> tuple[Array, Array]:
+        """The pairs of cells with a facet of ``least`` times the usual area, and those areas."""
+        run = self._searching(affine)
+        share_cells(run)
+        areas = run.diagram.blocks[:, 0, 0]
+        real = areas >= least * len(affine) ** (1 / self.dimension - 1)
+        return run.diagram.pairs[real], areas[real]
+
+
+def _region(pieces: Pieces) -> Region:
+    return Region(**{name: np.ascontiguousarray(x) for name, x in pieces._asdict().items()})

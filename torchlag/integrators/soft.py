@@ -14,26 +14,34 @@ import numpy as np
 from ..kernels.cells.prune import Candidates
 from ..kernels.linear.sparse import laplacian
 from ..kernels.runtime.jit import Array
+from ..kernels.softmax.on_numba import NumbaSoftmax
 from ..kernels.softmax.tiles import MERGE, Softmax, Tiles
-from ..kernels.steps import heavy_enough
-from .cells import Cells, Curvature
+from .cells import Curvature, heavy_enough
 
 Backend = Callable[[Tiles, Array, float, Candidates], Softmax]
 
 _WEAK = 1e-4  # a pair with less of either cell's overlap stays out of the preconditioner
 _DIFFUSE = 0.2  # a cell that loses more of its overlap that way gets it back on the diagonal
 _COARSEST = 24  # samples to a cell that a coarsened measure keeps
+_REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
+_QUANTILES_FROM = 20_000  # merged samples, at most
 _MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width 1
 
 
-def auto_blur(dimension: int, spacing: float, cell_size: float) -> float:
-    """The ε of ``eps="auto"``, for a measure of the width 1.
+def auto_blur(measure: "SoftIntegrator", cells: Array) -> Array:
+    """The ε of ``eps="auto"`` for each number of cells, for a measure of the width 1.
 
     It draws points inside C towards the barycentre by about ε over the variance. Above 3D neither
     the spacing nor the cell size is small, however many samples there are, so ε needs a bound.
     """
-    blur = 0.1 * spacing * cell_size
-    return blur if dimension <= 3 else min(blur, _MOST_BLUR)
+    root = -1 / measure.dimension
+    blur = 0.1 * measure.tiles.samples**root * cells**root
+    return blur if measure.dimension <= 3 else np.minimum(blur, _MOST_BLUR)
+
+
+def reach_for(tolerance: float) -> float:
+    """The ``reach`` that skips only what a tolerance can't see."""
+    return min(max(2 - math.log(tolerance), _REACHES[0]), _REACHES[1])
 
 
 class SoftCells:
@@ -42,7 +50,7 @@ class SoftCells:
     def __init__(
         self, tiles: Tiles, affine: Array, blur: float, softmax: Softmax, reach: float
     ) -> None:
-        self.noise = blur * math.exp(-reach)
+        self.noise = blur * math.exp(-reach)  # the error in the value, beyond its rounding
         self.tiles, self.affine, self.blur, self.softmax = tiles, affine, blur, softmax
         self.value, self.moments = softmax.value, softmax.moments
 
@@ -60,15 +68,25 @@ class SoftCells:
         return pairs, blocks, rest
 
     def curvature(self, block: int) -> Curvature:
+        """The Hessian in the last ``block`` columns: all d + 1, or the potentials alone."""
         diagonal, pairs, blocks = self.softmax.overlaps()
         if diagonal is not None:
             pairs, blocks, rest = self._thinned(diagonal, pairs, blocks)
             diagonal = rest[:, -block:, -block:] / self.blur
         blocks = np.ascontiguousarray(blocks[:, -block:, -block:])
         scales = np.full(len(pairs), 1 / self.blur)
-        return Curvature(pairs, blocks, scales, diagonal)
+        if diagonal is None:
+            return Curvature(pairs, blocks, scales)
+
+        def curve(direction: Array) -> Array:
+            whole = np.zeros_like(self.affine)
+            whole[:, -block:] = direction
+            return np.ascontiguousarray(self.curve(whole)[:, -block:])
+
+        return Curvature(pairs, blocks, scales, diagonal, curve)
 
     def curve(self, direction: Array) -> Array:
+        """The whole Hessian times a direction of shape (N, d + 1)."""
         return self.softmax.to_cells(None, (None, direction)) / self.blur
 
     def pull_back(self, direction: Array) -> tuple[Array, Array]:
@@ -95,8 +113,8 @@ class SoftIntegrator:
     barycentre: Array
     spread: float
     quantiles: Array
-    backend: Backend
-    reach: float
+    backend: Backend = NumbaSoftmax
+    reach: float = _REACHES[0]
 
     smooth = True
     fills_bounds = False
@@ -105,17 +123,26 @@ class SoftIntegrator:
     def __post_init__(self) -> None:
         self.dimension, self.bounds = len(self.barycentre), self.tiles.boxes[1]
 
+    @classmethod
+    def of_samples(cls, points: Array, weights: Array) -> "SoftIntegrator":
+        """Sort some samples into tiles."""
+        tiles = coarse = Tiles(points, weights / weights.sum())
+        while coarse.samples > _QUANTILES_FROM:
+            coarse = coarse.coarser
+        quantiles = []
+        for axis in coarse.z[:-1]:
+            order = np.argsort(axis)
+            below = np.cumsum(coarse.weights[order]) - coarse.weights[order] / 2
+            quantiles.append(np.interp(np.linspace(0, 1, 65), below, axis[order]))
+        barycentre = tiles.weighted[:-1].sum(1)
+        offsets = tiles.z[:-1] - barycentre[:, None]
+        spread = math.sqrt(np.einsum("s,as,as->", tiles.weights, offsets, offsets))
+        return cls(tiles, barycentre, spread or 1.0, np.array(quantiles))
+
     def cells(
-        self,
-        affine: Array,
-        blur: float,
-        volumes: Array,
-        *,
-        near: Cells | None = None,
-        least: Array | None = None,
-        block: int | None = None,
-        groups: Array | None = None,
+        self, affine: Array, blur: float, volumes: Array, least: Array | None = None
     ) -> SoftCells | None:
+        """Integrate over the cells, or return None if one has less than its ``least`` mass."""
         slack = blur * (self.reach + np.log(volumes.max() / volumes))  # small cells may never win
         softmax = self.backend(self.tiles, affine, blur, self.tiles.candidates(affine, slack))
         if least is not None and not heavy_enough(softmax.moments, least):
@@ -123,6 +150,7 @@ class SoftIntegrator:
         return SoftCells(self.tiles, affine, blur, softmax, self.reach)
 
     def coarsened(self, spacing: float, cells: int) -> "SoftIntegrator":
+        """A cheaper measure that is as good where nothing finer than ``spacing`` matters."""
         tiles = self.tiles
         while tiles.samples / MERGE >= max(spacing**-self.dimension, _COARSEST * cells, 1024):
             tiles = tiles.coarser

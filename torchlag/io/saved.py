@@ -4,7 +4,7 @@ Every later release must read every earlier version. A change that an older read
 takes a new version; a field that it may ignore does not.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -30,13 +30,6 @@ _FIELDS = {
     "measure": ("U", ""),
     "ids": ("U", "N"),
 }
-MEASURE_FIELDS = {
-    "box": ("lower", "upper"),
-    "polygon": ("vertices", "ring_ends"),
-    "polytope": ("vertices",),
-    "mesh": ("vertices", "simplices", "density"),
-    "samples": ("points", "weights", "width"),
-}
 
 
 def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
@@ -44,8 +37,8 @@ def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
     np.savez_compressed(file, torchlag_format=np.array(VERSION), **arrays)  # type: ignore[arg-type]
 
 
-def read_saved(path: Path) -> dict[str, Array]:
-    """The fields of a file, with their shapes checked."""
+def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, Array]:
+    """The fields of a file, with their shapes checked. ``measures`` has each kind's fields."""
     with Archive(path) as archive:
         if "torchlag_format" not in archive.headers:
             raise ValueError("this is no saved tessellation. tl.read_grains opens label images")
@@ -64,8 +57,8 @@ def read_saved(path: Path) -> dict[str, Array]:
             if kind == "f" and name != "gap" and not np.isfinite(array).all():
                 raise ValueError(f"{name} has NaN or infinity")
         kind = str(arrays["measure"])
-        if kind not in MEASURE_FIELDS:
+        if kind not in measures:
             raise ValueError(f"this release knows no measure {kind!r}: upgrade torchlag")
-        names = [f"measure_{name}" for name in MEASURE_FIELDS[kind]]
+        names = [f"measure_{name}" for name in measures[kind]]
         names += ["measure_bounds"] * ("measure_bounds" in archive.headers)
         return arrays | {name: archive.array(name) for name in names}

@@ -1,7 +1,7 @@
 """Domains: the measures whose cells are computed exactly."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,13 @@ from ..arguments import (
     refuse_rows,
     widen,
 )
+from ..integrators.exact import ExactIntegrator
 from ..kernels.runtime.jit import Array
 from .base import Measure
-from .prepare import shape_of
 from .rings import check_rings, clean_ring
 from .rules import RULES, sample_box, sample_shape
-from .samples import Samples
-from .shapes import Shape, cross, simplex_sizes
+from .samples import Samples, drawn_from
+from .shapes import Shape, cross, hull_shape, mesh_shape, polygon_shape, simplex_sizes
 
 
 def _fixed(tensor: Tensor, name: str) -> Tensor:
@@ -41,7 +41,7 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     total, barycentre, spread, bounds = domain._statistics()
     if not (0 < total < math.inf and 1e-140 < spread < 1e140):
         raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
-    domain.dimension, like = len(barycentre), domain._geometry()[0]
+    domain.dimension, like = len(barycentre), getattr(domain, domain._fields[0])
     width = spread * math.sqrt(12 / domain.dimension)
     derived = {"_total": total, "_barycentre": barycentre, "width": width, "_bounds": bounds}
     for name, value in derived.items():
@@ -62,7 +62,17 @@ class Domain(Measure):
         self.register_load_state_dict_post_hook(_refresh)
 
     def _shape(self) -> Shape:
-        return shape_of(self._kind, *(tensor.cpu().numpy() for tensor in self._geometry()))
+        return self._simplices(*(tensor.cpu().numpy() for tensor in self._tensors()))
+
+    @staticmethod
+    def _simplices(vertices: Array, /, *rest: Any, **more: Any) -> Shape:
+        """The shape that the fields give. The first is the vertices."""
+        raise NotImplementedError
+
+    @classmethod
+    def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
+        shape = cls._simplices((fields[0] - frame[:-1]) / frame[-1], *fields[1:])
+        return ExactIntegrator(shape.pieces(), *shape.statistics()[1:])
 
     def _statistics(self) -> tuple[float, Array, float, Array]:
         shape = self._shape()
@@ -100,7 +110,7 @@ class Domain(Measure):
         samples = Samples(
             self._total.new_tensor(points), self._total.new_tensor(weights) * self._total
         )
-        return samples._drawn_from(self._bounds)
+        return drawn_from(samples, self._bounds)
 
 
 class Box(Domain):
@@ -110,7 +120,7 @@ class Box(Domain):
     6.0
     """
 
-    _kind = "box"
+    _kind, _fields = "box", ("lower", "upper")
     lower: Tensor
     upper: Tensor
 
@@ -128,8 +138,9 @@ class Box(Domain):
         refuse_rows(high <= low, "the box is empty: upper must exceed lower, but does not")
         self._define(lower=low, upper=high)
 
-    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.lower, self.upper, self.lower.new_empty(0)
+    @classmethod
+    def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
+        return ExactIntegrator.of_box((np.stack(fields) - frame[:-1]) / frame[-1])
 
     def _statistics(self) -> tuple[float, Array, float, Array]:
         bounds = np.array([self.lower.tolist(), self.upper.tolist()])
@@ -151,7 +162,8 @@ class Polygon(Domain):
     8.0
     """
 
-    _kind = "polygon"
+    _kind, _fields = "polygon", ("vertices", "ring_ends")
+    _simplices = staticmethod(polygon_shape)
     vertices: Tensor  # the outline, then each hole
     ring_ends: Tensor  # where each of them ends in ``vertices``
 
@@ -167,8 +179,10 @@ class Polygon(Domain):
         if abs(2 * areas[0] - sum(areas) - float(self._total)) > 1e-9 * areas[0]:
             raise ValueError("the polygon could not be triangulated: give it as a Mesh instead")
 
-    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.vertices, self.ring_ends, self.vertices.new_empty(0)
+    @classmethod
+    def _restored(cls, saved: Mapping[str, Tensor]) -> "Polygon":
+        outline, *holes = saved["vertices"].tensor_split(saved["ring_ends"][:-1])
+        return cls(outline, holes)
 
 
 def _low_dimensional(vertices: TensorLike) -> Tensor:
@@ -188,7 +202,8 @@ class Polytope(Domain):
     1.0
     """
 
-    _kind = "polytope"
+    _kind, _fields = "polytope", ("vertices",)
+    _simplices = staticmethod(hull_shape)
     vertices: Tensor
 
     def __init__(self, vertices: TensorLike) -> None:
@@ -202,9 +217,6 @@ class Polytope(Domain):
             )
         self._define(vertices=points)
 
-    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.vertices, self.vertices.new_empty(0), self.vertices.new_empty(0)
-
 
 class Mesh(Domain):
     """Triangles or tetrahedra that do not overlap, with one density each (1 by default).
@@ -213,7 +225,8 @@ class Mesh(Domain):
     2.0
     """
 
-    _kind = "mesh"
+    _kind, _fields = "mesh", ("vertices", "simplices", "density")
+    _simplices = staticmethod(mesh_shape)
     vertices: Tensor
     simplices: Tensor
     density: Tensor
@@ -243,6 +256,3 @@ class Mesh(Domain):
         repeats = len(indices.sort(1).values.unique(dim=0)) < len(indices)
         if repeats or covered > (1 + 1e-9) * self._bounds.diff(dim=0).prod():
             raise ValueError("simplices must not overlap, but some do, or are listed twice")
-
-    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.vertices, self.simplices, self.density

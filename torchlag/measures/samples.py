@@ -1,6 +1,7 @@
 """Weighted samples as a measure."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..arguments import TensorLike, as_floats, as_masses, as_points, widen
+from ..integrators.soft import SoftIntegrator
+from ..kernels.runtime.jit import Array
 from .base import Measure
 
 
@@ -22,7 +25,7 @@ class Samples(Measure):
     tensor([0.7500], dtype=torch.float64)
     """
 
-    _kind = "samples"
+    _kind, _fields, _extras = "samples", ("points", "weights"), ("width",)
     points: Tensor
     weights: Tensor
     # The box that the samples came from, and their width then. No state_dict holds these, so they
@@ -39,7 +42,7 @@ class Samples(Measure):
         weights = as_masses(weights, "weights", count, "point")
         self._keep("points", points)
         self._keep("weights", weights)
-        points, weights = (tensor.detach() for tensor in self._geometry()[:2])
+        points, weights = (tensor.detach() for tensor in self._tensors())
         squares = (points - self.barycentre.detach()).square().mean(1)
         width = (12 * (weights * squares).sum() / weights.sum()).sqrt()
         if not 1e-140 < width < 1e140:
@@ -81,13 +84,7 @@ class Samples(Measure):
             )
         spacing, inside = (bounds[1] - bounds[0]) / counts, image != 0
         points = bounds[0] + (inside.nonzero().flip(1).to(torch.float64) + 0.5) * spacing
-        return cls(points, image[inside] * spacing.prod())._drawn_from(bounds)
-
-    def _drawn_from(self, bounds: Tensor | None) -> "Samples":
-        """Take note of the box (2, d) that these samples came from."""
-        self._source_bounds = None if bounds is None else bounds.detach().cpu().clone()
-        self._source_width = float(self.width)
-        return self
+        return drawn_from(cls(points, image[inside] * spacing.prod()), bounds)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -107,7 +104,7 @@ class Samples(Measure):
 
     @property
     def barycentre(self) -> Tensor:
-        points, weights, _ = self._geometry()
+        points, weights = self._tensors()
         corner = points[0].detach()
         return corner + weights @ (points - corner) / weights.sum()
 
@@ -123,9 +120,35 @@ class Samples(Measure):
         points = widen(self.points.detach())
         return torch.stack([points.amin(0), points.amax(0)])
 
-    def _geometry(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _tensors(self) -> tuple[Tensor, ...]:
         points = widen(self.points)
-        return points, widen(self.weights, points), points.new_empty(0)
+        return points, widen(self.weights, points)
+
+    @classmethod
+    def _integrator(cls, frame: Array, *fields: Array) -> SoftIntegrator:
+        points, weights = fields
+        if np.isfinite(frame).all():  # if not, the fault is in the samples: let it be named there
+            points = (points - frame[:-1]) / frame[-1]
+        as_points(points, "the samples' points")  # training may have spoilt them since
+        as_masses(weights, "the samples' weights", len(points), "point")
+        return SoftIntegrator.of_samples(points, weights)
+
+    def _saved(self) -> dict[str, Tensor]:
+        bounds = self._source_bounds
+        return super()._saved() | ({} if bounds is None else {"bounds": bounds})
+
+    @classmethod
+    def _restored(cls, saved: Mapping[str, Tensor]) -> "Samples":
+        samples = cls(saved["points"], saved["weights"])
+        samples.width = saved["width"]
+        return drawn_from(samples, saved.get("bounds"))
 
     def extra_repr(self) -> str:
         return f"count={len(self.points)}, dimension={self.dimension}"
+
+
+def drawn_from(samples: Samples, bounds: Tensor | None) -> Samples:
+    """Take note of the box (2, d) that some samples came from."""
+    samples._source_bounds = None if bounds is None else bounds.detach().cpu().clone()
+    samples._source_width = float(samples.width)
+    return samples

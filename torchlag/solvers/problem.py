@@ -1,137 +1,106 @@
-"""What a solver is asked, and what it answers. Lengths are in units of the measure's width."""
+"""What a solver is asked, and what it answers. Lengths are in units of the measure's width.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+Arrays have one entry for each item of a batch, then one for each row. A row with no volume is left
+out: it is zero in every answer, and −1 in those that number cells.
+"""
+
+import enum
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..integrators.cells import Cells, Integrator
+from ..integrators.exact import ExactIntegrator
+from ..integrators.soft import SoftIntegrator
 from ..kernels.runtime.jit import Array
+from ..kernels.runtime.structs import Struct, floats, ints
 
 
-@dataclass(frozen=True)
-class Problem:
-    """One projection, fit or transport."""
+class Task(NamedTuple):
+    """The terms in which projections, fits and transport differ."""
 
-    task: str  # "project", "fit" or "transport"
-    measure: Integrator
-    points: Array  # (N, d); in transport, the generators
-    volumes: Array  # (N,), summing to 1
-    cell_size: float  # the mean cell size
-    tolerance: float
-    max_steps: int
-    blur: float = 0.0  # the final ε on samples
-    scale: float = 1.0  # λ − 1 in a fit: the size of the generators, and of the error allowed
-    separation: float = 0.0  # the final κ
-    solver: str = "newton"
-    start: "Restart | None" = None
-    keeps_history: bool = False
-    cautious: bool = False  # whether to start higher on the path, and go down it more slowly
-
-    @property
-    def goal(self) -> float:
-        """The weighted RMS error allowed in the generators."""
-        return self.tolerance * self.cell_size * self.scale
-
-    def is_far(self, generators: Array) -> bool:
-        """Whether X − Y has lost the digits that the goal needs."""
-        return bool(np.abs(generators).max() * 1e-14 > max(self.goal, 1e-13))
+    moves: bool = True  # whether the generators are unknowns. In transport they are the points
+    dilation: float = 0.0  # λ − 1 in a fit: the size of the generators, and of the error allowed
+    separation: float = 0.0  # the κ at which the barrier stays
 
 
-def _no_pairs() -> Array:
-    return np.empty((0, 2), np.int64)
+class Ending(enum.IntEnum):
+    """Why a solve ended."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    SPENT = 2  # the steps ran out
+    STALLED = 3  # no part of a step lowered the dual
+    JAMMED = 4  # two generators met, and are not tied
+    STALE = 5  # a warm start was too far off. A cold one follows
 
 
-@dataclass(frozen=True)
-class Restart:
-    """A point on a path, from which a solve of a similar problem can go on.
+class Starts(Struct):
+    """For each item a point on its path, from which a solve of a similar problem can go on.
 
     In transport, whose generators are given, a row holds the cell's centroid and the height of its
-    function there. A negative ``mu`` marks bare generators, which serve only the paper's solvers.
+    function there.
     """
 
-    affine: Array
-    mu: float
-    blur: float
-    pairs: Array = field(default_factory=_no_pairs)  # the barrier's, between cells with no facet
-
-
-@dataclass
-class Progress:
-    """The steps taken so far."""
-
-    limit: int
-    steps: int = 0
-    gap: float = 0.0
-    error: float = float("inf")  # the last estimate, as a multiple of what is allowed
-    history: list[tuple[float, float, float]] | None = None  # ½‖Y‖², −D and the gap
-
-    @property
-    def is_spent(self) -> bool:
-        """Whether the steps have run out."""
-        return self.steps >= self.limit
-
-    def record(self, objective: float, dual: float, gap: float) -> None:
-        """Count one step."""
-        self.steps, self.gap = self.steps + 1, gap
-        if self.history is not None:
-            self.history.append((objective, dual, gap))
-        if (watcher := _watcher.get()) is not None:
-            watcher(self)
-
-
-_watcher: ContextVar[Callable[[Progress], object] | None] = ContextVar("watcher", default=None)
-
-
-@contextmanager
-def watching(callback: Callable[[Progress], object]) -> Iterator[None]:
-    """Call back after each step of the solves that this thread runs."""
-    token = _watcher.set(callback)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
+    d: int
+    items: int
+    rows: int
+    affine = floats("items rows d+1")
+    mu = floats("items")
+    blur = floats("items")
+    pairs = ints("items rows 2")  # the barrier's, between rows with no facet; filled up with −1
+    on_path = ints("items")  # if not, these are bare generators, for the paper's solvers
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """Where a path ended. Rows that it found to be tied may share a cell."""
+class Problems:
+    """A batch of projections, fits or transports on one measure."""
 
-    cells: Cells
-    owners: Array  # each row's cell
-    affine: Array  # that of ``cells``, or a better estimate
-    converged: bool
-    restart: Restart
-    mu: float = 0.0  # with ``pairs``, the barrier that belongs to the answer
-    pairs: Array = field(default_factory=_no_pairs)
-
-
-class Solution(NamedTuple):
-    """An answer, with one row for each of the problem's."""
-
-    points: Array  # P
-    answer: Array  # (Y, φ)
-    affine: Array  # where to linearise
-    moments: Array  # of the last cells measured; rows that share a cell split them by volume
-    owners: Array  # each row's cell
-    groups: Array  # each row's group of tied generators
-    pairs: Array  # the barrier that belongs to the answer, between cells
-    mu: float
-    blur: float
-    restart: Restart
-    converged: bool
-    progress: Progress
+    task: Task
+    measure: ExactIntegrator | SoftIntegrator
+    points: Array  # (B, N, d); in transport, the generators
+    volumes: Array  # (B, N), summing to 1
+    blurs: Array  # (B,): the final ε on samples
+    tolerance: float
+    max_steps: int
+    starts: Starts | None = None
+    keeps_history: bool = False
 
 
-def mean_generator(problem: Problem) -> Array:
-    """C lies in the plane where the mean point is the barycentre, so the mean of Y is known."""
-    mean = np.einsum("i,ij->j", problem.volumes, problem.points)
-    return mean if problem.task == "transport" else mean - problem.measure.barycentre
+class Solutions(Struct):
+    """The answers. ``pairs`` and ``history`` are set last, since their lengths vary."""
+
+    d: int
+    items: int
+    rows: int
+    points = floats("items rows d")  # P
+    answer = floats("items rows d+1")  # (Y, φ)
+    moments = floats("items rows d+1")  # rows that share a cell split them by volume
+    groups = ints("items rows")  # each row's group of tied generators
+    steps = ints("items")
+    endings = ints("items")
+    gaps = floats("items")
+    errors = floats("items")  # the last estimate, as a multiple of what is allowed
+    restarts: Starts
+    affine = floats("items rows d+1")  # where to linearise
+    owners = ints("items rows")  # each row's cell there
+    anchors = floats("items rows d")  # with ``pairs`` of cells, the barrier that stays
+    mu = floats("items")
+    blur = floats("items")
+
+    @classmethod
+    def blank(cls, problems: Problems) -> "Solutions":
+        """Room for the answers, with every row left out."""
+        sizes = dict(zip(("items", "rows", "d"), problems.points.shape, strict=True))
+        blank = cls(**sizes, restarts=Starts(**sizes))
+        blank.groups[:] = blank.owners[:] = blank.restarts.pairs[:] = -1
+        blank.pairs = np.empty((blank.items, 0, 2), np.int64)
+        blank.history = np.empty((blank.items, 0, 3))
+        return blank
 
 
-def centred(problem: Problem) -> Problem:
-    """The problem with the same cells whose generators have the mean zero."""
-    return replace(problem, points=problem.points - mean_generator(problem))
+def padded(places: Array, values: Array, items: int, fill: float) -> Array:
+    """A table for each item, from values and their places (item, rank). The shorter are filled."""
+    tables = np.full((items, places[:, 1].max(initial=-1) + 1, values.shape[1]), fill)
+    tables[places[:, 0], places[:, 1]] = values
+    return tables

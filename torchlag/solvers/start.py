@@ -6,114 +6,136 @@ each axis is such a gradient, so one can send the generators to sites inside the
 
 import math
 
-import numpy as np
-
-from ..integrators.cells import Cells, Integrator
-from ..kernels.runtime.jit import Array
-from .problem import Problem
-
-_SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
-_STARVED = 1e-3  # a start must give every cell this much of its target or of the mean mass
+from ..kernels.cells.trees import sort_rows
+from ..kernels.linear.vectors import copy
+from ..kernels.runtime.jit import Array, brief, helper
+from . import constants as K
+from .item import Item, Terms
 
 
+@brief
 def spread_of(points: Array, volumes: Array) -> float:
     """The weighted RMS distance from the mean."""
-    offsets = points - np.einsum("i,ij->j", volumes, points)
-    return math.sqrt(np.einsum("i,ij,ij->", volumes, offsets, offsets))
+    square = 0.0
+    for a in range(points.shape[1]):
+        mean = 0.0
+        for i in range(len(points)):
+            mean += volumes[i] * points[i, a]
+        for i in range(len(points)):
+            square += volumes[i] * (points[i, a] - mean) ** 2
+    return math.sqrt(square)
 
 
-def voronoi_affine(generators: Array, measure: Integrator, bounds: Array, stretch: float) -> Array:
+@brief
+def generator_scale(terms: Terms, ratio: float) -> float:
+    """A guess at the generators' spread over the measure's, from the same for the points."""
+    if terms.dilation > 0:
+        return terms.dilation
+    return max(ratio - 1, K.SMALLEST_SCALE) if terms.moves else ratio
+
+
+@helper
+def _centre_potentials(affine: Array, volumes: Array) -> None:
+    d, mean = affine.shape[1] - 1, 0.0
+    for i in range(len(affine)):
+        mean += volumes[i] * affine[i, d]
+    for i in range(len(affine)):
+        affine[i, d] -= mean
+
+
+@helper
+def _voronoi_potentials(terms: Terms, affine: Array, stretch: float) -> None:
     """Voronoi cells of the sites barycentre + stretch × y, shrunk along each axis to fit."""
-    room = 0.999 * (bounds - measure.barycentre)
-    reach = np.maximum(generators.min(0) / room[0], generators.max(0) / room[1])
-    sites = measure.barycentre + generators / np.maximum(reach, 1 / stretch) / 2
-    return np.column_stack([generators, np.einsum("ij,ij->i", generators, sites)])
+    d = terms.d
+    for a in range(d):
+        middle, reach = terms.barycentre[a], 1 / stretch
+        for i in range(len(affine)):
+            room = terms.bounds[int(affine[i, a] > 0), a] - middle
+            reach = max(reach, affine[i, a] / (K.INSIDE * room))
+        for i in range(len(affine)):
+            affine[i, d] += affine[i, a] * (middle + affine[i, a] / reach / 2)
 
 
-def ranked_affine(generators: Array, volumes: Array, quantiles: Array) -> Array:
+@helper
+def _ranked_potentials(item: Item, affine: Array) -> None:
     """Cells whose sites follow the measure along each axis, however the generators cluster."""
-    potentials = np.zeros(len(generators))
-    for axis, table in enumerate(quantiles):
-        order = generators[:, axis].argsort(kind="stable")
-        ranked, below = generators[order, axis], volumes[order[:-1]].cumsum()
-        sites = np.interp(below * (len(table) - 1), np.arange(len(table)), table)
-        potentials[order[1:]] += (sites * (ranked[1:] - ranked[:-1])).cumsum()
-    return np.column_stack([generators, potentials - np.einsum("i,i->", volumes, potentials)])
+    item.groups.n = item.n
+    keys, order, tables = item.groups.keys, item.groups.order, item.terms.quantiles
+    d, spans, volumes = item.d, item.terms.levels - 1, item.volumes
+    for a in range(d):
+        for i in range(item.n):
+            keys[i, 0] = affine[i, a]
+        sort_rows(keys, order, 1)
+        below, potential = 0.0, 0.0
+        for rank in range(1, item.n):
+            below += volumes[order[rank - 1]]
+            k = min(int(below * spans), spans - 1)
+            site = tables[a, k] + (below * spans - k) * (tables[a, k + 1] - tables[a, k])
+            potential += site * (keys[rank, 0] - keys[rank - 1, 0])
+            affine[order[rank], d] += potential
+    _centre_potentials(affine, volumes)
 
 
-def generator_scale(problem: Problem) -> float:
-    """A guess at the generators' spread over the measure's."""
-    if problem.task == "fit":
-        return problem.scale
-    ratio = spread_of(problem.points, problem.volumes) / problem.measure.spread
-    return ratio if problem.task == "transport" else max(ratio - 1, _SMALLEST_SCALE)
-
-
-def first_scale(problem: Problem, scale: float) -> float:
-    """The scale to start from. A fit's generators are larger if its centroids are far from C."""
-    if problem.task != "fit":
-        return scale
-    ratio = spread_of(problem.points, problem.volumes) / problem.measure.spread
-    return max(scale, ratio - 1.1, 1.0 if problem.cautious else 0.0)
-
-
-def first_affine(problem: Problem, anchors: Array, scale: float) -> Array:
+@brief
+def first_affine(item: Item, scale: float, affine: Array) -> None:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
-    measure, volumes = problem.measure, problem.volumes
-    if problem.task == "transport":
-        return ranked_affine(problem.points, volumes, measure.quantiles)
-    offsets = anchors - measure.barycentre
-    ratio = spread_of(anchors, volumes) / measure.spread
-    if ratio < 1e-14:  # all one point, but for rounding
-        return np.zeros((len(anchors), measure.dimension + 1))
-    generators = offsets * (scale / ratio)
-    if problem.task == "fit" and not measure.smooth and abs(ratio / (1 + scale) - 1) < 0.2:
-        return voronoi_affine(generators, measure, measure.bounds, ratio / scale / (1 + scale))
-    return ranked_affine(generators, volumes, measure.quantiles)
+    terms, anchors, d = item.terms, item.anchors, item.d
+    ratio = spread_of(anchors, item.volumes) / terms.spread
+    factor = scale / ratio if ratio > K.ONE_POINT else 0.0
+    for i in range(item.n):
+        for a in range(d):
+            affine[i, a] = (
+                factor * (anchors[i, a] - terms.barycentre[a]) if terms.moves else anchors[i, a]
+            )
+        affine[i, d] = 0.0
+    if terms.dilation > 0 and not terms.smooth and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
+        _voronoi_potentials(terms, affine, ratio / scale / (1 + scale))
+    else:
+        _ranked_potentials(item, affine)
 
 
-def warm_affine(problem: Problem) -> Array | None:
-    """The earlier solve's functions, if there was one and they fit this problem's generators."""
-    if problem.start is None:
-        return None
-    earlier = problem.start.affine
-    if problem.task != "transport":
-        return earlier.copy()
-    # Each function keeps its height at its cell's old centroid.
-    potentials = np.einsum("ij,ij->i", problem.points, earlier[:, :-1]) - earlier[:, -1]
-    return np.column_stack([problem.points, potentials - potentials.mean()])
+@helper
+def keep_heights(affine: Array, moments: Array, kept: Array) -> None:
+    """What a transport leaves for a later one: each centroid, and its function's height there."""
+    d = affine.shape[1] - 1
+    for i in range(len(affine)):
+        mass, height = max(-moments[i, d], K.TINY), -affine[i, d]
+        for a in range(d):
+            kept[i, a] = moments[i, a] / mass
+            height += kept[i, a] * affine[i, a]
+        kept[i, d] = height
 
 
-def is_near(cells: Cells | None, volumes: Array, factor: float) -> bool:
+@brief
+def warm_affine(item: Item, affine: Array) -> None:
+    """The earlier solve's functions. In transport each keeps its height at its old centroid."""
+    earlier, points, d = item.start.affine, item.points, item.d
+    if item.terms.moves:
+        copy(earlier, affine)
+        return
+    for i in range(item.n):
+        affine[i, d] = -earlier[i, d]
+        for a in range(d):
+            affine[i, a] = points[i, a]
+            affine[i, d] += points[i, a] * earlier[i, a]
+    _centre_potentials(affine, item.volumes)
+
+
+@brief
+def is_near(moments: Array, volumes: Array, factor: float) -> bool:
     """Whether no cell is lighter than its target by this factor, and all are near on average."""
-    if cells is None:
-        return False
-    masses = -cells.moments[:, -1]
-    return bool((masses * factor > volumes).all() and np.abs(masses - volumes).sum() < 0.3)
+    misplaced = 0.0
+    for i in range(len(volumes)):
+        mass = -moments[i, moments.shape[1] - 1]
+        misplaced += abs(mass - volumes[i]) if mass * factor > volumes[i] else 1.0
+    return misplaced < K.MISPLACED
 
 
-def is_recent(problem: Problem, cells: Cells) -> bool:
-    """Whether X − Y is within a fraction of a cell of the centroids, as it is at a solution."""
-    if problem.task == "transport":
-        return True
-    centroids = cells.moments[:, :-1] / -cells.moments[:, -1:]
-    misfit = problem.points - cells.affine[:, :-1] - centroids
-    return spread_of(misfit, problem.volumes) < 0.5 * problem.cell_size * max(
-        1, generator_scale(problem)
-    )
-
-
-def is_starved(cells: Cells, volumes: Array) -> bool:
-    """Whether some cell is too light for Newton's method to start."""
-    return bool((-cells.moments[:, -1] < _STARVED * np.minimum(volumes, 1 / len(volumes))).any())
-
-
-def first_cells(problem: Problem, affine: Array, block: int) -> Cells:
-    """The cells of a domain, blurred if some of them miss it, or may have to cross a gap in it."""
-    measure, volumes = problem.measure, problem.volumes
-    cells = measure.cells(affine, 0.0, volumes, block=block)
-    assert cells is not None
-    if not measure.fills_bounds and (problem.cautious or is_starved(cells, volumes)):
-        cells = measure.cells(affine, 0.5, volumes, near=cells, block=block)
-        assert cells is not None
-    return cells
+@brief
+def is_far(item: Item, affine: Array) -> bool:
+    """Whether X − Y has lost the digits that the goal needs."""
+    largest = 0.0
+    for i in range(len(affine)):
+        for a in range(item.d):
+            largest = max(largest, abs(affine[i, a]))
+    return largest * K.DIGITS[0] > max(item.goal, K.DIGITS[1])

@@ -4,48 +4,71 @@ Tied generators act as one, whose point is their weighted mean and whose volume 
 merged problem is again a projection, with the same answer.
 """
 
-import numpy as np
+import math
 
-from ..kernels.cells.pairs import close_groups, group_means
-from ..kernels.runtime.jit import Array
-
-_SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
-
-
-def group_sums(groups: Array, values: Array) -> Array:
-    """Σ values over each group, for values (N, k)."""
-    return np.stack([np.bincount(groups, column) for column in values.T], 1)
+from ..kernels.cells.groups import Groups, average, gather
+from ..kernels.linear.vectors import clear, copy
+from ..kernels.runtime.jit import Array, brief, helper
+from . import constants as K
+from .item import Item
 
 
-def merge_close(points: Array, volumes: Array, per_volume: float, distance: float) -> Array:
-    """Group points nearer than distance + per_volume × their summed volumes; then the groups."""
-    owners = np.arange(len(points))
-    while (groups := close_groups(points, distance / 2 + per_volume * volumes)) is not None:
-        points, volumes = group_means(groups, volumes, points), np.bincount(groups, volumes)
-        owners = groups[owners]
-    return owners
+@helper
+def absorb(groups: Groups, points: Array, volumes: Array, owners: Array) -> None:
+    """Put the groups' points and volumes in the first rows, and let the owners follow."""
+    average(groups, volumes, points, points)
+    copy(groups.masses[: groups.count], volumes)
+    labels = groups.labels
+    for i in range(len(owners)):
+        owners[i] = labels[owners[i]]
 
 
-def split_close(points: Array, cell_size: float) -> Array:
-    """The points, but with those that nearly coincide set out along a line, in their order."""
-    spacing = _SPLIT * cell_size
-    groups = close_groups(points, np.full(len(points), spacing / 4))
-    if groups is None:
-        return points
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    ranks = np.empty(len(points))
-    ranks[order] = np.arange(len(points)) - np.repeat(np.cumsum(sizes) - (sizes + 1) / 2, sizes)
-    line = np.cos(np.arange(points.shape[1]) + 0.5)
-    return points + spacing * ranks[:, None] * line / np.linalg.norm(line)
+@brief
+def merge_close(
+    groups: Groups, points: Array, volumes: Array, owners: Array, distance: float, per_volume: float
+) -> int:
+    """Absorb points nearer than distance + per_volume × their summed volumes, until none are."""
+    while True:
+        gather(groups, points, volumes, distance, per_volume)
+        if groups.count == len(points):
+            return groups.count
+        absorb(groups, points, volumes, owners)
+        points, volumes = points[: groups.count], volumes[: groups.count]
 
 
-def reopen_ties(affine: Array, points: Array, volumes: Array, size: float) -> Array:
-    """Part rows that have one function: by ``size`` along their points, through their centroid."""
-    groups = close_groups(affine, np.zeros(len(affine)))
-    if groups is None:
-        return affine
-    middles = group_means(groups, volumes, points)[groups]
-    spokes = points - middles
-    lengths = np.sqrt(group_means(groups, volumes, spokes**2).sum(1, keepdims=True))
-    spokes *= size / (lengths[groups] + 1e-300)
-    return affine + np.column_stack([spokes, (spokes * (middles - affine[:, :-1])).sum(1)])
+@helper
+def split_anchors(item: Item) -> None:
+    """Set out the anchors that nearly coincide along a line, in their order."""
+    groups, anchors, spacing = item.groups, item.anchors, K.SPLIT * item.cell_size
+    gather(groups, anchors, item.volumes, spacing / 2, 0.0)
+    labels, sizes, ranks, square = groups.labels, groups.marks, groups.order, 0.0
+    clear(sizes)
+    for i in range(item.n):
+        ranks[i] = sizes[labels[i]]
+        sizes[labels[i]] += 1
+    for a in range(item.d):
+        square += math.cos(a + 0.5) ** 2
+    for i in range(item.n):
+        along = spacing * (ranks[i] - (sizes[labels[i]] - 1) / 2) / math.sqrt(square)
+        for a in range(item.d if along != 0 else 0):
+            anchors[i, a] += along * math.cos(a + 0.5)
+
+
+@helper
+def reopen_ties(item: Item, affine: Array, size: float) -> None:
+    """Part cells with one function: by ``size`` along their anchors, through their centroid."""
+    groups, anchors, volumes, d = item.groups, item.anchors, item.volumes, item.d
+    gather(groups, affine, volumes, 0.0, 0.0)
+    labels, middles, squares = groups.labels, item.table, groups.keys
+    average(groups, volumes, anchors, middles)
+    clear(squares)
+    for i in range(item.n):
+        g = labels[i]
+        for a in range(d):
+            squares[g, 0] += volumes[i] / groups.masses[g] * (anchors[i, a] - middles[g, a]) ** 2
+    for i in range(item.n):
+        g = labels[i]
+        for a in range(d):
+            spoke = (anchors[i, a] - middles[g, a]) * size / math.sqrt(squares[g, 0] + K.TINY)
+            affine[i, d] += spoke * (middles[g, a] - affine[i, a])
+            affine[i, a] += spoke

@@ -15,26 +15,20 @@ from ..io.images.neper import write_tesr
 from ..io.images.tiff import write_tiff
 from ..io.labels import Array, relabel, whole_ids
 from ..io.limits import check_voxels
-from ..io.saved import MEASURE_FIELDS, write_saved
+from ..io.saved import write_saved
 from ..io.seeds import shrink_into, write_columns, write_csv, write_ids
 from ..io.staging import Writer, check_writable
 from ..io.vtk import write_vti, write_vtu
-from .geometry import shared_vertices
+from ..measures.base import kind_of, saved_fields
+from .geometry import shared_vertices, untied_rows
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
 
 VOXEL_SUFFIXES = (".tesr", ".vti", ".npy", ".tif", ".tiff")
 SEED_SUFFIXES = (".csv", ".coo")
 SUFFIXES = (".npz", *SEED_SUFFIXES, ".vtu", *VOXEL_SUFFIXES)
-# The saved file's name for each of a tessellation's tensors.
-SAVED_TENSORS = {
-    **{n: n for n in ("generators", "volumes", "centroids", "groups", "gap", "iterations")},
-    "converged": "converged",
-    "origin": "_origin",
-    "local_potentials": "_potentials",
-    "local_centroids": "_offsets",
-    "shares": "_shares",
-}
+SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
+SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
 
 
 def files_of(path: Path) -> list[Path]:
@@ -84,10 +78,12 @@ def _plain(tensor: Tensor) -> Array:
 class Export:
     """A single ``Tessellation`` on its way to files."""
 
-    def __init__(self, tess: Any, ids: Sequence[object] | None, seeds_in_box: bool) -> None:
+    def __init__(
+        self, tess: Any, local: Sequence[Tensor], ids: Sequence[object] | None, seeds_in_box: bool
+    ) -> None:
         if tess.converged.ndim:
             raise ValueError("a file holds a single tessellation, not a batch: take tess[i] first")
-        count = len(tess.groups)
+        count, self.local = len(tess.groups), local
         self.tess, self.named, self.seeds_in_box = tess, ids is not None, seeds_in_box
         listed = ids.tolist() if isinstance(ids, Tensor) else ids
         self.ids = [str(name) for name in (range(1, count + 1) if listed is None else listed)]
@@ -97,17 +93,16 @@ class Export:
 
     def _saved(self) -> dict[str, Array]:
         tess, measure = self.tess, self.tess.measure
-        tensors = {name: getattr(tess, own) for name, own in SAVED_TENSORS.items()}
-        tensors |= {name: getattr(tess, name) for name in ("seeds", "weights", "potentials")}
-        tensors |= {f"measure_{n}": getattr(measure, n) for n in MEASURE_FIELDS[measure._kind]}
-        if getattr(measure, "_source_bounds", None) is not None:
-            tensors["measure_bounds"] = measure._source_bounds
+        names = *SAVED_TENSORS, "seeds", "weights", "potentials"
+        tensors = {name: getattr(tess, name) for name in names}
+        tensors |= dict(zip(SAVED_LOCAL, self.local, strict=True))
+        tensors |= {f"measure_{name}": own for name, own in saved_fields(measure).items()}
         arrays = {name: _plain(tensor) for name, tensor in tensors.items()}
-        arrays["measure"] = np.array(measure._kind)
+        arrays["measure"] = np.array(kind_of(measure))
         return arrays | ({"ids": np.array(self.ids)} if self.named else {})
 
     def _seed_writers(self, path: Path) -> dict[Path, Writer]:
-        rows = self.tess._single("a file of seeds")[0]
+        rows = untied_rows(_plain(self.tess.groups), "a file of seeds")
         ids = [self.ids[row] for row in rows]
         seeds, weights, volumes, centroids = (
             _plain(getattr(self.tess, name))[rows]

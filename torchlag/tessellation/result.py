@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,8 @@ from torch.utils._pytree import tree_map
 from ..arguments import TensorLike, as_count, as_floats, as_number, refuse_rows, widen
 from ..calls.frames import absolute_potentials
 from ..calls.pytrees import register_result
-from ..errors import name_rows
+from ..calls.starts import Restartable, WarmStart
+from ..integrators.backends import uses_keops
 from ..integrators.exact import ExactIntegrator
 from ..io.limits import MOST_VOXELS
 from ..io.staging import write_whole
@@ -23,10 +24,10 @@ from ..kernels.cells.raster import density_on_grid, grid_axes, label_grid, label
 from ..kernels.runtime.jit import Array
 from ..kernels.softmax.keops import label_tiles
 from ..kernels.softmax.tiles import Tiles
-from ..measures.base import Measure
-from ..measures.prepare import integrator, uses_keops
+from ..measures.base import Measure, describe, integrator
+from ..measures.samples import Samples
 from .exporting import Export, check_output, grid_shape
-from .geometry import Cell, collect_cells
+from .geometry import Cell, collect_cells, untied_rows
 from .plot import draw_cells
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class Neighbours:
 
 @register_result("measure", "_backend", "ids")
 @dataclass(frozen=True, eq=False)
-class Tessellation:
+class Tessellation(Restartable):
     """Cell i is where ⟨x, generators[i]⟩ − potentials[i] is greatest.
 
     ``fit`` and ``transport`` make one. Its tensors are differentiable, and may have leading batch
@@ -65,7 +66,7 @@ class Tessellation:
     _offsets: Tensor = field(repr=False)  # the centroids
     _origin: Tensor = field(repr=False)
     _shares: Tensor = field(repr=False)  # the volumes asked for, summing to 1
-    _restart: Tensor = field(repr=False)
+    _start: WarmStart = field(repr=False)
     _backend: str = field(repr=False)
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
 
@@ -135,14 +136,7 @@ class Tessellation:
                 f"{what} needs a single tessellation, but this is a batch of the shape "
                 f"{tuple(self.converged.shape)}: take tess[i] first"
             )
-        groups = self.groups.cpu().numpy()
-        rows = np.flatnonzero(groups >= 0)
-        if groups.max() + 1 < len(rows):
-            tied = rows[np.bincount(groups[rows])[groups[rows]] > 1].tolist()
-            raise ValueError(
-                f"{what} needs a cell for each row, but the generators of {name_rows(tied)} are "
-                "tied: fit with separation > 0, or give transport distinct generators"
-            )
+        rows = untied_rows(self.groups.cpu().numpy(), what)
         width = float(self.measure.width)
         generators = self.generators.detach().cpu().numpy()[rows]
         potentials = self._potentials.detach().cpu().numpy()[rows]
@@ -153,12 +147,13 @@ class Tessellation:
         """The domain's integrator. Samples have no boundary, so their cells end at their bounds."""
         if self.measure.dimension > 3:
             raise ValueError(f"{what} needs 1, 2 or 3 dimensions, not {self.measure.dimension}")
-        if self.measure._kind == "samples":
+        if isinstance(self.measure, Samples):
             bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
             return ExactIntegrator.of_box(
                 bounds + np.array([[-1e-9], [1e-9]]) * (bounds[0] == bounds[1])
             )
-        found = integrator(self.measure._kind, *self.measure._geometry(), torch.from_numpy(frame))
+        kind, tensors, _ = describe(self.measure)
+        found = integrator(kind, torch.from_numpy(frame), tensors)
         assert isinstance(found, ExactIntegrator)
         return found
 
@@ -221,8 +216,8 @@ class Tessellation:
         image = label_grid(axes, affine)
         if len(rows) < len(self.groups):
             image = rows.astype(np.int32)[image]
-        if self.measure._kind not in ("box", "samples"):
-            pieces = self._exact("rasterize", frame).pieces
+        if d <= 3 and not (exact := self._exact("rasterize", frame)).fills_bounds:
+            pieces = exact.pieces
             inside = density_on_grid(pieces, axes, np.ones(len(pieces.density), np.uint8))
             np.putmask(image, inside == 0, -1)
         return torch.from_numpy(image).to(self.centroids.device)
@@ -270,9 +265,41 @@ class Tessellation:
         ``.tesr``, ``.vti``, ``.npy`` and ``.tif`` hold voxels: ``resolution`` of them along the
         longest side, or along each of x, y[, z]. ``ids`` names the cells in place of ``self.ids``.
         """
-        export = Export(self, self.ids if ids is None else ids, seeds_in_box)
+        export = exporter(self, self.ids if ids is None else ids, seeds_in_box)
         check_output(Path(path), self.measure.dimension)
         shape = grid_shape(export.bounds, resolution, len(self.groups))
         write_whole(
             export.writers(Path(path), lambda: (self.rasterize(shape).cpu().numpy(), export.bounds))
         )
+
+
+class Local(NamedTuple):
+    """What a tessellation holds about an origin near its measure."""
+
+    origin: Tensor  # (..., d)
+    potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ
+    centroids: Tensor
+    shares: Tensor  # the volumes asked for, summing to 1
+
+
+def local_of(tess: Tessellation) -> Local:
+    """For the package's own calls, which need those digits."""
+    return Local(tess._origin, tess._potentials, tess._offsets, tess._shares)
+
+
+def assemble(local: Local, start: WarmStart, backend: str, **public: Any) -> Tessellation:
+    """A tessellation from its parts."""
+    return Tessellation(
+        **public,
+        _origin=local.origin,
+        _potentials=local.potentials,
+        _offsets=local.centroids,
+        _shares=local.shares,
+        _start=start,
+        _backend=backend,
+    )
+
+
+def exporter(tess: Tessellation, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
+    """A single tessellation on its way to files."""
+    return Export(tess, local_of(tess), ids, seeds_in_box)

@@ -23,6 +23,7 @@ from ..runtime.jit import (
     intrinsic,
     load_double,
     load_lanes,
+    lowest_bit,
     offset,
     store_lanes,
 )
@@ -80,17 +81,18 @@ def _start_polygon(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
 
 @helper
 def _split_polygon(xs: Pointer, links: Pointer, room: int, n: int, zero: float, label: int) -> int:
-    end, v = n, n - 1
-    for following in range(n):
+    end, v, crossings, notes = n, n - 1, 0, offset(links, 4 * room)
+    for following in range(n):  # with no branch on a height, which is mispredicted too often
         kept, keeps_next = xs[2 * room + v] <= zero, xs[2 * room + following] <= zero
-        if kept:
-            xs[end], xs[room + end], links[end] = xs[v], xs[room + v], links[v]
-            end += 1
-        if kept != keeps_next:
-            _crossing(xs, room, 2, v if kept else following, following if kept else v, end)
-            links[end] = label if kept else links[v]
-            end += 1
+        xs[end], xs[room + end], links[end] = xs[v], xs[room + v], links[v]
+        notes[2 * crossings], notes[2 * crossings + 1] = v, end + kept
+        end, crossings = end + kept + (kept != keeps_next), crossings + (kept != keeps_next)
         v = following
+    for k in range(crossings):
+        v, new = notes[2 * k], notes[2 * k + 1]
+        kept, following = xs[2 * room + v] <= zero, v + 1 if v + 1 < n else 0
+        _crossing(xs, room, 2, v if kept else following, following if kept else v, new)
+        links[new] = label if kept else links[v]
     for v in range(end - n):
         xs[v], xs[room + v], links[v] = xs[n + v], xs[room + n + v], links[n + v]
     return end - n
@@ -105,14 +107,20 @@ def _polygon_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) -> 
 
 
 # In a polyhedron three half-edges leave each vertex v: e = 8v, 8v + 1 and 8v + 2. links[e] is the
-# opposite half-edge and links[e + 4] the label of the face on the left of e. links[8v + 3] is free
-# for marks. This is the three-valent scheme of Powell and Abel's r3d, with labelled faces.
+# opposite half-edge and links[e + 4] the label of the face on the left of e. links[8v + 3] and
+# links[8v + 7] are free for lists. This is the three-valent scheme of Powell and Abel's r3d, with
+# labelled faces.
 
 
 @inline
 def _turn(edge: int) -> int:
     """The next half-edge at the same vertex. ``_turn(links[e])`` follows e round its face."""
     return edge + 1 if edge & 3 < 2 else edge - 2
+
+
+@inline
+def _turn_back(edge: int) -> int:
+    return edge - 1 if edge & 3 else edge + 2
 
 
 @helper
@@ -131,25 +139,31 @@ def _split_polyhedron(
     xs: Pointer, links: Pointer, room: int, n: int, zero: float, label: int
 ) -> int:
     heights = offset(xs, 3 * room)
-    lost = 0
-    for v in range(n):  # list the lost vertices in the marks
+    lost, end = 0, n
+    for v in range(n):
         links[8 * lost + 3] = v
         lost += heights[v] > zero
-    end = n
-    for k in range(lost):
-        v = links[8 * k + 3]
+    for k in range(lost):  # each half-edge from a lost vertex to a kept one gets a new vertex
         for slot in range(3):
-            inward = links[8 * v + slot]
-            if heights[inward >> 3] <= zero:
-                _crossing(xs, room, 3, inward >> 3, v, end)
-                links[8 * end], links[inward] = inward, 8 * end
-                links[8 * end + 4], links[8 * end + 5] = links[8 * v + slot + 4], links[inward + 4]
-                links[8 * end + 6], heights[end] = label, 0.0
-                end += 1
-    for v in range(n, end):  # close each face that was cut
-        edge = links[8 * v]
+            edge = links[8 * end + 7] = 8 * links[8 * k + 3] + slot
+            end += heights[links[edge] >> 3] <= zero
+    for v in range(n, end):
+        edge = links[8 * v + 7]
+        inward = links[edge]
+        _crossing(xs, room, 3, inward >> 3, edge >> 3, v)
+        links[8 * v], links[inward], links[edge] = inward, 8 * v, 8 * v
+        links[8 * v + 4], links[8 * v + 5], links[8 * v + 6] = (
+            links[edge + 4],
+            links[inward + 4],
+            label,
+        )
+    for v in range(n, end):  # close each face that was cut, by way of its few lost vertices
+        edge = links[_turn_back(links[8 * v + 7])]
+        for _ in range(2):
+            further = links[_turn_back(edge)]
+            edge = further if edge < 8 * n else edge
         while edge < 8 * n:
-            edge = links[_turn(edge)]
+            edge = links[_turn_back(edge)]
         links[edge + 1], links[8 * v + 2] = 8 * v + 2, edge + 1
     for k in range(lost - 1, -1, -1):  # fill the holes with the last vertices
         v = links[8 * k + 3]
@@ -165,19 +179,22 @@ def _split_polyhedron(
 
 @helper
 def _polyhedron_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) -> int:
-    for v in range(n):
-        links[8 * v + 3] = 0
-    count, end = 0, 0
-    for v in range(n):
-        for slot in range(3):
-            if not links[8 * v + 3] >> slot & 1:
-                edge = 8 * v + slot
-                while not links[edge | 3] >> (edge & 3) & 1:
-                    links[edge | 3] |= 1 << (edge & 3)
-                    corners[end] = edge >> 3
-                    edge, end = _turn(links[edge]), end + 1
-                faces[2 * count], faces[2 * count + 1] = end, links[edge + 4]
-                count += 1
+    """A word has four bits for each of 16 vertices. They mark the half-edges not yet walked."""
+    words, count, end = (n + 15) >> 4, 0, 0
+    for word in range(words):
+        links[8 * word + 3] = 0x7777_7777_7777_7777 >> 4 * max(16 * (word + 1) - n, 0)
+    for word in range(words):
+        while links[8 * word + 3]:
+            bit = lowest_bit(links[8 * word + 3])
+            first = edge = 128 * word + 2 * bit - (bit & 3)
+            while True:
+                links[8 * (edge >> 7) + 3] &= ~(1 << (edge >> 1 & 60 | edge & 3))
+                corners[end] = edge >> 3
+                edge, end = _turn(links[edge]), end + 1
+                if edge == first:
+                    break
+            faces[2 * count], faces[2 * count + 1] = end, links[edge + 4]
+            count += 1
     return count
 
 
@@ -243,6 +260,6 @@ def cut(
         return UNTOUCHED
     if kept == 0:
         return 0
-    if 3 * n > room:
+    if 4 * n > room:
         return NO_ROOM
     return int(_split(axes, xs, links, room, n, zero, label))

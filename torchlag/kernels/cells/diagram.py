@@ -9,9 +9,6 @@ it.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from ..runtime import threads
 from ..runtime.jit import (
     HUGE,
     Array,
@@ -23,14 +20,13 @@ from ..runtime.jit import (
     offset,
     pointer,
     scratch,
-    size,
+    service,
 )
+from ..runtime.structs import Service, Struct, floats, ints, serve
 from .convex import NO_ROOM, UNTOUCHED, WALL, cut, list_faces, start
-from .trees import LEAF, affine_tree
+from .trees import LEAF, AffineTree, plant
 
-_NO_INTS = np.empty(0, np.int64)
-_NO_TREE = (_NO_INTS, _NO_INTS, np.empty((0, 1)))
-_NO_RECORD = (np.empty((0, 1)), _NO_INTS, np.empty((0, 4), np.int64))
+_FIRST_ROOM = 256  # vertices in a cell
 
 
 class Pieces(NamedTuple):
@@ -43,39 +39,79 @@ class Pieces(NamedTuple):
     density: Array  # (pieces,)
 
 
-class Hints(NamedTuple):
-    """Each cell's neighbours within the bounding box, as compressed rows."""
+class Region(Struct):
+    """``Pieces``, for the clipper."""
 
-    starts: Array
-    cells: Array
+    d: int
+    count: int
+    nodes: int
+    sides: int
+    bounds = floats("2 d")
+    boxes = floats("nodes 2 d")
+    starts = ints("count+1")
+    planes = floats("sides d+1")
+    density = floats("count")
 
-    def merged(self, groups: Array) -> "Hints":
-        """The neighbours of groups of cells."""
-        rows, cells = groups.repeat(self.starts[1:] - self.starts[:-1]), groups[self.cells]
-        starts = np.zeros(groups.max() + 2, np.int64)
-        np.bincount(rows, minlength=len(starts) - 1).cumsum(out=starts[1:])
-        return Hints(starts, cells[rows.argsort(kind="stable")])
+
+class Hints(Struct):
+    """Each cell's neighbours within the bounding box, as compressed rows. n = 0 is no hints."""
+
+    n: int
+    count: int
+    starts = ints("n+1")
+    cells = ints("count")
 
 
-class Diagram(NamedTuple):
-    """Integrals of z = (x, −1) over the cells, and of z zᵀ over the facets between them."""
+class Diagram(Struct):
+    """Integrals of z = (x, −1) over the cells of the rows (y, φ), and of z zᵀ over their facets."""
 
-    moments: Array  # (N, d + 1)
-    pairs: Array  # (E, 2) with i < j, in order of i
-    blocks: Array  # (E, d + 1, d + 1), or only the areas (E, 1, 1)
+    d: int
+    block: int  # d + 1, or 1 for the facets' areas alone
+    n: int
+    facets: int
+    blur: float  # the share of the mass that is spread over the bounding box
+    covered: float  # the cells' summed size within that box; too much if a cut was missed
     hints: Hints
-    covered: float  # the cells' summed size within the bounding box; too much if a cut was missed
+    affine = floats("n d+1")
+    moments = floats("n d+1")
+    pairs = ints("facets 2")  # i < j, in order of i
+    blocks = floats("facets block block")
 
 
-class Record(NamedTuple):
+class Record(Struct):
     """The faces of every convex part of every cell."""
 
-    vertices: Array  # (V, d)
-    corners: Array  # the faces' vertices, one face after another
-    faces: Array  # (F, 4): cell, piece, label, number of corners
+    d: int
+    vertex_count: int
+    corner_count: int
+    face_count: int
+    vertices = floats("vertex_count d")
+    corners = ints("corner_count")  # the faces' vertices, one face after another
+    faces = ints("face_count 4")  # cell, piece, label, number of corners
 
 
-_NO_HINTS = Hints(_NO_INTS, _NO_INTS)
+class Run(Struct):
+    """What ``sweep_run`` is to do, and its work space."""
+
+    d: int
+    block: int
+    region: Region
+    share: float  # a factor on the pieces' densities
+    background: float  # a density added on the whole bounding box
+    facet_background: float  # the same, for facets
+    diagram: Diagram  # its affine functions are given, and the rest is found
+    first: int  # the cells to find
+    last: int
+    hints: Hints
+    tree: AffineTree  # with no rows, only the hints are tried, so cells can come out too large
+    records: bool
+    record: Record
+    sweep: Service
+    n: int
+    room: int
+    marks = ints("n+1 3")
+    coordinates = floats("room 8")
+    links = ints("room 21")
 
 
 @inline
@@ -125,11 +161,11 @@ def _may_cut(axes: Size, own: Pointer, node: Pointer, xs: Pointer, room: int, n:
 
 @helper
 def _cut_by_tree(
-    axes: Size, w: Pointer, i: int, tree: tuple[Array, Array, Array], seen: Pointer,
+    axes: Size, w: Pointer, i: int, tree: AffineTree, seen: Pointer,
     queue: Pointer, xs: Pointer, links: Pointer, room: int, n: int,
 ) -> int:  # fmt: skip
     """Visit the leaves outwards from the cell's own, so that it shrinks early."""
-    order, place, nodes = tree
+    order, place, nodes = tree.order, tree.place, tree.nodes
     d, leaves = len(axes), len(nodes) // 2
     own, home = offset(w, i * (d + 1)), place[i] // LEAF
     step = 0
@@ -138,7 +174,12 @@ def _cut_by_tree(
         while step >> level & 1 == 0 and 2 << level <= step:  # the largest node that starts here
             level += 1
         while level >= 0 and _may_cut(
-            axes, own, offset(pointer(nodes), ((leaves + leaf) >> level) * (3 * d + 1)), xs, room, n
+            axes,
+            own,
+            offset(pointer(nodes), ((leaves + leaf) >> level) * nodes.shape[1]),
+            xs,
+            room,
+            n,
         ):
             level -= 1
         if level < 0:
@@ -219,11 +260,12 @@ def _integrate(
 @helper
 def _record(
     d: int, i: int, piece: int, xs: Pointer, room: int, n: int, corners: Pointer, faces: Pointer,
-    count: int, record: tuple[Array, Array, Array], used: Pointer,
-) -> bool:  # fmt: skip
-    vertices, all_corners, all_faces = record
-    if max(used[0] + n, used[1] + 3 * n, used[2] + count) > len(vertices):
-        return False
+    count: int, record: Record,
+) -> None:  # fmt: skip
+    used = record.vertex_count, record.corner_count, record.face_count
+    record.vertex_count, record.face_count = used[0] + n, used[2] + count
+    record.corner_count = used[1] + faces[2 * count - 2]
+    vertices, all_corners, all_faces = record.vertices, record.corners, record.faces
     first = 0
     for face in range(count):
         row, last = all_faces[used[2] + face], faces[2 * face]
@@ -234,8 +276,6 @@ def _record(
     for v in range(n):
         for a in range(d):
             vertices[used[0] + v, a] = xs[a * room + v]
-    used[0], used[1], used[2] = used[0] + n, used[1] + first, used[2] + count
-    return True
 
 
 @helper
@@ -260,12 +300,11 @@ def _next_piece(axes: Size, boxes: Array, bounds: Pointer, piece: int) -> int:
 
 @helper
 def _meet_pieces(
-    axes: Size, i: int, pieces: tuple[Array, ...], xs: Pointer, links: Pointer, room: int, n: int,
-    corners: Pointer, faces: Pointer, moments: Pointer, slots: Pointer, blocks: Array,
-    record: tuple[Array, Array, Array], used: Pointer,
+    axes: Size, i: int, run: Run, xs: Pointer, links: Pointer, room: int, n: int, corners: Pointer,
+    faces: Pointer, moments: Pointer, slots: Pointer,
 ) -> bool:  # fmt: skip
-    d = len(axes)
-    _, boxes, starts, planes, density = pieces
+    d, region, blocks = len(axes), run.region, run.diagram.blocks
+    boxes, starts, planes, density = region.boxes, region.starts, region.planes, region.density
     part_xs, part_links, bounds = offset(xs, (d + 1) * room), offset(links, 8 * room), scratch(axes)
     for a in range(d):
         bounds[a], bounds[d + a] = HUGE, -HUGE
@@ -288,43 +327,45 @@ def _meet_pieces(
         if m == NO_ROOM:
             return False
         if m > 0:
-            count, rho = list_faces(axes, part_links, m, corners, faces), density[piece]
+            count, rho = list_faces(axes, part_links, m, corners, faces), run.share * density[piece]
             _integrate(
                 axes, i, part_xs, room, corners, faces, count, rho, rho, moments, slots, blocks
             )
-            if len(record[0]) > 0 and not _record(
-                d, i, piece, part_xs, room, m, corners, faces, count, record, used
-            ):
-                return False
+            if run.records:
+                _record(d, i, piece, part_xs, room, m, corners, faces, count, run.record)
         piece = _next_piece(axes, boxes, bounds, piece + 1)
     return True
 
 
-@kernel
-def _sweep(
-    axes: Size, affine: Array, first: int, last: int, pieces: tuple[Array, ...],
-    hint_starts: Array, hint_cells: Array, tree: tuple[Array, Array, Array],
-    background: float, facet_background: float, floats: Array, ints: Array,
-    moments: Array, ends: Array, near: Array, pairs: Array, blocks: Array,
-    record: tuple[Array, Array, Array], used: Array,
-) -> float:  # fmt: skip
-    """Compute cells ``first..last``. Returns their size in the box, or −1 if a buffer is short."""
-    d, k = len(axes), blocks.shape[1]
-    room = len(floats) // (2 * d + 2)
-    w, xs, links, hints = pointer(affine), pointer(floats), pointer(ints), pointer(hint_cells)
+@service
+def plant_tree(run: Run, axes: Size) -> None:
+    """Let the run search all the cells."""
+    plant(axes, run.tree, run.diagram.affine)
+
+
+@service
+def sweep_run(run: Run, axes: Size) -> None:
+    """Compute a run of cells. Their facets and their hints are counted from the run's start."""
+    diagram, record, found, d = run.diagram, run.record, run.diagram.hints, len(axes)
+    run.n = found.n = total = diagram.n
+    run.room = room = max(run.room, _FIRST_ROOM)
+    diagram.facets = (run.last - run.first) * (1 + d * d) + 64  # mostly all the room it takes
+    found.count, k = 2 * diagram.facets, diagram.block
+    record.vertex_count = record.corner_count = record.face_count = 0
+    w, xs, links = pointer(diagram.affine), pointer(run.coordinates), pointer(run.links)
+    hint_starts, hints = pointer(run.hints.starts), pointer(run.hints.cells)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
-    seen, sums = offset(links, 21 * room), pointer(moments)
-    slots = offset(seen, len(affine))
-    queue = offset(slots, len(affine))
-    for i in range(len(affine)):
+    seen, sums, ends = pointer(run.marks), pointer(diagram.moments), pointer(found.starts)
+    slots, queue, searches = offset(seen, total), offset(seen, 2 * total), run.tree.n > 0
+    for i in range(total):
         seen[i] = -1
-    covered, lost, near_end, pair_end = 0.0, 0.0, 0, 0
-    for i in range(first, last):
-        n = start(axes, xs, links, room, pointer(pieces[0]))
+    covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
+    for i in range(run.first, run.last):
+        n = start(axes, xs, links, room, pointer(run.region.bounds))
         seen[i], ends[i + 1] = i, near_end
         for a in range(d + 1):
             sums[i * (d + 1) + a] = 0.0
-        front, cuts = queue, min(len(hint_starts), 1)
+        front, cuts = queue, min(run.hints.n, 1)
         front[0] = i
         while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
             count, following = 0, offset(front, cuts)
@@ -332,105 +373,49 @@ def _sweep(
                 begin, end = hint_starts[front[c]], hint_starts[front[c] + 1]
                 count = _enlist(i, offset(hints, begin), end - begin, seen, following, count)
             n, cuts = _cut_by_cells(axes, w, i, following, count, xs, links, room, n)
-            front, cuts = following, 0 if len(tree[0]) > 0 else cuts
-        if len(tree[0]) > 0:
-            n = _cut_by_tree(axes, w, i, tree, seen, queue, xs, links, room, n)
-        if n == NO_ROOM or near_end + n > len(near) or pair_end + n > len(pairs):
-            return -1.0
+            front, cuts = following, 0 if searches else cuts
+        if searches:
+            n = _cut_by_tree(axes, w, i, run.tree, seen, queue, xs, links, room, n)
+        if n == NO_ROOM:
+            break
         if n == 0:
             continue
         count, pair_start = list_faces(axes, links, n, corners, faces), pair_end
+        found.count, diagram.facets = near_end + count, pair_end + count
+        near, pairs, out = pointer(found.cells), pointer(diagram.pairs), pointer(diagram.blocks)
         for face in range(count):
             j = faces[2 * face + 1]
             if j != WALL and seen[j] == i:
                 seen[j], near[near_end], near_end = -1, j, near_end + 1
                 ends[i + 1] = near_end
                 if j > i:
-                    pairs[pair_end, 0], pairs[pair_end, 1], slots[j] = i, j, pair_end
+                    pairs[2 * pair_end], pairs[2 * pair_end + 1], slots[j] = i, j, pair_end
                     pair_end += 1
-        out = pointer(blocks)
         for e in range(pair_start * k * k, pair_end * k * k):
             out[e] = 0.0
         volume = _integrate(
-            axes, i, xs, room, corners, faces, count, background, facet_background, sums, slots,
-            blocks,
+            axes, i, xs, room, corners, faces, count, run.background, run.facet_background, sums,
+            slots, diagram.blocks,
         )  # fmt: skip
         rounded = math.floor(volume * 2.0**30) * 2.0**-30  # these sum without rounding
         covered, lost = covered + rounded, lost + (volume - rounded)
-        if len(pieces[4]) > 0:
-            if not _meet_pieces(
-                axes, i, pieces, xs, links, room, n, corners, faces, sums, slots, blocks, record,
-                pointer(used),
-            ):  # fmt: skip
-                return -1.0
-        elif len(record[0]) > 0 and not _record(
-            d, i, 0, xs, room, n, corners, faces, count, record, pointer(used)
-        ):
-            return -1.0
-        if k > 1:
-            for e in range(pair_start, pair_end):
-                for a in range(d + 1):
-                    for c in range(a):
-                        out[(e * k + c) * k + a] = out[(e * k + a) * k + c]
-    used[3], used[4] = near_end, pair_end
-    return covered + lost
+        if run.region.count > 0:
+            if not _meet_pieces(axes, i, run, xs, links, room, n, corners, faces, sums, slots):
+                n = NO_ROOM
+                break
+        elif run.records:
+            _record(d, i, 0, xs, room, n, corners, faces, count, record)
+        for e in range(pair_start, pair_end if k > 1 else 0):
+            for a in range(d + 1):
+                for c in range(a):
+                    out[(e * k + c) * k + a] = out[(e * k + a) * k + c]
+    found.count, diagram.facets, diagram.covered = near_end, pair_end, covered + lost
+    if n == NO_ROOM:
+        run.room *= 2
+        serve(run.sweep)
 
 
-def laguerre_diagram(
-    affine: Array,
-    pieces: Pieces,
-    hints: Hints | None,
-    *,
-    search: bool,
-    background: tuple[float, float],
-    block: int,
-    records: list[Record] | None = None,
-) -> Diagram:
-    """Integrate over the cells of the rows (y, φ) of ``affine``.
-
-    Without ``search`` only the hints are tried, so cells can come out too large. ``background`` is
-    a density added on the whole bounding box, one for cells and one for facets. ``block`` is d + 1,
-    or 1 for the facets' areas alone. The cells' faces are appended to ``records`` if it is given.
-    """
-    n, d = affine.shape[0], affine.shape[1] - 1
-    tree = affine_tree(affine) if search else _NO_TREE
-    moments, starts = np.empty((n, d + 1)), np.zeros(n + 1, np.int64)
-    axes, given = size(d), (tuple(pieces), *(hints or _NO_HINTS), tree, *background)
-
-    def sweep(first: int, last: int) -> tuple[float, Array, Array, Array, slice, Record | None]:
-        room, space = 256, (last - first) * (2, 4, 10)[d - 1] + 128
-        while True:
-            near, pairs = np.empty(2 * space, np.int64), np.empty((space, 2), np.int64)
-            blocks, used = np.empty((space, block, block)), np.zeros(5, np.int64)
-            record = _NO_RECORD
-            if records is not None:
-                rows = 10 * space
-                record = np.empty((rows, d)), np.empty(rows, int), np.empty((rows, 4), int)
-            work = np.zeros(room * (2 * d + 2)), np.empty(21 * room + 3 * n + 1, np.int64)
-            covered = _sweep(
-                axes, affine, first, last, *given, *work, moments, starts, near, pairs, blocks,
-                record, used,
-            )  # fmt: skip
-            if covered >= 0:
-                *counts, near_end, end = used.tolist()
-                kept = None
-                if records is not None:
-                    kept = Record(*(a[:count] for a, count in zip(record, counts, strict=True)))
-                return (
-                    covered,
-                    near[:near_end],
-                    pairs[:end],
-                    blocks[:end],
-                    slice(first + 1, last + 1),
-                    kept,
-                )
-            room, space = 2 * room, 2 * space
-
-    parts = threads.over_ranges(sweep, n, (1000, 200, 20)[d - 1], 1 if n < 5000 else 4)
-    covered, near, pairs, blocks, rows, kept = zip(*parts, strict=True)
-    for run in rows[1:]:  # each part counted its neighbours from zero
-        starts[run] += starts[run.start - 1]
-    if records is not None:
-        records.extend(kept)
-    found = Hints(starts, threads.join(near))
-    return Diagram(moments, threads.join(pairs), threads.join(blocks), found, sum(covered))
+@kernel
+def sweep(run: Run) -> None:
+    """Run its ``sweep`` from Python."""
+    serve(run.sweep)

@@ -7,7 +7,8 @@ the second half. Leaf l holds a run of consecutive items, so the last leaves may
 import numpy as np
 
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, Pointer, Size, helper, kernel, pointer, scratch, size
+from ..runtime.jit import HUGE, Array, Pointer, Size, helper, kernel, offset, pointer, scratch
+from ..runtime.structs import Struct, floats, ints
 
 LEAF = 8  # generators in a leaf of the affine tree
 _THREADED = 2**14  # points from which threads share a sort
@@ -37,7 +38,8 @@ def _select(x: Pointer, order: Pointer, d: int, axis: int, low: int, high: int, 
 
 
 @kernel
-def _sort(points: Array, order: Array, span: int, leaf: int) -> None:
+def sort_runs(points: Array, order: Array, span: int, leaf: int) -> None:
+    """Halve each run of ``span`` rows across its widest axis, down to runs of ``leaf``."""
     n, d = points.shape
     x = pointer(points)
     while span > leaf:
@@ -59,14 +61,26 @@ def leaf_count(items: int, leaf: int) -> int:
     return 1 << max(-(-items // leaf) - 1, 0).bit_length()
 
 
+@helper
+def sort_rows(points: Array, order: Array, leaf: int) -> int:
+    """``spatial_order`` for kernels, which moves the rows too. Returns the number of leaves."""
+    leaves = 1
+    while leaves * leaf < len(order):
+        leaves *= 2
+    for i in range(len(order)):
+        order[i] = i
+    sort_runs(points, order, leaves * leaf, leaf)
+    return leaves
+
+
 def spatial_order(points: Array, leaf: int) -> Array:
     """A permutation in which each aligned run of ``leaf`` × 2^k points is compact."""
     order, rows = np.arange(len(points)), np.array(points, order="C")
     span = leaf * leaf_count(len(points), leaf)
     run = span // 8 if span > _THREADED else span  # the first cuts, and then each run by itself
-    _sort(rows, order, span, run)
+    sort_runs(rows, order, span, run)
     runs = [slice(first, first + run) for first in range(0, len(points), run)]
-    threads.each(lambda part: _sort(rows[part], order[part], run, leaf), runs)
+    threads.each(lambda part: sort_runs(rows[part], order[part], run, leaf), runs)
     return order
 
 
@@ -120,32 +134,45 @@ def _bound(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> N
     node[3 * d] = least
 
 
-@kernel
-def _bound_all(axes: Size, rows: Array, nodes: Array) -> None:
-    level, span = len(nodes) // 2, LEAF
-    while level >= 1:
-        for k in range(level):
-            if k * span < len(rows):
-                last = min((k + 1) * span, len(rows))
-                _bound(axes, pointer(rows), k * span, last, pointer(nodes[level + k]))
-            else:
-                nodes[level + k, 3 * len(axes)] = HUGE
-        level, span = level // 2, span * 2
-
-
-def affine_tree(affine: Array) -> tuple[Array, Array, Array]:
-    """Bound the functions ⟨x, y⟩ − φ, one row (y, φ) each, over a tree of their generators.
+class AffineTree(Struct):
+    """Bounds on the functions ⟨x, y⟩ − φ, over a tree of their generators.
 
     A node holds the centre c and half-widths h of its generators, the slope a of φ against them,
     and m = min φ − ⟨a, y − c⟩. All its functions are at most ⟨x, c⟩ − m + Σₖ hₖ|xₖ − aₖ|, which is
     tight near x = a, where its cells are, however far from there the generators lie.
-
-    Returns the order of the rows, each row's place in that order, and the nodes (c, h, a, m).
     """
-    n, d = affine.shape[0], affine.shape[1] - 1
-    order = spatial_order(affine[:, :d], LEAF)
-    place = np.empty_like(order)
-    place[order] = np.arange(n)
-    nodes = np.zeros((2 * leaf_count(n, LEAF), 3 * d + 1))
-    _bound_all(size(d), affine[order], nodes)
-    return order, place, nodes
+
+    d: int
+    n: int
+    count: int
+    order = ints("n")
+    place = ints("n")  # each row's, in that order
+    generators = floats("n d")  # in that order
+    rows = floats("n d+1")
+    nodes = floats("count 10")  # (c, h, a, m)
+
+
+@helper
+def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
+    """Build the tree of some rows (y, φ)."""
+    d = len(axes)
+    n = tree.n = len(affine)
+    order, place, generators, rows = tree.order, tree.place, tree.generators, tree.rows
+    for i in range(n):
+        for a in range(d):
+            generators[i, a] = affine[i, a]
+    level, span = sort_rows(generators, order, LEAF), LEAF
+    for rank in range(n):
+        place[order[rank]] = rank
+        for a in range(d + 1):
+            rows[rank, a] = affine[order[rank], a]
+    tree.count = 2 * level
+    while level >= 1:
+        for k in range(level):
+            node = offset(pointer(tree.nodes), (level + k) * tree.nodes.shape[1])
+            if k * span < n:
+                _bound(axes, pointer(rows), k * span, min((k + 1) * span, n), node)
+            else:
+                for a in range(3 * d + 1):
+                    node[a] = HUGE if a == 3 * d else 0.0
+        level, span = level // 2, span * 2

@@ -4,18 +4,17 @@ The graph changes at nearly every Newton step, so the ordering must be as cheap 
 Minimum degree on rows of bits gives the order and the fill in one pass.
 """
 
-from typing import Any
-
 import numpy as np
-from numba.core import types
 
 from ..runtime.jit import (
     Array,
+    Pointer,
     Size,
     brief,
+    count_bits,
     helper,
-    intrinsic,
     kernel,
+    lowest_bit,
     offset,
     pointer,
     scratch,
@@ -35,23 +34,20 @@ from .blocks import (
 from .sparse import Matrix
 
 
-@intrinsic
-def _count_bits(context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ctpop(values[0])
-
-    return types.int64(types.int64), generate
-
-
 @brief
-def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_starts: Array) -> None:
-    """Eliminate nodes of least degree. Row i of ``bits`` is left with i's later neighbours."""
-    n, words = work.shape[1], bits.shape[1]
-    order, rank, degree = pointer(work[0]), pointer(work[1]), pointer(work[2])
+def eliminate(starts: Array, columns: Array, marks: Array, work: Array, fill_starts: Array) -> None:
+    """Eliminate nodes of least degree. Row i of the bits is left with i's later neighbours.
+
+    ``marks`` has n + 1 rows of bits, and ``work`` 6 n numbers, of which the first n are the order.
+    """
+    n, bits, order = len(starts) - 1, pointer(marks), pointer(work)
+    words, rank, degree = (n + 63) // 64, offset(order, n), offset(order, 2 * n)
+    for word in range((n + 1) * words):
+        bits[word] = 0
     for i in range(n):
         degree[i] = starts[i + 1] - starts[i] - 1
         for e in range(starts[i] + 1, starts[i + 1]):
-            bits[i, columns[e] >> 6] |= 1 << (columns[e] & 63)
+            bits[i * words + (columns[e] >> 6)] |= 1 << (columns[e] & 63)
     fill_starts[0], i, least = 0, n, 0
     for step in range(n):
         while i < n and degree[i] > least:  # go on round the nodes, and look anew at the end
@@ -64,31 +60,31 @@ def _eliminate(starts: Array, columns: Array, bits: Array, work: Array, fill_sta
                 i += 1
         fill_starts[step + 1] = fill_starts[step] + degree[i] + 1
         order[step], rank[i], degree[i] = i, step, n
-        own = offset(pointer(bits), i * words)
+        own = offset(bits, i * words)
         for word in range(words):
             rest = own[word]
             while rest != 0:
-                j = 64 * word + _count_bits((rest & -rest) - 1)
+                j = 64 * word + lowest_bit(rest)
                 rest &= rest - 1
-                other, count = offset(pointer(bits), j * words), -2
+                other, count = offset(bits, j * words), -2
                 for m in range(words):
                     other[m] |= own[m]
-                    count += _count_bits(other[m])
+                    count += count_bits(other[m])
                 other[i >> 6] &= ~(1 << (i & 63))
                 other[j >> 6] &= ~(1 << (j & 63))
                 degree[j] = count
 
 
 @helper
-def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array) -> None:
+def _list_fill(n: int, bits: Pointer, order: Pointer, fill_starts: Pointer, fill: Pointer) -> None:
     """Write each row of the factor as ranks, in rising order."""
-    n, words = work.shape[1], bits.shape[1]
-    order, rank, spare = work[0], work[1], bits[n]
+    words = (n + 63) // 64
+    rank, spare = offset(order, n), offset(bits, n * words)
     for step in range(n):
         for word in range(words):
-            rest = bits[order[step], word]
+            rest = bits[order[step] * words + word]
             while rest != 0:
-                j = rank[64 * word + _count_bits((rest & -rest) - 1)]
+                j = rank[64 * word + lowest_bit(rest)]
                 spare[j >> 6] |= 1 << (j & 63)
                 rest &= rest - 1
         at = fill_starts[step]
@@ -97,20 +93,20 @@ def _list_fill(bits: Array, work: Array, fill_starts: Array, fill: Array) -> Non
             rest, spare[word] = spare[word], 0
             while rest != 0:
                 at += 1
-                fill[at] = 64 * word + _count_bits((rest & -rest) - 1)
+                fill[at] = 64 * word + lowest_bit(rest)
                 rest &= rest - 1
 
 
 @kernel
-def _factorize(
+def factorize_rows(
     side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array,
     fill_starts: Array, fill: Array, factor: Array, sums: Array,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
-    k, n = len(side), work.shape[1]
-    _list_fill(bits, work, fill_starts, fill)
-    order, rank, place = pointer(work[0]), pointer(work[1]), pointer(work[2])
-    head, link, cursor = pointer(work[3]), pointer(work[4]), pointer(work[5])
+    k, n, order = len(side), len(starts) - 1, pointer(work)
+    _list_fill(n, pointer(bits), order, pointer(fill_starts), pointer(fill))
+    rank, place, head = offset(order, n), offset(order, 2 * n), offset(order, 3 * n)
+    link, cursor = offset(order, 4 * n), offset(order, 5 * n)
     u, a, at, left = pointer(factor), pointer(blocks), pointer(fill), scratch(side)
     for i in range(n):
         head[i] = -1
@@ -148,10 +144,11 @@ def _factorize(
 
 
 @brief
-def _solve(
+def substitute(
     side: Size, order: Array, starts: Array, fill: Array, factor: Array, vector: Array
 ) -> None:
-    k, n = len(side), len(order)
+    """Overwrite a right-hand side with the solution."""
+    k, n = len(side), len(vector)
     u, x, at = pointer(factor), pointer(vector), pointer(fill)
     for i in range(n):
         own = offset(x, order[i] * k)
@@ -170,14 +167,14 @@ class Cholesky:
 
     def __init__(self, matrix: Matrix) -> None:
         n, k = matrix.rows, matrix.blocks.shape[1]
-        bits = np.zeros((n + 1, (n + 63) // 64), np.int64)  # the last row is spare
-        work, starts = np.empty((6, n), np.int64), np.empty(n + 1, np.int64)
-        _eliminate(matrix.starts, matrix.columns, bits, work, starts)
+        bits, work = np.empty((n + 1) * ((n + 63) // 64), np.int64), np.empty(6 * n, np.int64)
+        starts = np.empty(n + 1, np.int64)
+        eliminate(matrix.starts, matrix.columns, bits, work, starts)
         fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
-        _factorize(size(k), *matrix, bits, work, starts, fill, factor, padded_blocks(n, k))
-        self._factor = size(k), work[0], starts, fill, factor
+        factorize_rows(size(k), *matrix, bits, work, starts, fill, factor, padded_blocks(n, k))
+        self._factor = size(k), work, starts, fill, factor
 
     def __call__(self, vector: Array) -> Array:
         solution = vector.copy()
-        _solve(*self._factor, solution)
+        substitute(*self._factor, solution)
         return solution

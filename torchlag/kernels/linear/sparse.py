@@ -18,6 +18,7 @@ from ..runtime.jit import (
     size,
 )
 from .blocks import add_row_image
+from .vectors import pair_along, pair_push
 
 GRAIN = 100_000  # matrix entries that make a thread worth waking
 
@@ -41,12 +42,11 @@ class Matrix(NamedTuple):
 
 
 class Springs(NamedTuple):
-    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² + drag |yᵢ − yⱼ|² on rows (y, φ)."""
+    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² on rows (y, φ)."""
 
     pairs: Array
     directions: Array
     stiffness: Array
-    drags: Array = np.empty(0)  # none, or one for each pair
 
 
 _NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
@@ -61,7 +61,7 @@ def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, 
 
 
 @brief
-def _pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: Array) -> int:
+def find_pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: Array) -> int:
     """List each row's edges, and give those with the same other end one entry. Counts those."""
     n, total = len(starts) - 1, len(pairs) + len(springs)
     ends, marks, sources, places = _carve(work, n, total)
@@ -93,11 +93,13 @@ def _pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: 
 
 
 @kernel
-def _fill(
+def fill_rows(
     side: Size, first: int, last: int, work: Array, blocks: Array, scales: Array,
-    directions: Array, stiffness: Array, drags: Array, starts: Array, out: Array,
+    directions: Array, stiffness: Array, starts: Array, out: Array,
 ) -> None:  # fmt: skip
-    k = len(side)
+    """Write some rows of the Laplacian. If its blocks are numbers, the last of each is taken."""
+    k, stride = len(side), blocks.shape[1] ** 2
+    given = offset(pointer(blocks), stride - k * k)
     ends, _, sources, places = _carve(work, len(starts) - 1, len(blocks) + len(stiffness))
     entries, block, total = pointer(out), scratch(side), scratch(side)
     for e in range(starts[first] * k * k, starts[last] * k * k):
@@ -109,16 +111,14 @@ def _fill(
             e = sources[at]
             if e < len(blocks):
                 for m in range(k * k):
-                    block[m] = scales[e] * pointer(blocks)[e * k * k + m]
+                    block[m] = scales[e] * given[e * stride + m]
             else:
                 along = offset(pointer(directions), (e - len(blocks)) * (k - 1))
                 weight = stiffness[e - len(blocks)]
-                drag = drags[e - len(blocks)] if len(drags) else 0.0
                 for r in range(k):
                     for c in range(k):
                         inside = r < k - 1 and c < k - 1
-                        value = weight * along[r] * along[c] if inside else 0.0
-                        block[r * k + c] = value + drag if inside and r == c else value
+                        block[r * k + c] = weight * along[r] * along[c] if inside else 0.0
             entry = offset(entries, places[at] * k * k)
             for m in range(k * k):
                 entry[m] -= block[m]
@@ -128,18 +128,25 @@ def _fill(
 
 
 def laplacian(
-    n: int, pairs: Array, blocks: Array, scales: Array, springs: Springs | None = None
+    n: int,
+    pairs: Array,
+    blocks: Array,
+    scales: Array,
+    springs: Springs | None = None,
+    block: int = 0,
 ) -> Matrix:
     """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs. Pairs may repeat."""
-    k, springs = blocks.shape[1], springs or _NO_SPRINGS
+    k, springs = block or blocks.shape[1], springs or _NO_SPRINGS
     tied, forces = springs.pairs, springs[1:]
     halves = 2 * (len(pairs) + len(tied))
     starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
     work = np.empty(2 * (n + 1 + halves), np.int64)
-    used = _pattern(pairs, tied, starts, columns, work)
+    used = find_pattern(pairs, tied, starts, columns, work)
     out = np.empty((used, k, k))
     threads.over_ranges(
-        lambda first, last: _fill(size(k), first, last, work, blocks, scales, *forces, starts, out),
+        lambda first, last: fill_rows(
+            size(k), first, last, work, blocks, scales, *forces, starts, out
+        ),
         n,
         GRAIN * n // out.size + 1,
     )
@@ -163,6 +170,14 @@ def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> tupl
     hold = max(blocks[starts[held], last, last], volumes[held])
     blocks[starts[held], last, last] += hold
     return held, hold
+
+
+@brief
+def add_springs(out: Array, pairs: Array, directions: Array, stiffness: Array, step: Array) -> None:
+    """Add the springs' matrix times a step."""
+    for e in range(len(pairs)):
+        i, j = pairs[e, 0], pairs[e, 1]
+        pair_push(out, i, j, directions, e, stiffness[e] * pair_along(step, i, j, directions, e))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """How kernels are compiled, cached and handed their memory.
 
-Kernels allocate nothing. Their Python wrappers own every array, so a kernel may address one
-through a bare pointer, which spares it reference counts and checks for negative indices.
+Kernels allocate nothing. Python owns every array, so a kernel may address one through a bare
+pointer, which spares it reference counts and checks for negative indices.
 A dimension or block size arrives as the length of a tuple, which the compiler sees as a constant.
 """
 
@@ -22,49 +22,85 @@ from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, event, types
 
+from .compact import Compact
+
 Array = np.ndarray[Any, Any]
 Pointer = Any
-Size = tuple[int, ...]
+Size = tuple[tuple[()], ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 _PAUSES = platform.machine().lower() in ("x86_64", "amd64")
 SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
-HUGE = 1e300  # stands for infinity, which the fast-math flags rule out
+HUGE = 1e300  # stands for infinity, which the fast-math flags of ``kernels`` rule out
 
 _njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
 intrinsic: Any = extending.intrinsic
 overload: Any = extending.overload
 
+_FAST = {"contract", "reassoc", "nsz", "nnan", "ninf"}
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz", "nnan", "ninf"},
     "no_cfunc_wrapper": True,
 }
 
 # numba's cache watches only the file that defines a kernel, not those of the helpers it calls.
 _SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    b"".join(
+        path.read_bytes()
+        for folder in ("kernels", "integrators", "solvers")
+        for path in sorted((Path(__file__).parents[2] / folder).rglob("*.py"))
+    )
 ).hexdigest()[:10]
 
 
 def size(count: int) -> Size:
-    """Turn a number into a compile-time constant, which a kernel reads with ``len``."""
-    return (0,) * count
+    """Turn a number into a compile-time constant, which a kernel reads with ``len``.
+
+    It takes no room among a call's arguments, so a service can have one.
+    """
+    return ((),) * count
+
+
+def _compiled(function: Any, **options: Any) -> Any:
+    """Only the loops of ``kernels`` get every optimisation. A solver must see a NaN, too."""
+    if function.__module__.startswith("torchlag.kernels"):
+        options |= {"fastmath": _FAST}
+    else:
+        options |= {"fastmath": {"contract"}, "pipeline_class": Compact}
+    compiled = _njit(**_OPTIONS, **options)(function)
+    # Left to itself, numba compiles a function anew for each constant that a kernel passes it.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda given, named: template(
+        [*map(types.unliteral, given)], named
+    )
+    return compiled
 
 
 def _cached(function: Any, nogil: bool) -> Any:
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        return _njit(nogil=nogil, cache=True, **_OPTIONS)(function)
+        return _compiled(function, nogil=nogil, cache=True)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return _njit(nogil=nogil, **_OPTIONS)(function)
+        return _compiled(function, nogil=nogil)
+
+
+def _for_both(function: Any, entry: Callable[..., Any]) -> Any:
+    """Python calls the entry, and kernels call the function as a helper."""
+    both = functools.partial(entry)
+    vars(both).update(helper=function, _numba_type_=numba.typeof(function))
+    return both
 
 
 def brief(function: Function) -> Function:
     """Compile an entry point that keeps the GIL, because handing it over would take longer."""
-    return cast(Function, _cached(function, nogil=False))
+    return _for_both(helper(function), _cached(function, nogil=False))
+
+
+def service(function: Function) -> Function:
+    """Compile a function of a ``Struct`` that kernels reach by its address, with ``serve``."""
+    return cast(Function, _cached(function, nogil=True))
 
 
 def _swap_flag(context: Any, flag: Any, value: Any) -> Any:
@@ -112,24 +148,23 @@ def _taking_turns(turn: Array, *arguments: Any) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """Compile an entry point that is cached on disk and releases the GIL."""
+    """Compile an entry point that releases the GIL."""
     # A closure would defeat the cache, so the body arrives as a global.
-    code = _taking_turns.__code__.replace(co_name=function.__name__)
-    entry = FunctionType(code, globals() | {"_body": helper(function)})
+    code, body = _taking_turns.__code__.replace(co_name=function.__name__), helper(function)
+    entry = FunctionType(code, globals() | {"_body": body})
     entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     compiled = _cached(entry, nogil=True)
-    return cast(Function, lambda *arguments: compiled(turns.flag, *arguments))
+    return _for_both(body, lambda *arguments: compiled(turns.flag, *arguments))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, _compiled(function, no_cpython_wrapper=True))
 
 
 def inline(function: Function) -> Function:
     """Compile a short helper into each of its callers."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast(Function, _njit(**options)(function))
+    return cast(Function, _compiled(function, no_cpython_wrapper=True, forceinline=True))
 
 
 def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:
@@ -138,7 +173,9 @@ def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:
     def dispatch(axes: Size, *arguments: Any) -> Any:
         raise NotImplementedError("only kernels can call this")
 
-    @overload(dispatch, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
+    @overload(
+        dispatch, jit_options={**_OPTIONS, "fastmath": _FAST, "forceinline": True}, strict=False
+    )
     def choose(axes: Any, *arguments: Any) -> Any:
         variant = variants[len(axes) - 1]
         return lambda axes, *arguments: variant(*arguments)
@@ -171,9 +208,29 @@ def _scratch(context: Any, axes: Any) -> Any:
     return types.CPointer(types.float64)(axes), generate
 
 
+def _draw(context: Any, counter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate
+
+
+def _count_bits(context: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
+count_bits: Callable[[int], int] = intrinsic(_count_bits)
+draw: Callable[[Array], int] = intrinsic(_draw)  # the next number of a counter that threads share
 pointer: Callable[[Array], Pointer] = intrinsic(_pointer)  # the first element of an array
 offset: Callable[[Pointer, int], Pointer] = intrinsic(_offset)  # a pointer moved by some elements
 scratch: Callable[[Size], Pointer] = intrinsic(_scratch)  # (len + 1)² doubles on the stack
+
+
+@inline
+def lowest_bit(word: int) -> int:
+    """Its place."""
+    return count_bits((word & -word) - 1)
 
 
 def _double_at(builder: Any, start: Any, place: Any) -> Any:

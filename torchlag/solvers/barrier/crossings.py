@@ -5,38 +5,68 @@ kink at yᵢ = yⱼ, and each step is cut shorter than the last. There the two c
 can be cut again, the right way round, with little effect on the rest.
 """
 
-import numpy as np
+import math
 
-from ...kernels.cells.pairs import distances
-from ...kernels.runtime.jit import Array
-from ..blur.newton import Newton
-
-_NEAR = 0.3  # of the least slack that either cell has: a pair this close acts as one cell
-_TRIED = 3  # pairs, the closest first
-_OPENINGS = _NEAR / 5.0 ** np.arange(8)  # a wide one can swallow a small cell next door
+from ...kernels.linear.vectors import clear, pair_products
+from ...kernels.runtime.jit import helper
+from .. import constants as K
+from ..newton.barrier import move, note, offer
+from ..newton.iterate import Newton, accept, try_step
 
 
-def uncross(newton: Newton, pairs: Array) -> bool:
-    """Turn round one close pair among those that the barrier has just refused, if there is one."""
-    barrier, cells = newton.barrier, newton.cells
-    assert barrier is not None
-    crossed = pairs[barrier.places < 0]
-    if not len(crossed):
-        return False
-    room = barrier.least_slacks()[crossed].min(1)
-    gaps = distances(cells.affine, crossed) / room
-    for k in np.argsort(gaps)[: min(_TRIED, np.count_nonzero(gaps < _NEAR))]:
-        light, heavy = crossed[k, np.argsort(newton.volumes[crossed[k]])]
-        both = cells.moments[light] + cells.moments[heavy]
-        way = barrier.anchors[light] - barrier.anchors[heavy]
-        way /= np.linalg.norm(way) + 1e-300
-        cut = np.append(way, way @ both[:-1] / -both[-1])  # through their joint centroid
-        change = np.zeros_like(cells.affine)
-        for opening in room[k] * _OPENINGS:
-            change[light] = cells.affine[heavy] + opening * cut - cells.affine[light]
-            if turned := newton.cells_at(change, 1.0, cells.blur):
-                barrier.note(change)
-                barrier.move(turned.affine, 1.0, newton.mu)
-                newton.adopt(turned)
-                return True
+@helper
+def _closest_crossing(newton: Newton) -> tuple[int, int, float]:
+    """The crossed pair that is closest for the least slack that its cells have, and that slack."""
+    barrier, affine, pairs, rooms = (
+        newton.barrier,
+        newton.cells.affine,
+        newton.cells.pairs,
+        newton.least,
+    )
+    widest = K.TINY
+    for slack in barrier.slacks:
+        widest = max(widest, slack)
+    for i in range(newton.n):
+        rooms[i] = widest
+    for e in range(barrier.count):
+        for i in barrier.pairs[e]:
+            rooms[i] = min(rooms[i], barrier.slacks[e])
+    found, best = (0, 0, 0.0), K.CROSSED
+    for k in range(barrier.offered):
+        i, j = pairs[k, 0], pairs[k, 1]
+        room = min(rooms[i], rooms[j])
+        gap = math.sqrt(pair_products(affine, affine, i, j)[0]) / room
+        if barrier.places[k] < 0 and gap < best:
+            found, best = (
+                (i, j, room) if newton.volumes[i] < newton.volumes[j] else (j, i, room),
+                gap,
+            )
+    return found
+
+
+@helper
+def uncross(newton: Newton) -> bool:
+    """Turn round one close pair that the barrier refuses, if there is one."""
+    cells, anchors, change, d = newton.cells, newton.anchors, newton.change, newton.d
+    offer(newton.barrier, cells.pairs, cells.affine, anchors, newton.mu)
+    light, heavy, room = _closest_crossing(newton)
+    affine, moments, square = cells.affine, cells.moments, K.TINY
+    for a in range(d):
+        square += (anchors[light, a] - anchors[heavy, a]) ** 2
+    clear(change)
+    for attempt in range(K.CUTS if room > 0 else 0):
+        opening = K.CROSSED * room * K.NARROWER**attempt / math.sqrt(square)
+        change[light, d] = affine[heavy, d] - affine[light, d]
+        for a in range(d):  # through their joint centroid
+            way = opening * (anchors[light, a] - anchors[heavy, a])
+            middle = -(moments[light, a] + moments[heavy, a]) / (
+                moments[light, d] + moments[heavy, d]
+            )
+            change[light, a] = affine[heavy, a] + way - affine[light, a]
+            change[light, d] += way * middle
+        if try_step(newton, change, 1.0, cells.blur, K.KEPT_MASS):
+            accept(newton)
+            note(newton.barrier, change)
+            move(newton.barrier, newton.cells.affine, 1.0, newton.mu)
+            return True
     return False

@@ -1,68 +1,198 @@
-"""The step from a point on the barrier's path to its end, μ = 0, and what that step shows.
+"""Whether a solve goes on, merges its ties, is done or has jammed.
 
-It closes a tie fully, against halfway for a pair that is about to open. With no tie left, it
-measures how far the point is from the answer.
+A fit and a transport end on the path. A projection looks ahead to μ = 0. That step closes a tie
+fully, against halfway for a pair that is about to open. The ties that it shows are merged, and the
+smooth problem that is left converges quadratically. With no tie left, the step measures the error.
 """
 
+import enum
 import math
 
-import numpy as np
-
-from ...kernels.barrier import closings
-from ...kernels.cells.pairs import connected_groups
-from ...kernels.runtime.jit import Array
-from ...kernels.steps import settle
-from ..blur.newton import Newton, Step
-from ..linear.hessian import Hessian, Merged
-
-_LINEAR = 0.006  # the tolerance of an iterative solve
-_TIED = 0.2  # the step leaves less than this of a tied pair's distance
+from ...kernels.cells.groups import begin, close, join
+from ...kernels.linear.sparse import add_springs
+from ...kernels.linear.vectors import clear, copy, pair_products
+from ...kernels.runtime.jit import helper
+from .. import constants as K
+from ..linear.system import solve
+from ..newton.barrier import note
+from ..newton.terms import Step, masses_are_resolved, settle
+from .state import Path, Report
 
 
-class Ahead:
-    """The step to μ = 0, seen on the pairs of cells that share a facet."""
+class Verdict(enum.IntEnum):
+    """The endgame's answers."""
 
-    def __init__(self, newton: Newton, pairs: Array, hessian: Hessian | Merged) -> None:
-        self.newton, self.pairs, self.hessian = newton, pairs, hessian
-        descent = newton.descent(0.0)
-        change = hessian.solve(descent, _LINEAR)
-        self.step = Step(change, *settle(change, descent, newton.volumes))
-        table = np.empty((3, len(pairs)))
-        self.nearest, self.growth = closings(newton.cells.affine, change, pairs, table)
-        self.now, self.left, self.changes = table
-        self.closed = self.left < _TIED * self.now
-        self.groups: Array | None = None
+    CONTINUE = 0
+    ARRIVED = 1  # go on at this μ, since only the masses are left
+    MERGE = 2
+    DONE = 3
+    JAMMED = 4
+    LAGGING = 5  # go on, but some slack is far behind the fall of μ
 
-    def tie(self, tied: Array) -> None:
-        """Believe that these of the pairs are ties, and group their cells."""
-        if tied.any():
-            self.groups = connected_groups(self.pairs[tied], len(self.newton.volumes))
-            self.nearest = float(self.now[tied].min())
 
-    def doubt(self) -> float:
-        """The greatest relative change that the step makes in yᵢ − yⱼ, between groups."""
-        if self.groups is None:
-            return float(self.changes.max(initial=0))
-        ends = self.groups.take(self.pairs)
-        return float(self.changes[ends[:, 0] != ends[:, 1]].max(initial=0))
+@helper
+def _masses_match(path: Path, report: Report) -> bool:
+    """Whether they are within the tolerance, or have stopped improving where rounding may rule."""
+    newton, tolerance = path.newton, max(path.terms.tolerance, K.FINEST_MASS)
+    if newton.error <= tolerance or (newton.error < report.error / 2):
+        return newton.error <= tolerance
+    pairs, blocks, stiffness, last = (
+        newton.cells.pairs,
+        newton.cells.blocks,
+        newton.least,
+        newton.block - 1,
+    )
+    clear(stiffness)
+    for e in range(len(pairs)):
+        for end in range(2):
+            stiffness[pairs[e, end]] += newton.scales[e] * blocks[e, last, last]
+    return masses_are_resolved(
+        newton.cells.affine, newton.descent, newton.volumes, stiffness, tolerance
+    )
 
-    def are_firm(self, forces: Array, cell_size: float) -> bool:
-        """Whether the closed pairs, which bear these forces, hold their groups together.
 
-        An error e in the volumes puts the forces off by about e², so no group may hang on pairs
-        with less force than that.
-        """
-        ties, volumes = self.pairs[self.closed], self.newton.volumes
-        reach = forces[self.closed] * (1 / volumes[ties]).sum(1)
-        firm = reach > min(self.newton.error**2, 1e-3) * cell_size
-        if firm.all():
-            return True
-        some, every = (connected_groups(part, len(volumes)).max() for part in (ties[firm], ties))
-        return bool(some == every)
+@helper
+def _look_ahead(path: Path) -> float:
+    """Find the step to μ = 0. Returns the greatest factor by which it opens a pair."""
+    newton, ahead = path.newton, path.ahead
+    ahead.n, ahead.facets = newton.n, newton.facets
+    change, affine, pairs = ahead.change, newton.cells.affine, newton.cells.pairs
+    solve(newton, newton.descent, K.AHEAD_SOLVE)
+    copy(newton.vector, change)
+    ahead.size = settle(change, newton.descent, newton.volumes).size
+    note(newton.barrier, change)
+    now, left, turns, growth = ahead.now, ahead.left, ahead.turns, 0.0
+    for e in range(len(pairs)):
+        span, along, square = pair_products(affine, change, pairs[e, 0], pairs[e, 1])
+        now[e] = math.sqrt(max(span, K.TINY))
+        left[e], turns[e] = (
+            math.sqrt(max(span + 2 * along + square, 0.0)),
+            math.sqrt(square) / now[e],
+        )
+        growth = max(growth, left[e] / now[e])
+    return growth
 
-    def remainder(self, cell_size: float) -> float:
-        """The error left after the step. A facet turned by θ, or a volume off by θ, costs θ²."""
-        volumes = self.newton.volumes
-        turns = self.changes**2 - (self.left / self.now - 1) ** 2
-        rest = volumes[self.pairs[:, 0]] @ turns**2 + volumes @ self.newton.mass_errors() ** 4
-        return min(math.sqrt(rest) * cell_size, 30 * self.step.size)
+
+@helper
+def _join_closed(path: Path, firmness: float, widest: float) -> int:
+    """Group the pairs that the step closes, if they bear enough force and are near enough."""
+    newton, ahead, barrier = path.newton, path.ahead, path.newton.barrier
+    pairs, volumes, now, left = newton.cells.pairs, newton.volumes, ahead.now, ahead.left
+    begin(ahead.ties, newton.n)
+    ahead.nearest = math.inf
+    for e in range(len(pairs)):
+        if left[e] < K.TIED * now[e] and now[e] < widest:
+            i, j, at = pairs[e, 0], pairs[e, 1], barrier.places[e]
+            force = barrier.forces[at] if at >= 0 else 0.0
+            if force * (1 / volumes[i] + 1 / volumes[j]) > firmness:
+                join(ahead.ties.labels, i, j)
+                ahead.nearest = min(ahead.nearest, now[e])
+    close(ahead.ties)
+    return ahead.ties.count
+
+
+@helper
+def _find_ties(path: Path, report: Report) -> bool:
+    """Group the ties that are ripe. A merge is never undone, so the iterate must be steady.
+
+    An error e in the volumes puts the forces off by about e², so no group may hang on pairs with
+    less force than that. A pair that float64 is about to lose is merged in any case.
+    """
+    newton, ahead, widest = path.newton, path.ahead, 0.0
+    pairs, now, left = newton.cells.pairs, ahead.now, ahead.left
+    for e in range(len(pairs)):
+        widest = max(widest, left[e] if left[e] < K.TIED * now[e] else 0.0)
+    firmness = min(newton.error**2, K.FIRM) * path.cell_size
+    ripe = report.long >= K.STEADY and min(2 * ahead.size, widest) <= path.aim
+    if not (ripe and _join_closed(path, firmness, math.inf) == _join_closed(path, -1.0, math.inf)):
+        _join_closed(path, -1.0, path.resolved)
+    labels, ahead.doubt = ahead.ties.labels, 0.0
+    for e in range(len(pairs)):
+        if labels[pairs[e, 0]] != labels[pairs[e, 1]]:
+            ahead.doubt = max(ahead.doubt, ahead.turns[e])
+    return ahead.ties.count < newton.n
+
+
+@helper
+def _hidden_errors(path: Path) -> tuple[float, float]:
+    """How much further Y could go than the step to μ = 0 does, for two reasons.
+
+    A stiff spring may be what keeps the step short. D is at least as convex as ½‖Y‖², so a force f
+    on a cell moves it by f / v at most. And a facet turned by θ, or a volume off by θ, costs θ².
+    """
+    newton, ahead, d = path.newton, path.ahead, path.d
+    forces, volumes, pairs, held, rest = newton.spare, newton.volumes, newton.cells.pairs, 0.0, 0.0
+    clear(forces)
+    add_springs(forces, newton.ends, newton.directions, newton.stiffness, ahead.change)
+    for i in range(newton.n):
+        rest += newton.descent[i, d] ** 4 / volumes[i] ** 3
+        for a in range(d):
+            held += forces[i, a] ** 2 / volumes[i]
+    for e in range(len(pairs)):
+        across = ahead.turns[e] ** 2 - (ahead.left[e] / ahead.now[e] - 1) ** 2
+        rest += volumes[pairs[e, 0]] * across**2
+    return math.sqrt(held), min(math.sqrt(rest) * path.cell_size, K.MOST_REMAINDER * ahead.size)
+
+
+@helper
+def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
+    """The verdict on the present point, and its error as a multiple of what is allowed."""
+    newton, schedule, ahead, tolerance = (
+        path.newton,
+        path.schedule,
+        path.ahead,
+        path.terms.tolerance,
+    )
+    on_path = schedule.last_mu > 0 or not path.terms.moves
+    error = max(step.size / path.aim, newton.error / tolerance if on_path else 0.0)
+    verdict = Verdict.ARRIVED if report.arrived else Verdict.CONTINUE
+    if schedule.floor or newton.cells.blur or newton.error >= K.CENTRED:
+        return verdict, error
+    if on_path:
+        near = newton.mu == schedule.last_mu and step.size <= path.aim
+        return Verdict.DONE if near and _masses_match(path, report) else verdict, error
+    if step.size >= K.IN_SIGHT * path.aim:
+        return verdict, error
+    growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
+    if is_lagging or growth > K.OPENING:  # too far from the path to trust that step
+        return Verdict.LAGGING if is_lagging and not report.arrived else verdict, error
+    if _find_ties(path, report):
+        return Verdict.MERGE, error
+    error = 2 * ahead.size / path.aim  # about to open, Y moves as √μ, and the step covers half
+    if error <= 1:
+        held, rest = _hidden_errors(path)
+        error = max(error, max(held, rest) / path.aim)
+        if held > K.IN_SIGHT * path.aim and newton.nearest < K.LOST * path.resolved:
+            return Verdict.JAMMED, error
+    is_sure = ahead.doubt < K.SURE_TURN and newton.error < K.SURE_MASS
+    if error > (1.0 if is_sure else min(max(K.DOUBTFUL_TOL / tolerance, K.MOST_EXTRA), 1.0)):
+        return Verdict.CONTINUE, error
+    is_done = not path.needs_cells or _masses_match(path, report)
+    return Verdict.DONE if is_done else Verdict.ARRIVED, error
+
+
+@helper
+def is_certain(path: Path) -> bool:
+    """Whether the gradient alone shows that the point is within the goal, and hides no tie.
+
+    D is at least as convex as ½‖Y‖², so Y is no further off than X − Y is from the centroids. After
+    a whole step a mass is off only by what a neighbour holds, which moves a centroid by that share
+    of the cell's size.
+    """
+    newton, square, d = path.newton, 0.0, path.d
+    affine, pairs, moments = newton.cells.affine, newton.cells.pairs, newton.cells.moments
+    volumes, descent = newton.volumes, newton.descent
+    for i in range(newton.n):
+        square += descent[i, d] ** 2 * volumes[i] ** (2 / d - 1)
+        for a in range(d):
+            square += (
+                descent[i, a] - moments[i, a] / moments[i, d] * descent[i, d]
+            ) ** 2 / volumes[i]
+    is_sure = square <= path.aim**2 and not path.needs_cells
+    for e in range(len(pairs) * is_sure):
+        i, j = pairs[e, 0], pairs[e, 1]
+        span = pair_products(affine, affine, i, j)[0]
+        is_sure &= square * (1 / volumes[i] + 1 / volumes[j]) < span
+    if is_sure:
+        path.progress.gap = square / 2
+    return is_sure

@@ -1,21 +1,18 @@
-"""The Hessian of the dual at one point, and linear solves with it."""
+"""Conjugate gradients, for a Hessian that is too large to factorise or too full to store."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ...integrators.cells import Cells, Curvature
-from ...kernels.cells.pairs import along, group_means, push
+from ...integrators.cells import Curvature
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.linear.sparse import Springs, anchor, laplacian, multiply
+from ...kernels.linear.sparse import Springs, add_springs, anchor, laplacian, multiply
+from ...kernels.linear.vectors import dot
 from ...kernels.runtime import threads
 from ...kernels.runtime.jit import Array
-from ...kernels.steps import dot
+from .. import constants as K
 from .multigrid import preconditioner
-
-_NO_DAMPING = np.empty(0)
-_PATIENCE = 120  # iterations with one preconditioner
 
 
 def conjugate_gradients(
@@ -43,7 +40,7 @@ def conjugate_gradients(
         other = dot(residual, weights * residual) / plain if plain > 0 else 0.0
         return math.sqrt(max(abs(size / start), other)) if start != 0 else 0.0
 
-    for _ in range(_PATIENCE):
+    for _ in range(K.PATIENCE):
         if not remaining() > tolerance:
             break
         threads.stop_if_asked()
@@ -69,16 +66,16 @@ class Hessian:
 
     def __init__(
         self,
-        cells: Cells,
         curvature: Curvature,
+        block: int,
         volumes: Array,
         springs: Springs | None = None,
         damping: Array | None = None,
     ) -> None:
-        self.cells, self.springs, self.complete = cells, springs, curvature.complete
+        self.curve, self.springs, self.complete = curvature.curve, springs, curvature.complete
         self.volumes, self.effort, self.residual = volumes, 1.0, 0.0
-        self.damping = _NO_DAMPING if damping is None else damping
-        self.matrix = starts, _, blocks = laplacian(len(volumes), *curvature[:3], springs)
+        self.damping = np.empty(0) if damping is None else damping
+        self.matrix = starts, _, blocks = laplacian(len(volumes), *curvature[:3], springs, block)
         if curvature.diagonal is not None:
             blocks[starts[:-1]] += curvature.diagonal
         self.held, self.hold = anchor(starts, blocks, volumes, self.damping)
@@ -92,33 +89,16 @@ class Hessian:
         return self.matrix.blocks[self.matrix.starts[:-1], -1, -1]
 
     def _apply(self, direction: Array) -> Array:
-        if self.complete:
+        if self.curve is None:
             return multiply(self.matrix, direction)
-        k = direction.shape[1]
-        whole = np.zeros_like(self.cells.affine)
-        whole[:, -k:] = direction
-        image = np.ascontiguousarray(self.cells.curve(whole)[:, -k:])
+        image = self.curve(direction)
         image[:, :-1] += self.volumes[:, None] * direction[:, :-1]
         if len(self.damping):
             image[:, -1] += self.damping * direction[:, -1]
         image[self.held, -1] += self.hold * direction[self.held, -1]
         if self.springs is not None:
-            pairs, directions, stiffness, _ = self.springs
-            push(image, pairs, directions, stiffness * along(direction, pairs, directions))
+            add_springs(image, *self.springs, direction)
         return image
-
-    def resistance(self, step: Array) -> float:
-        """How much further Y could go than a step, if the springs did not hold it back.
-
-        D is at least as convex as ½‖Y‖², so a force f on a cell moves it by f / v at most.
-        """
-        assert self.springs is not None
-        pairs, directions, stiffness, drags = self.springs
-        forces = np.zeros((len(step), directions.shape[1]))
-        push(forces, pairs, directions, stiffness * along(step, pairs, directions))
-        if drags.any():
-            push(forces, pairs, step[pairs[:, 0], :-1] - step[pairs[:, 1], :-1], drags)
-        return math.sqrt(dot(forces, forces / self.volumes[:, None]))
 
     def _precondition(self, residual: Array) -> Array:
         solution = self.inverse(residual)
@@ -128,40 +108,16 @@ class Hessian:
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve to a relative tolerance, and leave the residual reached in ``self.residual``."""
-        if self.is_factored and tolerance >= 1e-6:
+        if self.is_factored and tolerance >= K.FACTOR_ACCURACY:
             return self.inverse(right)
         solution = np.zeros_like(right)
-        for _ in range(4):
+        for _ in range(K.RESTARTS):
             self.residual = conjugate_gradients(
                 self._apply, self._precondition, right, solution, tolerance, self.weights
             )
             if not self.residual > tolerance:
                 break
-            if not isinstance(self.inverse, Cholesky) and self.effort < 10:
-                self.effort *= 8
+            if not isinstance(self.inverse, Cholesky) and self.effort < K.EFFORT**2:
+                self.effort *= K.EFFORT
                 self.inverse = preconditioner(self.matrix, self.effort)
         return solution
-
-
-class Merged:
-    """The Hessian from before a merge, for the groups. Its ties are stiff enough to move as one."""
-
-    def __init__(self, whole: Hessian, groups: Array, cells: Cells) -> None:
-        self.whole, self.groups, self.cells = whole, groups, cells
-
-    def resistance(self, step: Array) -> float:
-        """How much further Y could go than the last step solved for, by the merged cells' Hessian.
-
-        The old one has springs, and may have a stiff facet that is gone now.
-        """
-        volumes = np.bincount(self.groups, self.whole.volumes)[:, None]
-        forces = (self.right - self.cells.curve(step))[:, :-1] - volumes * step[:, :-1]
-        return math.sqrt(dot(forces, forces / volumes))
-
-    def solve(self, right: Array, tolerance: float) -> Array:
-        """Share each group's right-hand side among its cells, and average their steps."""
-        self.right, groups, volumes = right, self.groups, self.whole.volumes
-        shares = volumes / np.bincount(groups, volumes)[groups]
-        return group_means(
-            groups, volumes, self.whole.solve(shares[:, None] * right[groups], tolerance)
-        )

@@ -13,16 +13,13 @@ from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.multigrid import GaussSeidel, aggregate, interpolation, product, transpose
 from ...kernels.linear.sparse import Matrix, multiply
 from ...kernels.runtime.jit import Array
-
-_STRONG = 0.12  # a link's least share of the strongest at either end, for it to form a group
-_DAMPING = 0.7
-_FAINT = 0.05  # of a row's diagonal: a weaker link takes no part in interpolation
+from .. import constants as K
 
 
 def is_small(matrix: Matrix, effort: float) -> bool:
     """Whether to factorise. The fill grows with the degree, which stands for the dimension."""
     degree = len(matrix.columns) / matrix.rows
-    return matrix.rows <= effort * (2500 if degree < 12 else 150)
+    return matrix.rows <= effort * K.FACTORISED[degree >= K.SOLID_DEGREE]
 
 
 def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:
@@ -30,10 +27,10 @@ def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:
     if is_small(matrix, effort):
         return Cholesky(matrix)
     smoother = GaussSeidel(matrix)
-    groups, count = aggregate(smoother, _STRONG)
+    groups, count = aggregate(smoother, K.STRONG_LINK)
     coarse = None
-    if count < 0.9 * matrix.rows:
-        up = interpolation(smoother, groups, count, _DAMPING, _FAINT)
+    if count < K.COARSER * matrix.rows:
+        up = interpolation(smoother, groups, count, K.SMOOTHING, K.FAINT_LINK)
         down = transpose(up, count)
         coarse = preconditioner(
             product(down, product(matrix, up, count, False), count, True), effort

@@ -1,149 +1,160 @@
 """The log barrier −μ Σ log sᵢⱼ, with sᵢⱼ = ⟨nᵢⱼ, yᵢ − yⱼ⟩ and nᵢⱼ the direction from xⱼ to xᵢ.
 
 Every solution has sᵢⱼ ≥ 0, so the barrier leaves the limit alone. It keeps generators apart, and
-so off the kinks of the dual. Besides its slack s, each pair has a force, which tends to μ / s, and
-a rate d log s / d log μ, which is 1 in a tie and 0 for a pair that stays apart.
+so off the kinks of the dual. Steps are primal-dual: each pair has a force of its own, which tends
+to μ / s.
 """
 
-import numpy as np
+import math
 
-from ...integrators.cells import Curvature
-from ...kernels import barrier as loops
-from ...kernels.barrier import FORCE, ROWS, SLACK
-from ...kernels.linear.sparse import Springs
-from ...kernels.runtime.jit import Array, size
-from ..problem import Problem
-
-FIRST_KAPPA = 0.1
-UNCORRECTED = np.empty(0)  # the extra forces of a plain Newton step
-_FAINT = 0.05  # a weak spring's stiffness, over the lesser volume at its ends
-_DRAG = 0.04  # about a facet's own resistance to turning, over its stiffness and its size²
+from ...kernels.linear.vectors import pair_along, pair_push
+from ...kernels.runtime.jit import Array, brief, helper, inline
+from ...kernels.runtime.structs import Struct, floats, ints
+from .. import constants as K
+from ..item import Item
 
 
-def barrier_unit(problem: Problem, scale: float) -> float:
-    """μ at κ = 1. Cells have about 2.5 times as many neighbours in 3D as in 2D."""
-    n, d = problem.points.shape
-    return scale * problem.cell_size**2 / n / (2.5 if d >= 3 else 1.0)
+class Barrier(Struct):
+    """The pairs of cells that are kept apart. Those with the same first cell are a linked list."""
+
+    d: int
+    n: int
+    heads = ints("n")
+    count: int
+    pairs = ints("count 2")
+    links = ints("count")
+    directions = floats("count d")
+    slacks = floats("count")
+    forces = floats("count")
+    rates = floats("count")  # d log s / d log μ: 1 in a tie, and 0 for a pair that stays apart
+    stretches = floats("count")  # the relative change that the noted step makes in s
+    least: float  # of those and 0
+    greatest: float
+    extras = floats("count")  # the force that a correction added to that step
+    offered: int
+    places = ints("offered")  # where the last pairs offered stand, or −1
 
 
-class Barrier:
-    """The pairs of cells that are kept apart."""
+@brief
+def barrier_unit(item: Item, scale: float) -> float:
+    """μ at κ = 1."""
+    return scale * item.cell_size**2 / item.n / (K.SOLID_NEIGHBOURS if item.d >= 3 else 1.0)
 
-    def __init__(self, anchors: Array) -> None:
-        self.anchors, self.heads = anchors, np.full(len(anchors), -1)
-        self.pairs, self.directions = np.empty((0, 2), np.int64), anchors[:0]
-        self.links, self.state = np.empty(0, np.int64), np.empty((ROWS, 0))
-        self.buffers: tuple[Array, Array] = self.pairs, self.directions
-        self.places = self.links  # where the last pairs offered stand, or −1
-        self.former = self.pairs  # the pairs that no longer share a facet, but still bear weight
-        self.volumes = np.empty(0)  # the cells', if a move may close ties that μ gave no sign of
-        self.swinging = False  # whether some facet has just been turning too far
-        self.stretches = (0.0, 0.0)  # the least and greatest of the last step noted
 
-    def _make_room(self, room: int) -> None:
-        count = len(self.pairs)
-        pairs, directions = np.empty((room, 2), np.int64), np.empty((room, self.anchors.shape[1]))
-        links, state = np.empty(room, np.int64), np.empty((ROWS, room))
-        pairs[:count], directions[:count] = self.pairs, self.directions
-        links[:count], state[:, :count] = self.links[:count], self.state[:, :count]
-        self.buffers, self.links, self.state = (pairs, directions), links, state
+@brief
+def reset(barrier: Barrier, cells: int) -> None:
+    """Hold no pairs."""
+    barrier.n, barrier.count, barrier.offered = cells, 0, 0
+    for i in range(cells):
+        barrier.heads[i] = -1
 
-    def offer(self, pairs: Array, affine: Array, mu: float) -> None:
-        """Take on those of the pairs that are new and have a positive slack."""
-        if len(self.pairs) + len(pairs) > len(self.links):
-            self._make_room(len(self.pairs) + 3 * len(pairs))
-        self.places = np.empty(len(pairs), np.int64)
-        count = loops.offer(
-            pairs, affine, self.anchors, mu, len(self.pairs), self.heads, self.links, *self.buffers,
-            self.state, self.places,
-        )  # fmt: skip
-        self.pairs, self.directions = self.buffers[0][:count], self.buffers[1][:count]
 
-    def springs(self) -> Springs:
-        """The barrier's part of the Hessian."""
-        count = len(self.pairs)
-        stiffness = self.state[FORCE, :count] / self.state[SLACK, :count]
-        return Springs(self.pairs, self.directions, stiffness)
+@inline
+def _admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, force: float) -> int:
+    """A pair's place, if it is held or has a positive slack. A new one bears this force."""
+    i, j = min(i, j), max(i, j)
+    at = barrier.heads[i]
+    while at >= 0 and barrier.pairs[at, 1] != j:
+        at = barrier.links[at]
+    if at >= 0:
+        return at
+    at, square = barrier.count, K.TINY
+    barrier.count += 1
+    for a in range(barrier.d):
+        square += (anchors[i, a] - anchors[j, a]) ** 2
+    for a in range(barrier.d):
+        barrier.directions[at, a] = (anchors[i, a] - anchors[j, a]) / math.sqrt(square)
+    slack = pair_along(affine, i, j, barrier.directions, at)
+    if not slack > 0:
+        barrier.count = at
+        return -1
+    barrier.pairs[at, 0], barrier.pairs[at, 1] = i, j
+    barrier.links[at], barrier.heads[i] = barrier.heads[i], at
+    barrier.slacks[at], barrier.forces[at] = slack, force / slack
+    barrier.rates[at] = barrier.extras[at] = 0.0
+    return at
 
-    def brace(
-        self, curvature: Curvature, volumes: Array, mu: float, most: float, cell_size: float
-    ) -> Springs:
-        """The springs for a step to μ, given the curvature whose pairs were offered last.
 
-        A step moves a facet by the change in the two functions over the *new* |yᵢ − yⱼ|. With the
-        old distance in the Hessian, a step that closes a tie fivefold overshoots fivefold. So this
-        multiplies the curvature's scales by the closing that it expects, up to ``most``.
+@brief
+def offer(barrier: Barrier, pairs: Array, affine: Array, anchors: Array, mu: float) -> None:
+    """Take on those of the pairs that are new and have a positive slack."""
+    barrier.offered = len(pairs)
+    for k in range(len(pairs)):
+        barrier.places[k] = _admit(barrier, pairs[k, 0], pairs[k, 1], affine, anchors, mu)
 
-        A few close generators can also overshoot each other for many steps, while D as a whole
-        falls. So a pair whose facet has been swinging gets a drag on any change in yᵢ − yⱼ.
 
-        A weak spring between cells that share no facet is left out, as it would only add fill.
-        """
-        pairs, directions = np.empty_like(self.pairs), np.empty_like(self.directions)
-        springs = np.empty((3, len(pairs)))
-        former, count = loops.brace(
-            *curvature[1:3], self.places, self.pairs, self.directions, self.state, mu, most,
-            _DRAG * cell_size**2, _FAINT, volumes, pairs, directions, springs,
-        )  # fmt: skip
-        self.former = pairs[:former]
-        return Springs(pairs[:count], directions[:count], springs[0, :count], springs[1, :count])
+@helper
+def regroup(barrier: Barrier, labels: Array, affine: Array, anchors: Array) -> None:
+    """Hold the pairs between groups of cells. Those that become one add their forces."""
+    pairs, forces = barrier.pairs, barrier.forces
+    reset(barrier, len(affine))
+    for e in range(len(pairs)):
+        force = forces[e]
+        at = _admit(barrier, labels[pairs[e, 0]], labels[pairs[e, 1]], affine, anchors, 0.0)
+        if at >= 0:
+            forces[at] += force
 
-    def second_order(
-        self, affine: Array, step: Array, curvature: Curvature, mu: float, closest: float,
-        extra: Array, excess: Array,
-    ) -> Array:  # fmt: skip
-        """The right-hand side that corrects the noted step for how far it closes each pair.
 
-        A tie whose force triples should keep a third of its slack, but the linear step takes it
-        to −1 times that, and so is cut in half. An extra force holds such a pair back. And a facet
-        moves too far if its pair closes more than ``brace`` expected.
-        """
-        right = np.zeros(step.shape)
-        loops.second_order(
-            size(step.shape[1]), affine, step, *curvature[:3], self.places, self.pairs,
-            self.directions, self.state, mu, closest, extra, excess, right,
-        )  # fmt: skip
-        return right
+@helper
+def recentre(barrier: Barrier, mu: float) -> None:
+    """Forget the forces, and take those of the path."""
+    for e in range(barrier.count):
+        barrier.forces[e] = mu / barrier.slacks[e]
 
-    def forces(self) -> Array:
-        """The force on each of the last pairs offered."""
-        return np.where(self.places >= 0, self.state[FORCE, self.places], 0.0)
 
-    def least_slacks(self) -> Array:
-        """The least slack among each cell's pairs. A cell with none gets the greatest of all."""
-        slacks = self.state[SLACK, : len(self.pairs)]
-        least = np.full(len(self.anchors), slacks.max(initial=1e-300))
-        np.minimum.at(least, self.pairs, slacks[:, None])
-        return least
+@brief
+def repel(barrier: Barrier, out: Array, mu: float) -> None:
+    """Add minus the barrier's gradient."""
+    pairs, directions, slacks = barrier.pairs, barrier.directions, barrier.slacks
+    for e in range(len(pairs)):
+        pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, mu / slacks[e])
 
-    def push(self, out: Array, mu: float) -> None:
-        """Add minus the barrier's gradient to ``out``."""
-        loops.repel(out, self.pairs, self.directions, self.state, mu)
 
-    def note(self, step: Array) -> None:
-        """Find the relative change that a step makes in each slack, for ``growth`` and ``move``."""
-        self.stretches = loops.stretch(step, self.pairs, self.directions, self.state)
+@brief
+def note(barrier: Barrier, step: Array) -> None:
+    """Find the relative change that a step makes in each slack."""
+    pairs, directions, slacks = barrier.pairs, barrier.directions, barrier.slacks
+    stretches, least, greatest = barrier.stretches, 0.0, 0.0
+    for e in range(len(pairs)):
+        stretches[e] = change = (
+            pair_along(step, pairs[e, 0], pairs[e, 1], directions, e) / slacks[e]
+        )
+        least, greatest = min(least, change), max(greatest, change)
+    barrier.least, barrier.greatest = least, greatest
 
-    def growth(self, length: float) -> tuple[float, float]:
-        """The change in Σ log s over part of the noted step, and its slope at the end."""
-        return loops.log_growth(self.state, len(self.pairs), length)
 
-    def move(self, affine: Array, length: float, mu: float, extra: Array = UNCORRECTED) -> None:
-        """Follow the noted step, which was taken for ``length`` of its way."""
-        loops.move(affine, self.pairs, self.directions, self.state, extra, self.volumes, length, mu)
+@brief
+def longest(barrier: Barrier, step: Array, closest: float) -> float:
+    """Note a step, and return how much of it leaves each slack ``closest`` of its size."""
+    note(barrier, step)
+    return (1 - closest) / max(-barrier.least, 1 - closest)
 
-    def recentre(self, mu: float) -> None:
-        """Forget the forces, and take those of the path."""
-        self.state[FORCE, : len(self.pairs)] = mu / self.state[SLACK, : len(self.pairs)]
 
-    def note_swings(self, affine: Array, step: Array, offered: Array) -> None:
-        """See how far a step would turn the facets of the last pairs offered."""
-        self.swinging = loops.note_swings(affine, step, offered, self.places, self.state) > 0.3
+@brief
+def log_growth(barrier: Barrier, length: float) -> tuple[float, float]:
+    """The change in Σ log s over part of the noted step, and its slope at the end."""
+    total, product, slope = 0.0, 1.0, 0.0
+    for change in barrier.stretches:
+        factor = 1 + length * change
+        product, slope = product * factor, slope + change / factor
+        if not 1e-100 < product < 1e100:  # a logarithm for each pair would cost more than the rest
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product), slope
 
-    def merged(self, groups: Array, anchors: Array, affine: Array, mu: float) -> "Barrier":
-        """The barrier between groups of cells. Pairs that become one add their forces."""
-        barrier, forces = Barrier(anchors), self.state[FORCE, : len(self.pairs)]
-        barrier.offer(groups.take(self.pairs), affine, mu)
-        count = len(barrier.pairs)
-        barrier.state[FORCE, :count] = np.bincount(barrier.places + 1, forces, count + 1)[1:]
-        return barrier
+
+@brief
+def move(barrier: Barrier, affine: Array, length: float, mu: float) -> None:
+    """Update the slacks, forces and rates after part of the noted step."""
+    pairs, directions, extras = barrier.pairs, barrier.directions, barrier.extras
+    slacks, forces, stretches = barrier.slacks, barrier.forces, barrier.stretches
+    for e in range(len(pairs)):
+        slack, force, change = slacks[e], forces[e], stretches[e]
+        new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
+        new_slack = max(new_slack, K.SLACK_ROUNDING * slack * (1 + length * change))
+        pull = mu / slack - force * (1 + change) + extras[e]
+        new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
+        new_force = min(max(new_force, mu / new_slack / K.DRIFT), mu / new_slack * K.DRIFT)
+        fall = new_force * new_slack / (force * slack) - 1
+        if fall < -K.TELLING_FALL:
+            barrier.rates[e] = length * change / fall
+        slacks[e], forces[e], extras[e] = new_slack, new_force, 0.0

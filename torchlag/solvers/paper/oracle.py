@@ -6,58 +6,73 @@ either from the answer is at most the gap between the bounds.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import ConvergenceError
+from ...kernels.runtime import threads
 from ...kernels.runtime.jit import Array
-from ..paths import solve_newton
-from ..problem import Problem, Progress, Restart, Solution, centred, mean_generator
+from .. import constants as K
+from ..batch import solve_newton
+from ..problem import Ending, Problems, Solutions, Task
+from ..progress import Progress, histories, record
 
 
 class Oracle:
-    """Transport solves for one projection, each started from the last."""
+    """Transport solves for one item's projection, each started from the last."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.centre = problem, problem.measure.barycentre
-        self.points = centred(problem).points - self.centre
-        self.progress = Progress(problem.max_steps, history=[] if problem.keeps_history else None)
-        self.last: Solution | None = None
+    def __init__(self, problems: Problems, item: int) -> None:
+        self.problems, self.item, self.kept = problems, item, problems.volumes[item] > 0
+        self.volumes, points = problems.volumes[item, self.kept], problems.points[item, self.kept]
+        middle = np.einsum("i,ij->j", self.volumes, points)
+        self.points, self.centre = points - middle, problems.measure.barycentre
+        self.mean = middle - self.centre  # that of the generators
+        self.goal = problems.tolerance * len(points) ** (-1 / len(middle))
+        self.progress = Progress(item=item, error=math.inf, constant=self.mean @ self.mean / 2)
+        self.progress.begin(problems.keeps_history)
+        self.last: Solutions | None = None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the steps have run out."""
+        return self.progress.steps >= self.problems.max_steps
 
     def inner(self, left: Array, right: Array) -> float:
         """The inner product that the volumes weigh."""
-        return float(np.einsum("i,ij,ij->", self.problem.volumes, left, right))
+        return float(np.einsum("i,ij,ij->", self.volumes, left, right))
 
     def first_generators(self) -> Array:
         """Those of the start, or else the points."""
-        start = self.problem.start
-        if start is None or not np.isfinite(start.affine).all():
-            return self.points
-        return start.affine[:, :-1] - self.problem.volumes @ start.affine[:, :-1]
+        starts = self.problems.starts
+        given = self.points if starts is None else starts.affine[self.item, self.kept, :-1]
+        return given - self.volumes @ given if np.isfinite(given).all() else self.points
 
-    def _transport(self, generators: Array) -> Solution:
-        problem = self.problem
+    def _transport(self, generators: Array) -> Solutions:
+        tolerance = self.problems.tolerance**2 * K.ORACLE_SHARE
         self.last = solve_newton(
             replace(
-                problem,
-                task="transport",
-                points=generators,
-                tolerance=min(max(problem.tolerance**2 / 10, 1e-11), 1e-4),
-                max_steps=500,
-                start=self.last.restart if self.last else None,
+                self.problems,
+                task=Task(moves=False),
+                points=generators[None],
+                volumes=self.volumes[None],
+                blurs=np.zeros(1),
+                tolerance=min(max(tolerance, K.FINEST_MASS), K.ROUGHEST_ORACLE),
+                max_steps=K.NEWTON_STEPS,
+                starts=self.last.restarts if self.last else None,
                 keeps_history=False,
             )
         )
-        if not self.last.converged:
+        if self.last.endings[0] != Ending.CONVERGED:
             raise ConvergenceError(
-                f'a transport solve inside solver="{problem.solver}" failed: try solver="newton"'
+                'a transport solve inside the solver failed: try solver="newton"'
             )
         return self.last
 
     def expose(self, generators: Array) -> tuple[Array, float]:
         """The barycentres B(Y) of the generators' cells, and the dual bound −G(Y)."""
-        moments = self._transport(generators).moments
+        moments = self._transport(generators).moments[0]
         barycentres = moments[:, :-1] / -moments[:, -1:] - self.centre
         return barycentres, self.inner(generators, self.points - barycentres - generators / 2)
 
@@ -67,19 +82,38 @@ class Oracle:
 
     def is_done(self, objective: float, dual: float, gap: float) -> bool:
         """Count a step, and say whether its gap meets the goal."""
-        self.progress.record(objective, dual, max(gap, 0.0))
-        self.progress.error = math.sqrt(2 * self.progress.gap) / self.problem.goal
+        record(self.progress, len(self.points), objective, dual, max(gap, 0.0))
+        self.progress.error = math.sqrt(2 * self.progress.gap) / self.goal
         return self.progress.error <= 1
 
-    def solution(self, generators: Array) -> Solution:
-        """The answer for the last generators, with the potentials of their cells."""
-        found = self._transport(generators)
-        answer = found.answer.copy()
-        answer[:, :-1] = generators + mean_generator(self.problem)
-        return found._replace(
-            points=self.centre + self.points - generators,
-            answer=answer,
-            restart=Restart(answer, -1.0, 0.0),
-            converged=self.progress.error <= 1,
-            progress=self.progress,
+    def answer(self, generators: Array, out: Solutions) -> None:
+        """Write the answer for the last generators, with the potentials of their cells."""
+        found, item, progress = self._transport(generators), self.item, self.progress
+        for name in ("answer", "moments", "groups"):
+            getattr(out, name)[item, self.kept] = getattr(found, name)[0]
+        out.answer[item, self.kept, :-1] = generators + self.mean
+        out.points[item, self.kept] = self.centre + self.points - generators
+        out.restarts.affine[item] = out.answer[item]
+        out.steps[item], out.gaps[item], out.errors[item] = (
+            progress.steps,
+            progress.gap,
+            progress.error,
         )
+        out.endings[item] = Ending.CONVERGED if progress.error <= 1 else Ending.SPENT
+
+
+def solve_with(algorithm: Callable[[Oracle], Array], problems: Problems) -> Solutions:
+    """Solve each item by an algorithm that returns its generators."""
+    solutions = Solutions.blank(problems)
+
+    def solve(item: int) -> Progress:
+        oracle = Oracle(problems, item)
+        oracle.answer(algorithm(oracle), solutions)
+        return oracle.progress
+
+    items = range(len(problems.points))
+    is_large = problems.points.shape[1] >= K.ORACLE_GRAIN
+    team = threads.each(solve, items) if is_large else list(map(solve, items))
+    if problems.keeps_history and team:
+        solutions.history = histories(team, solutions.steps)
+    return solutions

@@ -1,0 +1,56 @@
+"""The rules of docs/layout.md."""
+
+import ast
+import graphlib
+import importlib.util
+from pathlib import Path
+
+import torchlag as tl
+
+ROOT = Path(tl.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in ROOT.rglob("*.py")
+}
+# Each may import only those after it.
+ORDER = """__main__ cli grains convex_set quantization projection fitting tessellation calls io
+autograd measures solvers integrators kernels arguments errors""".split()  # noqa: SIM905
+NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+
+
+def imports(module):
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), module.rpartition(".")[0]
+            )
+            for name in node.names:
+                yield (
+                    (f"{base}.{name.name}" if f"{base}.{name.name}" in MODULES else base),
+                    name.name,
+                )
+
+
+def test_imports_run_one_way():
+    pairs = {(m, other) for m in MODULES for other, _ in imports(m) if m != "torchlag.__init__"}
+    ranks = {m: ORDER.index(m.split(".")[1]) for pair in pairs for m in pair if "." in m}
+    assert len(pairs) > 200
+    assert [(a, b) for a, b in pairs if b in ranks and ranks[b] < ranks[a]] == []
+    order = graphlib.TopologicalSorter({m: {b for a, b in pairs if a == m} for m in MODULES})
+    order.prepare()  # raises on a cycle
+
+
+def test_no_module_reads_anothers_private_names():
+    found = []
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | NAMED_TUPLE | {"_exit"}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name)}
+        uses = [n for n in nodes if isinstance(n, ast.Attribute)]
+        own |= {
+            n.attr for n in uses if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
+        }
+        names = [n.attr for n in uses if ast.unparse(n.value) not in ("self", "cls", "super()")]
+        names += [name for other, name in imports(module)]
+        found += [(module, n) for n in names if n[0] == "_" and n[1] != "_" and n not in own]
+    assert found == []

@@ -1,0 +1,144 @@
+"""The bodies of the operators that check a batch and solve it."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import refuse_rows
+from ..errors import ConvergenceWarning, unconverged
+from ..solvers.batch import solve_newton
+from ..solvers.paper.frank_wolfe import frank_wolfe
+from ..solvers.paper.oracle import solve_with
+from ..solvers.paper.subgradient import subgradient
+from ..solvers.problem import Ending, Problems, Solutions, Starts
+from .batch import Batch
+
+SOLVERS: dict[str, Callable[[Problems], Solutions]] = {
+    "newton": solve_newton,
+    "frank_wolfe": functools.partial(solve_with, frank_wolfe),
+    "subgradient": functools.partial(solve_with, subgradient),
+}
+_ENDINGS = {
+    Ending.SPENT: "used all its {} steps",
+    Ending.STALLED: "stalled after {} steps, when no part of a step lowered the dual",
+    Ending.JAMMED: "jammed after {} steps, when two generators met that are not tied",
+}
+
+
+class Solved(NamedTuple):
+    """What the solve returns. The first two are differentiable."""
+
+    answer: Tensor  # (..., N, d + 1): Y and φ
+    moments: Tensor  # (..., N, d + 1)
+    points: Tensor  # (..., N, d): P
+    groups: Tensor  # (..., N)
+    gap: Tensor  # (...,)
+    steps: Tensor
+    converged: Tensor
+    history: Tensor  # (..., steps, 3)
+    start_affine: Tensor  # a later solve's ``Starts``
+    start_mu: Tensor
+    start_blur: Tensor
+    start_pairs: Tensor
+    start_on_path: Tensor
+    affine: Tensor  # with the rest, where ``Solutions`` says to linearise
+    owners: Tensor
+    anchors: Tensor
+    pairs: Tensor
+    mu: Tensor
+    blur: Tensor
+
+
+def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
+    """Refuse rows that no solve could take. Returns the mask, so that compilers keep the call."""
+    smallest = float(volumes.min()) if volumes.numel() else 1.0
+    if not (math.isfinite(float(points.sum()) + float(volumes.sum())) and smallest > 0):
+        finite = torch.isfinite(points).all(-1)
+        refuse_rows(mask & ~finite, f"{name} must be finite, but has NaN or infinity")
+        refuse_rows(
+            mask & ~torch.isfinite(volumes), "volumes must be finite, but has NaN or infinity"
+        )
+        refuse_rows(mask & (volumes <= 0), "volumes must be positive, but is zero or negative")
+    if not (used := mask.any(-1)).all():
+        where = f" in batch item {str((~used).nonzero()[0].tolist())[1:-1]}" if used.ndim else ""
+        raise ValueError(f"mask must keep at least one row, but keeps none{where}")
+    return mask.clone(memory_format=torch.contiguous_format)
+
+
+def _check_width(batch: Batch) -> None:
+    """The frame's unit is the width that the samples had at first, and ``"auto"`` relies on it."""
+    if batch.settings.eps is None and (measure := batch.problems.measure).smooth:
+        width = measure.spread * math.sqrt(12 / measure.dimension)
+        if not 0.5 <= width <= 2:
+            warnings.warn(  # without the present width, so that Python shows it only once
+                f'eps="auto" uses the width {batch.width:.3g}, but the samples have moved, and '
+                "that is off by more than a factor of two. Give eps a number, or renew it with "
+                "samples.width = torchlag.Samples(samples.points, samples.weights).width",
+                stacklevel=2,
+            )
+
+
+def _report(batch: Batch, found: Solutions, failed: np.ndarray) -> None:
+    """Say how the first item that failed ended."""
+    settings, reason = batch.settings, Ending(found.endings[failed[0]])
+    ending = _ENDINGS[reason].format(found.steps[failed[0]])
+    if math.isfinite(error := found.errors[failed[0]]):
+        ending += f", with an error of about {error * settings.tol:.1e}"
+    advice = ["a larger max_iter"] * (reason == Ending.SPENT) + ["a looser tol"]
+    advice += ['solver="newton"'] if settings.solver != "newton" else []
+    advice += ["a larger eps"] if settings.is_sampled and settings.solver == "newton" else []
+    advice += ["a larger separation"] if settings.dilation else []
+    message = (
+        f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
+        f"Try {' or '.join(advice)}"
+    )
+    if settings.on_failure == "raise":
+        raise unconverged(f'{message}; on_failure="warn" returns the last iterate', ending)
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def solve(
+    points: Tensor,
+    volumes: Tensor,
+    mask: Tensor,
+    start_affine: Tensor | None,
+    start_mu: Tensor | None,
+    start_blur: Tensor | None,
+    start_pairs: Tensor | None,
+    start_on_path: Tensor | None,
+    frame: Tensor,
+    settings: str,
+    measure: list[Tensor],
+) -> tuple[Tensor, ...]:
+    """Solve every item. The start is given whole or not at all."""
+    batch = Batch(points, volumes, frame, measure, settings)
+    problems = batch.problems
+    too_small = np.count_nonzero(problems.volumes) < np.count_nonzero(batch.array(mask))
+    if too_small or not np.abs(problems.points).max(initial=0) < 1e100:
+        refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
+        refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
+    _check_width(batch)
+    start = start_affine, start_mu, start_blur, start_pairs, start_on_path
+    if given := [batch.array(tensor) for tensor in start if tensor is not None]:
+        affine, mu, blur, pairs, on_path = given
+        usable = (on_path & np.isfinite(affine.sum((1, 2)) + mu + blur)).astype(np.int64)
+        starts = Starts(affine=affine, mu=mu, blur=blur, pairs=pairs, on_path=usable)
+        problems = replace(problems, starts=starts)
+    found = SOLVERS[batch.settings.solver](problems)
+    converged, restarts = found.endings == Ending.CONVERGED, found.restarts
+    if not converged.all():
+        _report(batch, found, np.flatnonzero(~converged))
+    arrays = (
+        *(found.answer, found.moments, found.points, found.groups),
+        *(found.gaps, found.steps, converged, found.history),
+        *(restarts.affine, restarts.mu, restarts.blur, restarts.pairs, restarts.on_path > 0),
+        *(found.affine, found.owners, found.anchors, found.pairs, found.mu, found.blur),
+    )
+    return tuple(Solved(*map(batch.tensor, arrays)))

@@ -1,0 +1,68 @@
+"""A call's points, volumes and mask, checked and brought to one shape."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arguments import TensorLike, as_floats, as_tensor, widen
+from ..autograd import operators
+
+
+class Rows(NamedTuple):
+    """Checked input, broadcast to one batch shape, in float64, and zero outside the mask."""
+
+    points: Tensor  # (..., N, d)
+    volumes: Tensor  # (..., N), summing to 1
+    mask: Tensor  # (..., N)
+    given: Tensor  # the points as they came, whose type and device results take
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean (..., 1, k) of values (..., N, k)."""
+        return (self.volumes[..., None] * values).sum(-2, keepdim=True)
+
+    def kept(self, values: Tensor) -> Tensor:
+        """Values (..., N, k), with zeros outside the mask."""
+        return torch.where(self.mask[..., None], values, 0.0)
+
+    def narrow(self, values: Tensor) -> Tensor:
+        """Values in the type and on the device of the points."""
+        return values.to(self.given.dtype).to(self.given.device)
+
+
+def check_rows(
+    name: str,
+    points: TensorLike,
+    volumes: TensorLike | None,
+    mask: TensorLike | None,
+    dimension: int,
+) -> Rows:
+    """Check a call's points, which the user knows as ``name``, and their volumes and mask."""
+    given = as_floats(points, name)
+    if given.ndim < 2 or given.shape[-1] != dimension or given.shape[-2] == 0:
+        raise ValueError(
+            f"{name} must have the shape (..., N, {dimension}) with N ≥ 1, since the measure is "
+            f"{dimension}-dimensional, but has {tuple(given.shape)}"
+        )
+    wide, shape = widen(given), given.shape[:-1]
+    sizes = (
+        wide.new_ones(shape[-1]) if volumes is None else widen(as_floats(volumes, "volumes"), wide)
+    )
+    kept = wide.new_ones(shape[-1], dtype=torch.bool) if mask is None else as_tensor(mask, "mask")
+    if kept.dtype != torch.bool:
+        raise ValueError(f"mask must be boolean, True for the rows to use, but is {kept.dtype}")
+    for label, tensor in (("volumes", sizes), ("mask", kept)):
+        pairs = zip(tensor.shape[::-1], shape[::-1], strict=False)
+        if tensor.shape[-1:] != shape[-1:] or any(a != b and a != 1 and b != 1 for a, b in pairs):
+            raise ValueError(
+                f"{label} must have the shape (..., {shape[-1]}) and match the {name}, which have "
+                f"{tuple(given.shape)}, but has {tuple(tensor.shape)}"
+            )
+        shape = torch.broadcast_tensors(tensor, wide[..., 0].expand(shape))[0].shape
+    wide, sizes = wide.expand(*shape, dimension), sizes.expand(shape)
+    kept = operators.check(wide.detach(), sizes.detach(), kept.to(wide.device).expand(shape), name)
+    sizes = torch.where(kept, sizes, 0.0)
+    sizes = sizes / sizes.detach().amax(-1, keepdim=True)  # so that the sum can't overflow
+    return Rows(
+        torch.where(kept[..., None], wide, 0.0), sizes / sizes.sum(-1, keepdim=True), kept, given
+    )

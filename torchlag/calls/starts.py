@@ -1,0 +1,82 @@
+"""Warm starts: what a result keeps for a later solve, and what a call takes from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import as_floats, widen
+from .pytrees import register_result
+from .rows import Rows
+
+
+@register_result()
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """The tensors of ``solvers.problem.Starts``. Pickles of results name this class."""
+
+    affine: Tensor  # (..., N, d + 1)
+    mu: Tensor  # (...,)
+    blur: Tensor  # (...,)
+    pairs: Tensor  # (..., N, 2)
+    on_path: Tensor  # (...,)
+
+    @classmethod
+    def of_generators(cls, generators: Tensor) -> "WarmStart":
+        """A start that serves only the paper's solvers."""
+        zeros = generators.new_zeros(generators.shape[:-2])
+        pairs = zeros.new_full((*generators.shape[:-1], 2), -1, dtype=torch.int64)
+        return cls(torch.nn.functional.pad(generators, (0, 1)), zeros, zeros, pairs, zeros > 0)
+
+
+torch.serialization.add_safe_globals([WarmStart])  # so that allowing a result's class is enough
+
+
+class Restartable:
+    """A result that can be a later call's ``start``."""
+
+    _start: WarmStart
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_restart" in state:  # version 1 had μ and the blur in a last row, and pairs as floats
+            table, links = state.pop("_restart"), state.pop("_links", None)
+            affine, mu, blur = table[..., :-1, :], table[..., -1, 0], table[..., -1, 1]
+            links = table.new_full((*table.shape[:-1], 2), -1) if links is None else links
+            state["_start"] = WarmStart(affine, mu, blur, links[..., :-1, :].long(), mu >= 0)
+        vars(self).update(state)
+
+
+_Maybe = Tensor | None
+
+
+def start_tensors(
+    start: Any, rows: Rows, solver: str, width: Tensor
+) -> tuple[_Maybe, _Maybe, _Maybe, _Maybe, _Maybe]:
+    """A call's ``start``, with the shape of its batch."""
+    if start is None:
+        return (None,) * 5
+    if isinstance(start, Restartable):
+        warm = start._start
+    elif solver != "newton":
+        generators = torch.atleast_2d(widen(as_floats(start, "start"), rows.points))
+        warm = WarmStart.of_generators(generators / width)
+    else:
+        raise ValueError(
+            f"start must be an earlier solve's result, but is of the type {type(start).__name__}"
+        )
+    *items, n, d = shape = rows.points.shape
+    earlier = (*warm.affine.shape[:-1], warm.affine.shape[-1] - 1)
+    if earlier != shape[-len(earlier) :]:
+        raise ValueError(
+            f"start must come from points of the shape {tuple(shape)}, but came from {earlier}"
+        )
+    device = rows.points.device
+    return (
+        widen(warm.affine.detach(), rows.points).expand(*items, n, d + 1),
+        widen(warm.mu, rows.points).expand(items),
+        widen(warm.blur, rows.points).expand(items),
+        warm.pairs.to(device).expand(*items, n, 2),
+        warm.on_path.to(device).expand(items),
+    )

@@ -1,0 +1,113 @@
+"""The exact cells at a step of a solve, found from those of the step before."""
+
+import math
+
+from ..kernels.cells.diagram import Diagram, Hints, Run, sweep, sweep_run
+from ..kernels.cells.groups import Groups
+from ..kernels.linear.vectors import clear
+from ..kernels.runtime import threads
+from ..kernels.runtime.jit import Array, helper, size
+from ..kernels.runtime.structs import Service, serve
+from .cells import heavy_enough
+
+GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
+_BALANCED_FROM = 5000  # cells, from which each thread takes several runs
+_FAINTEST = 1e-10  # facets keep this much blur, which joins cells across a gap in the domain
+
+
+class Clipper(Run):
+    """A run over all the cells, which threads may share."""
+
+    box_size: float
+    plant: Service
+    spare: Hints
+
+
+def share_cells(clipper: Run) -> None:
+    """Sweep with the cells shared among threads. The result is the same to the last bit."""
+    whole, d, block = clipper.diagram, clipper.d, clipper.block
+    starts, compiled = whole.hints.starts, Run.compiled(sweep_run, size(d))
+    names = "region", "share", "background", "facet_background", "hints", "tree"
+    same = {name: getattr(clipper, name) for name in names} | {"d": d, "block": block}
+
+    def find(first: int, last: int) -> tuple[Diagram, slice]:
+        rows = {"affine": whole.affine, "moments": whole.moments, "hints": Hints(starts=starts)}
+        part = Diagram(d=d, block=block, **rows)
+        sweep(Run(**same, diagram=part, first=first, last=last, sweep=compiled))
+        return part, slice(first + 1, last + 1)
+
+    per_thread = 1 if whole.n < _BALANCED_FROM else 4
+    parts, runs = zip(*threads.over_ranges(find, whole.n, GRAINS[d - 1], per_thread), strict=True)
+    for run in runs[1:]:  # each part counted its neighbours from zero
+        starts[run] += starts[run.start - 1]
+    whole.hints.cells = threads.join([part.hints.cells for part in parts])
+    whole.set(
+        pairs=threads.join([part.pairs for part in parts]),
+        blocks=threads.join([part.blocks for part in parts]),
+        covered=math.fsum(part.covered for part in parts),
+    )
+
+
+@helper
+def cut_cells(clipper: Clipper, diagram: Diagram, near: Hints, least: Array) -> bool:
+    """Fill in a diagram from its functions and its blur, unless a cell lacks its ``least`` mass.
+
+    A cell that misses a cut is too large. So one that is too small already is refused at once, and
+    the cells are all right exactly when they fill the box only once.
+    """
+    blur = diagram.blur if clipper.region.count > 0 else 1.0
+    clipper.share, clipper.background = 1 - blur, blur / clipper.box_size
+    clipper.facet_background = max(blur, _FAINTEST) / clipper.box_size
+    clipper.diagram, clipper.hints, clipper.first, clipper.last = diagram, near, 0, diagram.n
+    clipper.tree.n, rounding = 0, 1e-15 * (10 + diagram.n ** (1 / diagram.d))
+    for attempt in range(0 if near.n > 0 else 2, 3):
+        if attempt == 2:
+            serve(clipper.plant)
+        diagram.hints.n = diagram.n
+        serve(clipper.sweep)
+        if not heavy_enough(diagram.moments, least):
+            return False
+        if attempt == 2 or diagram.covered <= clipper.box_size * (1 + rounding):
+            break
+        clipper.hints, clipper.spare, diagram.hints = diagram.hints, diagram.hints, clipper.spare
+    return True
+
+
+@helper
+def no_hints(clipper: Clipper) -> Hints:
+    """The hints for cells that have no earlier diagram."""
+    clipper.spare.n = 0
+    return clipper.spare
+
+
+@helper
+def merged_hints(clipper: Clipper, hints: Hints, groups: Groups) -> Hints:
+    """The neighbours of groups of cells."""
+    merged, labels, given = clipper.spare, groups.labels, hints.starts
+    merged.n, merged.count = groups.count + 1, hints.count
+    ends, cells, others = merged.starts, merged.cells, hints.cells
+    clear(ends)
+    for i in range(len(labels)):
+        ends[labels[i] + 2] += given[i + 1] - given[i]
+    for g in range(groups.count):
+        ends[g + 2] += ends[g + 1]
+    for i in range(len(labels)):
+        for e in range(given[i], given[i + 1]):
+            cells[ends[labels[i] + 1]] = labels[others[e]]
+            ends[labels[i] + 1] += 1
+    merged.n = groups.count
+    return merged
+
+
+@helper
+def add_curve(diagram: Diagram, scales: Array, sign: float, direction: Array, out: Array) -> None:
+    """Add or subtract the cells' Hessian times a direction, given each facet's scale."""
+    pairs, blocks = diagram.pairs, diagram.blocks
+    for e in range(len(pairs)):
+        i, j, scale = pairs[e, 0], pairs[e, 1], sign * scales[e]
+        for r in range(diagram.block):
+            moved = 0.0
+            for c in range(diagram.block):
+                moved += scale * blocks[e, r, c] * (direction[i, c] - direction[j, c])
+            out[i, r] += moved
+            out[j, r] -= moved

@@ -1,0 +1,55 @@
+"""Arithmetic on rows (y, φ), and on pairs of them."""
+
+from ..runtime.jit import Array, brief, inline, pointer
+
+
+@brief
+def dot(left: Array, right: Array) -> float:
+    """The inner product of two (N, k) arrays. Unlike BLAS it wakes no threads of its own."""
+    total, x, y = 0.0, pointer(left), pointer(right)
+    for e in range(left.size):
+        total += x[e] * y[e]
+    return total
+
+
+@inline
+def copy(source: Array, target: Array) -> None:
+    """Copy an array to the start of another."""
+    x, y = pointer(source), pointer(target)
+    for e in range(source.size):
+        y[e] = x[e]
+
+
+@inline
+def clear(target: Array) -> None:
+    """Fill an array with zeros."""
+    y = pointer(target)
+    for e in range(target.size):
+        y[e] = 0
+
+
+@inline
+def pair_products(affine: Array, step: Array, i: int, j: int) -> tuple[float, float, float]:
+    """For u = yᵢ − yⱼ and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
+    span, along, change = 0.0, 0.0, 0.0
+    for a in range(affine.shape[1] - 1):
+        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+        span, along, change = span + apart**2, along + apart * moved, change + moved**2
+    return span, along, change
+
+
+@inline
+def pair_along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
+    """⟨directions[e], yᵢ − yⱼ⟩."""
+    total = 0.0
+    for a in range(directions.shape[1]):
+        total += directions[e, a] * (rows[i, a] - rows[j, a])
+    return total
+
+
+@inline
+def pair_push(out: Array, i: int, j: int, directions: Array, e: int, force: float) -> None:
+    """Add force × directions[e] to row i, and take it from row j."""
+    for a in range(directions.shape[1]):
+        out[i, a] += force * directions[e, a]
+        out[j, a] -= force * directions[e, a]

@@ -1,0 +1,62 @@
+"""What a solve on exact cells holds between its steps."""
+
+from typing import NamedTuple
+
+from ...kernels.cells.groups import Groups
+from ...kernels.runtime.structs import Service, Struct, floats
+from ..item import Item
+from ..newton.iterate import Newton
+
+
+class Report(NamedTuple):
+    """What a step tells the schedule, the direction and the endgame of the next."""
+
+    length: float  # the share of it that was taken
+    halved: bool  # whether the line search cut it
+    long: int  # how many steps in a row were nearly whole
+    error: float  # the worst relative error of a mass before it
+    arrived: bool  # whether the generators were within the goal, so that only the masses are left
+    lagging: bool  # whether some slack was far behind the fall of μ
+
+
+class Schedule(Struct):
+    """How far down the path a solve is, besides its μ and its blur."""
+
+    unit: float  # μ at κ = 1
+    last_mu: float
+    rate: float  # what the next level multiplies μ by
+    lowered: bool  # whether the last step began a level
+    floor: float  # the least volume, or 0 once none is raised to it
+
+
+class Ahead(Struct):
+    """The step to μ = 0, seen on the pairs of cells that share a facet."""
+
+    block: int
+    n: int
+    change = floats("n block")
+    size: float
+    facets: int
+    now = floats("facets")  # |yᵢ − yⱼ|
+    left = floats("facets")  # the same, after the step
+    turns = floats("facets")  # the length of the change in yᵢ − yⱼ, over ``now``
+    ties: Groups
+    nearest: float  # the least distance within a tie
+    doubt: float  # the greatest turn between ties
+
+
+class Path(Item):
+    """An item on exact cells. Its points and volumes become those of the ties that it merges."""
+
+    block: int
+    newton: Newton
+    schedule: Schedule
+    ahead: Ahead
+    descend: Service
+    is_cautious: bool  # whether this is a second try, from higher on the path and slower
+    size: float  # about the distance between neighbouring generators
+    resolved: float  # the least distance between generators that is sound
+    aim: float  # the goal, if float64 allows it
+    needs_cells: bool  # whether the answer is read from the cells, whose masses must then be right
+    cells: int
+    targets = floats("cells")  # the volumes of the present cells, with no floor

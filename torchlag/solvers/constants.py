@@ -1,0 +1,146 @@
+"""The solvers' constants, each with its reason. ``benchmarks/stress.py`` judges any change."""
+
+import sys
+
+# What float64 can tell apart.
+EPSILON = sys.float_info.epsilon
+TINY = 1e-300  # keeps a division finite
+DIGITS = 1e-14, 1e-13  # the rounding in X − Y: of the generators' size, and the least that counts
+FAR = 1e-13, 1e-12  # the same for a guess at that size, which may be ten times too small
+COINCIDENT = 1e-13  # of the generators' size: no facet fits between generators that are nearer
+ONE_POINT = 1e-14  # of the measure's spread: points with less are all one, but for rounding
+RESOLVED = 1e-12  # times scale / cell size: the least distance between generators that is sound
+FINEST_GOAL = 10 * EPSILON  # over the cell size: the rounding of a centroid
+FINEST_MASS = 1e-11  # the relative rounding of a clipped cell's mass
+MASS_ROUNDING = 8 * EPSILON  # of a cell's function: how far rounding moves its facets
+VALUE_ROUNDING = 100  # ulps in D, besides one for each cell
+SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left, that is rounding
+
+# Sharing the work.
+BATCH_GRAIN = 128  # rows that make a thread worth waking, even if they all turn out to be tied
+SOFT_GRAIN = 10_000  # samples × rows, below which threads mostly wait for each other's Python
+SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
+KEPT_ROWS = 500  # work space for more is freed after the solve, as it can take megabytes
+TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
+
+# Starting.
+SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
+FAR_FROM_C = 1.1  # a fit's points spread more than this times the measure only if it is no map's
+MAP_LIKE = 0.2  # centroids within this of the measure's spread start from their Voronoi cells
+INSIDE = 0.999  # of the way to the bounds: the furthest that a first site lies
+SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
+STARVED = 1e-3  # of its target or of the mean mass: a first cell with less needs a blur
+FIRST_BLUR = 0.5  # of a domain's mass, spread over its bounds
+FIRST_KAPPA = 0.1  # the barrier then weighs about as much as the cells do
+SOLID_NEIGHBOURS = 2.5  # how many more neighbours a cell has in 3D than in 2D
+CAUTION = 3  # how much higher a second try starts
+FIRST_FLOOR = 0.2  # of the mean volume
+MISPLACED = 0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
+WARM_LIGHTEST = 30, 1000  # how much too light a warm cell may be, with a barrier and without one
+TOWARDS_COLD = 0.0, 0.1, 0.4  # the moves that fill a warm transport's empty cells
+WARM_RATE = 0.5  # what a warm projection multiplies the earlier μ by, so that its ties show
+WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
+STALE = 0.3  # of a cell size: a longer first step shows that a warm start is too far off
+WARM_STEPS = 60  # a warm start that needs more gives way to a cold one
+
+# The schedule on exact cells.
+SLOWEST, FASTEST = 0.2, 0.1  # what a level multiplies μ by
+HASTE, WAITING = 1.4, 0.5  # the powers of that rate after an easy level, and after an extra step
+CENTRED, WELL_CENTRED = 0.5, 1 / 6  # errors in the masses: near the path, and as good as on it
+EARLY = 1e-4  # above this κ no tie is near. A level may then begin after a step of the length,
+LOOSELY = 0.6, CENTRED  # and at the error, given here.
+CLOSELY = 0.99, WELL_CENTRED  # Below it, a pair that is left behind swings for many steps
+FLOOR_SLACK = 2  # times that error, while there is a floor: its next fall upsets the masses anyway
+LAST_MU = 2  # a level that would end nearer than this to a fit's μ goes all the way
+TAME = 1e-2  # above this κ facets turn far: a step is not corrected, and at most halves a slack
+FLOOR_RATE = 0.4  # what a level multiplies the floor by, since masses must follow it in one step
+FADES = (0.0, 0.5), (0.1, 0.3), (0.3, 0.3), (0.6, 0.3)  # shares of the blur, and of mass to keep
+FADE_ERROR = 0.3  # the error in the masses at which a transport's blur may fade
+AFTER_CLEAR, AFTER_UPSET = 0.01, 1000  # what a merge multiplies μ by: two levels down, or three up
+
+# The direction.
+STEP_SOLVE, TRANSPORT_SOLVE = 0.03, 0.05  # the tolerances of iterative solves: more saves no step
+ROUGH_SOLVE, AHEAD_SOLVE = 0.2, 0.006  # for a correction, and for the step that judges the ties
+FAINT_SPRING = 0.05  # a weak spring's stiffness, over the lesser volume at its ends
+DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
+TELLING_FALL = 0.4  # the fall in force × slack from which a pair's rate can be read
+SHORT = 0.01  # of a step. After less, the next is not expected to close any pair
+STRAIGHT = 0.05  # a step that changes no slack by this share needs no correction
+CORRECTIONS = 2  # a third seldom saves a step
+AIM = 1.8  # what a correction aims to leave of a slack, over what a step must leave
+LEAST_LOAD = 1e-10  # of μ: stands for the force of a pair that the step would let go
+KEPT_DESCENT = 0.1  # of the plain step's decrement, which a correction must keep
+
+# The line search.
+CLOSEST = 0.5  # of a slack, or of what the level should leave of it, that a step must leave
+KEPT_MASS = 0.1  # of a cell's mass or its target, whichever is less, that a step must leave it
+SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
+HALVINGS = 40  # after which a step changes nothing in float64
+STUCK = 0.05  # of a step. After less, a pair in the wrong order may be to blame
+CROSSED = 0.3  # of the least slack that either cell has: such a pair this close acts as one cell
+CUTS, NARROWER = 8, 0.2  # tries at cutting it again, since a wide cut can swallow a small cell
+
+# The endgame.
+IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
+OVERSHOOT, OPENING = 1.2, 1.3  # that step is off the path if it closes or opens a pair by more
+TIED = 0.2  # it leaves less than this of a tied pair's distance, and half of any other's
+LONG, STEADY = 0.7, 2  # only after so many steps of this length is a closed pair taken for a tie
+FIRM = 1e-3  # of a cell size: a force that moves a cell so far is never an error's
+CLEAR = 0.1  # the turn between ties below which merging them leaves no use for the barrier
+MERGED_MASS = 0.6, 1.5  # of their targets: the masses that a merge may leave
+URGENT, URGENT_MASS = 0.1, 0.01  # a tie this far below RESOLVED is merged if it leaves this mass
+LOST = 0.01  # a pair this far below RESOLVED, which still holds the step back, has jammed
+MOST_REMAINDER = 30  # times the last step: the most that its second-order terms are taken to be
+SURE_TURN, SURE_MASS = 0.01, 1e-3  # with less turn and less error in the masses, no tie is hidden
+DOUBTFUL_TOL = 1e-6  # otherwise a solve goes on to this, since derivatives depend on the ties,
+MOST_EXTRA = 0.01  # but no further than this times its tolerance
+
+# Linear solves.
+FACTORISED_WHOLE = 2500, 2500, 300  # the most cells in 1, 2 and 3 dimensions that skip multigrid
+FACTORISED = 2500, 150  # the most rows of a coarsest level, in a flat graph and in a solid one
+SOLID_DEGREE = 12  # the entries in a row from which a graph is solid
+FACTOR_ACCURACY = 1e-6  # a tighter tolerance is checked, and refined by conjugate gradients
+PATIENCE, RESTARTS = 120, 4  # iterations with one preconditioner, and preconditioners in a solve
+EFFORT = 8  # how many more rows each new one factorises, twice at most
+STRONG_LINK = 0.12  # its least share of the strongest at either end, for it to form a group
+FAINT_LINK = 0.05  # of a row's diagonal: a weaker link takes no part in interpolation
+SMOOTHING = 0.7  # the damping of the Jacobi step that smooths the interpolation
+COARSER = 0.9  # a level with more of the rows than this is not worth making
+DERIVATIVE_SOLVE = 1e-11, 1e-5  # the bounds on the tolerance of a derivative's solve
+DERIVATIVE_RESIDUAL = 1e-3  # with more left, the derivative is refused
+LONE_DAMPING = 1e-11  # of a cell's volume: the curvature of one that shares no sample
+
+# The path on samples.
+FIRST_EPS = 0.5  # times scale × (cell size)²: a blur over about a cell
+EARLIEST = 0.01  # the least scale at which a fit starts
+SOFT_START_MASS = 0.3, 0.01  # of its target: what a warm start must give a cell, and a cold one
+SOFTER = 5, 4  # what each multiplies ε by if it does not
+SOFT_LIGHTEST = 3  # how much too light a warm cell may be
+RECENT = 0.5  # of a cell size: a warm start that misses the centroids by more is of no use
+SHARPEST_START = 0.02  # of the first ε: harder cells than these are no use to a later solve
+EPS_RATE, EPS_RATES = 0.3, (0.2, 0.7)  # what the first level multiplies ε by, and the bounds
+EPS_HASTE = 1.2, 1.0, 1.0, 0.7  # the power of that rate after a level of 1, 2, 3 or more steps
+LAST_LEVEL = 1.3  # a level that would end nearer than this to the last ε goes all the way
+LOWERING_MASS = (0.5,) * 4 + (1e-3,) * 4  # what each try at the next level must leave a cell
+LEAST_BLUR = 1e-11  # times the scale: the least ε at which the shares are sound
+VALUE_BLUR = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
+FINEST_SOFT_GOAL = 1000 * EPSILON  # of the scale: the rounding in a sum over samples
+BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
+SOFT_CENTRED = 0.1  # the error in the masses at which the next level may begin,
+SOFT_DECREMENT = 0.002, 1e-6  # and the decrement over ε: of the mass that cells share, and of all
+SOFT_SOLVE = 1e-4, 0.01  # the bounds on the tolerance of an iterative solve
+SOFT_CLOSEST = 0.1  # the least share of a slack that a step must leave
+DAMPING = 0.1  # of a cell's error in mass: it bounds the step of one that shares no sample
+BALANCED = 0.7, 1.5  # masses within these factors need no Sinkhorn update
+BALANCEABLE = 1e-4  # of its least mass: a lighter cell is too far off for one
+QUADRATIC = 100  # times the goal: a step this short may leave less than the goal behind,
+SMALL_LOGITS = 0.03  # if it changes the logits by less than this
+
+# The paper's solvers.
+NEWTON_STEPS, PAPER_STEPS = 500, 10_000  # the default max_iter of Newton's method, and theirs
+ORACLE_SHARE, ROUGHEST_ORACLE = (
+    0.1,
+    1e-4,
+)  # a transport's tolerance: of tol², as the gap is, and most
+ORACLE_GRAIN = 200  # rows from which a transport outlasts the Python round it, so threads help
+GAP_CHECKS = 10  # subgradient steps between gaps, each of which costs a transport solve

@@ -1,0 +1,77 @@
+"""One item of a batch as a path sees it: in cells, some of which stand for several rows."""
+
+from ..kernels.cells.groups import Groups
+from ..kernels.runtime.structs import Service, Struct, floats, ints
+from .progress import Progress
+
+
+class Terms(Struct):
+    """What the items share: the ``Task``, the settings, and the outline of the ``Integrator``."""
+
+    d: int
+    moves: bool
+    dilation: float
+    separation: float
+    tolerance: float
+    max_steps: int
+    smooth: bool
+    fills_bounds: bool
+    tie_distance: float
+    spread: float
+    barycentre = floats("d")
+    bounds = floats("2 d")
+    levels: int
+    quantiles = floats("d levels")
+
+
+class Restart(Struct):
+    """One item's entry in ``Starts``. With n = 0 there is none."""
+
+    d: int
+    n: int
+    affine = floats("n d+1")
+    mu: float
+    blur: float
+    count: int
+    pairs = ints("count 2")
+
+
+class Outcome(Struct):
+    """Where a path ended. Cells that it found to be tied have become one."""
+
+    d: int
+    ending: int
+    given: int
+    owners = ints("given")  # what became of each of the problem's cells
+    n: int
+    answer = floats("n d+1")
+    affine = floats("n d+1")  # where to linearise
+    moments = floats("n d+1")  # of the last cells measured
+    groups = ints("n")  # a number below n that tied cells share
+    blur: float
+    mu: float  # with ``pairs``, the barrier that belongs to the answer
+    count: int
+    pairs = ints("count 2")
+    restart: Restart
+
+
+class Item(Struct):
+    """A problem whose generators have the mean zero. ``follow`` fills in its outcome."""
+
+    d: int
+    terms: Terms
+    n: int
+    points = floats("n d")
+    volumes = floats("n")
+    anchors = floats("n d")  # the points that give the barrier's pairs their directions
+    cell_size: float
+    goal: float  # the weighted RMS error allowed in the generators
+    ratio: float  # the points' spread over the measure's
+    scale: float  # a guess at the same for the generators
+    early: float  # the scale to start from
+    start: Restart
+    follow: Service
+    progress: Progress
+    outcome: Outcome
+    groups: Groups  # work space, like the table
+    table = floats("n d+1")

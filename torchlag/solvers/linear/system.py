@@ -1,0 +1,147 @@
+"""The Newton system on exact cells, as a compiled solve sees it.
+
+A small one is factorised without leaving compiled code. A large one goes to ``Hessian``.
+"""
+
+import math
+
+from ...integrators.cells import Curvature
+from ...kernels.cells.diagram import Diagram
+from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
+from ...kernels.linear.sparse import Springs, anchor, fill_rows, find_pattern
+from ...kernels.linear.vectors import copy, pair_products
+from ...kernels.runtime.jit import Array, Size, helper, service, size
+from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
+from .. import constants as K
+from .hessian import Hessian
+
+
+class Factor(Struct):
+    """The arrays of a ``Matrix`` and of its ``Cholesky`` factor."""
+
+    block: int
+    n: int
+    entries: int
+    starts = ints("n+1")
+    columns = ints("entries")
+    blocks = floats("entries block block")
+    size: int
+    fill_starts = ints("n+1")
+    fill = ints("size")
+    upper = floats("size block block")
+    sums = floats("n block block+1")
+    words: int
+    bits = ints("words")
+    room: int
+    work = ints("room")
+
+
+class System(Struct):
+    """The volumes on the generators' diagonal, the cells' curvature, and the barrier's springs."""
+
+    d: int
+    block: int  # the unknowns of a cell: (y, φ), or φ alone
+    n: int
+    volumes = floats("n")
+    cells: Diagram
+    facets: int
+    scales = floats("facets")  # what each facet's block is multiplied by
+    nearest: float  # the least distance between the generators of a facet
+    springs: int
+    ends = ints("springs 2")
+    directions = floats("springs d")
+    stiffness = floats("springs")
+    vector = floats("n block")  # a right-hand side, and then its solution
+    tolerance: float
+    residual: float  # what the last solve reached
+    is_factored: bool
+    factorize: Service
+    substitute: Service
+    precondition: Service
+    iterate: Service
+    factor: Factor
+
+
+@service
+def _factorize(system: System, side: Size) -> None:
+    own, pairs, n = system.factor, system.cells.pairs, system.n
+    halves = 2 * (len(pairs) + system.springs)
+    own.n, own.entries, own.room = n, n + halves, 6 * n + 2 * halves
+    own.words = (n + 1) * ((n + 63) // 64)
+    own.entries = find_pattern(pairs, system.ends, own.starts, own.columns, own.work)
+    fill_rows(
+        side, 0, n, own.work, system.cells.blocks, system.scales, system.directions,
+        system.stiffness, own.starts, own.blocks,
+    )  # fmt: skip
+    anchor(own.starts, own.blocks, system.volumes, system.volumes[:0])
+    eliminate(own.starts, own.columns, own.bits, own.work, own.fill_starts)
+    own.size = own.fill_starts[n]
+    factorize_rows(
+        side, own.starts, own.columns, own.blocks, own.bits, own.work, own.fill_starts, own.fill,
+        own.upper, own.sums,
+    )  # fmt: skip
+
+
+@service
+def _substitute(system: System, side: Size) -> None:
+    own = system.factor
+    substitute(side, own.work, own.fill_starts, own.fill, own.upper, system.vector)
+
+
+def _precondition(system: System) -> None:
+    vars(system).pop("hessian", None)  # free the last one first
+    curvature = Curvature(system.cells.pairs, system.cells.blocks, system.scales)
+    springs = Springs(system.ends, system.directions, system.stiffness)
+    system.hessian = Hessian(curvature, system.block, system.volumes, springs)
+
+
+def _iterate(system: System) -> None:
+    system.vector[:] = system.hessian.solve(system.vector, system.tolerance)
+    system.residual = system.hessian.residual
+
+
+def prepare(system: System) -> None:
+    """Give a new system its ways to solve."""
+    system.set(
+        factorize=System.compiled(_factorize, size(system.block)),
+        substitute=System.compiled(_substitute, size(system.block)),
+        precondition=_precondition,
+        iterate=_iterate,
+    )
+
+
+@helper
+def weigh_facets(system: System) -> None:
+    """Set each facet's scale to 1 / |yᵢ − yⱼ|."""
+    system.facets = system.cells.facets
+    affine, pairs, scales, nearest = (
+        system.cells.affine,
+        system.cells.pairs,
+        system.scales,
+        math.inf,
+    )
+    for e in range(len(pairs)):
+        distance = math.sqrt(pair_products(affine, affine, pairs[e, 0], pairs[e, 1])[0])
+        scales[e], nearest = 1 / (distance + K.TINY), min(nearest, distance)
+    system.nearest = nearest
+
+
+@helper
+def form(system: System) -> None:
+    """Make ready to solve with the present cells, scales and springs."""
+    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1]
+    if system.is_factored:
+        serve(system.factorize)
+    else:
+        serve(system.precondition)
+
+
+@helper
+def solve(system: System, right: Array, tolerance: float) -> None:
+    """Leave the solution in ``vector``."""
+    copy(right, system.vector)
+    system.tolerance, system.residual = tolerance, 0.0
+    if system.is_factored:
+        serve(system.substitute)
+    else:
+        serve(system.iterate)

@@ -1,0 +1,63 @@
+"""A point on the way to the dual's minimum on exact cells, and trials of the next."""
+
+from ...integrators.clipper import Clipper, cut_cells
+from ...kernels.cells.diagram import Diagram
+from ...kernels.linear.vectors import dot
+from ...kernels.runtime.jit import Array, helper
+from ...kernels.runtime.structs import floats
+from ..linear.system import System
+from .barrier import Barrier
+from .terms import dual_terms, step_to
+
+
+class Newton(System):
+    """The running state of a solve. Its system is that of its present cells."""
+
+    points = floats("n d")
+    anchors = floats("n d")
+    clipper: Clipper
+    barrier: Barrier
+    mu: float
+    is_warm: bool
+    value: float  # D without its barrier; in transport, also without its constant terms
+    integral: float  # its last term
+    error: float  # the worst relative error of a cell's mass
+    descent = floats("n block")  # minus its gradient
+    right = floats("n block")  # the same, with the barrier's
+    change = floats("n block")  # the step
+    trial: Diagram
+    least = floats("n")  # the mass that each cell of a trial must have
+    spare = floats("n block")  # the rest is work space
+    excess = floats("facets block")
+    held: int
+    # The share of each slack that the step should leave. A pair with no facet has −1, or 0 if its
+    # spring is left out.
+    expected = floats("held")
+    extras = floats("held")
+
+
+@helper
+def evaluate(newton: Newton) -> None:
+    """Take note of new cells, or of new volumes."""
+    affine, moments = newton.cells.affine, newton.cells.moments
+    value, newton.error = dual_terms(affine, moments, newton.volumes, newton.points, newton.descent)
+    newton.integral = dot(affine, moments)
+    newton.value = value + newton.integral
+
+
+@helper
+def try_step(newton: Newton, change: Array, length: float, blur: float, kept: float) -> bool:
+    """Find the trial cells after part of a step, unless one would not keep a share of its mass."""
+    here, trial = newton.cells, newton.trial
+    trial.n, trial.blur = here.n, blur
+    step_to(
+        here.affine, change, length, here.moments, newton.volumes, kept, trial.affine, newton.least
+    )
+    return cut_cells(newton.clipper, trial, here.hints, newton.least)
+
+
+@helper
+def accept(newton: Newton) -> None:
+    """Move to the trial cells."""
+    newton.cells, newton.trial = newton.trial, newton.cells
+    evaluate(newton)

@@ -1,0 +1,93 @@
+"""The steps that a solve has taken, and who hears of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+from ..kernels.runtime import threads
+from ..kernels.runtime.jit import Array, brief
+from ..kernels.runtime.structs import Service, Struct, floats, ints, serve
+from . import constants as K
+from .problem import padded
+
+
+class Progress(Struct):
+    """That of the item in hand, with the history of all that this thread has solved."""
+
+    item: int
+    steps: int
+    limit: int
+    gap: float
+    error: float  # the last estimate, as a multiple of what is allowed
+    constant: float  # ½|mean Y|², which the solvers leave out of their values
+    keeps_history: bool
+    logged: int
+    places = ints("logged 2")  # item and step
+    history = floats("logged 3")  # ½‖Y‖², −D and the gap
+    work: int  # cells times steps, since Python last ran
+    heed: Service
+    is_watched: bool
+    watch: Service
+
+    def begin(self, keeps_history: bool) -> None:
+        """Get ready for a batch, on the thread that will solve it."""
+        watcher = _watcher.get()
+        self.set(
+            keeps_history=keeps_history,
+            logged=0,
+            work=0,
+            heed=_heed_interrupts,
+            is_watched=watcher is not None,
+            watch=watcher or 0,
+        )
+
+
+def _heed_interrupts(progress: Progress) -> None:
+    threads.stop_if_asked()
+
+
+_watcher: ContextVar[Callable[[Progress], object] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(callback: Callable[[Progress], object]) -> Iterator[None]:
+    """Call back after each step of the solves that this thread runs."""
+    token = _watcher.set(callback)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+@brief
+def note_work(progress: Progress, cells: int) -> None:
+    """Now and then let Python run, so that it hears of Ctrl-C."""
+    progress.work += cells
+    if progress.work >= K.TICK:
+        progress.work = 0
+        serve(progress.heed)
+
+
+@brief
+def record(progress: Progress, cells: int, objective: float, dual: float, gap: float) -> None:
+    """Count one step on so many cells."""
+    if progress.keeps_history:
+        row = progress.logged
+        progress.logged += 1
+        places, history = progress.places, progress.history
+        places[row, 0], places[row, 1], history[row, 2] = progress.item, progress.steps, gap
+        history[row, 0], history[row, 1] = objective + progress.constant, dual + progress.constant
+    progress.steps, progress.gap = progress.steps + 1, gap
+    if progress.is_watched:
+        serve(progress.watch)
+    note_work(progress, cells)
+
+
+def histories(team: Sequence[Progress], steps: Array) -> Array:
+    """The items' histories (B, most steps, 3). One that ended early repeats its last row."""
+    places = np.concatenate([progress.places for progress in team])
+    tables = padded(places, np.concatenate([own.history for own in team]), len(steps), 0.0)
+    last = np.maximum(steps - 1, 0)[:, None]
+    return np.take_along_axis(tables, np.minimum(np.arange(tables.shape[1]), last)[..., None], 1)

@@ -10,7 +10,8 @@ from run import cube, sobol, uniform
 
 import torchlag as tl
 from torchlag.integrators.cells import Curvature
-from torchlag.kernels.cells.diagram import Diagram, Run, plant_tree, sweep_run
+from torchlag.kernels.cells.diagram import plant_tree, sweep_run
+from torchlag.kernels.cells.runs import Diagram, Run
 from torchlag.kernels.cells.trees import spatial_order
 from torchlag.kernels.linear.cholesky import Cholesky
 from torchlag.kernels.linear.multigrid import GaussSeidel

@@ -86,8 +86,7 @@ def _serve(source: str, pipe: Any) -> None:
     import ours
     import torch
 
-    while True:
-        order = pipe.recv()
+    while (order := pipe.recv()) is not None:
         if isinstance(order, tuple):
             work = getattr(ours, order[0])(**order[1])
         else:
@@ -174,6 +173,8 @@ def main() -> None:
                     gain, lead = (f"{np.median(x / ours[:, 1]):.2f}" for x in (ours[:, 0], best))
                     spent = [f"{1e3 * x:,.{int(x < 0.1)}f} ms" for x in np.median(times, 0).flat]
                     report.row(label, *spent[:2], gain, *spent[2:], lead, str(len(times)))
+        for pipe in pipes:
+            pipe.send(None)
         if "compiling" in options.only:
             report.section("The first run", "This commit", "Theirs")
             report.row(*(f"{first_run(source):.0f} s" for source in (str(ROOT), other)))

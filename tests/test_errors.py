@@ -6,6 +6,9 @@ import torch
 from peers import unit_box
 
 import torchlag as tl
+from torchlag.autograd import forward
+from torchlag.solvers.batch import solve_newton
+from torchlag.solvers.problem import Ending
 
 SQUARE = unit_box(2)
 POINTS = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
@@ -89,6 +92,20 @@ def test_a_tessellation_that_missed_says_so(rng, call):
         tess = call(rng.random((30, 2)), None, SQUARE, max_iter=1, on_failure="warn")
     assert not tess.converged
     assert float(tess.volumes.sum()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("ending", "words"), [("STALLED", "stalled"), ("JAMMED", "jammed")])
+def test_a_failure_gives_its_reason(monkeypatch, ending, words):
+    def fail(problems):
+        found = solve_newton(problems)
+        found.endings[2] = Ending[ending]
+        return found
+
+    monkeypatch.setitem(forward.SOLVERS, "newton", fail)
+    with pytest.raises(
+        tl.ConvergenceError, match=rf"item \(1, 0\): it {words} after \d+ steps, when.*Try a looser"
+    ):
+        tl.ConvexOrderProjection(SQUARE)(np.tile(POINTS, (2, 2, 1, 1)))
 
 
 def test_samples_spoilt_by_training_are_refused():

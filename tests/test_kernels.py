@@ -17,7 +17,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from torchlag.integrators.cells import Curvature
 from torchlag.integrators.clipper import Clipper, cut_cells
 from torchlag.integrators.exact import ExactIntegrator
-from torchlag.kernels.cells.diagram import Diagram, Hints
+from torchlag.kernels.cells.runs import Diagram, Hints
 from torchlag.kernels.linear.cholesky import Cholesky
 from torchlag.kernels.linear.sparse import Springs, laplacian
 from torchlag.solvers.linear import system

@@ -2,8 +2,9 @@
 
 import math
 
-from ..kernels.cells.diagram import Diagram, Hints, Run, sweep, sweep_run
+from ..kernels.cells.diagram import sweep, sweep_run
 from ..kernels.cells.groups import Groups
+from ..kernels.cells.runs import Diagram, Hints, Run
 from ..kernels.linear.vectors import clear
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, helper, size

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..kernels.cells.diagram import Pieces, Record, Region, Run, plant_tree, sweep_run
+from ..kernels.cells.diagram import plant_tree, sweep_run
+from ..kernels.cells.runs import Pieces, Record, Region, Run
 from ..kernels.cells.trees import box_tree
 from ..kernels.runtime.jit import Array, size
 from .clipper import Clipper, share_cells

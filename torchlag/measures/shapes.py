@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.cells.diagram import Pieces
+from ..kernels.cells.runs import Pieces
 from ..kernels.cells.trees import box_tree, spatial_order
 from ..kernels.runtime.jit import Array
 

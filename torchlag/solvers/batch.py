@@ -16,7 +16,7 @@ from ..integrators.cells import Integrator
 from ..integrators.clipper import GRAINS, Clipper
 from ..integrators.exact import ExactIntegrator
 from ..integrators.soft import SoftIntegrator
-from ..kernels.cells.diagram import Diagram
+from ..kernels.cells.runs import Diagram
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array
 from . import constants as K
@@ -56,7 +56,7 @@ def _team(
     """``make(d, block)`` for each thread. Small ones are kept, as they cost about a solve."""
     _, rows, d = problems.points.shape
     sizes = d, d + 1 if problems.task.moves else 1
-    spare, team = _spare[make, *sizes] if rows <= K.KEPT_ROWS else [], list[Space]()
+    spare, team = _spare[make, *sizes] if rows * d**2 <= K.KEPT else [], list[Space]()
     with suppress(IndexError):  # other calls may be taking them too
         while len(team) < count:
             team.append(spare.pop())

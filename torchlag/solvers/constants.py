@@ -20,7 +20,7 @@ SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left
 BATCH_GRAIN = 128  # rows that make a thread worth waking, even if they all turn out to be tied
 SOFT_GRAIN = 10_000  # samples × rows, below which threads mostly wait for each other's Python
 SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
-KEPT_ROWS = 500  # work space for more is freed after the solve, as it can take megabytes
+KEPT = 10_000  # rows × d²: work space for more, over 10 MB, is freed after the solve
 TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
 
 # Starting.
@@ -33,6 +33,7 @@ STARVED = 1e-3  # of its target or of the mean mass: a first cell with less need
 FIRST_BLUR = 0.5  # of a domain's mass, spread over its bounds
 FIRST_KAPPA = 0.1  # the barrier then weighs about as much as the cells do
 SOLID_NEIGHBOURS = 2.5  # how many more neighbours a cell has in 3D than in 2D
+BRISK = 0.3  # of that κ, for a projection. A fit's masses are further off, and it needs all of it
 CAUTION = 3  # how much higher a second try starts
 FIRST_FLOOR = 0.2  # of the mean volume
 MISPLACED = 0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
@@ -44,7 +45,7 @@ STALE = 0.3  # of a cell size: a longer first step shows that a warm start is to
 WARM_STEPS = 60  # a warm start that needs more gives way to a cold one
 
 # The schedule on exact cells.
-SLOWEST, FASTEST = 0.2, 0.1  # what a level multiplies μ by
+SLOWEST, FASTEST = 0.2, 0.06  # what a level multiplies μ by
 HASTE, WAITING = 1.4, 0.5  # the powers of that rate after an easy level, and after an extra step
 CENTRED, WELL_CENTRED = 0.5, 1 / 6  # errors in the masses: near the path, and as good as on it
 EARLY = 1e-4  # above this κ no tie is near. A level may then begin after a step of the length,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import name_rows
-from ..kernels.cells.diagram import Record
+from ..kernels.cells.runs import Record
 from ..kernels.runtime.jit import Array
 
 _SAME_PLACE = 1e-12  # of the measure's width: vertices this near are one

@@ -7,7 +7,6 @@ it.
 """
 
 import math
-from typing import NamedTuple
 
 from ..runtime.jit import (
     HUGE,
@@ -22,96 +21,12 @@ from ..runtime.jit import (
     scratch,
     service,
 )
-from ..runtime.structs import Service, Struct, floats, ints, serve
+from ..runtime.structs import serve
 from .convex import NO_ROOM, UNTOUCHED, WALL, cut, list_faces, start
+from .runs import Record, Run
 from .trees import LEAF, AffineTree, plant
 
 _FIRST_ROOM = 256  # vertices in a cell
-
-
-class Pieces(NamedTuple):
-    """A domain as convex pieces of constant density. A box has none, only its bounds."""
-
-    bounds: Array  # (2, d)
-    boxes: Array  # the pieces' box tree
-    starts: Array  # (pieces + 1,) where each piece's planes begin
-    planes: Array  # (planes, d + 1) rows (n, c) for ⟨x, n⟩ ≤ c
-    density: Array  # (pieces,)
-
-
-class Region(Struct):
-    """``Pieces``, for the clipper."""
-
-    d: int
-    count: int
-    nodes: int
-    sides: int
-    bounds = floats("2 d")
-    boxes = floats("nodes 2 d")
-    starts = ints("count+1")
-    planes = floats("sides d+1")
-    density = floats("count")
-
-
-class Hints(Struct):
-    """Each cell's neighbours within the bounding box, as compressed rows. n = 0 is no hints."""
-
-    n: int
-    count: int
-    starts = ints("n+1")
-    cells = ints("count")
-
-
-class Diagram(Struct):
-    """Integrals of z = (x, −1) over the cells of the rows (y, φ), and of z zᵀ over their facets."""
-
-    d: int
-    block: int  # d + 1, or 1 for the facets' areas alone
-    n: int
-    facets: int
-    blur: float  # the share of the mass that is spread over the bounding box
-    covered: float  # the cells' summed size within that box; too much if a cut was missed
-    hints: Hints
-    affine = floats("n d+1")
-    moments = floats("n d+1")
-    pairs = ints("facets 2")  # i < j, in order of i
-    blocks = floats("facets block block")
-
-
-class Record(Struct):
-    """The faces of every convex part of every cell."""
-
-    d: int
-    vertex_count: int
-    corner_count: int
-    face_count: int
-    vertices = floats("vertex_count d")
-    corners = ints("corner_count")  # the faces' vertices, one face after another
-    faces = ints("face_count 4")  # cell, piece, label, number of corners
-
-
-class Run(Struct):
-    """What ``sweep_run`` is to do, and its work space."""
-
-    d: int
-    block: int
-    region: Region
-    share: float  # a factor on the pieces' densities
-    background: float  # a density added on the whole bounding box
-    facet_background: float  # the same, for facets
-    diagram: Diagram  # its affine functions are given, and the rest is found
-    first: int  # the cells to find
-    last: int
-    hints: Hints
-    tree: AffineTree  # with no rows, only the hints are tried, so cells can come out too large
-    records: bool
-    record: Record
-    sweep: Service
-    n: int
-    room: int
-    marks = ints("n+1 3")
-    coordinates = floats("room 8")
-    links = ints("room 21")
 
 
 @inline

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..runtime import threads
 from ..runtime.jit import HUGE, Array, Size, kernel, offset, pointer, size
-from .diagram import Pieces
 from .prune import Candidates, candidates
+from .runs import Pieces
 
 
 class _Bins(NamedTuple):

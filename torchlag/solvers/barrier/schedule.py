@@ -36,7 +36,8 @@ def first_level(path: Path) -> None:
         if schedule.last_mu == 0:
             mu = max(K.WARM_RATE * mu, K.WARM_KAPPA * schedule.unit)
     elif terms.moves:
-        mu *= path.early / path.scale * (K.CAUTION if path.is_cautious else 1.0)
+        mu *= K.CAUTION if path.is_cautious else 1.0 if terms.dilation > 0 else K.BRISK
+        mu *= path.early / path.scale
         floor = K.FIRST_FLOOR / path.n
     newton.mu = max(mu, schedule.last_mu)
     _set_floor(path, floor)

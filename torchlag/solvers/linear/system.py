@@ -6,7 +6,7 @@ A small one is factorised without leaving compiled code. A large one goes to ``H
 import math
 
 from ...integrators.cells import Curvature
-from ...kernels.cells.diagram import Diagram
+from ...kernels.cells.runs import Diagram
 from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
 from ...kernels.linear.sparse import Springs, anchor, fill_rows, find_pattern
 from ...kernels.linear.vectors import copy, pair_products

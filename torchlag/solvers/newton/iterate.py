@@ -1,7 +1,7 @@
 """A point on the way to the dual's minimum on exact cells, and trials of the next."""
 
 from ...integrators.clipper import Clipper, cut_cells
-from ...kernels.cells.diagram import Diagram
+from ...kernels.cells.runs import Diagram
 from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import Array, helper
 from ...kernels.runtime.structs import floats

@@ -26,7 +26,7 @@ def test_ties_merge_before_they_sink_below_rounding(seed, count, d):
     tight, loose = (
         tl.ConvexOrderProjection(unit_box(d), volumes, tol=t).solve(points) for t in (1e-9, 1e-6)
     )
-    assert tight.iterations < 40
+    assert tight.iterations < 26
     assert torch.equal(tight.groups, loose.groups)
 
 

@@ -22,7 +22,7 @@ def test_reference_cases(shared, name):
     assert objective == pytest.approx(REFERENCES[name][1], rel=3e-7)
     assert np.abs(result.points.numpy() - expected).max() < 1e-6
     assert result.converged
-    assert result.iterations <= 60
+    assert result.iterations <= 16
     assert 0 <= result.gap < 1e-9
 
 

@@ -12,11 +12,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchlag as tl
 
-STORED = Path(__file__).parent / "data" / "6c8e899"
+SETS = sorted(path.parent for path in Path(__file__).parent.glob("data/*/interface.json"))
 
 
-def test_every_name_argument_and_flag_is_still_there():
-    then, now = json.loads((STORED / "interface.json").read_text()), interface()
+@pytest.fixture(params=SETS, ids=[folder.name for folder in SETS])
+def stored(request):
+    return request.param
+
+
+def test_every_name_argument_and_flag_is_still_there(stored):
+    then, now = json.loads((stored / "interface.json").read_text()), interface()
     for name, parameters in then["names"].items():
         ordered = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now["names"][name][: len(ordered)] == ordered, name
@@ -27,8 +32,8 @@ def test_every_name_argument_and_flag_is_still_there():
 
 
 @pytest.mark.parametrize("kind", measures())
-def test_pickled_modules_and_results(kind):
-    old = torch.load(STORED / "modules.pt", weights_only=False)[kind]
+def test_pickled_modules_and_results(stored, kind):
+    old = torch.load(stored / "modules.pt", weights_only=False)[kind]
     layer, points, result, batch = (old[n] for n in ("layer", "points", "projection", "batch"))
     assert torch.equal(layer.measure.bounds, old["bounds"])
     assert_allclose(layer(points).detach(), result.points, atol=1e-5)
@@ -37,7 +42,7 @@ def test_pickled_modules_and_results(kind):
     cold, warm = (old["fitter"](points, layer.volumes, start=start) for start in (None, batch))
     assert_allclose(cold.centroids.detach(), batch.centroids, atol=2e-3)
     assert_allclose(warm.generators.detach(), batch.generators, atol=2e-3)
-    for tess in (batch[0], tl.load(STORED / f"{kind}.npz")):
+    for tess in (batch[0], tl.load(stored / f"{kind}.npz")):
         assert_allclose(tess.seeds, old["seeds"][0], atol=1e-12)
         assert_allclose(tess.weights, old["weights"][0], atol=1e-12)
         assert torch.equal(tess.rasterize(6), old["raster"])
@@ -45,8 +50,8 @@ def test_pickled_modules_and_results(kind):
 
 
 @pytest.mark.parametrize("kind", measures())
-def test_a_state_dict_fills_a_new_module_and_an_old_one(kind):
-    old = torch.load(STORED / "modules.pt", weights_only=False)[kind]
+def test_a_state_dict_fills_a_new_module_and_an_old_one(stored, kind):
+    old = torch.load(stored / "modules.pt", weights_only=False)[kind]
     state = {name: tensor.clone() for name, tensor in old["state_dict"].items()}
     for layer in (tl.ConvexOrderProjection(measures()[kind], np.ones(10)), old["layer"]):
         assert layer.state_dict().keys() == state.keys()
@@ -55,8 +60,8 @@ def test_a_state_dict_fills_a_new_module_and_an_old_one(kind):
         assert_allclose(layer(old["points"]).detach(), old["projection"].points, atol=1e-5)
 
 
-def test_pickled_grains_cells_and_errors():
-    old = pickle.loads((STORED / "others.pkl").read_bytes())
+def test_pickled_grains_cells_and_errors(stored):
+    old = pickle.loads((stored / "others.pkl").read_bytes())
     assert old["table"].ids == old["image"].ids == tuple(map(str, IDS))
     assert old["table"].warnings == ()
     assert_allclose(old["table"].centroids, old["image"].centroids, atol=1e-5)
@@ -67,9 +72,17 @@ def test_pickled_grains_cells_and_errors():
     assert str(old["error"]) == "the solve stalled"
 
 
+def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):
+    layer, points = tl.ConvexOrderProjection(tl.Box([0], [1])), [[0.0], [2.0]]
+    torch.save(layer.solve(points), tmp_path / "result.pt")
+    with torch.serialization.safe_globals([tl.Projection]):
+        result = torch.load(tmp_path / "result.pt", weights_only=True)
+    assert_allclose(layer(points, start=result), [[0.25], [0.75]], atol=1e-6)
+
+
 @pytest.mark.parametrize("suffix", ["tesr", "vti", "tif", "npy", "csv"])
-def test_written_files(suffix):
-    grains = tl.read_grains(STORED / f"strips.{suffix}", spacing=0.5 if suffix == "npy" else None)
+def test_written_files(stored, suffix):
+    grains = tl.read_grains(stored / f"strips.{suffix}", spacing=0.5 if suffix == "npy" else None)
     rows = [grains.ids.index(str(name)) for name in IDS]
     left = 0 if suffix in ("tif", "npy") else 5
     assert_allclose(grains.centroids[rows], [[left + 9.5 - k, 1] for k in range(10)], atol=1e-5)

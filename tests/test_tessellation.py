@@ -187,7 +187,7 @@ def test_steel_on_samples(shared):
 def test_steel4587(shared):
     table = np.loadtxt(shared / "data/steel4587/clean.csv", delimiter=",", skiprows=1)
     tess = tl.fit(table[:, :2], table[:, 2], tl.Box([-999.2353, -901.1993], [0.7004, 0.7004]))
-    assert tess.iterations <= 60
+    assert tess.iterations <= 30
 
 
 def test_a_fit_keeps_its_cells_far_from_the_origin(rng):

@@ -45,7 +45,11 @@ def _apply(
         used = [np.where(kept.reshape(x.shape[:2] + (1,) * (x.ndim - 2)), x, 0) for x in given]
         wanted = _are_finite(*used, *changes or ())
     solved = derivatives.Solved(
-        points=problems.points, volumes=problems.volumes, wanted=wanted.astype(np.int64), **at
+        points=problems.points,
+        volumes=problems.volumes,
+        wanted=wanted.astype(np.int64),
+        residuals=np.zeros(len(wanted)),
+        **at,
     )
     differentiate(problems, solved, mode, (*given, *found), changes, gradients)
     failed = np.flatnonzero(~((solved.residuals < K.DERIVATIVE_RESIDUAL) & _are_finite(*found)))

@@ -2,7 +2,7 @@
 
 import math
 
-from ..kernels.cells.diagram import sweep, sweep_run
+from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_run
 from ..kernels.cells.groups import Groups
 from ..kernels.cells.runs import Diagram, Hints, Run
 from ..kernels.linear.vectors import clear
@@ -28,13 +28,17 @@ def share_cells(clipper: Run) -> None:
     """Sweep with the cells shared among threads. The result is the same to the last bit."""
     whole, d, block = clipper.diagram, clipper.d, clipper.block
     starts, compiled = whole.hints.starts, Run.compiled(sweep_run, size(d))
-    names = "region", "share", "background", "facet_background", "hints", "tree"
+    names = "region", "share", "background", "facet_background", "hints", "tree", "record"
     same = {name: getattr(clipper, name) for name in names} | {"d": d, "block": block}
+    rows = {"affine": whole.affine, "moments": whole.moments}
 
     def find(first: int, last: int) -> tuple[Diagram, slice]:
-        rows = {"affine": whole.affine, "moments": whole.moments, "hints": Hints(starts=starts)}
-        part = Diagram(d=d, block=block, **rows)
-        sweep(Run(**same, diagram=part, first=first, last=last, sweep=compiled))
+        facets = room_for_facets(last - first, d)
+        part = Diagram(
+            block=block, facets=facets, hints=Hints(starts=starts, count=2 * facets), **rows
+        )
+        sizes = {"first": first, "last": last, "n": part.n, "room": FIRST_ROOM}
+        sweep(Run(**same, **sizes, diagram=part, sweep=compiled))
         return part, slice(first + 1, last + 1)
 
     per_thread = 1 if whole.n < _BALANCED_FROM else 4

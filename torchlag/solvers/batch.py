@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..integrators.cells import Integrator
 from ..integrators.clipper import GRAINS, Clipper
 from ..integrators.exact import ExactIntegrator
 from ..integrators.soft import SoftIntegrator
@@ -38,15 +37,28 @@ Samples = (
 _spare: defaultdict[tuple[Any, ...], list[Any]] = defaultdict(list)
 
 
-def _team_size(measure: Integrator, items: int, rows: int) -> tuple[int, bool]:
-    """How many threads take items, and whether threads share each item's cells instead."""
-    most = threads.available()
+def _is_huddled(problems: Problems) -> bool:
+    """Whether the first items' points are so close that they are all tied, as a fresh network's."""
+    (_, rows, d), task = problems.points.shape, problems.task
+    spacing = np.sqrt(12 / d * problems.points[:8].var(1).sum(1).max()) * rows ** (-1 / d)
+    return (
+        task.moves
+        and not task.separation
+        and spacing * rows < K.HUDDLE * problems.measure.tie_distance
+    )
+
+
+def _team_size(problems: Problems, steps: int) -> tuple[int, bool]:
+    """How many threads take items of about so many steps, and whether they share cells instead."""
+    (items, rows, d), measure, most = problems.points.shape, problems.measure, threads.available()
     if isinstance(measure, SoftIntegrator):  # its steps are Python, which only large kernels hide
-        is_large = measure.tiles.samples * rows >= K.SOFT_GRAIN
-        return max(min(items, most), 1) if is_large else 1, False
-    if 2 * items <= most and rows >= 2 * GRAINS[measure.dimension - 1]:
+        most = most if measure.tiles.samples * rows >= K.SOFT_GRAIN else 1
+    elif 2 * items <= most and rows >= 2 * GRAINS[d - 1]:
         return 1, True
-    return max(min(items, most, items * rows // K.BATCH_GRAIN), 1), False
+    elif min(items, most) > 1:
+        work = items * rows * (1 if _is_huddled(problems) else steps * K.CELL_COSTS[d - 1])
+        most = min(most, work // K.BATCH_GRAIN)
+    return max(min(items, most), 1), False
 
 
 @contextmanager
@@ -82,8 +94,8 @@ def _soft_worker(d: int, block: int) -> Worker:
 
 def solve_newton(problems: Problems) -> Solutions:
     """Solve every item. Each takes its own steps, so none waits for another or depends on it."""
-    (items, rows, d), measure = problems.points.shape, problems.measure
-    count, shares_cells = _team_size(measure, items, rows)
+    (items, _, d), measure = problems.points.shape, problems.measure
+    count, shares_cells = _team_size(problems, K.USUAL_STEPS[0])
     solutions, starts = Solutions.blank(problems), problems.starts or Starts(d=d)
     terms, tickets = _terms(problems), np.zeros(1, np.int64)
 
@@ -131,7 +143,7 @@ def differentiate(
 ) -> None:
     """Run ``pull_back`` or ``push_forward`` of ``derivatives`` on its arrays."""
     measure, terms, tickets = problems.measure, _terms(problems), np.zeros(1, np.int64)
-    count, shares_cells = _team_size(measure, *problems.volumes.shape)
+    count, shares_cells = _team_size(problems, K.USUAL_STEPS[1])
     tolerance = min(max(problems.tolerance, K.DERIVATIVE_SOLVE[0]), K.DERIVATIVE_SOLVE[1])
 
     def work(state: Linearization) -> None:

@@ -17,7 +17,10 @@ VALUE_ROUNDING = 100  # ulps in D, besides one for each cell
 SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left, that is rounding
 
 # Sharing the work.
-BATCH_GRAIN = 128  # rows that make a thread worth waking, even if they all turn out to be tied
+BATCH_GRAIN = 3000  # rows × steps × cost that make a thread worth waking: about a millisecond
+USUAL_STEPS = 10, 2  # in a solve, and what a derivative costs
+CELL_COSTS = 1, 2, 8  # of a cell's step in 1, 2 and 3 dimensions, over that of a row that is tied
+HUDDLE = 3  # times a row's tie distance: points with a finer spacing chain into one tie
 SOFT_GRAIN = 10_000  # samples × rows, below which threads mostly wait for each other's Python
 SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
 KEPT = 10_000  # rows × d²: work space for more, over 10 MB, is freed after the solve

@@ -93,6 +93,8 @@ class Solutions(Struct):
         """Room for the answers, with every row left out."""
         sizes = dict(zip(("items", "rows", "d"), problems.points.shape, strict=True))
         blank = cls(**sizes, restarts=Starts(**sizes))
+        blank.zero()
+        blank.restarts.zero()
         blank.groups[:] = blank.owners[:] = blank.restarts.pairs[:] = -1
         blank.pairs = np.empty((blank.items, 0, 2), np.int64)
         blank.history = np.empty((blank.items, 0, 3))

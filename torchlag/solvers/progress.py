@@ -71,7 +71,9 @@ def note_work(progress: Progress, cells: int) -> None:
 
 
 @brief
-def record(progress: Progress, cells: int, objective: float, dual: float, gap: float) -> None:
+def record(
+    progress: Progress, cells: int, objective: float, dual: float, gap: float, error: float
+) -> None:
     """Count one step on so many cells."""
     if progress.keeps_history:
         row = progress.logged
@@ -79,7 +81,7 @@ def record(progress: Progress, cells: int, objective: float, dual: float, gap: f
         places, history = progress.places, progress.history
         places[row, 0], places[row, 1], history[row, 2] = progress.item, progress.steps, gap
         history[row, 0], history[row, 1] = objective + progress.constant, dual + progress.constant
-    progress.steps, progress.gap = progress.steps + 1, gap
+    progress.steps, progress.gap, progress.error = progress.steps + 1, gap, error
     if progress.is_watched:
         serve(progress.watch)
     note_work(progress, cells)

@@ -13,6 +13,7 @@ from ..runtime.jit import (
     Array,
     Pointer,
     Size,
+    brief,
     helper,
     inline,
     kernel,
@@ -26,7 +27,13 @@ from .convex import NO_ROOM, UNTOUCHED, WALL, cut, list_faces, start
 from .runs import Record, Run
 from .trees import LEAF, AffineTree, plant
 
-_FIRST_ROOM = 256  # vertices in a cell
+FIRST_ROOM = 256  # vertices in a cell
+
+
+@brief
+def room_for_facets(cells: int, d: int) -> int:
+    """Mostly enough."""
+    return cells * (1 + d * d) + 64
 
 
 @inline
@@ -263,10 +270,11 @@ def sweep_run(run: Run, axes: Size) -> None:
     """Compute a run of cells. Their facets and their hints are counted from the run's start."""
     diagram, record, found, d = run.diagram, run.record, run.diagram.hints, len(axes)
     run.n = found.n = total = diagram.n
-    run.room = room = max(run.room, _FIRST_ROOM)
-    diagram.facets = (run.last - run.first) * (1 + d * d) + 64  # mostly all the room it takes
+    run.room = room = max(run.room, FIRST_ROOM)
+    diagram.facets = room_for_facets(run.last - run.first, d)
     found.count, k = 2 * diagram.facets, diagram.block
-    record.vertex_count = record.corner_count = record.face_count = 0
+    if run.records:
+        record.vertex_count = record.corner_count = record.face_count = 0
     w, xs, links = pointer(diagram.affine), pointer(run.coordinates), pointer(run.links)
     hint_starts, hints = pointer(run.hints.starts), pointer(run.hints.cells)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
@@ -274,6 +282,9 @@ def sweep_run(run: Run, axes: Size) -> None:
     slots, queue, searches = offset(seen, total), offset(seen, 2 * total), run.tree.n > 0
     for i in range(total):
         seen[i] = -1
+    for v in range((2 * d + 2) * room):  # a cut reads past the last vertex
+        xs[v] = 0.0
+    ends[0] = 0
     covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
     for i in range(run.first, run.last):
         n = start(axes, xs, links, room, pointer(run.region.bounds))

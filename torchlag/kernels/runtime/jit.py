@@ -88,14 +88,13 @@ def _cached(function: Any, nogil: bool) -> Any:
 
 def _for_both(function: Any, entry: Callable[..., Any]) -> Any:
     """Python calls the entry, and kernels call the function as a helper."""
-    both = functools.partial(entry)
-    vars(both).update(helper=function, _numba_type_=numba.typeof(function))
-    return both
+    vars(entry).update(helper=function, _numba_type_=numba.typeof(function))
+    return entry
 
 
 def brief(function: Function) -> Function:
     """Compile an entry point that keeps the GIL, because handing it over would take longer."""
-    return _for_both(helper(function), _cached(function, nogil=False))
+    return _for_both(helper(function), functools.partial(_cached(function, nogil=False)))
 
 
 def service(function: Function) -> Function:

@@ -68,7 +68,7 @@ class _StructType(types.Type):
 class Struct:
     """Numbers start at zero. A nested struct that is not given gets this one's ``d`` and ``block``.
 
-    An array that is given is used in place, and sets the numbers in its shape.
+    An array that is given is used in place, and sets the numbers in its shape. The rest are empty.
     """
 
     _fields: ClassVar[dict[str, _Field]] = {}
@@ -146,6 +146,11 @@ class Struct:
         """Set fields, and then make room in the arrays that were not given."""
         self._store(values)
 
+    def zero(self) -> None:
+        """Fill all its arrays with zeros."""
+        for name in self._arrays:
+            self._held[name].fill(0)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._fields:
             self._store({name: value})
@@ -184,7 +189,7 @@ def _grow(struct: Struct) -> None:
         array, rows = held.get(name), words[at] + more
         if array is None or len(array) < rows:
             old, rows = array, rows if array is None else max(rows, 2 * len(array))
-            array = held[name] = np.zeros([rows, *(words[a] + m for a, m in others)], dtype)
+            array = held[name] = np.empty([rows, *(words[a] + m for a, m in others)], dtype)
             words[place] = array.ctypes.data
             if old is not None and old.size:
                 array[: len(old)] = old

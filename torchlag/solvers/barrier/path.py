@@ -52,10 +52,10 @@ def _descend(path: Path) -> None:
         if newton.is_warm and progress.steps == 0 and step.size > K.STALE * path.size:
             ending = Ending.STALE
             break
-        verdict, progress.error = judge(path, step, report)
+        verdict, estimate = judge(path, step, report)
         gap = step.decrement / 2 + (newton.mu - path.schedule.last_mu) * newton.facets
         value = objective(newton.cells.affine, newton.volumes) if progress.keeps_history else 0.0
-        record(progress, newton.n, value, -newton.value, gap)
+        record(progress, newton.n, value, -newton.value, gap, estimate)
         if verdict == Verdict.MERGE:
             verdict = merge(path)
         if verdict == Verdict.DONE or verdict == Verdict.JAMMED:

@@ -111,9 +111,9 @@ class BlurPath:
         allowed = blur * (K.SOFT_DECREMENT[0] * shared + K.SOFT_DECREMENT[1])
         return bool(newton.error < K.SOFT_CENTRED and step.decrement < allowed)
 
-    def _lower(self, pending: Array, tangent: Array) -> bool:
+    def _lower(self, pending: Array, tangent: Array, steps: int) -> bool:
         """Move to the next level along the tangent, and take the pending step on the way."""
-        newton, steps = self.newton, self.item.progress.steps
+        newton = self.newton
         if self.level_start is not None:
             self.rate **= K.EPS_HASTE[min(max(steps - self.level_start, 1), len(K.EPS_HASTE)) - 1]
         self.rate, self.level_start = min(max(self.rate, K.EPS_RATES[0]), K.EPS_RATES[1]), steps
@@ -167,12 +167,14 @@ class BlurPath:
         """Take steps until the goal is met, the steps run out or none helps."""
         progress, newton, near_end = self.item.progress, self.newton, False
         mass_tolerance = self.item.terms.tolerance ** (0.5 if self.projects else 1.0)
-        while progress.steps < progress.limit:
+        keeps_history = progress.keeps_history
+        for steps in range(progress.steps + 1, progress.limit + 1):
             cells, curvature = newton.cells, newton.cells.curvature(newton.block)
             blur, (change, step) = cells.blur, self._direction(curvature)
             gap = step.decrement / 2 + (blur - self.wanted) * math.log(len(self.volumes))
-            progress.error = max(step.size / self.goal, newton.error / mass_tolerance)
-            record(progress, len(change), objective(cells.affine, self.volumes), -newton.value, gap)
+            error = max(step.size / self.goal, newton.error / mass_tolerance)
+            value = objective(cells.affine, self.volumes) if keeps_history else 0.0
+            record(progress, len(change), value, -newton.value, gap, error)
             if blur >= K.SHARPEST_START * self.first_blur or self.wanted > 0:
                 self.restart = cells.affine, blur
             arrived = blur <= self.last_blur and newton.mu <= self.last_mu
@@ -188,7 +190,7 @@ class BlurPath:
                 near_end = False
             if not (arrived or near_end) and self._is_centred(step):
                 tangent, rest = self._tangent(change)
-                if self._lower(change, tangent):
+                if self._lower(change, tangent, steps):
                     final = newton.mu <= self.last_mu and newton.measure is self.measure
                     near_end = self.open_ended and final and 2 * rest.size <= self.goal
                     continue

@@ -9,7 +9,7 @@ from ...integrators.cells import Curvature
 from ...kernels.cells.runs import Diagram
 from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
 from ...kernels.linear.sparse import Springs, anchor, fill_rows, find_pattern
-from ...kernels.linear.vectors import copy, pair_products
+from ...kernels.linear.vectors import clear, copy, pair_products
 from ...kernels.runtime.jit import Array, Size, helper, service, size
 from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
 from .. import constants as K
@@ -76,6 +76,7 @@ def _factorize(system: System, side: Size) -> None:
     anchor(own.starts, own.blocks, system.volumes, system.volumes[:0])
     eliminate(own.starts, own.columns, own.bits, own.work, own.fill_starts)
     own.size = own.fill_starts[n]
+    clear(own.sums)
     factorize_rows(
         side, own.starts, own.columns, own.blocks, own.bits, own.work, own.fill_starts, own.fill,
         own.upper, own.sums,

@@ -82,9 +82,9 @@ class Oracle:
 
     def is_done(self, objective: float, dual: float, gap: float) -> bool:
         """Count a step, and say whether its gap meets the goal."""
-        record(self.progress, len(self.points), objective, dual, max(gap, 0.0))
-        self.progress.error = math.sqrt(2 * self.progress.gap) / self.goal
-        return self.progress.error <= 1
+        error = math.sqrt(2 * max(gap, 0.0)) / self.goal
+        record(self.progress, len(self.points), objective, dual, max(gap, 0.0), error)
+        return error <= 1
 
     def answer(self, generators: Array, out: Solutions) -> None:
         """Write the answer for the last generators, with the potentials of their cells."""

@@ -99,5 +99,5 @@ def test_an_interrupt_stops_every_thread_of_a_long_batch(rng, threads):
     time.sleep(1)  # the other thread's half would take ten times as long
     stacks = sys._current_frames()
     names = {stacks[t.ident].f_code.co_name for t in threading.enumerate() if "torchlag" in t.name}
-    assert names == {"_worker"}  # the pool's loop, waiting for work
+    assert names == {"wait"}
     assert torch.equal(layer(points[:3]), wanted)

@@ -15,7 +15,7 @@ MODULES = {
 # Each may import only those after it.
 ORDER = """__main__ cli grains convex_set quantization projection fitting tessellation calls io
 autograd measures solvers integrators kernels arguments errors""".split()  # noqa: SIM905
-NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+LIBRARIES = {"_replace", "_asdict", "_fields", "_exit", "_getvalue"}  # public, despite their names
 
 
 def imports(module):
@@ -44,7 +44,7 @@ def test_no_module_reads_anothers_private_names():
     found = []
     for module, tree in MODULES.items():
         nodes = list(ast.walk(tree))
-        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | NAMED_TUPLE | {"_exit"}
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | LIBRARIES
         own |= {n.id for n in nodes if isinstance(n, ast.Name)}
         uses = [n for n in nodes if isinstance(n, ast.Attribute)]
         own |= {

@@ -42,7 +42,6 @@ FIRST_FLOOR = 0.2  # of the mean volume
 MISPLACED = 0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
 WARM_LIGHTEST = 30, 1000  # how much too light a warm cell may be, with a barrier and without one
 TOWARDS_COLD = 0.0, 0.1, 0.4  # the moves that fill a warm transport's empty cells
-WARM_RATE = 0.5  # what a warm projection multiplies the earlier μ by, so that its ties show
 WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
 STALE = 0.3  # of a cell size: a longer first step shows that a warm start is too far off
 WARM_STEPS = 60  # a warm start that needs more gives way to a cold one

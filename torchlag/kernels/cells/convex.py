@@ -31,7 +31,7 @@ from ..runtime.jit import (
 WALL = -1  # the label of a face that no other cell made
 NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
 _LANES = 8  # vertices measured at once. ``room`` is a multiple of this
-_ROUNDING = 2e-15  # heights below this, relative to the plane's size, count as zero
+ROUNDING = 2e-15  # the usual height, relative to a plane's size, that a cut counts as zero
 
 
 @inline
@@ -243,14 +243,15 @@ def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any)
 
 @inline
 def cut(
-    axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int
-) -> int:
+    axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int,
+    rounding: float,
+) -> int:  # fmt: skip
     """Keep the part where ⟨x, plane[:d]⟩ ≤ plane[d], and return its number of vertices."""
     d = len(axes)
     zero = abs(plane[d])
     for a in range(d):
         zero += abs(plane[a])
-    zero *= _ROUNDING
+    zero *= rounding
     lost, kept = 0, 0
     for first in range(0, n, _LANES):
         above, below = _measure(axes, offset(xs, first), room, plane, zero)

@@ -23,7 +23,7 @@ from ..runtime.jit import (
     service,
 )
 from ..runtime.structs import serve
-from .convex import NO_ROOM, UNTOUCHED, WALL, cut, list_faces, start
+from .convex import NO_ROOM, ROUNDING, UNTOUCHED, WALL, cut, list_faces, start
 from .runs import Record, Run
 from .trees import LEAF, AffineTree, plant
 
@@ -58,7 +58,7 @@ def _cut_by_cells(
         j = queue[k]
         for a in range(b):
             plane[a] = w[j * b + a] - w[i * b + a]
-        left = cut(axes, xs, links, room, n, plane, j)
+        left = cut(axes, xs, links, room, n, plane, j, ROUNDING)
         if left != UNTOUCHED:
             n, queue[cuts], cuts = left, j, cuts + 1
             if n <= 0:
@@ -233,6 +233,7 @@ def _meet_pieces(
         for v in range(n):
             bounds[a] = min(bounds[a], xs[a * room + v])
             bounds[d + a] = max(bounds[d + a], xs[a * room + v])
+    rounding = ROUNDING * (len(density) == 1)  # pieces that meet would both keep what is within it
     piece = _next_piece(axes, boxes, bounds, 0)
     while piece < len(density):
         for a in range(d):
@@ -244,7 +245,7 @@ def _meet_pieces(
         for k in range(starts[piece], starts[piece + 1]):
             if m > 0:
                 plane = offset(pointer(planes), k * (d + 1))
-                left = cut(axes, part_xs, part_links, room, m, plane, WALL)
+                left = cut(axes, part_xs, part_links, room, m, plane, WALL, rounding)
                 m = m if left == UNTOUCHED else left
         if m == NO_ROOM:
             return False

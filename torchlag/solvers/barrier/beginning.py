@@ -80,9 +80,7 @@ def begin_path(path: Path, is_warm: bool) -> bool:
     keep_restart(path, newton.mu)
     if is_warm and path.terms.moves and path.schedule.last_mu == 0:
         for pairs in (path.start.pairs, newton.cells.pairs):  # with the forces that they had
-            offer(
-                newton.barrier, pairs, newton.cells.affine, newton.anchors, newton.mu / K.WARM_RATE
-            )
+            offer(newton.barrier, pairs, newton.cells.affine, newton.anchors, newton.mu)
     weigh_facets(newton)
     return newton.nearest > 0 or not is_warm
 

@@ -137,12 +137,8 @@ def _hidden_errors(path: Path) -> tuple[float, float]:
 @helper
 def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
     """The verdict on the present point, and its error as a multiple of what is allowed."""
-    newton, schedule, ahead, tolerance = (
-        path.newton,
-        path.schedule,
-        path.ahead,
-        path.terms.tolerance,
-    )
+    newton, schedule, ahead = path.newton, path.schedule, path.ahead
+    tolerance = path.terms.tolerance
     on_path = schedule.last_mu > 0 or not path.terms.moves
     error = max(step.size / path.aim, newton.error / tolerance if on_path else 0.0)
     verdict = Verdict.ARRIVED if report.arrived else Verdict.CONTINUE
@@ -151,7 +147,7 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
     if on_path:
         near = newton.mu == schedule.last_mu and step.size <= path.aim
         return Verdict.DONE if near and _masses_match(path, report) else verdict, error
-    if step.size >= K.IN_SIGHT * path.aim:
+    if not step.size < K.IN_SIGHT * path.aim:
         return verdict, error
     growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
     if is_lagging or growth > K.OPENING:  # too far from the path to trust that step
@@ -165,7 +161,7 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
         if held > K.IN_SIGHT * path.aim and newton.nearest < K.LOST * path.resolved:
             return Verdict.JAMMED, error
     is_sure = ahead.doubt < K.SURE_TURN and newton.error < K.SURE_MASS
-    if error > (1.0 if is_sure else min(max(K.DOUBTFUL_TOL / tolerance, K.MOST_EXTRA), 1.0)):
+    if not error <= (1.0 if is_sure else min(max(K.DOUBTFUL_TOL / tolerance, K.MOST_EXTRA), 1.0)):
         return Verdict.CONTINUE, error
     is_done = not path.needs_cells or _masses_match(path, report)
     return Verdict.DONE if is_done else Verdict.ARRIVED, error
@@ -185,9 +181,8 @@ def is_certain(path: Path) -> bool:
     for i in range(newton.n):
         square += descent[i, d] ** 2 * volumes[i] ** (2 / d - 1)
         for a in range(d):
-            square += (
-                descent[i, a] - moments[i, a] / moments[i, d] * descent[i, d]
-            ) ** 2 / volumes[i]
+            miss = descent[i, a] - moments[i, a] / moments[i, d] * descent[i, d]
+            square += miss**2 / volumes[i]
     is_sure = square <= path.aim**2 and not path.needs_cells
     for e in range(len(pairs) * is_sure):
         i, j = pairs[e, 0], pairs[e, 1]

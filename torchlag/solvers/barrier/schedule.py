@@ -34,7 +34,7 @@ def first_level(path: Path) -> None:
     if newton.is_warm:
         mu = min(path.start.mu, mu)
         if schedule.last_mu == 0:
-            mu = max(K.WARM_RATE * mu, K.WARM_KAPPA * schedule.unit)
+            mu = max(mu, K.WARM_KAPPA * schedule.unit)
     elif terms.moves:
         mu *= K.CAUTION if path.is_cautious else 1.0 if terms.dilation > 0 else K.BRISK
         mu *= path.early / path.scale

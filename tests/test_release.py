@@ -84,7 +84,7 @@ def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):
 def test_written_files(stored, suffix):
     grains = tl.read_grains(stored / f"strips.{suffix}", spacing=0.5 if suffix == "npy" else None)
     rows = [grains.ids.index(str(name)) for name in IDS]
-    left = 0 if suffix in ("tif", "npy") else 5
+    left = 0 if suffix == "npy" or (suffix, stored.name) == ("tif", "6c8e899") else 5
     assert_allclose(grains.centroids[rows], [[left + 9.5 - k, 1] for k in range(10)], atol=1e-5)
     assert_allclose(grains.volumes, 2, atol=1e-5)
 

@@ -30,9 +30,7 @@ from .response import Response, SoftResponder, respond_exactly
 from .rows import Worker, solve_items
 
 Space = TypeVar("Space")
-Samples = (
-    tuple[Array, Array] | None
-)  # for each item, an array like their points and like their weights
+Samples = tuple[Array, Array] | None  # for each item, arrays like their points and their weights
 
 _spare: defaultdict[tuple[Any, ...], list[Any]] = defaultdict(list)
 
@@ -55,9 +53,10 @@ def _team_size(problems: Problems, steps: int) -> tuple[int, bool]:
         most = most if measure.tiles.samples * rows >= K.SOFT_GRAIN else 1
     elif 2 * items <= most and rows >= 2 * GRAINS[d - 1]:
         return 1, True
-    elif min(items, most) > 1:
-        work = items * rows * (1 if _is_huddled(problems) else steps * K.CELL_COSTS[d - 1])
-        most = min(most, work // K.BATCH_GRAIN)
+    else:
+        most = min(most, items * rows * steps * K.CELL_COSTS[d - 1] // K.BATCH_GRAIN)
+        if min(items, most) > 1 and _is_huddled(problems):
+            most = min(most, items * rows // K.BATCH_GRAIN)
     return max(min(items, most), 1), False
 
 

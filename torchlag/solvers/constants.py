@@ -141,9 +141,7 @@ SMALL_LOGITS = 0.03  # if it changes the logits by less than this
 
 # The paper's solvers.
 NEWTON_STEPS, PAPER_STEPS = 500, 10_000  # the default max_iter of Newton's method, and theirs
-ORACLE_SHARE, ROUGHEST_ORACLE = (
-    0.1,
-    1e-4,
-)  # a transport's tolerance: of tol², as the gap is, and most
+ORACLE_SHARE = 0.1  # of tol², which bounds the gap: the tolerance of a transport solve
+ROUGHEST_ORACLE = 1e-4  # with rougher volumes the bounds would not hold
 ORACLE_GRAIN = 200  # rows from which a transport outlasts the Python round it, so threads help
 GAP_CHECKS = 10  # subgradient steps between gaps, each of which costs a transport solve

@@ -9,7 +9,7 @@ from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
 
-BACKENDS = ["numba", "keops"]
+BACKENDS = ["numba", "keops", "torch"]
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

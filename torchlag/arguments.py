@@ -1,5 +1,6 @@
 """Turn what users pass into tensors, or say what is wrong with it."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -46,10 +47,26 @@ def as_floats(value: Any, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.float64)
 
 
+@functools.cache
+def _makes_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).add_(1)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def has_float64(device: torch.device) -> bool:
+    """Apple's GPUs and some others do not, and the host does their solves."""
+    if device.type in ("cpu", "cuda", "meta", "mps"):
+        return device.type != "mps"
+    return _makes_float64(device)
+
+
 def widen(tensor: Tensor, like: Tensor | None = None) -> Tensor:
     """The tensor in float64, on its device or that of ``like``, or on the CPU if that has none."""
     device = (tensor if like is None else like).device
-    return tensor.to("cpu" if device.type == "mps" else device).to(torch.float64)
+    return tensor.to(device if has_float64(device) else "cpu").to(torch.float64)
 
 
 def as_points(value: Any, name: str, dimension: int | None = None) -> Tensor:
@@ -81,7 +98,7 @@ def as_masses(value: Any, name: str, count: int, each: str) -> Tensor:
 
 def refuse_rows(bad: Tensor, message: str) -> None:
     """Raise if any of ``bad`` (..., rows) is set, and name the rows and their batch item."""
-    if not bad.any():
+    if bad.is_meta or not bad.any():
         return
     places = bad.nonzero().tolist()
     item = places[0][:-1]
@@ -91,6 +108,29 @@ def refuse_rows(bad: Tensor, message: str) -> None:
         where += f" of batch item {item[0] if len(item) == 1 else tuple(item)}"
         where += f", and in {others} more of the items" if others else ""
     raise ValueError(f"{message} in {where}")
+
+
+def refuse_items(bad: Tensor, message: str) -> None:
+    """Raise if any of ``bad`` (...,) is set. The first such item is named in place of {}."""
+    if not bad.is_meta and bad.any():
+        place = bad.nonzero()[0].tolist()
+        where = f" in batch item {place[0] if len(place) == 1 else tuple(place)}" if place else ""
+        raise ValueError(message.format(where))
+
+
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """The leading dimensions of some arguments, broadcast."""
+    common: tuple[int, ...] = ()
+    for shape in shapes.values():
+        if any(
+            a != b and a != 1 and b != 1 for a, b in zip(shape[::-1], common[::-1], strict=False)
+        ):
+            said = " and ".join(f"{tuple(own)} for the {name}" for name, own in shapes.items())
+            raise ValueError(f"the batch dimensions must broadcast, but are {said}")
+        extra = len(shape) - len(common)
+        padded = zip((1,) * -extra + tuple(shape), (1,) * extra + common, strict=True)
+        common = tuple(b if a == 1 else a for a, b in padded)
+    return common
 
 
 def as_number(value: Any, name: str, least: float, *, strict: bool = True) -> float:

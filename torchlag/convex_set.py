@@ -10,14 +10,15 @@ from .arguments import TensorLike, as_number, widen
 from .calls.options import check_measure
 from .calls.rows import Rows, check_rows
 from .fitting import fit, transport
-from .measures.base import Measure
-from .measures.samples import Samples
+from .measures.base import Measure, together
+from .measures.samples import Samples, count_of
 from .projection import ConvexOrderProjection
 from .tessellation.result import Tessellation, local_of
 
 
 def _rows(name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
-    return check_rows(name, points, volumes, None, check_measure(measure).dimension)
+    with together(measure):
+        return check_rows(name, points, volumes, None, check_measure(measure))
 
 
 def _in_cell_sizes(offsets: Tensor, rows: Rows, measure: Measure) -> Tensor:
@@ -100,7 +101,7 @@ def extrapolate(
     rows = _rows("points", points, volumes, measure)
     generators = fit(rows.points, rows.volumes, measure, t=t, separation=0, **options).generators
     # The fit has shifted the points. That moves every generator by one vector, put back here.
-    centre = widen(measure.barycentre, generators)
+    centre = widen(measure.barycentre, generators)[..., None, :]
     return rows.narrow(centre + (t - 1) * generators + t * (rows.mean(rows.points) - centre))
 
 
@@ -133,7 +134,9 @@ def reconstruct(
     across = rows.points.shape[-2] ** (1 / measure.dimension)  # cells across the measure
     finest = allowed
     if isinstance(measure, Samples):
-        allowed = max(allowed, across * len(measure.points) ** (-1 / measure.dimension) / 20)
+        allowed = max(
+            allowed, across * int(count_of(measure).min()) ** (-1 / measure.dimension) / 20
+        )
         finest = min(allowed / 1000, 1e-5)
     options: dict[str, Any] = {"backend": backend, "max_iter": max_iter}
     # Data that are no tessellation's are refused by a quick fit, before the exact one labours.

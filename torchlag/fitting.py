@@ -9,7 +9,7 @@ from .arguments import TensorLike, as_number, widen
 from .calls.frames import run
 from .calls.options import Options, check_options
 from .calls.rows import check_rows
-from .measures.base import Measure
+from .measures.base import Measure, together
 from .tessellation.result import Local, Tessellation, assemble
 
 
@@ -33,7 +33,7 @@ def _tessellate(
     mask: TensorLike | None,
 ) -> Tessellation:
     name = "centroids" if options.double.moves else "generators"
-    rows = check_rows(name, points, volumes, mask, measure.dimension)
+    rows = check_rows(name, points, volumes, mask, measure)
     answer = run(options, measure, rows, start)
     totals = torch.cat([answer.solved.moments, rows.volumes[..., None]], -1)
     if not options.double.separation:
@@ -45,9 +45,9 @@ def _tessellate(
         masses
         * rows.volumes
         / torch.where(rows.mask, totals[..., -1], 1.0)
-        * widen(measure.total, rows.points)
+        * widen(measure.total, rows.points)[..., None]
     )
-    origin = answer.origin.expand(*rows.mask.shape[:-1], -1)
+    origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
     return assemble(
         Local(origin, answer.potentials, offsets, rows.volumes),
         answer.start(),
@@ -84,16 +84,17 @@ def transport(
     >>> tess.centroids.round(decimals=6).tolist()
     [[0.5, 0.5], [2.5, 0.5]]
     """
-    options = check_options(
-        measure,
-        moves=False,
-        eps=eps,
-        backend=backend,
-        tol=tol,
-        max_iter=max_iter,
-        on_failure=on_failure,
-    )
-    return _tessellate(options, measure, generators, volumes, start, mask)
+    with together(measure):
+        options = check_options(
+            measure,
+            moves=False,
+            eps=eps,
+            backend=backend,
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+        )
+        return _tessellate(options, measure, generators, volumes, start, mask)
 
 
 def fit(
@@ -124,17 +125,18 @@ def fit(
     >>> tess.labels([[0.9, 0.2], [1.1, 0.2]]).tolist()
     [0, 1]
     """
-    options = check_options(
-        measure,
-        eps=eps,
-        backend=backend,
-        tol=tol,
-        max_iter=max_iter,
-        on_failure=on_failure,
-        dilation=_dilation(t),
-        separation=separation,
-    )
-    return _tessellate(options, measure, centroids, volumes, start, mask)
+    with together(measure):
+        options = check_options(
+            measure,
+            eps=eps,
+            backend=backend,
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+            dilation=_dilation(t),
+            separation=separation,
+        )
+        return _tessellate(options, measure, centroids, volumes, start, mask)
 
 
 class LaguerreFit(nn.Module):
@@ -155,11 +157,11 @@ class LaguerreFit(nn.Module):
         super().__init__()
         self.measure, self.t, self.separation, self.eps = measure, t, separation, eps
         self.backend, self.tol, self.max_iter, self.on_failure = backend, tol, max_iter, on_failure
-        self._options()
+        self._options(measure)
 
-    def _options(self) -> Options:
+    def _options(self, measure: Measure) -> Options:
         return check_options(
-            self.measure,
+            measure,
             eps=self.eps,
             backend=self.backend,
             tol=self.tol,
@@ -176,9 +178,15 @@ class LaguerreFit(nn.Module):
         *,
         start: Tessellation | None = None,
         mask: TensorLike | None = None,
+        measure: Measure | None = None,
     ) -> Tessellation:
-        """The fitted tessellation, differentiable in the centroids and the volumes."""
-        return _tessellate(self._options(), self.measure, centroids, volumes, start, mask)
+        """The fitted tessellation, differentiable in the centroids, the volumes and any samples.
+
+        ``measure`` stands in for the module's own in this call.
+        """
+        measure = self.measure if measure is None else measure
+        with together(measure):
+            return _tessellate(self._options(measure), measure, centroids, volumes, start, mask)
 
     def extra_repr(self) -> str:
         return f"t={self.t}, separation={self.separation}, eps={self.eps!r}, tol={self.tol}"

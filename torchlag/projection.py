@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_floats, refuse_rows
+from .calls.coupling import shares_of
 from .calls.frames import Answer, absolute_potentials, run
 from .calls.options import Options, check_options
 from .calls.pytrees import register_result
 from .calls.rows import Rows, check_rows
 from .calls.starts import Restartable, WarmStart
-from .measures.base import KeepsPrecision, Measure
+from .measures.base import KeepsPrecision, Measure, group_of, together
+from .measures.samples import Samples
 
 
 @register_result()
@@ -25,7 +27,7 @@ class History:
     gap: Tensor
 
 
-@register_result()
+@register_result("_group")
 @dataclass(frozen=True, eq=False)
 class Projection(Restartable):
     """The result of ``ConvexOrderProjection.solve``. Rows outside a mask are 0, and group −1."""
@@ -39,6 +41,16 @@ class Projection(Restartable):
     converged: Tensor  # (...,)
     history: History | None  # if the layer was made with ``history=True``
     _start: WarmStart = field(repr=False)
+    eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
+    _logits: Tensor | None = field(default=None, repr=False)  # the rest is for ``coupling``
+    _origin: Tensor | None = field(default=None, repr=False)
+    _samples: Tensor | None = field(default=None, repr=False)
+    _group: str = field(default="", repr=False)
+
+    def coupling(self) -> Tensor:
+        """Each sample's shares in the cells, (..., M, N), which sum to 1. It is differentiable."""
+        shares = shares_of(self._samples, self._origin, self._logits, self.groups >= 0, self._group)
+        return shares.to(self.points.dtype).to(self.points.device)
 
 
 class ConvexOrderProjection(KeepsPrecision):
@@ -54,7 +66,7 @@ class ConvexOrderProjection(KeepsPrecision):
         volumes: (N,) in any unit, for calls that give none. None means equal volumes.
         eps: on samples, how much the argmax is softened, in length². 0 is the hard argmax.
         solver: ``"newton"``, or the paper's ``"frank_wolfe"`` or ``"subgradient"``.
-        backend: for samples, ``"keops"``, ``"numba"`` or ``"auto"``.
+        backend: for samples, ``"torch"``, ``"keops"``, ``"numba"`` or ``"auto"``.
         tol: the weighted RMS error allowed in the points, as a fraction of the mean cell size.
         max_iter: the most steps to take.
         on_failure: ``"raise"`` a ``ConvergenceError``, or ``"warn"`` and return the last iterate.
@@ -84,7 +96,7 @@ class ConvexOrderProjection(KeepsPrecision):
         super().__init__()
         self.measure, self.eps, self.solver, self.backend = measure, eps, solver, backend
         self.tol, self.max_iter, self.on_failure, self.history = tol, max_iter, on_failure, history
-        self._options()
+        self._options(measure)
         if volumes is not None:
             volumes = as_floats(volumes, "volumes")
             if volumes.ndim == 0 or volumes.shape[-1] == 0:
@@ -95,9 +107,9 @@ class ConvexOrderProjection(KeepsPrecision):
             refuse_rows(volumes <= 0, "volumes must be positive, but is zero or negative")
         self._keep("volumes", volumes)
 
-    def _options(self) -> Options:
+    def _options(self, measure: Measure) -> Options:
         return check_options(
-            self.measure,
+            measure,
             eps=self.eps,
             backend=self.backend,
             tol=self.tol,
@@ -108,11 +120,17 @@ class ConvexOrderProjection(KeepsPrecision):
         )
 
     def _run(
-        self, points: TensorLike, volumes: TensorLike | None, start: Any, mask: TensorLike | None
+        self,
+        points: TensorLike,
+        volumes: TensorLike | None,
+        start: Any,
+        mask: TensorLike | None,
+        measure: Measure,
     ) -> tuple[Tensor, Rows, Answer]:
-        volumes = self.volumes if volumes is None else volumes
-        rows = check_rows("points", points, volumes, mask, self.measure.dimension)
-        answer = run(self._options(), self.measure, rows, start)
+        with together(measure):
+            options, volumes = self._options(measure), self.volumes if volumes is None else volumes
+            rows = check_rows("points", points, volumes, mask, measure)
+            answer = run(options, measure, rows, start)
         # X − Y has the derivative. Far from the measure the solver's own P has more digits.
         projected = rows.points - answer.generators
         correction = answer.origin + answer.width * answer.solved.points - projected.detach()
@@ -125,14 +143,17 @@ class ConvexOrderProjection(KeepsPrecision):
         *,
         start: Projection | TensorLike | None = None,
         mask: TensorLike | None = None,
+        measure: Measure | None = None,
     ) -> Tensor:
         """The projected points, with the shape, type and device of ``points``.
 
         ``volumes`` and ``mask`` are (..., N). Rows whose mask is False are ignored and come back as
         zeros. ``start`` is an earlier result of ``solve``, which saves steps if it is near. The
-        paper's solvers also take their first generators (..., N, d) there.
+        paper's solvers also take their first generators (..., N, d) there. ``measure`` stands in
+        for the layer's own in this call.
         """
-        return self._run(points, volumes, start, mask)[0]
+        measure = self.measure if measure is None else measure
+        return self._run(points, volumes, start, mask, measure)[0]
 
     def solve(
         self,
@@ -141,9 +162,11 @@ class ConvexOrderProjection(KeepsPrecision):
         *,
         start: Projection | TensorLike | None = None,
         mask: TensorLike | None = None,
+        measure: Measure | None = None,
     ) -> Projection:
         """As ``forward``, but return all that the solve found."""
-        projected, rows, answer = self._run(points, volumes, start, mask)
+        measure = self.measure if measure is None else measure
+        projected, rows, answer = self._run(points, volumes, start, mask, measure)
         history = None
         if self.history:
             history = History(*(answer.solved.history * answer.width**2).unbind(-1))
@@ -151,6 +174,10 @@ class ConvexOrderProjection(KeepsPrecision):
             answer.generators, answer.potentials, answer.origin, rows.volumes
         )
         rest = {"history": history, "_start": answer.start(), **answer.status()}
+        if isinstance(measure, Samples):
+            batch, samples = projected.shape[:-2], measure.points
+            rest["_origin"] = answer.origin[..., 0, :].expand(*batch, -1)
+            rest["_samples"], rest["_group"] = samples.expand(*batch, -1, -1), group_of(measure)
         return Projection(projected, answer.generators, potentials, **rest)
 
     def extra_repr(self) -> str:

@@ -11,7 +11,7 @@ from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, wi
 from .calls.options import check_measure
 from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
-from .measures.base import Measure, describe
+from .measures.base import Measure, describe, group_of
 from .measures.domains import Domain
 from .tessellation.result import Tessellation, local_of
 
@@ -63,6 +63,12 @@ def quantize(
     sizes, d = as_floats(volumes, "volumes"), check_measure(measure).dimension
     if sizes.ndim != 1 or len(sizes) == 0:
         raise ValueError(f"volumes must have the shape (N,), but has {tuple(sizes.shape)}")
+    if measure.width.ndim:
+        raise ValueError(
+            f"measure must be a single one, but is a batch {tuple(measure.width.shape)}"
+        )
+    if start is None and group_of(measure):
+        raise ValueError("start must be given, the same on all the ranks that share the samples")
     tol, max_iter = as_number(tol, "tol", 0), as_count(max_iter, "max_iter")
     as_choice(on_failure, "on_failure", ("raise", "warn"))
     if start is None:

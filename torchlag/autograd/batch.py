@@ -1,21 +1,23 @@
 """From an operator's tensors to the solvers' arrays, and back.
 
 Tensors here are float64, in the measure's frame, with any leading dimensions. Rows that the mask
-leaves out have no volume.
+leaves out have no volume. The measure's leading dimensions broadcast against them.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import name_rows
-from ..integrators.backends import softmax_backend
-from ..integrators.soft import SoftIntegrator, auto_blur, reach_for
+from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
+from ..measures.samples import soft_integrator
 from ..solvers.problem import Problems, Task
 from .settings import decode
 
@@ -27,37 +29,45 @@ class Batch:
         self, points: Tensor, volumes: Tensor, frame: Tensor, measure: list[Tensor], settings: str
     ) -> None:
         self.settings = given = decode(settings)
-        self.shape, self.device, self.width = points.shape[:-2], points.device, float(frame[-1])
-        found, sizes = integrator(given.kind, frame, measure), self.array(volumes)
-        blurs = np.full(len(sizes), (given.eps or 0.0) / self.width**2)
-        if isinstance(found, SoftIntegrator):
-            backend = softmax_backend(given.backend, measure[0].device)
-            found = replace(found, backend=backend, reach=reach_for(given.tol))
-            if given.eps is None:
-                blurs = auto_blur(found, np.count_nonzero(sizes, 1)) * (given.dilation or 1.0)
+        self.shape, self.device = points.shape[:-2], points.device
+        self.shards = Shards(given.group, measure[0].device)
+        self.home: torch.device | None = None  # where the samples are solved on
+        self.widths = frame[..., -1].expand(self.shape).cpu().numpy().ravel()
+        blurs, found = (given.eps or 0.0) / self.widths**2, Any
+        if given.is_sampled:
+            how = self.shards, given.backend, given.tol, points.shape[-2]
+            found = soft_integrator(frame, *measure, self.shape, *how)
+            self.home = found.z.device
+        else:
+            found = integrator(given.kind, frame, measure, self.shape)
+        rows, sizes = self.rows(points, "the points"), self.rows(volumes, "the volumes")
+        if given.is_sampled and given.eps is None and len(sizes):
+            cells = self.shards.read((sizes > 0).sum(1).double())[0]
+            blurs = found.auto_blur(cells) * (given.dilation or 1.0)
         task = Task(given.moves, given.dilation, given.separation)
-        self.problems = Problems(
-            task,
-            found,
-            self.array(points),
-            sizes,
-            blurs,
-            given.tol,
-            given.max_iter,
-            None,
-            given.history,
+        self.problems = Problems[Any, Any](
+            task, found, rows, sizes, blurs, given.tol, given.max_iter, None, given.history
         )
 
-    def array(self, tensor: Tensor) -> Array:
-        """A tensor on the host, with one leading dimension."""
-        array = tensor.detach().cpu().numpy()
-        return np.ascontiguousarray(
-            array.reshape(math.prod(self.shape), *array.shape[len(self.shape) :])
-        )
+    def rows(self, tensor: Tensor, name: str = "") -> Any:
+        """A tensor as the solver takes it, with one leading dimension.
 
-    def tensor(self, array: Array) -> Tensor:
-        """The reverse."""
-        return torch.from_numpy(array.reshape((*self.shape, *array.shape[1:]))).to(self.device)
+        One with a name must be the same on all the ranks that share the samples.
+        """
+        shape = math.prod(self.shape), *tensor.shape[len(self.shape) :]
+        if self.home is None:
+            return np.ascontiguousarray(tensor.detach().cpu().numpy().reshape(shape))
+        flat = tensor.detach().to(self.home).reshape(shape)
+        return self.shards.same(flat, name) if name else flat
+
+    def tensor(self, rows: Any) -> Tensor:
+        """The reverse, on the points' device."""
+        shape = *self.shape, *rows.shape[1:]
+        if isinstance(rows, Tensor):
+            return rows.reshape(shape).to(
+                self.device, memory_format=torch.contiguous_format, copy=True
+            )
+        return torch.from_numpy(rows.reshape(shape)).to(self.device)
 
     def name(self, items: Array) -> str:
         """For instance ' for batch items 3, 7', or nothing if there is no batch."""
@@ -66,3 +76,18 @@ class Batch:
         places = np.column_stack(np.unravel_index(items, self.shape)).tolist()
         names = [place[0] if len(place) == 1 else tuple(place) for place in places]
         return f" for {name_rows(names, 'batch item')}"
+
+
+@contextmanager
+def batch_of(
+    points: Tensor, volumes: Tensor, frame: Tensor, measure: list[Tensor], settings: str
+) -> Iterator[Batch]:
+    """The body of an operator, which the ranks that share its samples run together.
+
+    Its many small operations are quicker in inference mode, so its results must be copied after it.
+    """
+    with (
+        Shards(decode(settings).group, measure[0].device).together(settings),
+        torch.inference_mode(),
+    ):
+        yield Batch(points, volumes, frame, measure, settings)

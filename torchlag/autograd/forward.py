@@ -13,14 +13,14 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..errors import ConvergenceWarning, unconverged
-from ..solvers.batch import solve_newton
+from ..solvers.either import AnyProblems, solve_newton
 from ..solvers.paper.frank_wolfe import frank_wolfe
 from ..solvers.paper.oracle import solve_with
 from ..solvers.paper.subgradient import subgradient
-from ..solvers.problem import Ending, Problems, Solutions, Starts
-from .batch import Batch
+from ..solvers.problem import Ending, Found, Start
+from .batch import Batch, batch_of
 
-SOLVERS: dict[str, Callable[[Problems], Solutions]] = {
+SOLVERS: dict[str, Callable[[AnyProblems], Found]] = {
     "newton": solve_newton,
     "frank_wolfe": functools.partial(solve_with, frank_wolfe),
     "subgradient": functools.partial(solve_with, subgradient),
@@ -43,12 +43,12 @@ class Solved(NamedTuple):
     steps: Tensor
     converged: Tensor
     history: Tensor  # (..., steps, 3)
-    start_affine: Tensor  # a later solve's ``Starts``
+    start_affine: Tensor  # a later solve's ``Start``
     start_mu: Tensor
     start_blur: Tensor
     start_pairs: Tensor
     start_on_path: Tensor
-    affine: Tensor  # with the rest, where ``Solutions`` says to linearise
+    affine: Tensor  # with the rest, the ``At`` of a derivative
     owners: Tensor
     anchors: Tensor
     pairs: Tensor
@@ -58,6 +58,11 @@ class Solved(NamedTuple):
 
 def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
     """Refuse rows that no solve could take. Returns the mask, so that compilers keep the call."""
+    if points.is_cuda and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a solve takes its decisions on the host, so a CUDA graph can't capture it. "
+            'torch.compile(mode="reduce-overhead") leaves it out by itself'
+        )
     smallest = float(volumes.min()) if volumes.numel() else 1.0
     if not (math.isfinite(float(points.sum()) + float(volumes.sum())) and smallest > 0):
         finite = torch.isfinite(points).all(-1)
@@ -74,18 +79,20 @@ def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
 
 def _check_width(batch: Batch) -> None:
     """The frame's unit is the width that the samples had at first, and ``"auto"`` relies on it."""
-    if batch.settings.eps is None and (measure := batch.problems.measure).smooth:
+    if batch.settings.eps is None and batch.settings.is_sampled and len(batch.widths):
+        measure = batch.problems.measure
         width = measure.spread * math.sqrt(12 / measure.dimension)
-        if not 0.5 <= width <= 2:
+        if len(stale := np.flatnonzero((width < 0.5) | (width > 2))):
             warnings.warn(  # without the present width, so that Python shows it only once
-                f'eps="auto" uses the width {batch.width:.3g}, but the samples have moved, and '
-                "that is off by more than a factor of two. Give eps a number, or renew it with "
+                f'eps="auto" uses the width {batch.widths[stale[0]]:.3g}, but the samples have '
+                "moved, and that is off by more than a factor of two. Give eps a number, or renew "
+                "it with "
                 "samples.width = torchlag.Samples(samples.points, samples.weights).width",
                 stacklevel=2,
             )
 
 
-def _report(batch: Batch, found: Solutions, failed: np.ndarray) -> None:
+def _report(batch: Batch, found: Found, failed: np.ndarray) -> None:
     """Say how the first item that failed ended."""
     settings, reason = batch.settings, Ending(found.endings[failed[0]])
     ending = _ENDINGS[reason].format(found.steps[failed[0]])
@@ -118,27 +125,25 @@ def solve(
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
     """Solve every item. The start is given whole or not at all."""
-    batch = Batch(points, volumes, frame, measure, settings)
-    problems = batch.problems
-    too_small = np.count_nonzero(problems.volumes) < np.count_nonzero(batch.array(mask))
-    if too_small or not np.abs(problems.points).max(initial=0) < 1e100:
-        refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
-        refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
-    _check_width(batch)
-    start = start_affine, start_mu, start_blur, start_pairs, start_on_path
-    if given := [batch.array(tensor) for tensor in start if tensor is not None]:
-        affine, mu, blur, pairs, on_path = given
-        usable = (on_path & np.isfinite(affine.sum((1, 2)) + mu + blur)).astype(np.int64)
-        starts = Starts(affine=affine, mu=mu, blur=blur, pairs=pairs, on_path=usable)
-        problems = replace(problems, starts=starts)
-    found = SOLVERS[batch.settings.solver](problems)
-    converged, restarts = found.endings == Ending.CONVERGED, found.restarts
-    if not converged.all():
-        _report(batch, found, np.flatnonzero(~converged))
+    with batch_of(points, volumes, frame, measure, settings) as batch:
+        problems = batch.problems
+        too_small = (problems.volumes > 0).sum() < batch.rows(mask).sum()
+        if points.numel() and (too_small | ~(abs(problems.points).max() < 1e100)):
+            refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
+            refuse_rows(
+                mask & (volumes == 0), "volumes are too small beside the others for float64"
+            )
+        _check_width(batch)
+        start = start_affine, start_mu, start_blur, start_pairs, start_on_path
+        if given := [batch.rows(tensor, "start") for tensor in start if tensor is not None]:
+            problems = replace(problems, starts=Start(*given))
+        found = SOLVERS[batch.settings.solver](problems)
+        if not (converged := found.endings == Ending.CONVERGED).all():
+            _report(batch, found, np.flatnonzero(~converged))
     arrays = (
         *(found.answer, found.moments, found.points, found.groups),
         *(found.gaps, found.steps, converged, found.history),
-        *(restarts.affine, restarts.mu, restarts.blur, restarts.pairs, restarts.on_path > 0),
-        *(found.affine, found.owners, found.anchors, found.pairs, found.mu, found.blur),
+        *found.restarts,
+        *found.at,
     )
     return tuple(Solved(*map(batch.tensor, arrays)))

@@ -92,7 +92,7 @@ class _Solve(torch.autograd.Function):
         on_measure = [None] * ctx.fields
         if wants_samples:
             pairs = zip(by_item, measure, strict=True)
-            on_measure = [on.reshape(-1, *own.shape).sum(0).to(own.device) for on, own in pairs]
+            on_measure = [on.sum_to_size(own.shape).to(own.device) for on, own in pairs]
         return on_points, on_volumes, *[None] * (_CALL - 2), *on_measure
 
     @staticmethod
@@ -101,8 +101,8 @@ class _Solve(torch.autograd.Function):
         measure, (frame, *solution) = saved[: ctx.fields], saved[ctx.fields :]
         in_rows, items = map(_or_zeros, tangents[:2], solution), solution[0].shape[:-2]
         if any(given is not None for given in tangents[_CALL:]):
-            pairs = zip(tangents[_CALL:], measure, strict=True)
-            in_samples = [_or_zeros(given, own).expand(*items, *own.shape) for given, own in pairs]
+            moves, gains = map(_or_zeros, tangents[_CALL:], measure)
+            in_samples = [moves.expand(*items, -1, -1), gains.expand(*items, -1)]
         changes = _FirstDerivative.apply(
             "push_forward",
             ctx.fields,

@@ -1,68 +1,76 @@
 """The bodies of the operators that differentiate a solve, in reverse and in forward mode."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
 from ..kernels.runtime.jit import Array
 from ..solvers import constants as K
-from ..solvers import derivatives
-from ..solvers.batch import Samples, differentiate, solve_newton
-from ..solvers.problem import Ending
-from .batch import Batch
-
-_POINT = "affine", "owners", "anchors", "pairs", "mu", "blur"  # where to linearise
+from ..solvers import either
+from ..solvers.problem import At, Ending
+from .batch import Batch, batch_of
 
 
-def _are_finite(*arrays: Array) -> Array:
-    """For each item."""
-    return np.all([np.isfinite(x).all(tuple(range(1, x.ndim))) for x in arrays], 0)
+def _spoilt(tensors: Sequence[Tensor], axes: int) -> Tensor | None:
+    """The items with NaN or infinity, if there are any."""
+    if math.isfinite(float(sum(tensor.sum() for tensor in tensors))):
+        return None
+    return torch.stack([~x.isfinite().flatten(axes).all(-1) for x in tensors]).any(0)
+
+
+def _filled(tensor: Tensor, where: Tensor, value: float) -> Tensor:
+    """``where`` has the leading dimensions."""
+    return tensor.masked_fill(where.reshape(where.shape + (1,) * (tensor.ndim - where.ndim)), value)
+
+
+def _at(batch: Batch, point: Sequence[Tensor]) -> At[Any]:
+    if batch.settings.solver == "newton":
+        return At(*map(batch.rows, point))
+    problems = batch.problems  # the paper's solvers stop too early to show the ties
+    tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
+    finished = either.solve_newton(replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS))
+    if (finished.endings != Ending.CONVERGED).any():
+        raise ConvergenceError("Newton's method could not finish the solve for its derivative")
+    return At(*(batch.rows(batch.tensor(x)) for x in finished.at))
 
 
 def _apply(
-    mode: Callable[..., None],
+    mode: Callable[..., tuple[list[Any], Array]],
     batch: Batch,
-    point: tuple[Tensor, ...],
-    given: tuple[Array, Array],
-    found: tuple[Array, Array],
-    changes: Samples = None,
-    gradients: Samples = None,
-) -> None:
-    """Fill in ``found``. An item that is given NaN or infinity gets NaN, as a scaler expects."""
-    problems, at = batch.problems, dict(zip(_POINT, map(batch.array, point), strict=True))
-    if batch.settings.solver != "newton":  # it stopped too early to show the ties
-        tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
-        problems = replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS)
-        finished = solve_newton(problems)
-        if (finished.endings != Ending.CONVERGED).any():
-            raise ConvergenceError("Newton's method could not finish the solve for its derivative")
-        at = {name: getattr(finished, name) for name in _POINT}
-    kept = problems.volumes > 0
-    if not (wanted := _are_finite(*given, *changes or ())).all():
-        used = [np.where(kept.reshape(x.shape[:2] + (1,) * (x.ndim - 2)), x, 0) for x in given]
-        wanted = _are_finite(*used, *changes or ())
-    solved = derivatives.Solved(
-        points=problems.points,
-        volumes=problems.volumes,
-        wanted=wanted.astype(np.int64),
-        residuals=np.zeros(len(wanted)),
-        **at,
-    )
-    differentiate(problems, solved, mode, (*given, *found), changes, gradients)
-    failed = np.flatnonzero(~((solved.residuals < K.DERIVATIVE_RESIDUAL) & _are_finite(*found)))
-    if len(failed):
+    volumes: Tensor,
+    point: Sequence[Tensor],
+    given: Sequence[Tensor],
+) -> list[Tensor]:
+    """An item that is given NaN or infinity gets NaN, as a gradient scaler expects.
+
+    The first two tensors, both given and found, have the rows. Any others have the samples.
+    """
+    axes, unused = len(batch.shape), volumes == 0
+    given = [_filled(x, unused, 0) if k < 2 else x for k, x in enumerate(given)]
+    if (spoilt := _spoilt(given, axes)) is not None:
+        given = [_filled(x, spoilt, 0) for x in given]
+    name = "the loss, or the change in the rows,"
+    rows = [batch.rows(x, name if k < 2 else "") for k, x in enumerate(given)]
+    arrays, residuals = mode(batch.problems, _at(batch, point), rows)
+    found, failed = list(map(batch.tensor, arrays)), ~(residuals < K.DERIVATIVE_RESIDUAL)
+    if (broken := _spoilt(found, axes)) is not None:
+        failed |= broken.flatten().cpu().numpy()
+    if len(items := np.flatnonzero(failed)):
         raise ConvergenceError(
-            f"the linear solve for a derivative{batch.name(failed)} stopped at a residual of "
-            f"{solved.residuals[failed[0]]:.1e}: try a larger eps or separation, or a looser tol"
+            f"the linear solve for a derivative{batch.name(items)} stopped at a residual of "
+            f"{residuals[items[0]]:.1e}: try a larger eps or separation, or a looser tol"
         )
-    if not wanted.all():
-        for rows in found:
-            rows[kept & ~wanted[:, None]] = np.nan
-        for samples in gradients or ():
-            samples[~wanted] = np.nan
+    if spoilt is None:
+        return found
+    places = [spoilt[..., None] & ~unused] * 2 + [spoilt] * 2
+    return [_filled(x, where, math.nan) for x, where in zip(found, places, strict=False)]
 
 
 def pull_back(
@@ -82,19 +90,13 @@ def pull_back(
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
     """Each item's gradients in its points and volumes, and in the samples' points and weights."""
-    batch = Batch(points, volumes, frame, measure, settings)
-    (items, n, d), count = batch.problems.points.shape, len(measure[0]) * wants_samples
-    found = np.zeros((items, n, d)), np.zeros((items, n))
-    on_samples, on_weights = gradients = np.zeros((items, count, d)), np.zeros((items, count))
-    point = affine, owners, anchors, pairs, mu, blur
-    given = batch.array(on_answer), batch.array(on_moments)
-    _apply(derivatives.pull_back, batch, point, given, found, None, gradients if count else None)
-    if wants_samples:  # back from the frame, and from weights that sum to 1
-        weights = measure[1].detach().cpu().numpy()
-        on_samples /= batch.width
-        on_weights -= np.einsum("bs,s->b", on_weights, weights)[:, None] / weights.sum()
-        on_weights /= weights.sum()
-    return tuple(map(batch.tensor, (*found, *gradients)))
+    with batch_of(points, volumes, frame, measure, settings) as batch:
+        mode = partial(either.pull_back, wants_samples=wants_samples)
+        point = affine, owners, anchors, pairs, mu, blur
+        found = _apply(mode, batch, volumes, point, (on_answer, on_moments))
+        if wants_samples:
+            found[2] /= frame[..., -1, None, None].to(batch.device)
+    return tuple(x.clone() for x in found)
 
 
 def push_forward(
@@ -115,15 +117,10 @@ def push_forward(
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
     """Each item's changes in its answer and moments."""
-    batch, changes = Batch(points, volumes, frame, measure, settings), None
+    point, given = (affine, owners, anchors, pairs, mu, blur), [in_points, in_volumes]
     if in_samples is not None and in_weights is not None:
-        weights, gains = measure[1].detach().cpu().numpy(), batch.array(in_weights)
-        with np.errstate(invalid="ignore"):
-            shares = gains - weights * (gains.sum(1, keepdims=True) / weights.sum())
-        changes = batch.array(in_samples) / batch.width, shares / weights.sum()
-    items, n, d = batch.problems.points.shape
-    found = np.zeros((items, n, d + 1)), np.zeros((items, n, d + 1))
-    point = affine, owners, anchors, pairs, mu, blur
-    given = batch.array(in_points), batch.array(in_volumes)
-    _apply(derivatives.push_forward, batch, point, given, found, changes)
-    return tuple(map(batch.tensor, found))
+        moves = in_samples / frame[..., -1, None, None].to(in_samples.device)
+        given += [moves.to(points.device), in_weights.to(points.device)]
+    with batch_of(points, volumes, frame, measure, settings) as batch:
+        found = _apply(either.push_forward, batch, volumes, point, given)
+    return tuple(x.clone() for x in found)

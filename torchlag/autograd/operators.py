@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 from torch.utils._pytree import tree_leaves, tree_map
 
 from . import forward, linear
@@ -41,7 +42,7 @@ def _define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[
     name, parameters = body.__name__, inspect.signature(body).parameters
     schema = ", ".join(f"{_TYPES[p.annotation]} {p.name}" for p in parameters.values())
     returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
-    _library.define(f"{name}({schema}) -> {returns}")
+    _library.define(f"{name}({schema}) -> {returns}", tags=(torch.Tag.cudagraph_unsafe,))
     _library.impl(name, body, "CompositeExplicitAutograd")
     operator, count = getattr(torch.ops.torchlag, name).default, list(parameters).index(shared)
 
@@ -81,8 +82,10 @@ def _fake_solve(points: Tensor, settings: str, **rest: Any) -> tuple[Tensor, ...
     def new(*shape: Any, dtype: torch.dtype = torch.float64) -> Tensor:
         return points.new_empty((*items, *shape), dtype=dtype)
 
-    steps = torch.library.get_ctx().new_dynamic_size() if given.history else 0
-    pairs = torch.library.get_ctx().new_dynamic_size() if given.separation else 0
+    steps, pairs = (
+        torch.library.get_ctx().new_dynamic_size() if varies and is_fake(points) else 0
+        for varies in (given.history, given.separation)  # a meta tensor has no such sizes
+    )
     return tuple(
         forward.Solved(
             answer=new(n, d + 1),
@@ -112,7 +115,7 @@ def _fake_pull_back(
     points: Tensor, measure: list[Tensor], wants_samples: bool, **rest: Any
 ) -> tuple[Tensor, ...]:
     *items, n, d = points.shape
-    count = measure[0].shape[0] if wants_samples else 0
+    count = measure[0].shape[-2] if wants_samples else 0
     shapes = (n, d), (n,), (count, d), (count,)
     return tuple(points.new_empty((*items, *shape)) for shape in shapes)
 

@@ -13,6 +13,7 @@ class Settings(NamedTuple):
     separation: float
     kind: str  # the measure's
     is_sampled: bool
+    group: str  # the name of the process group that shares the samples, if any
     eps: float | None  # None is "auto"
     solver: str
     backend: str

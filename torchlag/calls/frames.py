@@ -8,7 +8,8 @@ from torch import Tensor
 from ..arguments import widen
 from ..autograd.forward import Solved
 from ..autograd.functions import Call, apply_solve
-from ..measures.base import Measure, describe
+from ..autograd.settings import Settings
+from ..measures.base import Measure, describe, together
 from .options import Options
 from .rows import Rows
 from .starts import WarmStart, start_tensors
@@ -17,20 +18,32 @@ from .starts import WarmStart, start_tensors
 class Answer(NamedTuple):
     """A solve's results in the user's units. Points and potentials refer to ``origin``."""
 
-    origin: Tensor  # (d,)
+    origin: Tensor  # (..., 1, d)
     generators: Tensor
     potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ, with Σ v φ = 0
     solved: Solved
-    width: Tensor
+    width: Tensor  # (..., 1, 1)
+    settings: Settings
 
     def status(self) -> dict[str, Any]:
         """The fields that every result has."""
-        solved = self.solved
+        solved, settings, square = self.solved, self.settings, self.width[..., 0, 0] ** 2
+        eps, logits = torch.full_like(solved.blur, settings.eps or 0.0), None
+        if settings.is_sampled and settings.eps is None:
+            eps = solved.blur * square
+        if settings.is_sampled and settings.solver == "newton":
+            # At eps=0 the answer is ahead of the last soft cells, and has their derivative.
+            last = (solved.affine + (solved.answer - solved.answer.detach())) / solved.blur[
+                ..., None, None
+            ]
+            logits = torch.cat([last[..., :-1] / self.width, last[..., -1:]], -1)
         return {
             "groups": solved.groups,
-            "gap": solved.gap * self.width**2,
+            "gap": solved.gap * square,
             "iterations": solved.steps,
             "converged": solved.converged,
+            "eps": eps,
+            "_logits": logits,
         }
 
     def start(self) -> WarmStart:
@@ -44,18 +57,22 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     """Solve the task that the options name, in the measure's frame."""
     _, tensors, frame = describe(measure)
     settings = options.settings(rows.given.dtype)
-    origin, width = widen(frame[:-1], rows.points), widen(frame[-1], rows.points)
+    origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
     offsets = rows.points - origin
     if not settings.moves:
         offsets = rows.points - rows.mean(rows.points).detach()
     elif settings.dilation:
-        barycentre = widen(measure.barycentre, rows.points) - origin
+        barycentre = widen(measure.barycentre, rows.points)[..., None, :] - origin
         offsets = barycentre + (1 + settings.dilation) * (offsets - rows.mean(offsets))
     warm = start_tensors(start, rows, settings.solver, width)
     call = Call(
         rows.kept(offsets / width), rows.volumes, rows.mask, *warm, frame, settings.encode()
     )
-    if torch.compiler.is_dynamo_compiling():
+    if settings.group:  # a rank that took no gradient would leave the others waiting for its part
+        wanted = any(x.requires_grad for x in (call.points, call.volumes, *tensors))
+        with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
+            solved = Solved(*apply_solve(*call, *tensors))
+    elif torch.compiler.is_dynamo_compiling():
         from ..autograd.compiling import traced_solve
 
         solved = Solved(*traced_solve(*call, *tensors))
@@ -63,9 +80,8 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         solved = Solved(*apply_solve(*call, *tensors))
     generators = solved.answer[..., :-1] * width if settings.moves else rows.points
     potentials = solved.answer[..., -1:] * width**2
-    return Answer(
-        origin, generators, rows.kept(potentials - rows.mean(potentials))[..., 0], solved, width
-    )
+    potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
+    return Answer(origin, generators, potentials, solved, width, settings)
 
 
 def absolute_potentials(

@@ -7,11 +7,11 @@ import torch
 from ..arguments import as_choice, as_count, as_number
 from ..autograd.forward import SOLVERS
 from ..autograd.settings import Settings
-from ..measures.base import Measure, kind_of
+from ..measures.base import Measure, group_of, kind_of
 from ..measures.samples import Samples
 from ..solvers.constants import NEWTON_STEPS, PAPER_STEPS
 
-BACKENDS = ("auto", "keops", "numba")
+BACKENDS = ("auto", "keops", "numba", "torch")
 
 
 class Options(NamedTuple):
@@ -78,6 +78,7 @@ def check_options(
         as_number(separation, "separation", 0, strict=False),
         kind_of(measure),
         is_sampled,
+        group_of(measure),
         eps if is_newton else 0.0,
         solver,
         as_choice(backend, "backend", BACKENDS),

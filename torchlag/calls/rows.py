@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike, as_floats, as_tensor, widen
+from ..arguments import TensorLike, as_floats, as_tensor, common_batch, widen
 from ..autograd import operators
+from ..measures.base import Measure
 
 
 class Rows(NamedTuple):
@@ -35,10 +36,10 @@ def check_rows(
     points: TensorLike,
     volumes: TensorLike | None,
     mask: TensorLike | None,
-    dimension: int,
+    measure: Measure,
 ) -> Rows:
     """Check a call's points, which the user knows as ``name``, and their volumes and mask."""
-    given = as_floats(points, name)
+    given, dimension = as_floats(points, name), measure.dimension
     if given.ndim < 2 or given.shape[-1] != dimension or given.shape[-2] == 0:
         raise ValueError(
             f"{name} must have the shape (..., N, {dimension}) with N ≥ 1, since the measure is "
@@ -59,6 +60,9 @@ def check_rows(
                 f"{tuple(given.shape)}, but has {tuple(tensor.shape)}"
             )
         shape = torch.broadcast_tensors(tensor, wide[..., 0].expand(shape))[0].shape
+    if measure.width.ndim:
+        batch = common_batch(**{name: shape[:-1], "measure": measure.width.shape})
+        shape = torch.Size((*batch, shape[-1]))
     wide, sizes = wide.expand(*shape, dimension), sizes.expand(shape)
     kept = operators.check(wide.detach(), sizes.detach(), kept.to(wide.device).expand(shape), name)
     sizes = torch.where(kept, sizes, 0.0)

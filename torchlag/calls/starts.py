@@ -14,7 +14,7 @@ from .rows import Rows
 @register_result()
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """The tensors of ``solvers.problem.Starts``. Pickles of results name this class."""
+    """The tensors of ``solvers.problem.Start``. Pickles of results name this class."""
 
     affine: Tensor  # (..., N, d + 1)
     mu: Tensor  # (...,)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..solvers.progress import Progress, watching
+from ..solvers.progress import watching
 
 
 @contextmanager
@@ -14,9 +14,9 @@ def showing_steps(title: str, delay: float = 1.0) -> Iterator[None]:
 
     with tqdm(desc=title, unit=" steps", disable=None, leave=False, delay=delay) as bar:
 
-        def show(progress: Progress) -> None:
-            if math.isfinite(progress.error):
-                bar.set_postfix_str(f"error {progress.error:.1e} x allowed", refresh=False)
+        def show(error: float) -> None:
+            if math.isfinite(error):
+                bar.set_postfix_str(f"error {error:.1e} x allowed", refresh=False)
             bar.update()
 
         with watching(show):

@@ -1,1 +1,1 @@
-"""Measures as solvers see them: integrals over cells, on the host."""
+"""Measures as solvers see them: integrals over cells."""

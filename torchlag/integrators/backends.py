@@ -1,27 +1,41 @@
-"""The choice of the reductions on samples."""
+"""The choice of the reductions on samples. docs/samples.md has the measurements behind it."""
 
-import functools
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..kernels.softmax import keops
-from ..kernels.softmax.on_numba import NumbaSoftmax
-from .soft import Backend
+from ..kernels.softmax import keops, on_keops, on_torch
+from ..kernels.softmax.base import Backend
+from ..kernels.softmax.on_numba import NumbaBackend
+
+_PRUNED = 3  # the most dimensions in which pruning always pays
+_LAZY = 7, 2**26  # KeOps: its most dimensions, and the least N × M that outlasts its calls
 
 
-def uses_keops(backend: str, device: torch.device) -> bool:
-    """On a CPU the numba kernels are the faster, so ``"auto"`` means KeOps only on a GPU."""
-    if backend == "auto":
-        return device.type == "cuda" and keops.missing(device) is None
+def choose(backend: str, device: torch.device, d: int, cells: int, samples: int) -> str:
+    """The backend that a name stands for. Only one that was asked for by name can be lacking."""
     if backend == "keops" and (lack := keops.missing(device)):
-        raise RuntimeError(f'backend="keops" needs {lack}. backend="numba" runs without it')
-    return backend == "keops"
+        raise RuntimeError(f'backend="keops" needs {lack}. backend="torch" runs without it')
+    if samples == 0:  # a rank with no share
+        return "torch"
+    if backend != "auto":
+        return backend
+    if device.type == "cpu":
+        return "numba" if d <= _PRUNED else "torch"
+    is_large = device.type == "cuda" and d <= _LAZY[0] and cells * samples >= _LAZY[1]
+    return "keops" if is_large and keops.works(device) else "torch"
 
 
-def softmax_backend(backend: str, device: torch.device) -> Backend:
-    """The reductions for samples on a device."""
-    if not uses_keops(backend, device):
-        return NumbaSoftmax
-    from ..kernels.softmax.on_keops import KeopsSoftmax
+def hold(backend: str, z: Tensor, weights: Tensor, reach: float, memory: dict[str, Any]) -> Backend:
+    """The samples in the form that a chosen backend works on."""
+    if backend == "numba":
+        return NumbaBackend(z, weights, reach, memory)
+    return (on_keops.KeopsBackend if backend == "keops" else on_torch.TorchBackend)(
+        z, weights, reach
+    )
 
-    return functools.partial(KeopsSoftmax, device=device)
+
+def label_on_device(backend: str, points: Tensor, affine: Tensor) -> Tensor:
+    """The hard argmax at points (M, d), by KeOps or torch."""
+    return (on_keops if backend == "keops" else on_torch).label_points(points, affine)

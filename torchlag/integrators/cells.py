@@ -1,6 +1,6 @@
 """What a solver sees of any measure.
 
-Everything here is on the host, in the measure's own frame, where its mass and its width are 1.
+Everything here is in the measure's own frame, where its mass and its width are 1.
 Row i of ``affine`` is (yᵢ, φᵢ), so that with z = (x, −1) cell i is where ⟨z, affine[i]⟩ wins. A
 cell's ``moments`` are ∫ z over it: its first moment, then minus its mass.
 
@@ -8,23 +8,9 @@ A ``blur`` eases a problem and is lowered along a path. On samples it is the ε 
 argmax. On a domain it is a faint density on the bounding box, which keeps cells from emptying.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ..kernels.runtime.jit import Array, brief
-
-
-class Integrator(Protocol):
-    """The outline of a measure, from which a solve starts."""
-
-    fills_bounds: bool  # whether it has mass everywhere in its bounds
-    smooth: bool  # whether blur removes the kinks where generators coincide
-    tie_distance: float  # points closer than this times their summed volumes are always tied
-    dimension: int
-    barycentre: Array
-    spread: float  # the root of the summed variances
-    bounds: Array  # (2, d)
-    quantiles: Array  # (d, k): even quantiles along each axis, or a rough stand-in for them
 
 
 class Curvature(NamedTuple):
@@ -34,12 +20,6 @@ class Curvature(NamedTuple):
     blocks: Array
     scales: Array
     diagonal: Array | None = None  # it stands for pairs that are left out
-    curve: Callable[[Array], Array] | None = None  # if some are, the true product with a direction
-
-    @property
-    def complete(self) -> bool:
-        """Whether it has every pair. If not, it is only a preconditioner for ``curve``."""
-        return self.curve is None
 
 
 @brief

@@ -5,7 +5,7 @@ import math
 from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_run
 from ..kernels.cells.groups import Groups
 from ..kernels.cells.runs import Diagram, Hints, Run
-from ..kernels.linear.vectors import clear
+from ..kernels.linear.vectors import clear, copy
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, helper, size
 from ..kernels.runtime.structs import Service, serve
@@ -51,6 +51,15 @@ def share_cells(clipper: Run) -> None:
         blocks=threads.join([part.blocks for part in parts]),
         covered=math.fsum(part.covered for part in parts),
     )
+
+
+@helper
+def set_box(clipper: Clipper, bounds: Array) -> None:
+    """Cut another box from now on."""
+    copy(bounds, clipper.region.bounds)
+    clipper.box_size = 1.0
+    for a in range(clipper.d):
+        clipper.box_size *= bounds[1, a] - bounds[0, a]
 
 
 @helper

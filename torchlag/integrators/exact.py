@@ -10,38 +10,42 @@ from .clipper import Clipper, share_cells
 
 
 class ExactIntegrator:
-    """The ``Integrator`` of a domain."""
-
-    smooth = False
+    """A domain, as a solver sees it. Points nearer than ``tie_distance`` × their volumes tie."""
 
     def __init__(self, pieces: Pieces, barycentre: Array, spread: float) -> None:
         self.pieces, self.bounds = pieces, pieces.bounds
-        self.quantiles = np.ascontiguousarray(pieces.bounds.T)
         self.barycentre, self.spread, self.dimension = barycentre, spread, len(barycentre)
-        sides = self.bounds[1] - self.bounds[0]
-        self.box_size = float(sides.prod())
+        self.box_size = float(np.prod(self.bounds[1] - self.bounds[0]))
         self.fills_bounds = len(pieces.density) == 0
-        # A plane parts two cells that are not tied. A mass v on one side of it has its barycentre
-        # at least v / (2 × density × section) from it, and the points are further apart than the
-        # barycentres. No section of a box is larger than the norm of its faces' areas.
-        densest = 1 / self.box_size if self.fills_bounds else pieces.density.max()
-        self.tie_distance = float(0.5 / (densest * np.linalg.norm(self.box_size / sides)))
+        densest = 1.0 if self.fills_bounds else pieces.density.max() * self.box_size
+        self.tie_distance = float(_tie_distance(self.bounds) / densest)
         self.region = _region(pieces)
+        self.boxes, self.tie_distances = self.bounds[None][:0], np.empty(0)  # one for each item
 
     @classmethod
     def of_box(cls, bounds: Array) -> "ExactIntegrator":
-        """The uniform measure on a box (2, d)."""
+        """The uniform measure on a box (2, d), or on one for each item (B, 2, d)."""
+        if bounds.ndim == 3:
+            first = cls.of_box(bounds[0])
+            first.boxes, first.tie_distances = np.ascontiguousarray(bounds), _tie_distance(bounds)
+            return first
         nothing = bounds[:0]
         planes = np.empty((0, bounds.shape[1] + 1))
         pieces = Pieces(bounds, box_tree(nothing, nothing), np.zeros(1, int), planes, np.empty(0))
         spread = np.linalg.norm(bounds[1] - bounds[0]) / np.sqrt(12)
         return cls(pieces, bounds.mean(0), float(spread))
 
+    def of_item(self, item: int) -> "ExactIntegrator":
+        """For a batch that is only that item."""
+        return self.of_box(self.boxes[item]) if len(self.boxes) else self
+
     def prepare(self, clipper: Clipper, shared: bool) -> None:
         """Let a clipper cut this domain: on its own thread, or with its cells ``shared``."""
-        axes = size(self.dimension)
+        axes, region = size(self.dimension), self.region
+        if len(self.boxes):  # the clipper will change it
+            region = _region(self.pieces._replace(bounds=self.bounds.copy()))
         clipper.set(
-            region=self.region,
+            region=region,
             box_size=self.box_size,
             plant=Run.compiled(plant_tree, axes),
             sweep=share_cells if shared else Run.compiled(sweep_run, axes),
@@ -78,6 +82,16 @@ class ExactIntegrator:
         areas = run.diagram.blocks[:, 0, 0]
         real = areas >= least * len(affine) ** (1 / self.dimension - 1)
         return run.diagram.pairs[real], areas[real]
+
+
+def _tie_distance(bounds: Array) -> Array:
+    """That of the uniform measure on boxes (..., 2, d).
+
+    A plane parts two cells that are not tied. A mass v on one side of it has its barycentre at
+    least v / (2 × density × section) from it, and the points are further apart than the
+    barycentres. No section of a box is larger than the norm of its faces' areas.
+    """
+    return 0.5 / np.linalg.norm(1 / (bounds[..., 1, :] - bounds[..., 0, :]), axis=-1)
 
 
 def _region(pieces: Pieces) -> Region:

@@ -1,157 +1,173 @@
 """Soft cells of weighted samples, written once over the reductions that a backend supplies.
 
 The maximum becomes ε log Σ exp(⟨z, affine[i]⟩ / ε). The prior vᵢ of the usual form is folded into
-φᵢ, so these potentials are already those of the hard cells. With p a sample's softmax, the Hessian
-is the mean of (diag p − p pᵀ) ⊗ z zᵀ / ε: a graph Laplacian whose pair (i, j) weighs pᵢ pⱼ.
+φᵢ, so these potentials are already those of the hard cells. Tensors stay on the samples' device,
+and a sum onto the cells is also one over the ranks that share the samples.
 """
 
+import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..kernels.cells.prune import Candidates
-from ..kernels.linear.sparse import laplacian
 from ..kernels.runtime.jit import Array
-from ..kernels.softmax.on_numba import NumbaSoftmax
-from ..kernels.softmax.tiles import MERGE, Softmax, Tiles
-from .cells import Curvature, heavy_enough
+from ..kernels.softmax.base import Effort, Functions, Overlaps, send
+from ..kernels.softmax.tiles import MERGE
+from .backends import hold
+from .shards import Shards
 
-Backend = Callable[[Tiles, Array, float, Candidates], Softmax]
-
-_WEAK = 1e-4  # a pair with less of either cell's overlap stays out of the preconditioner
-_DIFFUSE = 0.2  # a cell that loses more of its overlap that way gets it back on the diagonal
 _COARSEST = 24  # samples to a cell that a coarsened measure keeps
 _REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
-_QUANTILES_FROM = 20_000  # merged samples, at most
 _MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width 1
+_BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
 
 
-def auto_blur(measure: "SoftIntegrator", cells: Array) -> Array:
-    """The ε of ``eps="auto"`` for each number of cells, for a measure of the width 1.
+class SoftIntegrator:
+    """G measures, from their samples z = (x, −1) as (G, d + 1, M) and their weights (G, M).
 
-    It draws points inside C towards the barycentre by about ε over the variance. Above 3D neither
-    the spacing nor the cell size is small, however many samples there are, so ε needs a bound.
+    If G is not 1, each item of a batch has its own.
     """
-    root = -1 / measure.dimension
-    blur = 0.1 * measure.tiles.samples**root * cells**root
-    return blur if measure.dimension <= 3 else np.minimum(blur, _MOST_BLUR)
 
+    def __init__(
+        self, z: Tensor, weights: Tensor, shards: Shards, backend: str, tolerance: float,
+        memory: dict[str, Any],
+    ) -> None:  # fmt: skip
+        self.z, self.shards, self.dimension = z, shards, z.shape[1] - 1
+        weighted = z * weights[:, None]
+        moments, squares, counts = shards.sum(
+            weighted.sum(2), weighted.mul_(z)[:, :-1].sum((1, 2)), (weights > 0).sum(1).double()
+        )
+        self.total = -moments[:, -1:]
+        self.weights, self.barycentre = weights / self.total, moments[:, :-1] / self.total
+        variance = squares / self.total[:, 0] - self.barycentre.square().sum(1)
+        variance, self.count = shards.read(variance, counts)
+        self.spread = np.sqrt(np.where(variance <= 0, 1.0, variance))  # NaN for spoilt samples
+        self.reach = min(max(2 - math.log(tolerance), _REACHES[0]), _REACHES[1])
+        self.name, self.memory = backend, memory
+        self.which: Array | None = None
 
-def reach_for(tolerance: float) -> float:
-    """The ``reach`` that skips only what a tolerance can't see."""
-    return min(max(2 - math.log(tolerance), _REACHES[0]), _REACHES[1])
+    @cached_property
+    def backend(self) -> Any:
+        """The reductions."""
+        return hold(self.name, self.z, self.weights, self.reach, self.memory)
+
+    def measures_of(self, items: int) -> Array:
+        """Each item's measure."""
+        return np.arange(items) % len(self.z) if self.which is None else self.which
+
+    def of_item(self, item: int) -> "SoftIntegrator":
+        """For a batch that is only that item."""
+        _ = self.backend, self.histograms  # so that the copies share them
+        own = copy.copy(self)
+        own.which = np.array([item % len(self.z)])
+        return own
+
+    def auto_blur(self, cells: Array) -> Array:
+        """The ε of ``eps="auto"`` for items with so many cells.
+
+        It draws points inside C towards the barycentre by about ε over the variance. Above 3D
+        neither the spacing nor the cell size is small, however many samples there are.
+        """
+        blur = 0.1 * (self.count * cells) ** (-1 / self.dimension)
+        return blur if self.dimension <= 3 else np.minimum(blur, _MOST_BLUR)
+
+    def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
+        """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""
+        if self.shards.name or not self.backend.depth:
+            return np.zeros(len(which), np.int64)
+        spare = self.count[which] * np.minimum(spacing**self.dimension, 1 / (_COARSEST * cells))
+        levels = np.log(np.maximum(spare, 1)) / math.log(MERGE)
+        return np.minimum(levels.astype(np.int64), self.backend.depth)
+
+    @cached_property
+    def histograms(self) -> tuple[Tensor, Tensor]:
+        """Edges along each axis, and the mass below each: (G, d, bins + 1). They need no sort."""
+        places = (self.z[:, :-1] / _BULK).asinh_().mul_(self.weights[:, None] > 0)
+        ends = places.new_zeros(2, *places.shape[:2], 1)
+        if places.numel():
+            ends = torch.stack([-places.amin(2, keepdim=True), places.amax(2, keepdim=True)])
+        below, above = self.shards.most(ends)
+        step = (below + above).clamp_(min=1e-300) / _BINS
+        bins = places.add_(below).div_(step).clamp_(0, _BINS - 1).long().add_(1)
+        masses = places.new_zeros(*places.shape[:2], _BINS + 1)
+        (masses,) = self.shards.sum(
+            masses.scatter_add_(2, bins, self.weights[:, None].expand_as(bins))
+        )
+        edges = torch.arange(_BINS + 1, device=step.device) * step - below
+        return _BULK * edges.sinh_(), masses.cumsum(2)
+
+    def quantiles(self, shares: Tensor, which: Array) -> Tensor:
+        """The places (B, d, n) below which each axis has these shares of the mass, about."""
+        edges, masses = (table[send(which, table)] for table in self.histograms)
+        after = torch.searchsorted(masses, shares.contiguous()).clamp_(1, _BINS)
+        low, high = masses.gather(2, after - 1), masses.gather(2, after)
+        along = ((shares - low) / (high - low).clamp_(min=1e-300)).clamp_(0, 1)
+        return edges.gather(2, after - 1).lerp_(edges.gather(2, after), along)
+
+    def prices(self, cells: int, block: int) -> Array:
+        """Those of ``Backend``, alike on all ranks."""
+        prices = torch.tensor(self.backend.prices(cells, block), device="cpu")
+        return self.shards.most(prices * (self.z.shape[2] > 0)).numpy()
 
 
 class SoftCells:
     """Soft cells, with their derivatives in the affine functions and in the samples."""
 
-    def __init__(
-        self, tiles: Tiles, affine: Array, blur: float, softmax: Softmax, reach: float
-    ) -> None:
-        self.noise = blur * math.exp(-reach)  # the error in the value, beyond its rounding
-        self.tiles, self.affine, self.blur, self.softmax = tiles, affine, blur, softmax
-        self.value, self.moments = softmax.value, softmax.moments
+    def __init__(self, measure: SoftIntegrator, functions: Functions) -> None:
+        self.measure, self.functions, self.shards = measure, functions, measure.shards
+        self.softmax = measure.backend.softmax(functions)
 
-    def _thinned(self, diagonal: Array, pairs: Array, blocks: Array) -> tuple[Array, Array, Array]:
-        """Each strong pair once, and the diagonal that stands for the others."""
-        n, overlap = len(diagonal), diagonal[:, -1, -1]
-        merged = laplacian(n, pairs, blocks, np.ones(len(pairs)))
-        i, j = np.repeat(np.arange(n), np.diff(merged.starts)), merged.columns
-        weights = -merged.blocks[:, -1, -1]
-        kept = (i < j) & (weights > _WEAK * np.minimum(overlap[i], overlap[j]))
-        pairs, blocks = np.stack([i[kept], j[kept]], 1), -merged.blocks[kept]
-        listed = laplacian(n, pairs, blocks, np.ones(len(pairs)))
-        rest = diagonal - listed.blocks[listed.starts[:-1]]
-        rest[rest[:, -1, -1] <= _DIFFUSE * overlap] = 0
-        return pairs, blocks, rest
+    @cached_property
+    def blur(self) -> Tensor:
+        """(B, 1, 1)."""
+        return send(self.functions.blur[:, None, None], self.functions.affine)
 
-    def curvature(self, block: int) -> Curvature:
+    def integrals(self) -> tuple[Tensor, ...]:
+        """The integral of the soft maximum (B,), and the moments (B, N, d + 1)."""
+        return self.shards.sum(*self.softmax.integrals())
+
+    def overlaps(self, block: int, effort: Effort) -> Overlaps:
         """The Hessian in the last ``block`` columns: all d + 1, or the potentials alone."""
-        diagonal, pairs, blocks = self.softmax.overlaps()
-        if diagonal is not None:
-            pairs, blocks, rest = self._thinned(diagonal, pairs, blocks)
-            diagonal = rest[:, -block:, -block:] / self.blur
-        blocks = np.ascontiguousarray(blocks[:, -block:, -block:])
-        scales = np.full(len(pairs), 1 / self.blur)
-        if diagonal is None:
-            return Curvature(pairs, blocks, scales)
+        links, rest = self.softmax.overlaps(block, effort)
+        if links is None:
+            return Overlaps(None, *self.shards.sum(rest))
+        return Overlaps(*self.shards.sum(links, rest))
 
-        def curve(direction: Array) -> Array:
-            whole = np.zeros_like(self.affine)
-            whole[:, -block:] = direction
-            return np.ascontiguousarray(self.curve(whole)[:, -block:])
+    def curve(self, direction: Tensor) -> Tensor:
+        """The whole Hessian times a direction (B, N, d + 1)."""
+        return self.shards.sum(self.softmax.to_cells(None, (None, direction)))[0] / self.blur
 
-        return Curvature(pairs, blocks, scales, diagonal, curve)
+    def _samples(self) -> tuple[Tensor, ...]:
+        measure = self.measure
+        tables = measure.z, measure.weights[:, None], measure.total[:, None]
+        if len(measure.z) == 1:
+            return tables
+        return tuple(table[send(self.functions.which, table)] for table in tables)
 
-    def curve(self, direction: Array) -> Array:
-        """The whole Hessian times a direction of shape (N, d + 1)."""
-        return self.softmax.to_cells(None, (None, direction)) / self.blur
+    def pull_back(self, direction: Tensor, is_wanted: bool) -> tuple[Tensor, Tensor]:
+        """The gradient of ⟨direction, moments⟩ in the points (B, M, d) and the weights (B, M).
 
-    def pull_back(self, direction: Array) -> tuple[Array, Array]:
-        """The gradient of ⟨direction, moments⟩ in the samples' points (M, d) and weights (M,)."""
-        tiles = self.tiles
+        A rank that does not want it gets none, but the others need its part of their mean.
+        """
+        z, weights, total = self._samples()
         mean = self.softmax.to_samples(direction)
-        drift = self.softmax.to_samples(self.affine, (None, direction)) / self.blur
-        points = tiles.weights * (mean + drift)[:-1]
-        return tiles.restore(points).T, tiles.restore((mean * tiles.z).sum(0))
+        gains = (mean * z).sum(1, keepdim=True)
+        (level,) = self.shards.sum((gains * weights).sum(2, keepdim=True))
+        if not is_wanted:
+            return mean[:, :-1, :0].mT, gains[:, 0, :0]
+        drift = self.softmax.to_samples(self.functions.affine, (None, direction)) / self.blur
+        return (weights * (mean + drift))[:, :-1].mT, ((gains - level) / total)[:, 0]
 
-    def push_forward(self, points: Array, weights: Array) -> Array:
+    def push_forward(self, points: Tensor, gains: Tensor) -> Tensor:
         """The change in the moments for a change in the samples: the adjoint of ``pull_back``."""
-        tiles = self.tiles
-        moves = tiles.arrange(np.vstack([points.T, np.zeros(len(points))]))
-        direct = self.softmax.to_cells(tiles.weights * moves + tiles.arrange(weights) * tiles.z)
-        return direct + self.softmax.to_cells(None, (moves, self.affine)) / self.blur
-
-
-@dataclass
-class SoftIntegrator:
-    """The ``Integrator`` of samples. A cell further than ``reach`` × ε from winning is skipped."""
-
-    tiles: Tiles
-    barycentre: Array
-    spread: float
-    quantiles: Array
-    backend: Backend = NumbaSoftmax
-    reach: float = _REACHES[0]
-
-    smooth = True
-    fills_bounds = False
-    tie_distance = 0.0
-
-    def __post_init__(self) -> None:
-        self.dimension, self.bounds = len(self.barycentre), self.tiles.boxes[1]
-
-    @classmethod
-    def of_samples(cls, points: Array, weights: Array) -> "SoftIntegrator":
-        """Sort some samples into tiles."""
-        tiles = coarse = Tiles(points, weights / weights.sum())
-        while coarse.samples > _QUANTILES_FROM:
-            coarse = coarse.coarser
-        quantiles = []
-        for axis in coarse.z[:-1]:
-            order = np.argsort(axis)
-            below = np.cumsum(coarse.weights[order]) - coarse.weights[order] / 2
-            quantiles.append(np.interp(np.linspace(0, 1, 65), below, axis[order]))
-        barycentre = tiles.weighted[:-1].sum(1)
-        offsets = tiles.z[:-1] - barycentre[:, None]
-        spread = math.sqrt(np.einsum("s,as,as->", tiles.weights, offsets, offsets))
-        return cls(tiles, barycentre, spread or 1.0, np.array(quantiles))
-
-    def cells(
-        self, affine: Array, blur: float, volumes: Array, least: Array | None = None
-    ) -> SoftCells | None:
-        """Integrate over the cells, or return None if one has less than its ``least`` mass."""
-        slack = blur * (self.reach + np.log(volumes.max() / volumes))  # small cells may never win
-        softmax = self.backend(self.tiles, affine, blur, self.tiles.candidates(affine, slack))
-        if least is not None and not heavy_enough(softmax.moments, least):
-            return None
-        return SoftCells(self.tiles, affine, blur, softmax, self.reach)
-
-    def coarsened(self, spacing: float, cells: int) -> "SoftIntegrator":
-        """A cheaper measure that is as good where nothing finer than ``spacing`` matters."""
-        tiles = self.tiles
-        while tiles.samples / MERGE >= max(spacing**-self.dimension, _COARSEST * cells, 1024):
-            tiles = tiles.coarser
-        return self if tiles is self.tiles else replace(self, tiles=tiles)
+        z, weights, total = self._samples()
+        moves = torch.nn.functional.pad(points, (0, 1)).mT
+        (gained,) = self.shards.sum(gains.sum(1)[:, None, None])
+        shares = (gains[:, None] - weights * gained) / total
+        direct = self.softmax.to_cells(weights * moves + shares * z)
+        drift = self.softmax.to_cells(None, (moves, self.functions.affine)) / self.blur
+        return self.shards.sum(direct + drift)[0]

@@ -14,7 +14,7 @@ from .arrays import Archive
 from .labels import Array
 
 VERSION = 1
-# Each field's kind of number, and its shape in rows N and dimensions d.
+# Each field's kind of number, and its shape in rows N, dimensions d and k = d + 1.
 _FIELDS = {
     "generators": ("f", "Nd"),
     "volumes": ("f", "N"),
@@ -29,7 +29,10 @@ _FIELDS = {
     "shares": ("f", "N"),
     "measure": ("U", ""),
     "ids": ("U", "N"),
+    "eps": ("f", ""),
+    "logits": ("f", "Nk"),
 }
+_OPTIONAL = "ids", "eps", "logits"
 
 
 def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
@@ -48,8 +51,11 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
                 f"the file has format version {version}, and this release reads up to {VERSION}: "
                 "upgrade torchlag"
             )
-        arrays = {n: archive.array(n) for n in _FIELDS if n != "ids" or n in archive.headers}
+        arrays = {
+            n: archive.array(n) for n in _FIELDS if n not in _OPTIONAL or n in archive.headers
+        }
         sizes = dict(zip("Nd", arrays["generators"].shape, strict=False))
+        sizes["k"] = sizes.get("d", 0) + 1
         for name, array in arrays.items():
             kind, axes = _FIELDS[name]
             if array.dtype.kind != kind or array.shape != tuple(sizes.get(a) for a in axes):

@@ -1,16 +1,18 @@
 """What all measures share as modules, and what the rest of the package may ask of one."""
 
-from collections import deque
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..arguments import widen
+from ..arguments import has_float64, widen
 from ..integrators.exact import ExactIntegrator
-from ..integrators.soft import SoftIntegrator
+from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
 
 
@@ -27,7 +29,8 @@ class KeepsPrecision(nn.Module):
         elif value is None or value.requires_grad:
             self.register_buffer(name, value)
         else:
-            self.register_buffer(name, widen(value).clone())
+            wide = widen(value)
+            self.register_buffer(name, wide.clone() if wide is value else wide)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         buffers, self._buffers = self._buffers, {}
@@ -35,7 +38,7 @@ class KeepsPrecision(nn.Module):
             for name, buffer in buffers.items():
                 if buffer is not None and buffer.dtype == torch.float64:
                     probe = fn(buffer.new_empty(0, dtype=torch.float32))
-                    moved = buffer if probe.device.type == "mps" else fn(buffer)
+                    moved = fn(buffer) if has_float64(probe.device) else buffer
                     buffers[name] = moved if moved.dtype == torch.float64 else widen(buffer, probe)
                 elif buffer is not None:
                     buffers[name] = fn(buffer)
@@ -48,12 +51,16 @@ _KINDS: dict[str, type["Measure"]] = {}
 
 
 class Measure(KeepsPrecision):
-    """A measure that cells divide: a domain or ``Samples``."""
+    """A measure that cells divide: a domain or ``Samples``.
+
+    A ``Box`` or ``Samples`` may be a batch of measures, whose shape is that of ``width``.
+    """
 
     # Each kind describes itself here and in the private methods, and nothing else switches on it.
     _kind: ClassVar[str]  # its name in files and operators
     _fields: ClassVar[tuple[str, ...]]  # the tensors that define it
     _extras: ClassVar[tuple[str, ...]] = ()  # what else a file must hold
+    _group = ""  # the name of the process group that shares it, if any
     dimension: int
     width: Tensor  # √(12 × the variance, averaged over the axes)
 
@@ -64,7 +71,7 @@ class Measure(KeepsPrecision):
 
     @property
     def barycentre(self) -> Tensor:
-        """The mean point, (d,)."""
+        """The mean point, (..., d)."""
         raise NotImplementedError
 
     @property
@@ -74,7 +81,7 @@ class Measure(KeepsPrecision):
 
     @property
     def bounds(self) -> Tensor:
-        """The lower and the upper corner of the bounding box, (2, d)."""
+        """The lower and the upper corner of the bounding box, (..., 2, d)."""
         raise NotImplementedError
 
     def _tensors(self) -> tuple[Tensor, ...]:
@@ -82,8 +89,12 @@ class Measure(KeepsPrecision):
         return tuple(getattr(self, name) for name in self._fields)
 
     @classmethod
-    def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator | SoftIntegrator:
-        """What a solver sees of a measure with these fields, in a frame."""
+    def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
+        """What a solver sees of a domain with these fields, in a frame."""
+        raise NotImplementedError
+
+    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Measure":
+        """Some items of a batch. ``pick`` takes them from a tensor with so many axes of its own."""
         raise NotImplementedError
 
     def _saved(self) -> dict[str, Tensor]:
@@ -101,7 +112,7 @@ class Description(NamedTuple):
 
     kind: str
     tensors: tuple[Tensor, ...]
-    frame: Tensor  # (d + 1,): the origin and the unit of length that a solve works in
+    frame: Tensor  # (..., d + 1): the origin and the unit of length that a solve works in
 
 
 def kind_of(measure: Measure) -> str:
@@ -111,27 +122,58 @@ def kind_of(measure: Measure) -> str:
 
 def describe(measure: Measure) -> Description:
     """What ``integrator`` needs."""
-    frame = torch.cat([measure.barycentre.detach(), measure.width.reshape(1)])
+    frame = torch.cat([measure.barycentre.detach(), measure.width[..., None]], -1)
     return Description(measure._kind, measure._tensors(), frame)
 
 
-_recent: deque[tuple[str, list[Array], ExactIntegrator | SoftIntegrator]] = deque(maxlen=4)
+def group_of(measure: Measure) -> str:
+    """The name of the process group that shares it, or nothing."""
+    return measure._group
+
+
+def together(measure: Any, subject: str = "") -> AbstractContextManager[None]:
+    """A stretch of a call. If it raises on one rank that shares a measure, it does on all."""
+    if isinstance(measure, Measure) and measure._group:
+        return Shards(measure._group, measure.width.device).together(subject)
+    return nullcontext()
+
+
+def items_of(measure: Measure, batch: Sequence[int], chosen: Tensor) -> Measure:
+    """The measure of some items of a call's batch, which are counted as if it were flat."""
+
+    def pick(tensor: Tensor, axes: int) -> Tensor:
+        whole = tensor.expand(*batch, *tensor.shape[tensor.ndim - axes :])
+        return whole[torch.unravel_index(chosen.to(tensor.device), tuple(batch))]
+
+    return measure._picked(pick) if measure.width.ndim else measure
+
+
+_kept: WeakKeyDictionary[torch.UntypedStorage, dict[str, Any]] = WeakKeyDictionary()
+
+
+def kept_with(tensor: Tensor) -> dict[str, Any]:
+    """A place for what was worked out from a tensor, which is freed with it.
+
+    An optimiser or a load may have changed the tensor since, so a reader must check what it finds.
+    """
+    return _kept.setdefault(tensor.untyped_storage(), {})
 
 
 def integrator(
-    kind: str, frame: Tensor, tensors: Sequence[Tensor]
-) -> ExactIntegrator | SoftIntegrator:
-    """A measure's sorted tiles or convex pieces, looked up by its tensors' content.
-
-    Unlike state on the module, that stays right after an optimiser step, a copy or a load.
-    """
+    kind: str, frame: Tensor, tensors: Sequence[Tensor], batch: Sequence[int] = ()
+) -> ExactIntegrator:
+    """A domain's convex pieces. A batch of domains gets one for each item of the call's."""
     arrays = [tensor.detach().cpu().numpy() for tensor in (frame, *tensors)]
-    for known_kind, known, found in tuple(_recent):
-        if known_kind == kind and all(map(np.array_equal, known, arrays)):
-            return found
-    built = _KINDS[kind]._integrator(*arrays)
-    _recent.appendleft((kind, [array.copy() for array in arrays], built))
-    return built
+    if frame.ndim > 1 and math.prod(batch):
+        arrays = [
+            np.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1]) for x in arrays
+        ]
+    memory = kept_with(tensors[0])
+    known, found = memory.get(kind, (None, None))
+    if known is None or not all(map(np.array_equal, known, arrays)):
+        known = [array.copy() for array in arrays]
+        memory[kind] = known, (found := _KINDS[kind]._integrator(*known))
+    return found
 
 
 def saved_fields(measure: Measure) -> dict[str, Tensor]:

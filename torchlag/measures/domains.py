@@ -1,7 +1,7 @@
 """Domains: the measures whose cells are computed exactly."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..arguments import (
     as_masses,
     as_points,
     as_tensor,
+    common_batch,
     refuse_rows,
     widen,
 )
@@ -39,9 +40,9 @@ def _fixed(tensor: Tensor, name: str) -> Tensor:
 def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     """Work out what follows from a domain's buffers: when it is made, and after they are loaded."""
     total, barycentre, spread, bounds = domain._statistics()
-    if not (0 < total < math.inf and 1e-140 < spread < 1e140):
+    if not np.all((total > 0) & (total < math.inf) & (spread > 1e-140) & (spread < 1e140)):
         raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
-    domain.dimension, like = len(barycentre), getattr(domain, domain._fields[0])
+    domain.dimension, like = barycentre.shape[-1], getattr(domain, domain._fields[0])
     width = spread * math.sqrt(12 / domain.dimension)
     derived = {"_total": total, "_barycentre": barycentre, "width": width, "_bounds": bounds}
     for name, value in derived.items():
@@ -74,7 +75,7 @@ class Domain(Measure):
         shape = cls._simplices((fields[0] - frame[:-1]) / frame[-1], *fields[1:])
         return ExactIntegrator(shape.pieces(), *shape.statistics()[1:])
 
-    def _statistics(self) -> tuple[float, Array, float, Array]:
+    def _statistics(self) -> tuple[Any, Array, Any, Array]:
         shape = self._shape()
         if len(shape.simplices) == 0:
             raise ValueError(f"the {self._kind} is flat: no simplex has both size and density")
@@ -107,14 +108,15 @@ class Domain(Measure):
         points, weights = self._sample(
             as_count(count, "count", 2), as_choice(rule, "rule", RULES), as_count(seed, "seed", 0)
         )
-        samples = Samples(
-            self._total.new_tensor(points), self._total.new_tensor(weights) * self._total
-        )
+        total = self._total
+        samples = Samples(total.new_tensor(points), total.new_tensor(weights) * total[..., None])
         return drawn_from(samples, self._bounds)
 
 
 class Box(Domain):
     """The box between two corners. It has exact cells up to 3D, and samples in any dimension.
+
+    Corners (..., d) give each item of a batch its own box.
 
     >>> float(Box([0, 0], [2, 3]).total)
     6.0
@@ -128,11 +130,13 @@ class Box(Domain):
         super().__init__()
         low = torch.atleast_1d(_fixed(as_floats(lower, "lower"), "lower"))
         high = torch.atleast_1d(_fixed(as_floats(upper, "upper"), "upper")).to(low.device)
-        if low.ndim != 1 or low.shape != high.shape or len(low) == 0:
+        if low.shape[-1] != high.shape[-1] or low.numel() * high.numel() == 0:
             raise ValueError(
-                "lower and upper must both have the shape (d,), "
+                "lower and upper must both have the shape (d,) or (..., d), "
                 f"but have {tuple(low.shape)} and {tuple(high.shape)}"
             )
+        batch = common_batch(lower=low.shape[:-1], upper=high.shape[:-1])
+        low, high = (corner.expand(*batch, -1).contiguous() for corner in (low, high))
         for name, corner in (("lower", low), ("upper", high)):
             refuse_rows(~corner.isfinite(), f"{name} must be finite, but has NaN or infinity")
         refuse_rows(high <= low, "the box is empty: upper must exceed lower, but does not")
@@ -140,17 +144,37 @@ class Box(Domain):
 
     @classmethod
     def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
-        return ExactIntegrator.of_box((np.stack(fields) - frame[:-1]) / frame[-1])
+        bounds = (np.stack(fields, -2) - frame[..., None, :-1]) / frame[..., None, -1:]
+        return ExactIntegrator.of_box(
+            bounds.reshape(-1, *bounds.shape[-2:]) if frame.ndim > 1 else bounds
+        )
 
-    def _statistics(self) -> tuple[float, Array, float, Array]:
-        bounds = np.array([self.lower.tolist(), self.upper.tolist()])
-        sides = (bounds[1] - bounds[0]).tolist()
-        return math.prod(sides), bounds.mean(0), math.hypot(*sides) / math.sqrt(12), bounds
+    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Box":
+        return Box(pick(self.lower, 1), pick(self.upper, 1))
+
+    def _statistics(self) -> tuple[Any, Array, Any, Array]:
+        bounds = np.stack([self.lower.tolist(), self.upper.tolist()], -2)
+        with np.errstate(over="ignore"):
+            sides = bounds[..., 1, :] - bounds[..., 0, :]
+            return (
+                sides.prod(-1),
+                bounds.mean(-2),
+                np.hypot.reduce(sides, -1) / math.sqrt(12),
+                bounds,
+            )
 
     def _sample(self, count: int, rule: str, seed: int) -> tuple[Array, Array]:
-        return sample_box(self._bounds.cpu().numpy(), count, rule, seed)
+        """In a batch, weightless copies fill up the boxes that a rule gives fewer."""
+        batch, bounds = self.width.shape, self._bounds.cpu().numpy()
+        drawn = [sample_box(bounds[item], count, rule, seed) for item in np.ndindex(*batch)]
+        most = max(len(weights) for _, weights in drawn)
+        points = [np.pad(x, ((0, most - len(x)), (0, 0)), "edge") for x, _ in drawn]
+        weights = [np.pad(w, (0, most - len(w))) for _, w in drawn]
+        return np.reshape(points, (*batch, most, -1)), np.reshape(weights, (*batch, most))
 
     def extra_repr(self) -> str:
+        if self.width.ndim:
+            return f"batch={tuple(self.width.shape)}, dimension={self.dimension}"
         return f"lower={self.lower.tolist()}, upper={self.upper.tolist()}"
 
 

@@ -1,25 +1,72 @@
 """Weighted samples as a measure."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_floats, as_masses, as_points, widen
+from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refuse_rows, widen
+from ..integrators.backends import choose
+from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
-from ..kernels.runtime.jit import Array
-from .base import Measure
+from .base import Measure, kept_with
+from .images import pixels_of
+
+_NO_MASS = "weights is all zero{}, so the measure has no mass"
+
+
+def _check(points: Tensor, weights: Tensor, whose: str = "") -> None:
+    """Refuse what no sample may be. Sound ones cost two sums and one read."""
+    if points.is_meta or weights.numel() == 0:
+        return
+    points, weights = points.detach(), weights.detach()
+    if not ((points.sum() + weights.sum()).isfinite() & (weights.min() >= 0)):
+        finite = "must be finite, but has NaN or infinity"
+        refuse_rows(~points.isfinite().all(-1), f"{whose}points {finite}")
+        refuse_rows(~weights.isfinite(), f"{whose}weights {finite}")
+        refuse_rows(weights < 0, f"{whose}weights must not be negative, but is")
+
+
+def _as_samples(
+    points: TensorLike, weights: TensorLike | None, shards: Shards
+) -> tuple[Tensor, Tensor]:
+    points = as_floats(points, "points")
+    if points.ndim < 2 or 0 in points.shape[:-2] + points.shape[-1 if shards.name else -2 :]:
+        raise ValueError(
+            "points must have the shape (count, d) or (..., count, d) with at least one row, "
+            f"but has {tuple(points.shape)}"
+        )
+    count = points.shape[-2]
+    (whole,) = shards.sum(torch.tensor(count, device="cpu"))
+    if weights is None:
+        weights = torch.full_like(
+            widen(points.detach()[(0,) * (points.ndim - 2)][:, 0]), 1 / max(int(whole), 1)
+        )
+    weights = as_floats(weights, "weights")
+    if weights.shape[-1:] != (count,) or 0 in weights.shape[:-1]:
+        raise ValueError(
+            f"weights must have the shape ({count},) or (..., {count}), one for each point, "
+            f"but has {tuple(weights.shape)}"
+        )
+    common_batch(points=points.shape[:-2], weights=weights.shape[:-1])
+    _check(points, widen(weights, points) if weights.device != points.device else weights)
+    return points, weights
 
 
 class Samples(Measure):
-    """Points (M, d) with weights (M,), in any dimension. Without weights, each has 1/M.
+    """Points (..., M, d) with weights (..., M), in any dimension. Without weights, each has 1/M.
 
-    Pass an ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one.
-    ``width``, which sets the automatic ``eps``, is fixed here and does not follow the points. A
-    solve warns once it is off by more than a factor of two.
+    Leading dimensions broadcast, and give each item of a batch its own measure. Pass an
+    ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one. ``width``, which
+    sets the automatic ``eps``, is fixed here and does not follow the points. A solve warns once it
+    is off by more than a factor of two.
+
+    With a ``torch.distributed`` process ``group``, these are this rank's share of one measure, and
+    M may differ from rank to rank, or be 0. All its ranks must then make each call together.
 
     >>> Samples([[0.0], [1.0]], [1.0, 3.0]).barycentre
     tensor([0.7500], dtype=torch.float64)
@@ -31,60 +78,90 @@ class Samples(Measure):
     # The box that the samples came from, and their width then. No state_dict holds these, so they
     # are not buffers, which ``to_empty`` would wipe.
     _source_bounds: Tensor | None = None
-    _source_width = 0.0
+    _source_width: float | Tensor = 0.0
 
-    def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
+    def __init__(
+        self, points: TensorLike, weights: TensorLike | None = None, *, group: Any = None
+    ) -> None:
         super().__init__()
-        points = as_points(points, "points")
-        count, self.dimension = points.shape
-        if weights is None:
-            weights = torch.full_like(widen(points.detach()[:, 0]), 1 / count)
-        weights = as_masses(weights, "weights", count, "point")
-        self._keep("points", points)
-        self._keep("weights", weights)
-        points, weights = (tensor.detach() for tensor in self._tensors())
-        squares = (points - self.barycentre.detach()).square().mean(1)
-        width = (12 * (weights * squares).sum() / weights.sum()).sqrt()
-        if not 1e-140 < width < 1e140:
-            raise ValueError(
-                f"points must spread out, but their width is {float(width):g}: "
-                "give at least two different points with weight"
+        self._group = name_of(group)
+        shards = Shards(self._group, points.device if isinstance(points, Tensor) else None)
+        with shards.together("samples"):
+            points, weights = _as_samples(points, weights, shards)
+            self.dimension = points.shape[-1]
+            self._keep("points", points)
+            self._keep("weights", weights)
+            self.register_buffer("width", self._width(shards))
+        if self._group:
+            self._hide()
+            if isinstance(points, nn.Parameter) or isinstance(weights, nn.Parameter):
+                warnings.warn(
+                    "a rank's share is left out of parameters(), so that DDP neither overwrites "
+                    "nor averages it: give it to the optimiser yourself. A plain tensor that "
+                    "requires a gradient does the same without this warning",
+                    stacklevel=2,
+                )
+
+    @torch.no_grad()
+    def _width(self, shards: Shards) -> Tensor:
+        points, weights = self._tensors()
+        if shards.name:  # no rank can tell the bounds by itself later
+            ends = points.new_full((*points.shape[:-2], 2, self.dimension), -math.inf)
+            if points.numel():
+                ends = torch.stack([-points.amin(-2), points.amax(-2)], -2)
+            self._source_bounds = (shards.most(ends) * ends.new_tensor([[-1], [1]])).cpu()
+        refuse_items((total := self.total) == 0, _NO_MASS)
+        squares = (points - self.barycentre[..., None, :]).square_().mean(-1)
+        width = (12 * shards.sum((weights * squares).sum(-1))[0] / total).sqrt()
+        if not width.is_meta and (bad := ~((width > 1e-140) & (width < 1e140))).any():
+            refuse_items(
+                bad,
+                f"points must spread out, but their width is {float(width[bad][0]):g}{{}}: "
+                "give at least two different points with weight",
             )
-        self.register_buffer("width", width)
+        return width
 
     @classmethod
-    def from_image(cls, density: TensorLike, box: Any = None) -> "Samples":
+    def from_image(
+        cls, density: TensorLike, box: Any = None, *, dimension: int | None = None
+    ) -> "Samples":
         """One sample at the centre of each non-zero pixel or voxel of an image ``[z,] y, x``.
 
         ``box`` is the image's extent, a ``Box`` or ``(lower, upper)``; by default a pixel has the
-        side 1. A sample's weight is its density times the pixel's size.
+        side 1. A sample's weight is its density times the pixel's size. With a ``dimension``, the
+        axes before the last so many are a batch, and every pixel is a sample.
 
         >>> Samples.from_image([[0, 1, 1], [0, 0, 0]]).points.tolist()
         [[1.5, 0.5], [2.5, 0.5]]
         """
-        image = widen(as_floats(density, "density"))
-        if image.ndim == 0 or image.numel() == 0:
-            raise ValueError(f"density must be an image, but has the shape {tuple(image.shape)}")
-        for bad, rule in ((~image.isfinite(), "be finite"), (image < 0, "not be negative")):
-            if bad.any():
-                raise ValueError(f"density must {rule}, as at {tuple(bad.nonzero()[0].tolist())}")
-        if not image.any():
-            raise ValueError("density is all zero, so the measure has no mass")
-        counts = image.new_tensor(image.shape[::-1])
-        if box is None:
-            box = [np.zeros(image.ndim), image.shape[::-1]]
-        bounds = widen(box.bounds if isinstance(box, Measure) else as_floats(box, "box"), image)
-        if (
-            bounds.shape != (2, image.ndim)
-            or not (bounds.isfinite() & (bounds[0] < bounds[1])).all()
-        ):
-            raise ValueError(
-                f"box must be a Box or (lower, upper), finite and not empty, in the image's "
-                f"{image.ndim} dimensions, but is {bounds.tolist()}"
-            )
-        spacing, inside = (bounds[1] - bounds[0]) / counts, image != 0
-        points = bounds[0] + (inside.nonzero().flip(1).to(torch.float64) + 0.5) * spacing
-        return drawn_from(cls(points, image[inside] * spacing.prod()), bounds)
+        points, weights, bounds = pixels_of(density, box, dimension)
+        return drawn_from(cls(points, weights), bounds)
+
+    def _hide(self) -> None:
+        """Make a share's tensors plain attributes, which DDP does not see."""
+        for table in (self._parameters, self._buffers):
+            vars(self).update(table)
+            table.clear()
+
+    @contextmanager
+    def _shown(self) -> Iterator[None]:
+        """Undo that for a while, so that they are moved, saved and loaded as any others."""
+        for name in (*self._fields, *self._extras) if self._group else ():
+            own = vars(self).pop(name)
+            (self._parameters if isinstance(own, nn.Parameter) else self._buffers)[name] = own
+        try:
+            yield
+        finally:
+            if self._group:
+                self._hide()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        with self._shown():
+            return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        with self._shown():
+            super()._save_to_state_dict(*arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -94,46 +171,60 @@ class Samples(Measure):
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         """Forget the box if the loaded samples are not from it."""
-        super()._load_from_state_dict(*arguments)
-        if self._source_bounds is not None and not self.points.is_meta:
-            points = self.points.detach().cpu()
-            lower, upper = self._source_bounds.to(points)
-            alike = math.isclose(float(self.width), self._source_width, rel_tol=0.2)
-            if not (alike and ((lower <= points) & (points <= upper)).all()):
+        with self._shown():
+            super()._load_from_state_dict(*arguments)
+        if self._source_bounds is not None and not self.points.is_meta and not self._group:
+            points, width = self.points.detach().cpu(), self.width.cpu()
+            lower, upper = self._source_bounds.to(points)[..., None, :].unbind(-3)
+            alike = (width - self._source_width).abs() <= 0.2 * width.clamp(min=self._source_width)
+            if not (alike.all() and ((lower <= points) & (points <= upper)).all()):
                 self._source_bounds = None
+
+    def _summed(self, tensor: Tensor) -> Tensor:
+        return summed(tensor, Shards(self._group, tensor.device)) if self._group else tensor
 
     @property
     def barycentre(self) -> Tensor:
         points, weights = self._tensors()
-        corner = points[0].detach()
-        return corner + weights @ (points - corner) / weights.sum()
+        corner = (self._box(points) if self._group else points.detach())[..., :1, :]
+        moment = self._summed(weights[..., None, :] @ (points - corner))
+        return (corner + moment / self._summed(weights.sum(-1))[..., None, None])[..., 0, :]
 
     @property
     def total(self) -> Tensor:
-        return widen(self.weights).sum()
+        total = self._summed(widen(self.weights, self.points).sum(-1))
+        return total.expand(common_batch(points=self.points.shape[:-2], weights=total.shape))
+
+    def _box(self, points: Tensor) -> Tensor:
+        if self._source_bounds is not None:
+            return widen(self._source_bounds, points)
+        return widen(torch.stack(points.detach().aminmax(dim=-2), -2))
 
     @property
     def bounds(self) -> Tensor:
         """The box that the samples were drawn from, if it is known; or else the one round them."""
-        if self._source_bounds is not None:
-            return widen(self._source_bounds, self.points)
-        points = widen(self.points.detach())
-        return torch.stack([points.amin(0), points.amax(0)])
+        return self._box(self.points).expand(*self.width.shape, 2, -1)
 
     def _tensors(self) -> tuple[Tensor, ...]:
         points = widen(self.points)
         return points, widen(self.weights, points)
 
-    @classmethod
-    def _integrator(cls, frame: Array, *fields: Array) -> SoftIntegrator:
-        points, weights = fields
-        if np.isfinite(frame).all():  # if not, the fault is in the samples: let it be named there
-            points = (points - frame[:-1]) / frame[-1]
-        as_points(points, "the samples' points")  # training may have spoilt them since
-        as_masses(weights, "the samples' weights", len(points), "point")
-        return SoftIntegrator.of_samples(points, weights)
+    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Samples":
+        some = Samples.__new__(Samples)  # with nothing to check, and no other rank to ask
+        Measure.__init__(some)
+        some.dimension, some._group = self.dimension, self._group
+        for name, axes in (("points", 2), ("weights", 1), ("width", 0)):
+            some.register_buffer(name, pick(getattr(self, name), axes))
+        if self._group:
+            some._hide()
+        return drawn_from(some, None if self._source_bounds is None else pick(self.bounds, 2))
 
     def _saved(self) -> dict[str, Tensor]:
+        if self._group:
+            raise ValueError(
+                "an .npz file holds the whole measure, and this rank has only a share of it: "
+                "save the seeds and weights as .csv"
+            )
         bounds = self._source_bounds
         return super()._saved() | ({} if bounds is None else {"bounds": bounds})
 
@@ -144,11 +235,43 @@ class Samples(Measure):
         return drawn_from(samples, saved.get("bounds"))
 
     def extra_repr(self) -> str:
-        return f"count={len(self.points)}, dimension={self.dimension}"
+        batch = f"batch={tuple(self.width.shape)}, " * (self.width.ndim > 0)
+        return f"{batch}count={self.points.shape[-2]}, dimension={self.dimension}"
 
 
 def drawn_from(samples: Samples, bounds: Tensor | None) -> Samples:
-    """Take note of the box (2, d) that some samples came from."""
+    """Take note of the box (..., 2, d) that some samples came from."""
     samples._source_bounds = None if bounds is None else bounds.detach().cpu().clone()
-    samples._source_width = float(samples.width)
+    samples._source_width = samples.width.cpu().clone()
     return samples
+
+
+def count_of(samples: Samples) -> Tensor:
+    """How many have weight, on all ranks."""
+    return samples._summed((samples.weights > 0).sum(-1))
+
+
+def soft_integrator(
+    frame: Tensor, points: Tensor, weights: Tensor, batch: Sequence[int], shards: Shards,
+    backend: str, tolerance: float, cells: int,
+) -> SoftIntegrator:  # fmt: skip
+    """Samples in their frame. A batch of measures gets one for each item of the call's."""
+    _check(points, weights, "the samples' ")  # training may have spoilt them since they were made
+    count, d = points.shape[-2:]
+    shape = tuple(batch) if frame[..., 0].numel() > 1 and math.prod(batch) else frame.shape[:-1]
+    backend = choose(backend, points.device, d, cells, count)
+    z = points.new_full((*shape, d + 1, count), -1.0)
+    torch.sub(points.mT.expand(*shape, d, count), frame[..., :-1, None], out=z[..., :-1, :])
+    z[..., :-1, :] /= frame[..., -1:, None]
+    home, measures = "cpu" if backend == "numba" else z.device, math.prod(shape)
+    found = SoftIntegrator(
+        z.view(measures, d + 1, count).to(home),
+        weights.expand(*shape, count).reshape(measures, count).to(home),
+        shards,
+        backend,
+        tolerance,
+        kept_with(points),
+    )
+    if not found.count.all():
+        refuse_items(torch.from_numpy(found.count == 0).view(shape), f"the samples' {_NO_MASS}")
+    return found

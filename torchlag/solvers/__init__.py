@@ -1,1 +1,1 @@
-"""Solvers. They work on host arrays in the measure's frame, and see it as an ``Integrator``."""
+"""Solvers. They work in the measure's frame, and see it through an integrator."""

@@ -1,4 +1,7 @@
-"""The solvers' constants, each with its reason. ``benchmarks/stress.py`` judges any change."""
+"""The solvers' constants, each with its reason. ``benchmarks/stress.py`` judges any change.
+
+Those that only the path on samples has are in ``blur/constants.py``.
+"""
 
 import sys
 
@@ -21,7 +24,6 @@ BATCH_GRAIN = 3000  # rows × steps × cost that make a thread worth waking: abo
 USUAL_STEPS = 10, 2  # in a solve, and what a derivative costs
 CELL_COSTS = 1, 2, 8  # of a cell's step in 1, 2 and 3 dimensions, over that of a row that is tied
 HUDDLE = 3  # times a row's tie distance: points with a finer spacing chain into one tie
-SOFT_GRAIN = 10_000  # samples × rows, below which threads mostly wait for each other's Python
 SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
 KEPT = 10_000  # rows × d²: work space for more, over 10 MB, is freed after the solve
 TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
@@ -111,33 +113,6 @@ SMOOTHING = 0.7  # the damping of the Jacobi step that smooths the interpolation
 COARSER = 0.9  # a level with more of the rows than this is not worth making
 DERIVATIVE_SOLVE = 1e-11, 1e-5  # the bounds on the tolerance of a derivative's solve
 DERIVATIVE_RESIDUAL = 1e-3  # with more left, the derivative is refused
-LONE_DAMPING = 1e-11  # of a cell's volume: the curvature of one that shares no sample
-
-# The path on samples.
-FIRST_EPS = 0.5  # times scale × (cell size)²: a blur over about a cell
-EARLIEST = 0.01  # the least scale at which a fit starts
-SOFT_START_MASS = 0.3, 0.01  # of its target: what a warm start must give a cell, and a cold one
-SOFTER = 5, 4  # what each multiplies ε by if it does not
-SOFT_LIGHTEST = 3  # how much too light a warm cell may be
-RECENT = 0.5  # of a cell size: a warm start that misses the centroids by more is of no use
-SHARPEST_START = 0.02  # of the first ε: harder cells than these are no use to a later solve
-EPS_RATE, EPS_RATES = 0.3, (0.2, 0.7)  # what the first level multiplies ε by, and the bounds
-EPS_HASTE = 1.2, 1.0, 1.0, 0.7  # the power of that rate after a level of 1, 2, 3 or more steps
-LAST_LEVEL = 1.3  # a level that would end nearer than this to the last ε goes all the way
-LOWERING_MASS = (0.5,) * 4 + (1e-3,) * 4  # what each try at the next level must leave a cell
-LEAST_BLUR = 1e-11  # times the scale: the least ε at which the shares are sound
-VALUE_BLUR = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
-FINEST_SOFT_GOAL = 1000 * EPSILON  # of the scale: the rounding in a sum over samples
-BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
-SOFT_CENTRED = 0.1  # the error in the masses at which the next level may begin,
-SOFT_DECREMENT = 0.002, 1e-6  # and the decrement over ε: of the mass that cells share, and of all
-SOFT_SOLVE = 1e-4, 0.01  # the bounds on the tolerance of an iterative solve
-SOFT_CLOSEST = 0.1  # the least share of a slack that a step must leave
-DAMPING = 0.1  # of a cell's error in mass: it bounds the step of one that shares no sample
-BALANCED = 0.7, 1.5  # masses within these factors need no Sinkhorn update
-BALANCEABLE = 1e-4  # of its least mass: a lighter cell is too far off for one
-QUADRATIC = 100  # times the goal: a step this short may leave less than the goal behind,
-SMALL_LOGITS = 0.03  # if it changes the logits by less than this
 
 # The paper's solvers.
 NEWTON_STEPS, PAPER_STEPS = 500, 10_000  # the default max_iter of Newton's method, and theirs

@@ -10,24 +10,24 @@ symmetric. In transport only the φ rows hold, and dY is given. Tied rows share 
 dW; each row's own x and v enter that cell's R, which is how equal points keep their own gradients.
 
 Both modes ask the same of a measure. For a load a and a shift b, they need u = H⁻¹(a + G′b), and
-then b − u and its image under G′.
+then b − u and its image under G′. The kernels here are for exact cells.
 """
 
 import math
 
+from ..integrators.clipper import set_box
 from ..kernels.cells.groups import average
 from ..kernels.linear.vectors import clear, copy, pair_along
 from ..kernels.runtime.jit import Array, draw, helper, inline, kernel
 from ..kernels.runtime.structs import Struct, floats, ints, serve
-from .item import Terms
+from .item import Terms, take_box
 from .progress import Progress, note_work
 from .response import Response
 from .rows import Rows, take_rows
-from .start import generator_scale, spread_of
 
 
 class Solved(Struct):
-    """A batch of problems, and where ``Solutions`` says to linearise them."""
+    """A batch of problems, and where ``At`` says to linearise them."""
 
     d: int
     items: int
@@ -41,7 +41,6 @@ class Solved(Struct):
     pairs = ints("items width 2")
     mu = floats("items")
     blur = floats("items")
-    wanted = ints("items")  # the items to differentiate
     residuals = floats("items")  # what their linear solves reached
 
 
@@ -65,6 +64,9 @@ class Linearization(Struct):
 @helper
 def _linearize(state: Linearization, solved: Solved, item: int) -> None:
     rows, response, owners, d = state.rows, state.response, state.rows.owners, state.d
+    take_box(state.terms, item)
+    if state.terms.count > 0:
+        set_box(response.clipper, state.terms.bounds)
     take_rows(rows, state.terms, solved.points[item], solved.volumes[item])
     owners.n, places, count = rows.n, rows.places, 0
     for i in range(rows.n):
@@ -74,10 +76,7 @@ def _linearize(state: Linearization, solved: Solved, item: int) -> None:
     labels, affine, anchors = owners.labels, response.cells.affine, state.anchors
     average(owners, rows.volumes, rows.points, anchors)
     copy(owners.masses[:count], response.volumes)
-    response.item, response.cells.blur = item, solved.blur[item]
-    response.scale = generator_scale(
-        state.terms, spread_of(anchors, response.volumes) / state.terms.spread
-    )
+    response.cells.blur = solved.blur[item]
     for i in range(rows.n):
         copy(solved.affine[item, places[i]], affine[labels[i]])
         copy(solved.anchors[item, places[i]], anchors[labels[i]])
@@ -126,14 +125,12 @@ def _by_volume(state: Linearization, i: int, a: int) -> float:
 @helper
 def _next_item(state: Linearization, solved: Solved, tickets: Array) -> int:
     """Linearise an item that no other thread has taken. Returns −1 if none is left."""
-    while True:
-        item = draw(tickets)
-        if item >= solved.items:
-            return -1
-        if solved.wanted[item]:
-            _linearize(state, solved, item)
-            note_work(state.progress, state.n)
-            return item
+    item = draw(tickets)
+    if item >= solved.items:
+        return -1
+    _linearize(state, solved, item)
+    note_work(state.progress, state.n)
+    return item
 
 
 @kernel

@@ -1,12 +1,14 @@
 """One item of a batch as a path sees it: in cells, some of which stand for several rows."""
 
 from ..kernels.cells.groups import Groups
+from ..kernels.linear.vectors import copy
+from ..kernels.runtime.jit import helper
 from ..kernels.runtime.structs import Service, Struct, floats, ints
 from .progress import Progress
 
 
 class Terms(Struct):
-    """What the items share: the ``Task``, the settings, and the outline of the ``Integrator``."""
+    """What the items share: the ``Task``, the settings, and the outline of the domain."""
 
     d: int
     moves: bool
@@ -14,14 +16,24 @@ class Terms(Struct):
     separation: float
     tolerance: float
     max_steps: int
-    smooth: bool
     fills_bounds: bool
     tie_distance: float
     spread: float
     barycentre = floats("d")
     bounds = floats("2 d")
-    levels: int
-    quantiles = floats("d levels")
+    count: int  # of the boxes, if each item has its own
+    boxes = floats("count 2 d")
+    tie_distances = floats("count")
+
+
+@helper
+def take_box(terms: Terms, item: int) -> None:
+    """Take on the outline of an item's own box, if it has one. In its frame the spread is fixed."""
+    if terms.count > 0:
+        terms.tie_distance = terms.tie_distances[item]
+        copy(terms.boxes[item], terms.bounds)
+        for a in range(terms.d):
+            terms.barycentre[a] = (terms.bounds[0, a] + terms.bounds[1, a]) / 2
 
 
 class Restart(Struct):

@@ -1,19 +1,24 @@
 """What a solver is asked, and what it answers. Lengths are in units of the measure's width.
 
-Arrays have one entry for each item of a batch, then one for each row. A row with no volume is left
-out: it is zero in every answer, and −1 in those that number cells.
+They are NumPy arrays on a domain, and tensors on samples. Each has one entry for each item of a
+batch, then one for each row. A row with no volume is left out: it is zero in every answer, and −1
+in those that number cells.
 """
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from ..integrators.exact import ExactIntegrator
 from ..integrators.soft import SoftIntegrator
 from ..kernels.runtime.jit import Array
 from ..kernels.runtime.structs import Struct, floats, ints
+
+Rows = TypeVar("Rows", Array, Tensor)
+Integrator = TypeVar("Integrator", ExactIntegrator, SoftIntegrator)
 
 
 class Task(NamedTuple):
@@ -35,12 +40,22 @@ class Ending(enum.IntEnum):
     STALE = 5  # a warm start was too far off. A cold one follows
 
 
-class Starts(Struct):
+class Start(NamedTuple, Generic[Rows]):
     """For each item a point on its path, from which a solve of a similar problem can go on.
 
     In transport, whose generators are given, a row holds the cell's centroid and the height of its
     function there.
     """
+
+    affine: Rows
+    mu: Rows
+    blur: Rows
+    pairs: Rows  # the barrier's, between rows with no facet; filled up with −1
+    on_path: Rows  # if not, these are bare generators, for the paper's solvers
+
+
+class Starts(Struct):
+    """A ``Start``, for kernels."""
 
     d: int
     items: int
@@ -48,48 +63,75 @@ class Starts(Struct):
     affine = floats("items rows d+1")
     mu = floats("items")
     blur = floats("items")
-    pairs = ints("items rows 2")  # the barrier's, between rows with no facet; filled up with −1
-    on_path = ints("items")  # if not, these are bare generators, for the paper's solvers
+    pairs = ints("items rows 2")
+    on_path = ints("items")
 
 
 @dataclass(frozen=True)
-class Problems:
-    """A batch of projections, fits or transports on one measure."""
+class Problems(Generic[Rows, Integrator]):
+    """A batch of projections, fits or transports, on one measure or on one each."""
 
     task: Task
-    measure: ExactIntegrator | SoftIntegrator
-    points: Array  # (B, N, d); in transport, the generators
-    volumes: Array  # (B, N), summing to 1
+    measure: Integrator
+    points: Rows  # (B, N, d); in transport, the generators
+    volumes: Rows  # (B, N), summing to 1
     blurs: Array  # (B,): the final ε on samples
     tolerance: float
     max_steps: int
-    starts: Starts | None = None
+    starts: Start[Rows] | None = None
     keeps_history: bool = False
 
 
+class At(NamedTuple, Generic[Rows]):
+    """Where to linearise a solution."""
+
+    affine: Rows
+    owners: Rows  # each row's cell there
+    anchors: Rows  # with ``pairs`` of cells, the barrier that stays
+    pairs: Rows
+    mu: Rows
+    blur: Rows
+
+
+class Found(NamedTuple):
+    """The answers. A number that each item has once is always on the host."""
+
+    points: Any  # P
+    answer: Any  # (Y, φ)
+    moments: Any  # rows that share a cell split them by volume
+    groups: Any  # each row's group of tied generators
+    steps: Array
+    endings: Array
+    gaps: Array
+    errors: Array  # the last estimate, as a multiple of what is allowed
+    history: Array  # (B, steps, 3)
+    restarts: Start[Any]
+    at: At[Any]
+
+
 class Solutions(Struct):
-    """The answers. ``pairs`` and ``history`` are set last, since their lengths vary."""
+    """``Found``, for kernels. ``pairs`` and ``history`` are set last, since their lengths vary."""
 
     d: int
     items: int
     rows: int
-    points = floats("items rows d")  # P
-    answer = floats("items rows d+1")  # (Y, φ)
-    moments = floats("items rows d+1")  # rows that share a cell split them by volume
-    groups = ints("items rows")  # each row's group of tied generators
+    points = floats("items rows d")
+    answer = floats("items rows d+1")
+    moments = floats("items rows d+1")
+    groups = ints("items rows")
     steps = ints("items")
     endings = ints("items")
     gaps = floats("items")
-    errors = floats("items")  # the last estimate, as a multiple of what is allowed
+    errors = floats("items")
     restarts: Starts
-    affine = floats("items rows d+1")  # where to linearise
-    owners = ints("items rows")  # each row's cell there
-    anchors = floats("items rows d")  # with ``pairs`` of cells, the barrier that stays
+    affine = floats("items rows d+1")
+    owners = ints("items rows")
+    anchors = floats("items rows d")
     mu = floats("items")
     blur = floats("items")
 
     @classmethod
-    def blank(cls, problems: Problems) -> "Solutions":
+    def blank(cls, problems: Problems[Any, Any]) -> "Solutions":
         """Room for the answers, with every row left out."""
         sizes = dict(zip(("items", "rows", "d"), problems.points.shape, strict=True))
         blank = cls(**sizes, restarts=Starts(**sizes))
@@ -99,6 +141,15 @@ class Solutions(Struct):
         blank.pairs = np.empty((blank.items, 0, 2), np.int64)
         blank.history = np.empty((blank.items, 0, 3))
         return blank
+
+    def found(self) -> Found:
+        """The same arrays."""
+        restarts = Start(*(getattr(self.restarts, name) for name in Start._fields))
+        return Found(
+            **{name: getattr(self, name) for name in Found._fields[:-2]},
+            restarts=restarts._replace(on_path=restarts.on_path > 0),
+            at=At(*(getattr(self, name) for name in At._fields)),
+        )
 
 
 def padded(places: Array, values: Array, items: int, fill: float) -> Array:

@@ -33,14 +33,14 @@ class Progress(Struct):
 
     def begin(self, keeps_history: bool) -> None:
         """Get ready for a batch, on the thread that will solve it."""
-        watcher = _watcher.get()
+        listener = watcher()
         self.set(
             keeps_history=keeps_history,
             logged=0,
             work=0,
             heed=_heed_interrupts,
-            is_watched=watcher is not None,
-            watch=watcher or 0,
+            is_watched=listener is not None,
+            watch=(lambda own: listener(own.error)) if listener else 0,
         )
 
 
@@ -48,12 +48,17 @@ def _heed_interrupts(progress: Progress) -> None:
     threads.stop_if_asked()
 
 
-_watcher: ContextVar[Callable[[Progress], object] | None] = ContextVar("watcher", default=None)
+_watcher: ContextVar[Callable[[float], object] | None] = ContextVar("watcher", default=None)
+
+
+def watcher() -> Callable[[float], object] | None:
+    """What ``watching`` has set."""
+    return _watcher.get()
 
 
 @contextmanager
-def watching(callback: Callable[[Progress], object]) -> Iterator[None]:
-    """Call back after each step of the solves that this thread runs."""
+def watching(callback: Callable[[float], object]) -> Iterator[None]:
+    """Call back with the error after each step of the solves that this thread runs."""
     token = _watcher.set(callback)
     try:
         yield
@@ -88,8 +93,13 @@ def record(
 
 
 def histories(team: Sequence[Progress], steps: Array) -> Array:
-    """The items' histories (B, most steps, 3). One that ended early repeats its last row."""
+    """The ``history_tables`` of what some threads have solved."""
     places = np.concatenate([progress.places for progress in team])
-    tables = padded(places, np.concatenate([own.history for own in team]), len(steps), 0.0)
+    return history_tables(places, np.concatenate([own.history for own in team]), steps)
+
+
+def history_tables(places: Array, lines: Array, steps: Array) -> Array:
+    """The items' histories (B, most steps, 3). One that ended early repeats its last row."""
+    tables = padded(places, lines, len(steps), 0.0)
     last = np.maximum(steps - 1, 0)[:, None]
     return np.take_along_axis(tables, np.minimum(np.arange(tables.shape[1]), last)[..., None], 1)

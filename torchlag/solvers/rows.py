@@ -8,7 +8,7 @@ from ..kernels.linear.vectors import clear, copy
 from ..kernels.runtime.jit import Array, draw, helper, kernel
 from ..kernels.runtime.structs import Struct, floats, ints, serve
 from . import constants as K
-from .item import Item, Terms
+from .item import Item, Terms, take_box
 from .problem import Ending, Solutions, Starts
 from .start import generator_scale, is_far, keep_heights, spread_of
 from .ties import merge_close, split_anchors
@@ -64,7 +64,7 @@ def _make_cells(rows: Rows, item: Item) -> None:
     item.n, labels = rows.n, owners.labels
     copy(rows.points, item.points)
     copy(rows.volumes, item.volumes)
-    if not terms.moves or not (terms.smooth or terms.separation > 0):
+    if not terms.moves or terms.separation == 0:
         for x in rows.points.flat:
             largest = max(largest, abs(x))
         near = (0.0, terms.tie_distance) if terms.moves else (K.COINCIDENT * largest, 0.0)
@@ -181,6 +181,7 @@ def solve_items(
         index = draw(tickets)
         if index >= len(points):
             return
+        take_box(item.terms, index)
         take_rows(rows, item.terms, points[index], volumes[index])
         _make_cells(rows, item)
         _take_start(rows, item, starts, index)

@@ -58,10 +58,10 @@ def _voronoi_potentials(terms: Terms, affine: Array, stretch: float) -> None:
 
 @helper
 def _ranked_potentials(item: Item, affine: Array) -> None:
-    """Cells whose sites follow the measure along each axis, however the generators cluster."""
+    """Cells whose sites fill the bounds along each axis, however the generators cluster."""
     item.groups.n = item.n
-    keys, order, tables = item.groups.keys, item.groups.order, item.terms.quantiles
-    d, spans, volumes = item.d, item.terms.levels - 1, item.volumes
+    keys, order, bounds = item.groups.keys, item.groups.order, item.terms.bounds
+    d, volumes = item.d, item.volumes
     for a in range(d):
         for i in range(item.n):
             keys[i, 0] = affine[i, a]
@@ -69,8 +69,7 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
         below, potential = 0.0, 0.0
         for rank in range(1, item.n):
             below += volumes[order[rank - 1]]
-            k = min(int(below * spans), spans - 1)
-            site = tables[a, k] + (below * spans - k) * (tables[a, k + 1] - tables[a, k])
+            site = bounds[0, a] + below * (bounds[1, a] - bounds[0, a])
             potential += site * (keys[rank, 0] - keys[rank - 1, 0])
             affine[order[rank], d] += potential
     _centre_potentials(affine, volumes)
@@ -88,7 +87,7 @@ def first_affine(item: Item, scale: float, affine: Array) -> None:
                 factor * (anchors[i, a] - terms.barycentre[a]) if terms.moves else anchors[i, a]
             )
         affine[i, d] = 0.0
-    if terms.dilation > 0 and not terms.smooth and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
+    if terms.dilation > 0 and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
         _voronoi_potentials(terms, affine, ratio / scale / (1 + scale))
     else:
         _ranked_potentials(item, affine)

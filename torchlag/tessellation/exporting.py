@@ -1,7 +1,7 @@
 """From a tessellation to the plain arrays that each kind of file holds."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,11 +79,17 @@ class Export:
     """A single ``Tessellation`` on its way to files."""
 
     def __init__(
-        self, tess: Any, local: Sequence[Tensor], ids: Sequence[object] | None, seeds_in_box: bool
+        self,
+        tess: Any,
+        local: Sequence[Tensor],
+        optional: Mapping[str, Tensor | None],
+        ids: Sequence[object] | None,
+        seeds_in_box: bool,
     ) -> None:
         if tess.converged.ndim:
             raise ValueError("a file holds a single tessellation, not a batch: take tess[i] first")
         count, self.local = len(tess.groups), local
+        self.optional = {name: own for name, own in optional.items() if own is not None}
         self.tess, self.named, self.seeds_in_box = tess, ids is not None, seeds_in_box
         listed = ids.tolist() if isinstance(ids, Tensor) else ids
         self.ids = [str(name) for name in (range(1, count + 1) if listed is None else listed)]
@@ -95,7 +101,7 @@ class Export:
         tess, measure = self.tess, self.tess.measure
         names = *SAVED_TENSORS, "seeds", "weights", "potentials"
         tensors = {name: getattr(tess, name) for name in names}
-        tensors |= dict(zip(SAVED_LOCAL, self.local, strict=True))
+        tensors |= dict(zip(SAVED_LOCAL, self.local, strict=True)) | self.optional
         tensors |= {f"measure_{name}": own for name, own in saved_fields(measure).items()}
         arrays = {name: _plain(tensor) for name, tensor in tensors.items()}
         arrays["measure"] = np.array(kind_of(measure))

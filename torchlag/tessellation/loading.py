@@ -27,6 +27,8 @@ def load(path: str | os.PathLike[str]) -> Tessellation:
         }
         fields = {n.removeprefix("measure_"): t for n, t in tensors.items() if "measure_" in n}
         measure, d = restored(str(arrays["measure"]), fields), arrays["generators"].shape[1]
+        if measure.width.ndim:
+            raise ValueError("the measure is a batch, and a file holds a single tessellation")
         if measure.dimension != d:
             raise ValueError(f"the cells have {d} dimensions, and the measure {measure.dimension}")
         return assemble(
@@ -35,5 +37,7 @@ def load(path: str | os.PathLike[str]) -> Tessellation:
             "auto",
             **{name: tensors[name] for name in SAVED_TENSORS},
             measure=measure,
+            eps=tensors.get("eps"),
+            _logits=tensors.get("logits"),
             ids=tuple(arrays["ids"].tolist()) if "ids" in arrays else None,
         )

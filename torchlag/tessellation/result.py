@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,18 +13,17 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ..arguments import TensorLike, as_count, as_floats, as_number, refuse_rows, widen
+from ..calls.coupling import shares_of
 from ..calls.frames import absolute_potentials
 from ..calls.pytrees import register_result
 from ..calls.starts import Restartable, WarmStart
-from ..integrators.backends import uses_keops
+from ..integrators.backends import choose, label_on_device
 from ..integrators.exact import ExactIntegrator
 from ..io.limits import MOST_VOXELS
 from ..io.staging import write_whole
 from ..kernels.cells.raster import density_on_grid, grid_axes, label_grid, label_points
 from ..kernels.runtime.jit import Array
-from ..kernels.softmax.keops import label_tiles
-from ..kernels.softmax.tiles import Tiles
-from ..measures.base import Measure, describe, integrator
+from ..measures.base import Measure, describe, group_of, integrator, items_of
 from ..measures.samples import Samples
 from .exporting import Export, check_output, grid_shape
 from .geometry import Cell, collect_cells, untied_rows
@@ -69,6 +68,8 @@ class Tessellation(Restartable):
     _start: WarmStart = field(repr=False)
     _backend: str = field(repr=False)
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
+    eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
+    _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
 
     def __getitem__(self, index: Any) -> "Tessellation":
         if self.converged.ndim == 0:
@@ -78,7 +79,14 @@ class Tessellation(Restartable):
         batch: Tessellation = tree_map(
             lambda t: t.flatten(0, self.converged.ndim - 1)[chosen], self
         )
-        return batch
+        return replace(batch, measure=items_of(self.measure, self.converged.shape, chosen))
+
+    def coupling(self) -> Tensor:
+        """Each sample's shares in the cells, (..., M, N), which sum to 1. It is differentiable."""
+        samples = self.measure.points if isinstance(self.measure, Samples) else None
+        used, group = self.groups >= 0, group_of(self.measure)
+        shares = shares_of(samples, self._origin, self._logits, used, group)
+        return shares.to(self.centroids.dtype).to(self.centroids.device)
 
     @property
     def potentials(self) -> Tensor:
@@ -153,30 +161,27 @@ class Tessellation(Restartable):
                 bounds + np.array([[-1e-9], [1e-9]]) * (bounds[0] == bounds[1])
             )
         kind, tensors, _ = describe(self.measure)
-        found = integrator(kind, torch.from_numpy(frame), tensors)
-        assert isinstance(found, ExactIntegrator)
-        return found
+        return integrator(kind, torch.from_numpy(frame), tensors)
 
     def labels(self, points: TensorLike) -> Tensor:
         """The cell of each point (..., d), counted from 0. Cells go on outside the measure."""
         rows, affine, frame = self._single("labels")
         given = self._as_points(points)
-        flat = np.ascontiguousarray(
-            widen(given.detach()).cpu().numpy().reshape(-1, given.shape[-1])
-        )
-        if not math.isfinite(flat.sum()):
-            bad = torch.from_numpy(~np.isfinite(flat).all(1))
-            refuse_rows(bad, "points must be finite, but has NaN or infinity")
-        if len(flat) == 0:
-            found = rows[:0]
-        elif uses_keops(self._backend, given.device):
-            tiles = Tiles((flat - frame[:-1]) / frame[-1], np.ones(len(flat)))
-            found = label_tiles(tiles, affine, given.device)
+        flat, d = widen(given.detach()).reshape(-1, given.shape[-1]), given.shape[-1]
+        backend = choose(self._backend, flat.device, d, len(rows), len(flat))
+        host = np.ascontiguousarray(flat.cpu().numpy()) if backend == "numba" else None
+        if not math.isfinite((flat if host is None else host).sum()):
+            refuse_rows(~flat.isfinite().all(1), "points must be finite, but has NaN or infinity")
+        affine[:, -1] *= frame[-1]
+        if host is not None:
+            found = torch.from_numpy(label_points(host, frame[:-1], affine))
         else:
-            affine[:, -1] *= frame[-1]
-            found = label_points(flat, frame[:-1], affine)
-        found = found if len(rows) == len(self.groups) else rows[found]
-        return torch.from_numpy(found.reshape(given.shape[:-1])).to(given.device)
+            found = label_on_device(
+                backend, flat - flat.new_tensor(frame[:-1]), flat.new_tensor(affine)
+            )
+        if len(rows) < len(self.groups):
+            found = torch.from_numpy(rows).to(found.device)[found]
+        return found.reshape(given.shape[:-1]).to(given.device)
 
     @property
     def neighbours(self) -> Neighbours:
@@ -302,4 +307,5 @@ def assemble(local: Local, start: WarmStart, backend: str, **public: Any) -> Tes
 
 def exporter(tess: Tessellation, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
     """A single tessellation on its way to files."""
-    return Export(tess, local_of(tess), ids, seeds_in_box)
+    optional = {"eps": tess.eps, "logits": tess._logits}
+    return Export(tess, local_of(tess), optional, ids, seeds_in_box)

@@ -41,20 +41,32 @@ def _filter(
     return kept
 
 
+@helper
+def descend(
+    affine: Array, slack: Array, boxes: Array, leaf: int, is_first: bool, lists: Array, sizes: Array
+) -> int:
+    """Count a leaf's candidates, and leave them in ``lists[0]``. Leaves come in their order.
+
+    ``lists[level]`` holds those of its ancestor at that level, and the last list holds all cells.
+    """
+    d, leaves = boxes.shape[2], len(boxes) // 2
+    for level in range(len(lists) - 2, -1, -1):
+        if is_first or leaf >> level != (leaf - 1) >> level:
+            sizes[level] = _filter(
+                d, pointer(affine), pointer(slack), pointer(boxes[(leaves + leaf) >> level]),
+                pointer(lists[level + 1]), sizes[level + 1], pointer(lists[level]),
+            )  # fmt: skip
+    return int(sizes[0])
+
+
 @kernel
 def _prune(
     affine: Array, slack: Array, boxes: Array, first: int, last: int, lists: Array, sizes: Array,
     counts: Array, out: Array,
 ) -> int:  # fmt: skip
-    """``lists[level]`` holds the candidates of the current leaf's ancestor at that level."""
-    d, leaves, used = boxes.shape[2], len(boxes) // 2, 0
+    used = 0
     for leaf in range(first, last):
-        for level in range(len(lists) - 2, -1, -1):
-            if leaf == first or leaf >> level != (leaf - 1) >> level:
-                sizes[level] = _filter(
-                    d, pointer(affine), pointer(slack), pointer(boxes[(leaves + leaf) >> level]),
-                    pointer(lists[level + 1]), sizes[level + 1], pointer(lists[level]),
-                )  # fmt: skip
+        descend(affine, slack, boxes, leaf, leaf == first, lists, sizes)
         if used + sizes[0] > len(out):
             return -1
         for k in range(sizes[0]):

@@ -154,11 +154,8 @@ def laplacian(
 
 
 @brief
-def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> tuple[int, float]:
-    """Add the volumes to the diagonal in y, and the damping in φ, if there is any.
-
-    The largest cell's φ also gets a spring of its own. Returns that cell and the spring.
-    """
+def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> None:
+    """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ."""
     last, held = blocks.shape[1] - 1, 0
     for i in range(len(volumes)):
         for a in range(last):
@@ -167,9 +164,8 @@ def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> tupl
             blocks[starts[i], last, last] += damping[i]
         if volumes[i] > volumes[held]:
             held = i
-    hold = max(blocks[starts[held], last, last], volumes[held])
-    blocks[starts[held], last, last] += hold
-    return held, hold
+    if len(damping) == 0:
+        blocks[starts[held], last, last] += max(blocks[starts[held], last, last], volumes[held])
 
 
 @brief

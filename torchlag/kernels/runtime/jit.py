@@ -51,6 +51,7 @@ _SOURCES = hashlib.sha256(
         path.read_bytes()
         for folder in ("kernels", "integrators", "solvers")
         for path in sorted((Path(__file__).parents[2] / folder).rglob("*.py"))
+        if path.parent.name != "blur"  # it compiles nothing
     )
 ).hexdigest()[:10]
 

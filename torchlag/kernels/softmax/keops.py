@@ -1,4 +1,4 @@
-"""Load KeOps quietly, and run its reductions on the tile-cell pairs that survive pruning."""
+"""Load KeOps quietly, find out whether it works, and run its reductions safely."""
 
 import contextlib
 import functools
@@ -10,13 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells.prune import Candidates
-from ..runtime.jit import Array, announce_compiling
-from .tiles import TILE, Tiles
+from ..runtime.jit import announce_compiling
 
 _lock = threading.RLock()  # KeOps keeps each formula's arguments in shared state
 _ready: set[tuple[object, ...]] = set()
@@ -43,7 +40,7 @@ def _may_compile() -> Iterator[None]:
         except (ImportError, OSError) as error:
             said = printed.getvalue().partition("There were warnings or errors :")[2].strip()
             raise RuntimeError(
-                'KeOps could not compile its code. backend="numba" needs no compiler. '
+                'KeOps could not compile its code. backend="torch" needs no compiler. '
                 + (f"The compiler said:\n{said[:4000]}" if said else "The compiler gave no message")
             ) from error
         finally:
@@ -77,76 +74,48 @@ def missing(device: torch.device) -> str | None:
     return None
 
 
-def padded(table: Tensor, width: int) -> Tensor:
+@functools.cache
+def works(device: torch.device) -> bool:
+    """Whether KeOps can build a formula for a device, and gets it right."""
+    try:
+        if missing(device):
+            return False
+        table = torch.eye(4, dtype=torch.float64, device=device)
+        return winners(table[None, None], table[None, None]).flatten().tolist() == [0, 1, 2, 3]
+    except Exception:  # its ways to fail are many, and none should stop a solve that can do without
+        return False
+
+
+def padded(table: Tensor) -> Tensor:
     """Add columns of zeros. Few widths mean few formulas, and each takes seconds to compile."""
-    return torch.nn.functional.pad(table, (0, width - table.shape[1])).contiguous()
+    return torch.nn.functional.pad(table, (0, -table.shape[-1] % 4)).contiguous()
 
 
-def padded_width(columns: int) -> int:
-    """The width that serves so many columns."""
-    return -(-columns // 4) * 4
+def reduce(formula: Callable[..., Any], outer: list[Tensor], inner: list[Tensor]) -> Tensor:
+    """``formula(*outer, *inner, how)``: a reduction over the rows of the inner tables.
 
-
-def reduce(
-    formula: Callable[..., Any],
-    outer: list[Tensor],
-    inner: list[Tensor],
-    ranges: tuple[Tensor, ...],
-) -> Tensor:
-    """``formula(*outer, *inner, how)``: a reduction over the rows of the inner tables."""
-    device = outer[0].device
-    key = (formula, device, *(table.shape[1] for table in outer + inner))
+    Each table has two batch axes, which broadcast, then its rows and its columns.
+    """
+    device, on_gpu = outer[0].device, outer[0].is_cuda
+    key = (formula, device, *(table.shape[-1] for table in outer + inner))
     # Left to itself, KeOps sends CPU tensors to the first GPU.
-    how = {"dim": 1, "ranges": ranges, "backend": "GPU" if device.type == "cuda" else "CPU"}
-    with _lock:
+    how = {"dim": 3, "backend": "GPU" if on_gpu else "CPU"}
+    with _lock, torch.cuda.device(device) if on_gpu else contextlib.nullcontext():
         lazy = _lazy_tensor()
-        tables = [lazy(table[:, None]) for table in outer] + [lazy(table[None]) for table in inner]
+        tables = [lazy(table.contiguous()[:, :, :, None]) for table in outer]
+        tables += [lazy(table.contiguous()[:, :, None]) for table in inner]
+        if on_gpu:  # it launches on the null stream, which does not wait for torch's side streams
+            torch.cuda.current_stream().synchronize()
         with contextlib.nullcontext() if key in _ready else _may_compile():
             result: Tensor = formula(*tables, how)
         _ready.add(key)
     return result
 
 
-def block_ranges(
-    near: Candidates, cells: int, device: torch.device
-) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """KeOps ``ranges`` for reductions over the cells, and for those over the samples."""
-    tiles = np.arange(len(near.starts) - 1)
-    by_cell = np.repeat(tiles, np.diff(near.starts))[np.argsort(near.cells, kind="stable")]
-
-    def spans(items: Array, length: int) -> Array:
-        return np.stack([items * length, (items + 1) * length], 1)
-
-    parts = [
-        spans(tiles, TILE), near.starts[1:], spans(near.cells, 1),
-        spans(np.arange(cells), 1), np.bincount(near.cells, minlength=cells).cumsum(),
-        spans(by_cell, TILE),
-    ]  # fmt: skip
-    ranges = tuple(torch.as_tensor(part, dtype=torch.int64, device=device) for part in parts)
-    return ranges, ranges[3:] + ranges[:3]
-
-
-def resident_samples(tiles: Tiles, device: torch.device) -> tuple[Tensor, Tensor]:
-    """z (M, width) and the weights (M, 1) on the device. They are sent once."""
-    if str(device) not in tiles.on_device:
-        z = padded(torch.from_numpy(tiles.z.T).to(device), padded_width(len(tiles.z)))
-        tiles.on_device[str(device)] = z, torch.from_numpy(tiles.weights).to(device)[:, None]
-    resident: tuple[Tensor, Tensor] = tiles.on_device[str(device)]
-    return resident
-
-
 def _argmax(z: Any, affine: Any, how: Any) -> Any:
     return (z | affine).argmax(**how)
 
 
-def winners(z: Tensor, affine: Tensor, ranges: tuple[Tensor, ...]) -> Tensor:
-    """The hard argmax. Pruning leaves every tile its winner, so no row is empty."""
-    return reduce(_argmax, [z], [affine], ranges)[:, 0].long()
-
-
-def label_tiles(tiles: Tiles, affine: Array, device: torch.device) -> Array:
-    """The cell of each sample, in the samples' own order."""
-    z, _ = resident_samples(tiles, device)
-    ranges, _ = block_ranges(tiles.candidates(affine, np.zeros(len(affine))), len(affine), device)
-    table = padded(torch.from_numpy(affine).to(device), z.shape[1])
-    return tiles.restore(winners(z, table, ranges).cpu().numpy()).astype(np.int64)
+def winners(z: Tensor, affine: Tensor) -> Tensor:
+    """The hard argmax, in a last axis of its own."""
+    return reduce(_argmax, [z], [affine]).long()

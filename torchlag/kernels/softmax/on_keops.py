@@ -1,17 +1,23 @@
-"""The soft argmax as KeOps lazy-tensor reductions. Per-sample data stays on the samples' device."""
+"""The soft argmax as KeOps lazy-tensor reductions, each over the whole batch.
 
+A reduction onto cells has one thread for each, so the samples are cut into runs, which are a second
+batch axis. Only a small Hessian, which is a matrix product, is left to dense chunks.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..cells.prune import Candidates
-from ..runtime.jit import Array
-from .keops import block_ranges, padded, reduce, resident_samples, winners
-from .tiles import Tiles
+from .base import Covariate, Functions
+from .keops import padded, reduce, winners
+from .on_torch import LEADERS, Chunk, TorchBackend, TorchSoftmax, spans
 
-_LEADERS = 8  # each sample links this many of its likeliest cells in the preconditioner
-_FAINT = 1e-12  # and lists no pair whose product of shares is less
+_RUN, _RUNS = 512, 256  # the samples in a run, until there are so many runs
+_WIDEST = 8  # with more columns, a formula for z zᵀ takes minutes to compile
 
 # Both sides of a term are symmetric, so one formula reduces over the cells or over the samples.
 # Each side gives a vector and a shift: the logit is ⟨a, b⟩ − s − t, the factor ⟨c, e⟩ − m − n.
@@ -29,95 +35,113 @@ def _weighted_sum(a: Any, s: Any, c: Any, m: Any, *inner: Any) -> Any:
 
 def _variance(logits: Any, z: Any, shift: Any, weight: Any, how: Any) -> Any:
     p = ((logits | z) - shift[0] - shift[1]).exp()
-    return (weight * p * (1 - p) * z.tensorprod(z)).sum(**how)
+    return (weight * p * (1 - p).relu() * z.tensorprod(z)).sum(**how)
 
 
-def _leaders(z: Any, logits: Any, how: Any) -> Any:
-    return (-(z | logits)).argKmin(_LEADERS, **how)
+def _likeliest(z: Any, logits: Any, how: Any) -> Any:
+    return (-(z | logits)).argKmin(LEADERS, **how)
 
 
-class KeopsSoftmax:
-    """The reductions of ``tiles.Softmax``, on any device that KeOps supports."""
+class KeopsBackend(TorchBackend):
+    """Samples in rows (G, runs, m, columns). Weightless ones fill the last run."""
 
-    def __init__(
-        self, tiles: Tiles, affine: Array, eps: float, near: Candidates, device: torch.device
-    ) -> None:
-        self.device, self.columns = device, affine.shape[1]
-        self.z, self.weights = resident_samples(tiles, device)
-        self.over_cells, self.over_samples = block_ranges(near, len(affine), device)
-        self.logits = self._send(affine / eps)
-        self.winners = winners(self.z, self.logits, self.over_cells)
-        # Shares are first taken relative to the winner's, so none overflows and their sum is ≥ 1.
-        self.shift = padded((self.z * self.logits[self.winners]).sum(1, keepdim=True), 2)
-        self.shift[:, 1] = self._sum(torch.ones_like(self.logits), False)[:, 0].log()
-        self.value = eps * float((self.weights * self.shift).sum())
-        self.moments = self.to_cells(None)
+    def __init__(self, z: Tensor, weights: Tensor, reach: float) -> None:
+        super().__init__(z, weights, reach)
+        self.runs = min(-(-z.shape[-1] // _RUN), _RUNS)
+        self.rows, self.masses = padded(self.in_runs(z)), self.in_runs(self.weights)
 
-    def _send(self, table: Array) -> Tensor:
-        return padded(torch.from_numpy(table).to(self.device), self.z.shape[1])
+    def in_runs(self, values: Tensor) -> Tensor:
+        """From (B, columns, M)."""
+        return pad(values.mT, (0, 0, 0, -values.shape[-1] % self.runs)).unflatten(
+            1, (self.runs, -1)
+        )
+
+    def softmax(self, functions: Functions) -> "KeopsSoftmax":
+        return KeopsSoftmax(self, functions)
+
+
+class KeopsSoftmax(TorchSoftmax):
+    """The reductions of ``Softmax``, on any device that KeOps supports."""
+
+    backend: KeopsBackend
+
+    def __init__(self, backend: KeopsBackend, functions: Functions) -> None:
+        super().__init__(backend, functions)
+        self.z, self.weights = (self._own(x, slice(None)) for x in (backend.rows, backend.masses))
+        self.table = padded(self.logits)[:, None]
+
+    @cached_property
+    def winners(self) -> Tensor:
+        """Each sample's likeliest cell."""
+        return winners(self.z, self.table)
+
+    def _at_winners(self, rows: Tensor, table: Tensor) -> Tensor:
+        """The first part of a shift, and room for the second."""
+        return pad((rows * table.take_along_dim(self.winners, 2)).sum(3, keepdim=True), (0, 1))
+
+    @cached_property
+    def shift(self) -> Tensor:
+        """log Σ exp. Shares are taken relative to the winner's first, so that none overflows."""
+        shift = self._at_winners(self.z, self.table)
+        shift[..., 1] = self._sum(torch.ones_like(self.table), False, shift)[..., 0].log()
+        return shift
 
     def _sum(
-        self, payload: Tensor, to_cells: bool, factor: tuple[Tensor, Tensor, Tensor] | None = None
+        self, payload: Tensor, to_cells: bool, shift: Tensor, factor: tuple[Tensor, ...] = ()
     ) -> Tensor:
-        zero = torch.zeros_like(self.logits[:, :2])
-        c, m, e = factor or (
-            self.z,
-            torch.full_like(self.shift, -0.5),
-            torch.zeros_like(self.logits),
-        )
-        samples, cells = [self.z, self.shift, c, m], [self.logits, zero, e, zero]
+        zero = torch.zeros_like(self.table[..., :2])
+        one = self.z, torch.full_like(shift[:1], -0.5), torch.zeros_like(self.table)
+        c, m, e = factor or one
+        samples, cells = [self.z, shift, c, m], [self.table, zero, e, zero]
         if to_cells:
-            return reduce(_weighted_sum, cells, [*samples, payload], self.over_samples)
-        return reduce(_weighted_sum, samples, [*cells, payload], self.over_cells)
+            return reduce(_weighted_sum, cells, [*samples, payload]).sum(1)
+        return reduce(_weighted_sum, samples, [*cells, payload])
 
-    def _factor(
-        self, covariate: tuple[Array | None, Array] | None
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _factor(self, covariate: Covariate) -> tuple[Tensor, ...]:
         if covariate is None:
-            return None
-        c = self.z if covariate[0] is None else self._send(covariate[0].T)
-        e = self._send(covariate[1])
-        mean = padded((c * e[self.winners]).sum(1, keepdim=True), 2)
-        mean[:, 1] = self._sum(torch.ones_like(e), False, (c, mean, e))[:, 0]
+            return ()
+        c = self.z if covariate[0] is None else padded(self.backend.in_runs(covariate[0]))
+        e = padded(covariate[1])[:, None]
+        mean = self._at_winners(c, e)
+        mean[..., 1] = self._sum(torch.ones_like(e), False, self.shift, (c, mean, e))[..., 0]
         return c, mean, e
 
-    def to_cells(
-        self, payload: Array | None, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        rows = self.weights * self.z if payload is None else self._send(payload.T)
-        sums = self._sum(rows, True, self._factor(covariate))
-        return sums[:, : self.columns].contiguous().cpu().numpy()
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        value = (self.weights * self.shift).sum((1, 2, 3)) * self.blur[:, 0, 0]
+        return value, self.to_cells(None)
 
-    def to_samples(
-        self, payload: Array, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        sums = self._sum(self._send(payload), False, self._factor(covariate))
-        return sums[:, : self.columns].T.contiguous().cpu().numpy()
+    def to_cells(self, payload: Tensor | None, covariate: Covariate = None) -> Tensor:
+        rows = self.weights * self.z if payload is None else padded(self.backend.in_runs(payload))
+        sums = self._sum(rows, True, self.shift, self._factor(covariate))
+        return sums[..., : self.shape[2]].contiguous()
 
-    def overlaps(self) -> tuple[Array, Array, Array]:
-        (n, width), b = self.logits.shape, self.columns
-        diagonal = reduce(
-            _variance, [self.logits], [self.z, self.shift, self.weights], self.over_samples
-        ).reshape(n, width, width)[:, :b, :b]
-        leaders = reduce(_leaders, [self.z], [self.logits], self.over_cells).long().clamp(0, n - 1)
-        keys, blocks = [], []
-        shares: list[Tensor] = []
-        for k in range(min(_LEADERS, n)):
-            # Where a tile has too few candidates KeOps fills in cell 0, perhaps a second time.
-            fresh = (leaders[:, :k] != leaders[:, k : k + 1]).all(1)
-            logit = (self.z * self.logits[leaders[:, k]]).sum(1) - self.shift.sum(1)
-            shares.append(logit.exp() * fresh)
-            for m in range(k):
-                product = shares[k] * shares[m]
-                rows = (product > _FAINT).nonzero()[:, 0]
-                z, pairs = self.z[rows, :b], leaders[rows, k] * n + leaders[rows, m]
-                terms = (self.weights[rows] * product[rows, None] * z)[:, :, None] * z[:, None]
-                unique, inverse = pairs.unique(return_inverse=True)
-                keys.append(unique)
-                blocks.append(terms.new_zeros(len(unique), b, b).index_add_(0, inverse, terms))
-        listed = torch.cat([leaders[:0, 0], *keys])
-        return (
-            diagonal.contiguous().cpu().numpy(),
-            torch.stack([listed // n, listed % n], 1).cpu().numpy(),
-            torch.cat([diagonal[:0], *blocks]).cpu().numpy(),
-        )
+    def to_samples(self, payload: Tensor, covariate: Covariate = None) -> Tensor:
+        sums = self._sum(padded(payload)[:, None], False, self.shift, self._factor(covariate))
+        return sums.flatten(1, 2)[:, : self.backend.z.shape[-1], : self.shape[2]].mT
+
+    def _diagonal(self, block: int) -> Tensor:
+        k, width = self.shape[2], self.z.shape[-1]
+        if width > _WIDEST:
+            return super()._diagonal(block)
+        sums = reduce(_variance, [self.table], [self.z, self.shift, self.weights]).sum(1)
+        return (sums / self.blur).unflatten(2, (width, width))[..., k - block : k, k - block : k]
+
+    def _leaders(self) -> Iterator[tuple[Chunk, Tensor]]:
+        (count, n, k), everyone = self.shape, slice(None)
+        for runs in spans(self.backend.runs, self.room // (count * self.z[0, 0].numel() * LEADERS)):
+            cells = reduce(_likeliest, [self.z[:, runs]], [self.table]).long().flatten(1, 2).mT
+            cells = cells[:, :n]  # it fills up with cell 0
+            z, weights, shift = (
+                x[:, runs].flatten(1, 2).mT for x in (self.z[..., :k], self.weights, self.shift)
+            )
+            logits = (self.logits[:, None].take_along_dim(cells[..., None], 2) * z.mT[:, None]).sum(
+                3
+            )
+            p = (logits - shift[:, :1] - shift[:, 1:]).exp()
+            yield Chunk(everyone, everyone, z, weights, p, shift), cells
+
+
+def label_points(points: Tensor, affine: Tensor) -> Tensor:
+    """The hard argmax at points (M, d)."""
+    z = padded(pad(points, (0, 1), value=-1.0))
+    return winners(z[None, None], padded(affine)[None, None]).flatten()

@@ -1,294 +1,168 @@
-"""The soft argmax on the CPU. Every inner loop runs over one tile, so it vectorises."""
+"""The soft argmax on the host, by the kernels that prune. Threads share the tiles."""
 
-import math
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..cells.prune import Candidates
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
-from .tiles import TILE, Tiles
+from ..runtime.jit import Array
+from .base import Covariate, Effort, Functions, Overlaps, laplacian_of_pairs
+from .on_torch import TorchBackend
+from .lanes import TILE, aligned
+from .pairs import list_pairs
+from .pruned import reduce_tiles
+from .tiles import lay_out, sort_samples
 
 Result = TypeVar("Result")
-Frame = tuple[Array, Array, Array, Array, Array, float]  # z, weights, starts, cells, affine, 1/ε
 
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(14, -1, -1))
-_SPARE = 4  # rows of the work space that come before the candidates' shares
-_LOWEST = -60.0  # a share below e to this power counts as none
-_LEADING = 0.2  # a pair with this much of a cell's overlap in a tile is listed, however faint
-_FEW, _CHEAP = 5, 2000  # all pairs are listed if Σ candidates² ≤ _FEW × Σ candidates + _CHEAP
-_NOTHING = np.empty((0, 0))
+WIDEST = 8  # the most columns for which pairs are worth listing
+_CROWD = 24  # cells in a tile, beyond which listing all their pairs costs more than iterating
+_GRAIN = 700  # tiles × candidates that make a thread worth waking
+_NOTHING = np.empty((0, 0, 0))
 
 
-@inline
-def _exp(x: float) -> float:
-    """e^x for x ≤ 0 as (e^(x/64))^64. The library's exp does not vectorise; this is 4× as fast."""
-    small, total = max(x, _LOWEST) * (1 / 64), 0.0
-    for k in range(len(_TAYLOR)):
-        total = total * small + _TAYLOR[k]
-    for _ in range(6):
-        total *= total
-    return total if x > _LOWEST else 0.0
+@functools.cache
+def _square(block: int) -> Array:
+    """Where each entry of a symmetric block stands in its triangle."""
+    rows, columns = np.indices((block, block))
+    longer = np.maximum(rows, columns)
+    return longer * (longer + 1) // 2 + np.minimum(rows, columns)
 
 
-@inline
-def _scores(rows: Array, tile: int, table: Array, cell: int, base: int, out: Pointer) -> None:
-    """⟨rows[:, s], table[cell] − table[base]⟩ for the tile's samples."""
-    for s in range(TILE):
-        out[s] = 0.0
-    for a in range(len(rows)):
-        factor, row = table[cell, a] - table[base, a], offset(pointer(rows[a]), tile * TILE)
-        for s in range(TILE):
-            out[s] += factor * row[s]
+class NumbaBackend:
+    """Samples in tiles. A cell further than ``reach`` × ε from winning in one is skipped there.
 
+    ``memory`` keeps their order from call to call, for as long as they seem to be the same.
+    """
 
-@inline
-def _dot(left: Pointer, right: Pointer) -> float:
-    total = 0.0
-    for s in range(TILE):
-        total += left[s] * right[s]
-    return total
+    def __init__(self, z: Tensor, weights: Tensor, reach: float, memory: dict[str, Any]) -> None:
+        rows, self.reach, self.dense = z.numpy(), reach, TorchBackend(z, weights, reach)
+        glance = rows.shape, rows[..., :: rows.shape[-1] // 61 + 1].tobytes()
+        seen, order = memory.get("order", (None, None))
+        self.order = order if seen == glance else sort_samples(rows)
+        memory["order"] = glance, self.order
+        self.tiles = lay_out(rows, weights.numpy(), self.order)
+        self.counts = np.diff(self.tiles.levels[:, 0])
+        self.depth, self.height = len(self.counts) - 1, int(self.tiles.levels[1, 1]).bit_length()
 
+    def softmax(self, functions: Functions) -> "NumbaSoftmax":
+        affine, volumes = (tensor.contiguous().numpy() for tensor in functions[:2])
+        return NumbaSoftmax(self, (affine, volumes, *functions[2:]))
 
-@helper
-def _shares(frame: Frame, tile: int, work: Pointer) -> None:
-    """Fill ``work``: rows of top scores and normalisers, two spares, then each candidate's p."""
-    z, _, starts, cells, affine, sharpness = frame
-    first, count = starts[tile], starts[tile + 1] - starts[tile]
-    top, total = work, offset(work, TILE)
-    for s in range(TILE):
-        top[s], total[s] = 0.0, 0.0
-    for k in range(count):
-        p = offset(work, (_SPARE + k) * TILE)
-        _scores(z, tile, affine, cells[first + k], cells[first], p)
-        for s in range(TILE):
-            top[s] = max(top[s], p[s])
-    if count == 1:
-        for s in range(TILE):
-            total[s] = work[_SPARE * TILE + s] = 1.0
-        return
-    for k in range(count):
-        p = offset(work, (_SPARE + k) * TILE)
-        for s in range(TILE):
-            p[s] = _exp((p[s] - top[s]) * sharpness)
-        for s in range(TILE):
-            total[s] += p[s]
-    for s in range(TILE):
-        work[2 * TILE + s] = 1 / total[s]
-    for k in range(count):
-        p = offset(work, (_SPARE + k) * TILE)
-        for s in range(TILE):
-            p[s] *= work[2 * TILE + s]
-
-
-@helper
-def _covary(frame: Frame, tile: int, rows: Array, table: Array, work: Pointer) -> None:
-    """Multiply each p by its score's departure from the sample's mean score."""
-    starts, cells = frame[2], frame[3]
-    first, count = starts[tile], starts[tile + 1] - starts[tile]
-    mean, score = work, offset(work, TILE)
-    total, leader = offset(work, 2 * TILE), offset(work, (_SPARE - 1) * TILE)
-    for s in range(TILE):
-        mean[s], total[s], leader[s] = 0.0, 0.0, -1.0
-    for k in range(1, count):
-        _scores(rows, tile, table, cells[first + k], cells[first], score)
-        for s in range(TILE):
-            mean[s] += work[(_SPARE + k) * TILE + s] * score[s]
-    for k in range(count):
-        _scores(rows, tile, table, cells[first + k], cells[first], score)
-        p = offset(work, (_SPARE + k) * TILE)
-        for s in range(TILE):
-            leader[s] = k if p[s] > 0.2 else leader[s]
-            p[s] *= score[s] - mean[s]
-            total[s] += p[s]
-    for k in range(count):  # the terms must sum to zero exactly, since 1/ε magnifies what is left
-        p = offset(work, (_SPARE + k) * TILE)
-        for s in range(TILE):
-            p[s] -= total[s] if leader[s] == k else 0.0
-
-
-@kernel
-def _reduce(
-    frame: Frame, first: int, last: int, rows: Array, table: Array, by_sample: Array,
-    by_cell: Array, to_cells: bool, wants_value: bool, space: Array,
-) -> float:  # fmt: skip
-    z, weights, starts, cells, affine, sharpness = frame
-    work, value = pointer(space), 0.0
-    for tile in range(first, last):
-        count = starts[tile + 1] - starts[tile]
-        if count == 1 and len(table) > 0:
-            continue
-        _shares(frame, tile, work)
-        if wants_value:
-            weight = offset(pointer(weights), tile * TILE)
-            part = _dot(weight, work)
-            for a in range(len(z)):
-                part += affine[cells[starts[tile]], a] * _dot(
-                    weight, offset(pointer(z[a]), tile * TILE)
-                )
-            for s in range(TILE if count > 1 else 0):
-                excess = work[TILE + s] - 1
-                part += weight[s] * (excess if excess < 1e-8 else math.log(1 + excess)) / sharpness
-            value += part
-        if len(table) > 0:
-            _covary(frame, tile, rows, table, work)
-        for k in range(count):
-            cell, p = cells[starts[tile] + k], offset(work, (_SPARE + k) * TILE)
-            for a in range(len(by_sample)):
-                row = offset(pointer(by_sample[a]), tile * TILE)
-                if to_cells:
-                    by_cell[cell, a] += _dot(p, row)
-                else:
-                    factor = by_cell[cell, a]
-                    for s in range(TILE):
-                        row[s] += p[s] * factor
-    return value
-
-
-@helper
-def _add_outer(z: Array, tile: int, weight: Pointer, spare: Pointer, block: Pointer) -> None:
-    """block += Σ weight × z zᵀ."""
-    b = len(z)
-    for a in range(b):
-        row = offset(pointer(z[a]), tile * TILE)
-        for s in range(TILE):
-            spare[s] = weight[s] * row[s]
-        for c in range(a + 1):
-            block[a * b + c] += _dot(spare, offset(pointer(z[c]), tile * TILE))
-            block[c * b + a] = block[a * b + c]
-
-
-@helper
-def _rank_overlaps(frame: Frame, tile: int, work: Pointer, notes: Array, diagonal: Array) -> float:
-    """Note each candidate's overlap and peak share in a tile. Returns a strong pair's overlap."""
-    z, weights, starts, cells, _, _ = frame
-    count, weight = starts[tile + 1] - starts[tile], offset(pointer(weights), tile * TILE)
-    total = 0.0
-    for k in range(count):
-        p, summed, highest = offset(work, (_SPARE + k) * TILE), 0.0, 0.0
-        for s in range(TILE):
-            work[s] = weight[s] * p[s] * (1 - p[s])
-            summed, highest = summed + work[s], max(highest, p[s])
-        notes[0, k], notes[1, k], total = summed, highest, total + summed
-        _add_outer(z, tile, work, offset(work, TILE), pointer(diagonal[cells[starts[tile] + k]]))
-    return float(1e-5 * count * total)  # the more cells share a tile, the fewer pairs are listed
-
-
-@kernel
-def _overlaps(
-    frame: Frame, first: int, last: int, space: Array, notes: Array, diagonal: Array, pairs: Array,
-    blocks: Array,
-) -> int:  # fmt: skip
-    """List the strong pairs, or all that share a sample if ``diagonal`` has no rows."""
-    z, weights, starts, cells, _, _ = frame
-    work, used, complete = pointer(space), 0, len(diagonal) == 0
-    overlap, peak = pointer(notes[0]), pointer(notes[1])
-    for tile in range(first, last):
-        count, own = starts[tile + 1] - starts[tile], offset(pointer(cells), starts[tile])
-        if count == 1:
-            continue
-        _shares(frame, tile, work)
-        weight, strong, largest = offset(pointer(weights), tile * TILE), 0.0, 1 / HUGE
-        if not complete:
-            strong = _rank_overlaps(frame, tile, work, notes, diagonal)
-        for k in range(count):
-            if complete:
-                overlap[k] = peak[k] = 1.0
-            largest = max(largest, overlap[k])
-        for k in range(count):
-            p = offset(work, (_SPARE + k) * TILE)
-            for m in range(count if peak[k] > min(_LEADING, strong / largest) else 0):
-                least = min(strong, _LEADING * min(overlap[k], overlap[m]))
-                most = min(peak[k] * overlap[m], peak[m] * overlap[k])
-                if (peak[m], m) >= (peak[k], k) or most <= least:
-                    continue
-                q, summed = offset(work, (_SPARE + m) * TILE), 0.0
-                for s in range(TILE):
-                    work[s] = weight[s] * p[s] * q[s]
-                    summed += work[s]
-                if summed > least:
-                    if used == len(pairs):
-                        return -1
-                    pairs[used, 0], pairs[used, 1], block = own[m], own[k], pointer(blocks[used])
-                    for e in range(len(z) ** 2):
-                        block[e] = 0.0
-                    _add_outer(z, tile, work, offset(work, TILE), block)
-                    used += 1
-    return used
+    def prices(self, cells: int, block: int) -> tuple[float, ...]:
+        rough, blocks, strong, whole = self.dense.prices(cells, block)
+        return rough, blocks, 1.0 if block <= WIDEST else strong, whole
 
 
 class NumbaSoftmax:
-    """The reductions of ``tiles.Softmax``, threaded over tiles."""
+    """The reductions of ``Softmax``, for the fields of some ``Functions`` as arrays."""
 
-    def __init__(self, tiles: Tiles, affine: Array, eps: float, near: Candidates) -> None:
-        self.frame = (tiles.z, tiles.weights, *near, affine, 1 / eps)
-        self.tiles, self.near, self.cells = tiles, near, len(affine)
-        self.value, self.moments = self._to_cells(None, None, wants_value=True)
+    def __init__(self, backend: NumbaBackend, fields: tuple[Array, ...]) -> None:
+        self.backend, self.fields, self.shape = backend, fields, fields[0].shape
+        self.batch = (*backend.tiles, *fields, backend.reach)
+        self.load = int(backend.counts[fields[5]].sum()) * min(self.shape[1], _CROWD)
 
-    def _over_tiles(self, work: Callable[[int, int, Array], Result]) -> list[Result]:
-        grain = 400 * self.tiles.count // len(self.near.cells) + 1
-        return threads.over_ranges(
-            lambda first, last: work(first, last, np.empty((self.cells + _SPARE) * TILE)),
-            self.tiles.count,
-            grain,
-            per_thread=2,
-        )
+    def part(self, items: slice) -> "NumbaSoftmax":
+        """That of some of the items."""
+        return NumbaSoftmax(self.backend, tuple(field[items] for field in self.fields))
 
-    def _factors(self, covariate: tuple[Array | None, Array] | None) -> tuple[Array, Array]:
-        rows, table = covariate or (None, _NOTHING)
-        return self.tiles.z if rows is None else rows, table
+    def _over_tiles(self, work: Callable[..., Result]) -> list[Result]:
+        """Call ``work`` on each part, with the first arguments of a kernel."""
+        n, height, most = self.shape[1], self.backend.height, threads.available()
+        parts = max(min(self.load // _GRAIN, 2 * most - (most == 1), self.backend.counts[0]), 1)
+
+        def run(part: int) -> Result:
+            lists, sizes = np.empty((height, n), np.int64), np.empty(height, np.int64)
+            space = aligned(2 * n * TILE), np.empty(n), lists, sizes
+            return work(self.batch, part, parts, *space)
+
+        return threads.each(run, range(parts))
+
+    def _places(self) -> Array:
+        return self.backend.order[self.fields[4], None]
+
+    def _arrange(self, values: Tensor | None) -> Array:
+        """An array (B, k, M) in the tiles' order."""
+        if values is None:
+            return _NOTHING
+        arranged = np.zeros((*values.shape[:2], self.backend.counts[0] * TILE))
+        arranged[..., : values.shape[2]] = np.take_along_axis(values.numpy(), self._places(), 2)
+        return arranged
+
+    def _factors(self, covariate: Covariate) -> tuple[Array, Array]:
+        if covariate is None:
+            return _NOTHING, _NOTHING
+        return self._arrange(covariate[0]), covariate[1].contiguous().numpy()
 
     def _to_cells(
-        self, payload: Array | None, covariate: tuple[Array | None, Array] | None, wants_value: bool
-    ) -> tuple[float, Array]:
-        rows = self.tiles.weighted if payload is None else payload
-        factors = self._factors(covariate)
+        self, payload: Tensor | None, covariate: Covariate, valued: int
+    ) -> tuple[Tensor, Tensor]:
+        given = *self._factors(covariate), self._arrange(payload)
 
-        def part(first: int, last: int, space: Array) -> tuple[float, Array]:
-            out = np.zeros((self.cells, len(rows)))
-            return _reduce(
-                self.frame, first, last, *factors, rows, out, True, wants_value, space
-            ), out
+        def work(*first: Any) -> tuple[Array, Array]:
+            values, sums = np.zeros(valued), np.zeros(self.shape)
+            reduce_tiles(*first, *given, sums, True, values)
+            return values, sums
 
-        values, sums = zip(*self._over_tiles(part), strict=True)
-        return sum(values), sum(sums[1:], sums[0])
-
-    def to_cells(
-        self, payload: Array | None, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        return self._to_cells(payload, covariate, wants_value=False)[1]
-
-    def to_samples(
-        self, payload: Array, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        out, factors = (
-            np.zeros((payload.shape[1], self.tiles.count * TILE)),
-            self._factors(covariate),
+        values, sums = zip(*self._over_tiles(work), strict=True)
+        return torch.from_numpy(sum(values[1:], values[0])), torch.from_numpy(
+            sum(sums[1:], sums[0])
         )
-        self._over_tiles(
-            lambda first, last, space: _reduce(
-                self.frame, first, last, *factors, out, payload, False, False, space
-            )
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        return self._to_cells(None, None, self.shape[0])
+
+    def to_cells(self, payload: Tensor | None, covariate: Covariate = None) -> Tensor:
+        return self._to_cells(payload, covariate, 0)[1]
+
+    def to_samples(self, payload: Tensor, covariate: Covariate = None) -> Tensor:
+        count, (items, _, k) = self.backend.order.shape[1], self.shape
+        sums, found = (
+            np.zeros((items, k, self.backend.counts[0] * TILE)),
+            np.empty((items, k, count)),
         )
-        return out
+        given = *self._factors(covariate), sums, payload.contiguous().numpy(), False, np.empty(0)
+        self._over_tiles(lambda *first: reduce_tiles(*first, *given))
+        np.put_along_axis(found, self._places(), sums[..., :count], 2)
+        return torch.from_numpy(found)
 
-    def overlaps(self) -> tuple[Array | None, Array, Array]:
-        b, counts = len(self.tiles.z), self.near.starts[1:] - self.near.starts[:-1]
-        complete = counts @ counts <= _FEW * len(self.near.cells) + _CHEAP
+    def pairs(self, block: int, crowd: int) -> tuple[Array, Array, Array]:
+        """``Overlaps`` as a list: pairs of the B × N cells, their blocks, and the ``rest``.
 
-        def part(first: int, last: int, space: Array) -> tuple[Array, Array, Array]:
-            room = 4 * int(self.near.starts[last] - self.near.starts[first]) + 512
+        Each thread may list a part of a pair's sum.
+        """
+        (items, n, _), entries = self.shape, block * (block + 1) // 2
+
+        def work(*first: Any) -> tuple[Array, Array, Array]:
+            room = items * n * min(n // 2, crowd) + 1
+            spare = aligned(entries * TILE), np.empty((2, n))
             while True:
-                diagonal = np.zeros((0 if complete else self.cells, b, b))
-                notes = np.empty((2, self.cells))
-                pairs, blocks = np.empty((room, 2), np.int64), np.empty((room, b, b))
-                used = _overlaps(self.frame, first, last, space, notes, diagonal, pairs, blocks)
+                rest, slots = np.zeros((items, n, entries)), np.full(2 << room.bit_length(), -1)
+                pairs, sums = np.empty((room, 2), np.int64), np.empty((room, entries))
+                used = list_pairs(*first, block, *spare, crowd, rest, slots, pairs, sums)
                 if used >= 0:
-                    return diagonal, pairs[:used], blocks[:used]
+                    return pairs[:used], sums[:used].take(_square(block), 1), rest
                 room *= 4
 
-        diagonals, pairs, blocks = zip(*self._over_tiles(part), strict=True)
-        diagonal = None if complete else sum(diagonals[1:], diagonals[0])
-        return diagonal, threads.join(pairs), threads.join(blocks)
+        pairs, blocks, rests = zip(*self._over_tiles(work), strict=True)
+        rest = sum(rests[1:], rests[0]).take(_square(block), 2)
+        return threads.join(pairs), threads.join(blocks), rest
+
+    def overlaps(self, block: int, effort: Effort) -> Overlaps:
+        if effort < Effort.STRONG:
+            return Overlaps(None, torch.from_numpy(self.pairs(block, 0)[2]))
+        if effort == Effort.WHOLE:
+            affine, volumes, *numbers = self.fields
+            functions = Functions(torch.from_numpy(affine), torch.from_numpy(volumes), *numbers)
+            return self.backend.dense.softmax(functions).overlaps(block, effort)
+        (items, n, _), (pairs, blocks, rest) = (
+            self.shape,
+            map(torch.from_numpy, self.pairs(block, _CROWD)),
+        )
+        sums = blocks.new_zeros(items * n * n, block, block)
+        sums.index_add_(0, pairs[:, 0] * n + pairs[:, 1] % n, blocks)
+        return Overlaps(laplacian_of_pairs(sums.view(items, n, n, block, block)), rest)

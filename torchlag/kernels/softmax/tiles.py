@@ -1,83 +1,98 @@
-"""Samples sorted into compact tiles, and the reductions that a backend supplies on them."""
+"""Samples sorted into compact tiles, with coarser copies, for the kernels that prune."""
 
-from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..cells.prune import Candidates, candidates
-from ..cells.trees import box_tree, spatial_order
-from ..runtime.jit import Array
+from ..cells.trees import leaf_count, spatial_order
+from ..runtime import threads
+from ..runtime.jit import HUGE, Array, helper, kernel
+from .lanes import TILE, aligned
 
-TILE = 64  # samples in a tile
-MERGE = 4  # samples that become one at the next coarser level
-
-
-class Tiles:
-    """Samples in spatial order. Weightless copies of the last one fill the last tile."""
-
-    def __init__(self, points: Array, weights: Array, order: Array | None = None) -> None:
-        self.order = spatial_order(points, MERGE) if order is None else order
-        self.samples, d = points.shape
-        self.count = -(-self.samples // TILE)
-        self.z = np.full((d + 1, self.count * TILE), -1.0)  # (x, −1), one sample to a column
-        self.z[:d] = points[self.order[-1], :, None]
-        self.z[:d, : self.samples] = points.take(self.order, 0).T
-        self.weights = self.arrange(weights)
-        by_tile = self.z[:d].reshape(d, self.count, TILE)
-        self.boxes = box_tree(by_tile.min(2).T, by_tile.max(2).T)
-        self.weighted = self.z * self.weights
-        self.on_device: dict[str, Any] = {}  # KeOps's copies
-
-    def arrange(self, values: Array) -> Array:
-        """Put per-sample values, with the samples last, in the tiles' order."""
-        arranged = np.zeros((*values.shape[:-1], self.count * TILE))
-        arranged[..., : self.samples] = values.take(self.order, -1)
-        return arranged
-
-    def restore(self, arranged: Array) -> Array:
-        """The inverse of ``arrange``."""
-        values = np.empty((*arranged.shape[:-1], self.samples))
-        values[..., self.order] = arranged[..., : self.samples]
-        return values
-
-    def candidates(self, affine: Array, slack: Array) -> Candidates:
-        """For each tile, the cells that come within their slack of winning in it."""
-        return candidates(affine, slack, self.boxes, self.count)
-
-    @cached_property
-    def coarser(self) -> "Tiles":
-        """Each run of neighbouring samples merged into its barycentre."""
-        weights = self.weights.reshape(-1, MERGE).sum(1)
-        moments = self.weighted[:-1].reshape(len(self.z) - 1, -1, MERGE).sum(2)
-        kept = weights > 0
-        points = (moments.compress(kept, 1) / weights[kept]).T
-        return Tiles(points, weights[kept], np.arange(len(points)))
+MERGE = 4  # neighbouring samples that become one at the next level
+_FEWEST = 1024  # samples in a level of merged ones
+_GRAIN = 20_000  # samples that make a thread worth waking
 
 
-class Softmax(Protocol):
-    """Reductions over p[s, i], the softmax over the cells i of ⟨z[s], affine[i]⟩ / ε.
+class Tiles(NamedTuple):
+    """The samples of G measures, level after level. Weightless copies fill a level's last tile."""
 
-    Per-sample arrays are in the tiles' order, with the samples last. A ``covariate`` (c, e) puts
-    the factor ⟨c[s], e[i]⟩ − Σⱼ p[s, j] ⟨c[s], e[j]⟩ on each term. None in place of c stands for z.
-    """
+    z: Array  # (G, k, tiles × TILE)
+    weights: Array  # (G, tiles × TILE)
+    boxes: Array  # (G, nodes, 2, d): a tree over each level's tiles
+    levels: Array  # (levels + 1, 2): the first tile and the first node of each
 
-    value: float  # Σ weight × ε log Σ exp
-    moments: Array  # (N, d + 1): Σ weight × p × z
 
-    def to_cells(
-        self, payload: Array | None, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        """Σₛ p[s, i] × payload[:, s] for each cell. None stands for weight × z."""
+def sort_samples(z: Array) -> Array:
+    """An order (G, M) in which the tiles are compact. Any other would give the same sums."""
 
-    def to_samples(
-        self, payload: Array, covariate: tuple[Array | None, Array] | None = None
-    ) -> Array:
-        """Σᵢ p[s, i] × payload[i] for each sample."""
+    def part(first: int, last: int) -> list[Array]:
+        return [spatial_order(own[:-1].T, MERGE) for own in z[first:last]]
 
-    def overlaps(self) -> tuple[Array | None, Array, Array]:
-        """Σ weight × p(1 − p) z zᵀ for each cell; then strong pairs and Σ weight × p p′ z zᵀ.
+    parts = threads.over_ranges(part, len(z), _GRAIN // z.shape[-1] + 1)
+    return np.stack([order for orders in parts for order in orders])
 
-        A pair may be listed many times, each with a part of its sum. If every pair is listed, the
-        first result is None.
-        """
+
+@helper
+def _merge(z: Array, weights: Array, first: int, last: int, end: int) -> None:
+    """Fill the places from ``last`` to ``end`` with the barycentres of the runs before them."""
+    for s in range(last, end):
+        run = first + MERGE * (s - last)
+        weights[s] = 0.0
+        for m in range(MERGE if run < last else 0):
+            weights[s] += weights[run + m]
+        for a in range(len(z)):
+            z[a, s] = z[a, min(run, last - 1)]
+            for m in range(1, MERGE if weights[s] > 0 else 0):
+                z[a, s] += weights[run + m] / weights[s] * (z[a, run + m] - z[a, run])
+
+
+@helper
+def _bound(z: Array, first: int, last: int, boxes: Array) -> None:
+    """The tree of boxes round some tiles."""
+    leaves = len(boxes) // 2
+    for node in range(2 * leaves - 1, 0, -1):
+        for a in range(len(z) - 1):
+            low, high, tile = HUGE, -HUGE, first + node - leaves
+            if node < leaves:
+                low = min(boxes[2 * node, 0, a], boxes[2 * node + 1, 0, a])
+                high = max(boxes[2 * node, 1, a], boxes[2 * node + 1, 1, a])
+            elif tile < last:
+                for s in range(tile * TILE, (tile + 1) * TILE):
+                    low, high = min(low, z[a, s]), max(high, z[a, s])
+            boxes[node, 0, a], boxes[node, 1, a] = low, high
+
+
+@kernel
+def _fill(
+    given: Array, masses: Array, order: Array, z: Array, weights: Array, boxes: Array, levels: Array
+) -> None:
+    count = order.shape[1]
+    for g in range(len(z)):
+        for s in range(levels[1, 0] * TILE):
+            source = order[g, min(s, count - 1)]
+            weights[g, s] = masses[g, source] if s < count else 0.0
+            for a in range(z.shape[1]):
+                z[g, a, s] = given[g, a, source]
+        for level in range(len(levels) - 1):
+            first, last = levels[level, 0], levels[level + 1, 0]
+            if level > 0:
+                _merge(z[g], weights[g], levels[level - 1, 0] * TILE, first * TILE, last * TILE)
+            _bound(z[g], first, last, boxes[g, levels[level, 1] : levels[level + 1, 1]])
+
+
+def lay_out(z: Array, weights: Array, order: Array) -> Tiles:
+    """Put samples (G, k, M) in an order."""
+    (measures, k, count), sizes = z.shape, [(0, 0)]
+    while len(sizes) == 1 or count >= _FEWEST:
+        sizes.append((-(-count // TILE), 2 * leaf_count(count, TILE)))
+        count = sizes[-1][0] * TILE // MERGE
+    levels = np.cumsum(sizes, 0)
+    tiles = Tiles(
+        aligned(measures, k, int(levels[-1, 0]) * TILE),
+        aligned(measures, int(levels[-1, 0]) * TILE),
+        np.empty((measures, levels[-1, 1], 2, k - 1)),
+        levels,
+    )
+    _fill(z, weights, order, *tiles)
+    return tiles

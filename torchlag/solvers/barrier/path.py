@@ -2,6 +2,7 @@
 
 import math
 
+from ...integrators.clipper import set_box
 from ...kernels.linear.vectors import copy
 from ...kernels.runtime.jit import helper, inline, service
 from ...kernels.runtime.structs import serve
@@ -100,6 +101,8 @@ def _follow(path: Path) -> None:
     hard solves that jams or stalls, and another route, from higher on the path, gets past it.
     """
     terms, progress, outcome = path.terms, path.progress, path.outcome
+    if terms.count > 0:
+        set_box(path.newton.clipper, terms.bounds)
     scale = path.scale if terms.dilation > 0 else max(path.scale, 1.0)
     path.size, path.resolved = scale * path.cell_size, K.RESOLVED * scale / path.cell_size
     path.aim = max(path.goal, max(path.resolved, K.FINEST_GOAL / path.cell_size))

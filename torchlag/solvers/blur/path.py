@@ -1,199 +1,170 @@
 """Every task on samples: Newton's method while ε falls.
 
-Each level multiplies ε by about 0.3, and the early levels use merged samples. The cells depend only
-on affine / ε, so the tangent of the path solves H t = (Δε / ε) H affine with the Hessian at hand. A
-fit lowers its barrier along with ε. For the hard argmax the path goes on until its tangent says
-that the rest of it moves the generators by less than the goal.
+Each level multiplies ε by about 0.3, and the early levels may use merged samples. The cells depend
+only on affine / ε, so the tangent of the path solves H t = (Δε / ε) H affine with the Hessian at
+hand. A fit lowers its barrier along with ε. For the hard argmax the path goes on until its tangent
+says that the rest of it moves the generators by less than the goal.
+
+Each item has its own ε, its own step length and its own end, after which it drops out.
 """
 
-import math
+from collections.abc import Callable
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from ...integrators.cells import Curvature
-from ...integrators.soft import SoftCells, SoftIntegrator
+from ...integrators.soft import SoftCells
 from ...kernels.runtime.jit import Array
 from .. import constants as K
-from ..item import Item
-from ..newton.barrier import Barrier, barrier_unit, offer, reset
-from ..newton.terms import Step, objective
 from ..problem import Ending
-from ..progress import record
-from ..start import first_affine, is_far, is_near, spread_of, warm_affine
-from .neighbours import neighbour_pairs
-from .newton import SoftNewton, balanced_cells
+from . import constants as C
+from .inverses import Others
+from .items import Items
+from .schedule import begin_level, is_centred, next_mu
+from .search import Moves, search
+from .state import Report, State
+from .system import Ladder, System
 
 
-class BlurPath:
-    """The running state of one such solve, down to the ε ``wanted``."""
+def is_far(items: Items, state: State) -> Array:
+    """Whether X − Y has lost the digits that the goal needs."""
+    return np.sqrt(2 * state.point.objective) * K.DIGITS[0] > np.maximum(items.goal, K.DIGITS[1])
 
-    def __init__(self, item: Item, measure: SoftIntegrator, wanted: float, is_warm: bool) -> None:
-        self.item, self.measure, self.wanted, terms = item, measure, wanted, item.terms
-        self.volumes, self.cell_size, self.moves = item.volumes, item.cell_size, bool(terms.moves)
-        self.projects = self.moves and not terms.dilation  # its answer needs no cells
-        self.scale, self.early = item.scale or 1.0, item.early or 1.0
-        self.goal = max(item.goal, K.FINEST_SOFT_GOAL * max(self.scale, 1))
-        self.last_blur, self.open_ended = wanted, wanted == 0 and self.moves
-        if wanted == 0:
-            # Transport has no generators to watch, but its value errs by ε log N at most.
-            enough = 0.0 if self.moves else K.VALUE_BLUR * terms.tolerance * self.cell_size**2
-            self.last_blur = self.scale * max(enough, K.LEAST_BLUR)
-        self.last_mu = terms.separation * barrier_unit(item, self.scale)
-        if terms.dilation:  # a fit's generators are larger at the first blur
-            self.early = max(self.early, K.EARLIEST)
-        self.first_blur = K.FIRST_EPS * self.early * self.cell_size**2
-        warm = self._warm_start() if is_warm else None
-        measure, cells = warm or self._cold_start()
-        self.newton = newton = SoftNewton(measure, item.points, self.volumes, cells, self.moves)
-        if self.last_mu:
-            first_mu = K.FIRST_KAPPA * barrier_unit(item, self.early)
-            newton.mu = self.last_mu if warm else max(first_mu, self.last_mu)
-            newton.barrier = Barrier(d=item.d)
-            reset(newton.barrier, item.n)
-            offer(
-                newton.barrier, neighbour_pairs(item.anchors), cells.affine, item.anchors, newton.mu
-            )
-        self.rate, self.restart, self.answer = K.EPS_RATE, (cells.affine, cells.blur), cells.affine
-        self.level_start: int | None = None
 
-    def _measure_for(self, blur: float) -> SoftIntegrator:
-        """The coarsest samples that still put some in the band between two cells."""
-        if blur <= self.last_blur:
-            return self.measure
-        spacing = blur / (K.BAND * self.early * self.cell_size)
-        return self.measure.coarsened(spacing, len(self.volumes))
+def _linearize(items: Items, state: State, cells: SoftCells, ladder: Ladder) -> System:
+    """A cell that shares no sample has no curvature. A damping bounds its step, then fades."""
+    spread = np.sqrt(2 * state.point.objective) * (items.scale < items.early)
+    damping = (state.point.ratios - 1).abs_().mul_(C.DAMPING).add_(C.LONE_DAMPING)
+    damping.mul_(items.volumes).div_(items.send(np.maximum(items.scale, spread), 2))
+    springs = None if items.barrier is None else state.forces / state.slacks
+    return System(items, cells, Others(damping, springs), ladder)
 
-    def _is_recent(self, cells: SoftCells) -> bool:
-        """Whether X − Y is within a fraction of a cell of the centroids, as it is at a solution."""
-        centroids = cells.moments[:, :-1] / -cells.moments[:, -1:]
-        misfit = spread_of(self.item.points - cells.affine[:, :-1] - centroids, self.volumes)
-        return not self.moves or misfit < K.RECENT * self.cell_size * max(1, self.scale)
 
-    def _warm_start(self) -> tuple[SoftIntegrator, SoftCells] | None:
-        """The earlier solve's cells, at the least blur at which they are near enough."""
-        affine, volumes = np.empty_like(self.item.table), self.volumes
-        warm_affine(self.item, affine)
-        blur = min(self.item.start.blur, self.first_blur)
-        blur = max(self.last_blur, blur if self.moves else K.SHARPEST_START * self.first_blur)
-        while True:
-            measure = self._measure_for(blur)
-            soft = balanced_cells(measure, affine, blur, volumes, volumes * K.SOFT_START_MASS[0])
-            if soft is not None and is_near(soft.moments, volumes, K.SOFT_LIGHTEST):
-                return (measure, soft) if self._is_recent(soft) else None
-            blur *= K.SOFTER[0]
-            if blur > self.first_blur:
-                return None
+def _descent(items: Items, state: State, mu: Array) -> Tensor:
+    """Minus the gradient of D, with a barrier of weight ``mu``."""
+    if items.barrier is None:
+        return state.point.descent
+    return items.barrier.push(state.point.descent, items.send(mu, 2) / state.slacks)
 
-    def _cold_start(self) -> tuple[SoftIntegrator, SoftCells]:
-        """Blur over about a cell, or more if some cell would starve."""
-        affine, volumes = np.empty_like(self.item.table), self.volumes
-        first_affine(self.item, self.early, affine)
-        blur = max(self.first_blur, self.last_blur)
-        while True:
-            measure, start = self._measure_for(blur), affine.copy()
-            start[:, -1] -= blur * np.log(volumes * len(volumes))
-            if cells := balanced_cells(
-                measure, start, blur, volumes, volumes * K.SOFT_START_MASS[1]
-            ):
-                return measure, cells
-            blur *= K.SOFTER[1]
 
-    def _tangent(self, pending: Array) -> tuple[Array, Step]:
-        """The step to ε = 0, to first order, from where the pending one ends."""
-        newton, ahead = self.newton, self.newton.cells.affine.copy()
-        ahead[:, -newton.block :] += pending
-        return newton.solve(-newton.cells.curve(ahead)[:, -newton.block :], K.SOFT_SOLVE[1])
+def _squared_size(items: Items, step: Tensor) -> Tensor:
+    return (items.stiff * step).mul_(step).sum((1, 2))
 
-    def _is_centred(self, step: Step) -> bool:
-        """The decrement is weighed against the mass that cells share, a few samples at small ε."""
-        newton, blur = self.newton, self.newton.cells.blur
-        shared = blur * newton.hessian.stiffness.sum()
-        allowed = blur * (K.SOFT_DECREMENT[0] * shared + K.SOFT_DECREMENT[1])
-        return bool(newton.error < K.SOFT_CENTRED and step.decrement < allowed)
 
-    def _lower(self, pending: Array, tangent: Array, steps: int) -> bool:
-        """Move to the next level along the tangent, and take the pending step on the way."""
-        newton = self.newton
-        if self.level_start is not None:
-            self.rate **= K.EPS_HASTE[min(max(steps - self.level_start, 1), len(K.EPS_HASTE)) - 1]
-        self.rate, self.level_start = min(max(self.rate, K.EPS_RATES[0]), K.EPS_RATES[1]), steps
-        blur, rate, mu = newton.cells.blur, self.rate, max(newton.mu * K.SLOWEST, self.last_mu)
-        if mu < newton.mu:
-            pending, _ = newton.solve(newton.descent(mu), K.SOFT_SOLVE[1])
-        for kept in K.LOWERING_MASS:
-            lower = blur * rate if blur * rate > K.LAST_LEVEL * self.last_blur else self.last_blur
-            move, measure = pending + (1 - lower / blur) * tangent, self._measure_for(lower)
-            length = newton.longest(move)
-            if cells := newton.cells_at(move, length, lower, kept, measure):
-                newton.measure, newton.mu = measure, mu
-                newton.move(cells, length)
-                return True
-            rate, pending = math.sqrt(max(rate, lower / blur)), pending / 2
-        return False
+def _direction(items: Items, state: State, system: System) -> tuple[Tensor, Report]:
+    right, stiffness = _descent(items, state, state.mu), system.inverse.stiffness
+    is_last_level = (state.point.blur <= items.last_blur) | state.near_end
+    change = system.solve(right, np.where(is_last_level, *C.SOLVE))
+    square, decrement, total, least = items.read(
+        _squared_size(items, change),
+        (change * right).sum((1, 2)),
+        stiffness.sum(1),
+        stiffness.add(items.unused, alpha=1 / K.TINY).amin(1),
+    )
+    blur = state.point.blur
+    return change, Report(np.sqrt(square), decrement, blur * total, blur * least, system.residual)
 
-    def _direction(self, curvature: Curvature) -> tuple[Array, Step]:
-        """A cell that shares no sample has no curvature. A damping bounds its step, then fades."""
-        newton, scale = self.newton, self.scale
-        if scale < self.early:
-            scale = max(scale, spread_of(newton.cells.affine[:, :-1].copy(), newton.volumes))
-        damping = K.DAMPING * newton.mass_errors() + K.LONE_DAMPING
-        newton.linearize(curvature, newton.volumes * damping / scale)
-        tolerance = min(max(newton.error, K.SOFT_SOLVE[0]), K.SOFT_SOLVE[1])
-        return newton.solve(newton.descent(newton.mu), tolerance)
 
-    def _is_last(self, change: Array, step: Step, curvature: Curvature) -> bool:
-        """Whether a projection at a fixed ε is within its goal once it has taken this step.
+def _tangent(items: Items, state: State, system: System, change: Tensor, wanted: Array) -> Tensor:
+    """The step to ε = 0, to first order, from where the pending one ends."""
+    whole = change if items.task.moves else pad(change, (items.points.shape[2], 0))
+    right = system.cells.curve(state.point.affine + whole)[..., -items.block :]
+    return system.solve(right * items.send(-1.0 * wanted), np.full(len(wanted), C.SOLVE[1]))
 
-        If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
-        about δ / 2 of the decrement's root, which bounds the error in Y.
-        """
-        if not self.projects or self.wanted == 0 or step.size > K.QUADRATIC * self.goal:
-            return False
-        blocks, moves = curvature.blocks, np.subtract(*change[curvature.pairs.T])
-        if curvature.diagonal is not None:  # the pairs left out, as if their other end stood still
-            blocks = np.concatenate([blocks, curvature.diagonal])
-            moves = np.concatenate([moves, change])
-        squares = np.einsum("ea,eab,eb->e", moves, blocks, moves) / (blocks[:, -1, -1] + K.TINY)
-        share = math.sqrt(squares.max(initial=0)) / self.wanted + self.newton.hessian.residual
-        is_short = share * math.sqrt(abs(step.decrement)) <= self.goal and share < K.SMALL_LOGITS
-        return is_short and not is_far(self.item, self.newton.cells.affine)
 
-    def _end(self, ending: Ending, rest: Array | None = None) -> Ending:
-        affine = self.newton.cells.affine
-        self.answer = affine + rest if rest is not None and self.projects else affine
-        return ending
+def _is_last(items: Items, state: State, report: Report) -> Array:
+    """Whether a projection at a fixed ε is within its goal once it has taken this step.
 
-    def follow(self) -> Ending:
-        """Take steps until the goal is met, the steps run out or none helps."""
-        progress, newton, near_end = self.item.progress, self.newton, False
-        mass_tolerance = self.item.terms.tolerance ** (0.5 if self.projects else 1.0)
-        keeps_history = progress.keeps_history
-        for steps in range(progress.steps + 1, progress.limit + 1):
-            cells, curvature = newton.cells, newton.cells.curvature(newton.block)
-            blur, (change, step) = cells.blur, self._direction(curvature)
-            gap = step.decrement / 2 + (blur - self.wanted) * math.log(len(self.volumes))
-            error = max(step.size / self.goal, newton.error / mass_tolerance)
-            value = objective(cells.affine, self.volumes) if keeps_history else 0.0
-            record(progress, len(change), value, -newton.value, gap, error)
-            if blur >= K.SHARPEST_START * self.first_blur or self.wanted > 0:
-                self.restart = cells.affine, blur
-            arrived = blur <= self.last_blur and newton.mu <= self.last_mu
-            if arrived and self._is_last(change, step, curvature):
-                return self._end(Ending.CONVERGED, change)
-            is_short = (arrived or near_end) and step.size <= self.goal
-            if is_short and newton.masses_match(mass_tolerance):
-                if arrived:  # at the least ε, the tangent of an open-ended path is only rounding
-                    return self._end(Ending.CONVERGED, change)
-                tangent, rest = self._tangent(change)
-                if 2 * rest.size <= self.goal:
-                    return self._end(Ending.CONVERGED, change + tangent)
-                near_end = False
-            if not (arrived or near_end) and self._is_centred(step):
-                tangent, rest = self._tangent(change)
-                if self._lower(change, tangent, steps):
-                    final = newton.mu <= self.last_mu and newton.measure is self.measure
-                    near_end = self.open_ended and final and 2 * rest.size <= self.goal
-                    continue
-            if not newton.advance(change, step):
-                return self._end(Ending.STALLED)
-        return self._end(Ending.SPENT)
+    If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
+    about δ / 2 of the decrement's root, which bounds the error in Y. The decrement is ε δ² summed
+    over the mass that cells share, and at worst it all lies with the cell that shares least.
+    """
+    root = np.sqrt(np.abs(report.decrement))
+    share = root / np.sqrt(state.point.blur * report.loneliest + K.TINY) + report.residual
+    is_short = (report.size <= C.QUADRATIC * items.goal) & (share * root <= items.goal)
+    return is_short & (share < C.SMALL_LOGITS) & (items.wanted > 0) & ~is_far(items, state)
+
+
+def _masses_match(items: Items, state: State, stiffness: Tensor, tolerance: float) -> Array:
+    """Whether every mass is within a relative tolerance, or as near as float64 can put it."""
+    facets = items.send(1 / (items.cell_size * items.count), 2)
+    rounding = K.MASS_ROUNDING * facets.addcmul(state.point.affine.abs().sum(2), stiffness)
+    allowed = rounding.clamp_(min=max(tolerance, K.FINEST_MASS) * items.volumes)
+    return items.read((state.point.descent[..., -1].abs() - allowed).amax(1))[0] <= 0
+
+
+def _noted(items: Items, state: State, report: Report, mass_tolerance: float) -> State:
+    """After counting a step, and keeping its start if a later solve could use that."""
+    point = state.point
+    state = state.but(
+        steps=state.steps + 1,
+        gap=report.decrement / 2 + (point.blur - items.wanted) * np.log(items.count),
+        error=np.maximum(report.size / items.goal, point.error / mass_tolerance),
+    )
+    keeps = (point.blur >= C.SHARPEST_START * items.first_blur) | (items.wanted > 0)
+    if keeps.all():
+        state.restart, state.restart_blur = point.affine, point.blur
+    elif keeps.any():
+        state.restart = torch.where(items.send(keeps), point.affine, state.restart)
+        state.restart_blur = np.where(keeps, point.blur, state.restart_blur)
+    return state
+
+
+def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
+    """Form each item's moves, or end it."""
+    mass_tolerance = items.tolerance ** (0.5 if items.projects else 1.0)
+    change, report = _direction(items, state, system)
+    state = _noted(items, state, report, mass_tolerance)
+    arrived = (state.point.blur <= items.last_blur) & (state.mu <= state.last_mu)
+    done = (
+        arrived & _is_last(items, state, report)
+        if items.projects and arrived.any()
+        else arrived & False
+    )
+    settled = (arrived | state.near_end) & (report.size <= items.goal) & ~done
+    if settled.any():
+        settled &= _masses_match(items, state, system.inverse.stiffness, mass_tolerance)
+    done |= settled & arrived  # at the least ε, the tangent of an open-ended path is only rounding
+    near_end, looks = state.near_end & ~settled, settled & ~arrived
+    lowers = ~(arrived | near_end) & is_centred(items, state, report)
+    moves, rest = Moves(change, change, change, report.decrement, state.mu, lowers), change
+    if (lowers | looks).any():
+        moves.tangent = _tangent(items, state, system, change, lowers | looks)
+        moves.mu, state = next_mu(state, lowers), begin_level(state, lowers)
+        if (moves.mu < state.mu).any():
+            rough = np.full(len(items), C.SOLVE[1])
+            moves.pending = system.solve(_descent(items, state, moves.mu), rough)
+        if items.task.moves and (is_open := items.wanted == 0).any():
+            is_near = 4 * items.read(_squared_size(items, moves.tangent))[0] <= items.goal**2
+            near_end |= lowers & is_open & is_near & (moves.mu <= state.last_mu)
+            if (beyond := looks & is_near).any():
+                done, rest = done | beyond, change.addcmul(items.send(1.0 * beyond), moves.tangent)
+    ending = np.where(state.steps < state.limit, Ending.RUNNING, Ending.SPENT)
+    state.near_end, state.ending = near_end, np.where(done, Ending.CONVERGED, ending)
+    state.answer = state.point.affine
+    if items.projects and done.any():
+        state.answer = state.answer.addcmul(items.send(1.0 * done), rest)
+    return state, moves
+
+
+def follow(items: Items, state: State, watch: Callable[[State], None]) -> State:
+    """Take steps until each item has met its goal, has used its steps or finds none that helps."""
+    ended, rows, ladder = state, np.arange(len(items)), Ladder(items)
+    cells, moves = None, None
+    while True:
+        if moves is None:
+            cells = cells or items.cells(state.point.affine, state.point.blur, state.point.level)
+            state, moves = _step(items, state, _linearize(items, state, cells, ladder))
+            watch(state)
+        else:
+            (state, cells), moves = search(items, state, moves), None
+            state.near_end = state.near_end & (state.point.level == 0)
+        if state.ending.any():
+            over, going = np.flatnonzero(state.ending), np.flatnonzero(state.ending == 0)
+            ended = ended.put(rows[over], state.take(over))
+            if len(going) == 0:
+                return ended
+            items, state, rows, cells = items.take(going), state.take(going), rows[going], None
+            moves = None if moves is None else moves.take(going)

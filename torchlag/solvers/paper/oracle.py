@@ -8,31 +8,42 @@ either from the answer is at most the gap between the bounds.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ...errors import ConvergenceError
 from ...kernels.runtime import threads
 from ...kernels.runtime.jit import Array
+from ...kernels.softmax.base import send
 from .. import constants as K
-from ..batch import solve_newton
-from ..problem import Ending, Problems, Solutions, Task
+from ..either import AnyProblems, solve_newton
+from ..problem import Ending, Found, Solutions, Start, Task
 from ..progress import Progress, histories, record
+
+
+def _host(rows: Any) -> Array:
+    """These algorithms work on the host. Only their transport solves run beside the samples."""
+    return rows.cpu().numpy() if isinstance(rows, Tensor) else rows
 
 
 class Oracle:
     """Transport solves for one item's projection, each started from the last."""
 
-    def __init__(self, problems: Problems, item: int) -> None:
-        self.problems, self.item, self.kept = problems, item, problems.volumes[item] > 0
-        self.volumes, points = problems.volumes[item, self.kept], problems.points[item, self.kept]
-        middle = np.einsum("i,ij->j", self.volumes, points)
-        self.points, self.centre = points - middle, problems.measure.barycentre
+    def __init__(self, problems: AnyProblems, item: int) -> None:
+        volumes, self.measure = _host(problems.volumes[item]), problems.measure.of_item(item)
+        self.problems, self.item, self.kept = problems, item, volumes > 0
+        self.volumes, points = volumes[self.kept], _host(problems.points[item])[self.kept]
+        middle, self.centre = np.einsum("i,ij->j", self.volumes, points), self.measure.barycentre
+        if isinstance(self.centre, Tensor):
+            self.centre = _host(self.centre[item % len(self.centre)])
+        self.points = points - middle
         self.mean = middle - self.centre  # that of the generators
         self.goal = problems.tolerance * len(points) ** (-1 / len(middle))
         self.progress = Progress(item=item, error=math.inf, constant=self.mean @ self.mean / 2)
         self.progress.begin(problems.keeps_history)
-        self.last: Solutions | None = None
+        self.last: Found | None = None
 
     @property
     def is_spent(self) -> bool:
@@ -46,21 +57,28 @@ class Oracle:
     def first_generators(self) -> Array:
         """Those of the start, or else the points."""
         starts = self.problems.starts
-        given = self.points if starts is None else starts.affine[self.item, self.kept, :-1]
+        given = self.points if starts is None else _host(starts.affine[self.item])[self.kept, :-1]
         return given - self.volumes @ given if np.isfinite(given).all() else self.points
 
-    def _transport(self, generators: Array) -> Solutions:
+    def _placed(self, rows: Any) -> Any:
+        like = self.problems.points
+        return (
+            send(rows, like) if isinstance(like, Tensor) and isinstance(rows, np.ndarray) else rows
+        )
+
+    def _transport(self, generators: Array) -> Found:
         tolerance = self.problems.tolerance**2 * K.ORACLE_SHARE
         self.last = solve_newton(
             replace(
                 self.problems,
                 task=Task(moves=False),
-                points=generators[None],
-                volumes=self.volumes[None],
+                measure=self.measure,
+                points=self._placed(generators[None]),
+                volumes=self._placed(self.volumes[None]),
                 blurs=np.zeros(1),
                 tolerance=min(max(tolerance, K.FINEST_MASS), K.ROUGHEST_ORACLE),
                 max_steps=K.NEWTON_STEPS,
-                starts=self.last.restarts if self.last else None,
+                starts=Start(*map(self._placed, self.last.restarts)) if self.last else None,
                 keeps_history=False,
             )
         )
@@ -72,7 +90,7 @@ class Oracle:
 
     def expose(self, generators: Array) -> tuple[Array, float]:
         """The barycentres B(Y) of the generators' cells, and the dual bound −G(Y)."""
-        moments = self._transport(generators).moments[0]
+        moments = _host(self._transport(generators).moments[0])
         barycentres = moments[:, :-1] / -moments[:, -1:] - self.centre
         return barycentres, self.inner(generators, self.points - barycentres - generators / 2)
 
@@ -90,7 +108,7 @@ class Oracle:
         """Write the answer for the last generators, with the potentials of their cells."""
         found, item, progress = self._transport(generators), self.item, self.progress
         for name in ("answer", "moments", "groups"):
-            getattr(out, name)[item, self.kept] = getattr(found, name)[0]
+            getattr(out, name)[item, self.kept] = _host(getattr(found, name)[0])
         out.answer[item, self.kept, :-1] = generators + self.mean
         out.points[item, self.kept] = self.centre + self.points - generators
         out.restarts.affine[item] = out.answer[item]
@@ -102,7 +120,7 @@ class Oracle:
         out.endings[item] = Ending.CONVERGED if progress.error <= 1 else Ending.SPENT
 
 
-def solve_with(algorithm: Callable[[Oracle], Array], problems: Problems) -> Solutions:
+def solve_with(algorithm: Callable[[Oracle], Array], problems: AnyProblems) -> Found:
     """Solve each item by an algorithm that returns its generators."""
     solutions = Solutions.blank(problems)
 
@@ -112,8 +130,10 @@ def solve_with(algorithm: Callable[[Oracle], Array], problems: Problems) -> Solu
         return oracle.progress
 
     items = range(len(problems.points))
-    is_large = problems.points.shape[1] >= K.ORACLE_GRAIN
+    is_large = problems.points.shape[1] >= K.ORACLE_GRAIN and not isinstance(
+        problems.points, Tensor
+    )
     team = threads.each(solve, items) if is_large else list(map(solve, items))
     if problems.keeps_history and team:
         solutions.history = histories(team, solutions.steps)
-    return solutions
+    return solutions.found()

@@ -1,0 +1,102 @@
+"""The derivatives of ``solvers/derivatives.py`` on samples, where each row is a cell of its own."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...integrators.soft import SoftIntegrator
+from ...kernels.runtime.jit import Array
+from ...kernels.softmax.on_torch import spans
+from .. import constants as K
+from ..problem import At, Problems
+from . import constants as C
+from .barrier import Barrier
+from .inverses import Others
+from .items import Items, make_items
+from .system import Ladder, System
+from .tables import joined, take
+
+
+class Linearization:
+    """The optimality conditions of some items, at their solutions."""
+
+    def __init__(self, items: Items, at: At[Tensor]) -> None:
+        self.affine, self.mu, springs = at.affine, at.mu[:, None], None
+        if items.task.separation:
+            items = items.but(barrier=(barrier := Barrier.of_pairs(at.anchors, at.pairs)))
+            springs = self.mu / barrier.slacks(at.affine) ** 2
+        self.items, self.used = items, 1 - items.unused[..., None]
+        self.cells = items.cells(at.affine, items.read(at.blur)[0], np.zeros(len(items), np.int64))
+        damping = items.volumes * items.send(C.LONE_DAMPING / items.scale, 2)
+        self.system = System(items, self.cells, Others(damping, springs), Ladder(items))
+        self.by_volume = pad(at.affine[..., :-1] - items.points, (0, 1), value=1.0)  # ∂R/∂v
+
+    def respond(self, load: Tensor) -> Tensor:
+        """H⁻¹ load in the free columns, less what no change in the potentials could answer."""
+        items, right = self.items, load[..., -self.items.block :].clone()
+        right[..., -1].addcmul_(right[..., -1].sum(1, keepdim=True), items.volumes, value=-1)
+        tolerance = min(max(items.tolerance, K.DERIVATIVE_SOLVE[0]), K.DERIVATIVE_SOLVE[1])
+        found = self.system.solve(right, np.full(len(items), tolerance), is_checked=True)
+        return pad(found, (load.shape[2] - items.block, 0)) * self.used
+
+    def turned(self, rows: Tensor, change: Tensor, is_adjoint: bool) -> Tensor:
+        """Add how the barrier's forces turn with the points: f = μ Δx / ⟨Δx, Δy⟩ on each pair."""
+        if (barrier := self.items.barrier) is None:
+            return rows
+        slacks = barrier.slacks(self.affine)[..., None]
+        ends = barrier.directions, pad(barrier.across(self.affine)[..., :-1], (0, 1)) / slacks
+        measured, moved = ends if is_adjoint else ends[::-1]
+        across = pad(barrier.across(change)[..., :-1], (0, 1))
+        turns = across - moved * (across * measured).sum(2, keepdim=True)
+        return barrier.spread(rows, turns * (self.mu / barrier.lengths)[..., None] / slacks)
+
+
+def pull_back(
+    at: Linearization, on_answer: Tensor, on_moments: Tensor, *, wants_samples: bool
+) -> tuple[Tensor, ...]:
+    """From gradients in the rows' (Y, φ) and moments, those in X and v, and in the samples."""
+    items, cells = at.items, at.cells
+    if not items.projects:  # whose moments no result shows
+        on_answer = on_answer + cells.curve(on_moments)
+    u = at.respond(on_answer)
+    if items.task.moves:
+        on_points = at.turned(items.stiff * u, u, True)
+    else:
+        on_points = (on_answer - cells.curve(u)) * at.used
+    on_samples = on_points[:, :0, :-1], on_points[:, :0, 0]
+    if wants_samples or items.measure.shards.name:
+        on_samples = cells.pull_back(on_moments - u, wants_samples)
+    return on_points[..., :-1], -(u * at.by_volume).sum(2), *on_samples
+
+
+def push_forward(
+    at: Linearization, in_points: Tensor, in_volumes: Tensor, *in_samples: Tensor
+) -> tuple[Tensor, ...]:
+    """From changes in X and v, and perhaps in the samples, those in (Y, φ) and the moments."""
+    items, cells, moves = at.items, at.cells, pad(in_points, (0, 1))
+    direct = cells.push_forward(*in_samples) if in_samples else torch.zeros_like(moves)
+    load = direct.addcmul(in_volumes[..., None], at.by_volume)
+    if items.task.moves:
+        change = -at.respond(load - at.turned(items.stiff * moves, moves, False))
+    else:
+        change = moves - at.respond(load + cells.curve(moves))
+    return change, (direct + cells.curve(change)) * at.used
+
+
+def differentiate(
+    problems: Problems[Tensor, SoftIntegrator],
+    at: At[Tensor],
+    mode: Callable[..., tuple[Tensor, ...]],
+    given: Sequence[Tensor],
+) -> tuple[list[Tensor], Array]:
+    """What one of those two finds, and what each item's linear solve left."""
+    items, found, residuals = make_items(problems), [], []
+    for part in spans(len(items), Ladder(items).room):
+        rows = np.arange(part.start, part.stop)
+        state = Linearization(items.take(rows), At(*(take(x, rows) for x in at)))
+        found.append(mode(state, *(x[part] for x in given)))
+        residuals.append(state.system.residual)
+    return [joined(parts) for parts in zip(*found, strict=True)], np.concatenate(residuals)

@@ -1,0 +1,134 @@
+"""Ways to invert the Hessian, or enough of it to precondition it: dense, by blocks, or sparse."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...integrators.cells import Curvature
+from ...integrators.soft import SoftCells
+from ...kernels.linear.sparse import Springs
+from ...kernels.runtime import threads
+from ...kernels.runtime.jit import Array
+from ...kernels.softmax.base import Effort, diagonal_blocks
+from ...kernels.softmax.on_torch import spans
+from .. import constants as K
+from ..linear.hessian import Hessian
+from . import constants as C
+from .items import Items
+
+
+class Others(NamedTuple):
+    """What the Hessian has besides the cells' part and the volumes."""
+
+    damping: Tensor  # (B, N): on the potentials' diagonal
+    springs: Tensor | None  # (B, E): the stiffness of the barrier's pairs
+
+
+class Inverse(Protocol):
+    """An approximate inverse of the Hessian, with the largest cell's φ held by a spring."""
+
+    stiffness: Tensor  # (B, N): how fast each cell's mass falls as its own potential rises
+    is_complete: bool  # whether it misses nothing but rounding
+
+    def __call__(self, right: Tensor, tolerance: float) -> Tensor:
+        """The tolerance is for one that is complete, and iterates."""
+
+
+def diagonal_of(items: Items, others: Others, stiffness: Tensor) -> Tensor:
+    """The diagonal (B, N, block) that is not the cells'.
+
+    A constant added to every φ changes nothing, so the largest cell's is held by a spring. That
+    leaves the solution exact for any right-hand side whose φ part sums to zero.
+    """
+    diagonal = items.stiff[..., -items.block :] + items.unused[..., None]
+    diagonal[..., -1].add_(others.damping).addcmul_(
+        items.held, stiffness + items.volumes, value=C.HOLD
+    )
+    return diagonal
+
+
+class Dense:
+    """A Cholesky factor of each item's matrix, or of each cell's block, on the samples' device."""
+
+    def __init__(self, items: Items, cells: SoftCells, others: Others, effort: Effort) -> None:
+        links, rest = cells.overlaps(items.block, effort)
+        blocks = rest if links is None else diagonal_blocks(links)
+        self.stiffness, missing = blocks[..., -1, -1].clone(), rest[..., -1, -1].clone()
+        if effort == Effort.STRONG:
+            self.stiffness += missing
+            blocks += rest * (missing > C.DIFFUSE * self.stiffness)[..., None, None]
+        if items.barrier is not None and others.springs is not None:
+            items.barrier.stiffen(others.springs, blocks, links)
+        diagonal = blocks.diagonal(0, 2, 3).add_(diagonal_of(items, others, self.stiffness))
+        matrix = blocks if links is None else links.flatten(3).flatten(1, 2)
+        lacking, jitter = (missing > C.COMPLETE * self.stiffness).any(1).double(), C.JITTER[0]
+        while True:  # at a small ε the rounding of stiff pairs can outweigh a soft direction
+            diagonal.mul_(1 + jitter)
+            self.factor, faults = torch.linalg.cholesky_ex(matrix)
+            lacks, failed = items.read(lacking, faults.view(len(matrix), -1).amax(1).double())
+            if not failed.any() or jitter > 1:
+                break
+            jitter *= C.JITTER[1]
+        self.is_complete = links is not None and not lacks.any() and jitter == C.JITTER[0]
+
+    def __call__(self, right: Tensor, tolerance: float) -> Tensor:
+        column = right.reshape(*self.factor.shape[:-1], 1)
+        half = torch.linalg.solve_triangular(self.factor, column, upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True).view(right.shape)
+
+
+class Sparse:
+    """The solver of exact cells, on the pairs that the pruned kernels list.
+
+    Small items share a matrix, so that a batch of them takes few calls. Threads share the matrices.
+    """
+
+    def __init__(self, items: Items, cells: SoftCells, others: Others) -> None:
+        (count, n), block = items.volumes.shape, items.block
+        self.packs = spans(count, C.PACK // n)
+        volumes, unused, held, damping = (
+            x.numpy() for x in (items.volumes, items.unused, items.held, others.damping)
+        )
+        crowd = max(C.CROWDS[0], min(int(C.ONE_TIE * n), C.CROWDS[1]) * (n <= K.FACTORISED[1]))
+        stiffness, springs = np.empty((count, n)), None
+        if items.barrier is not None and others.springs is not None:
+            barrier = items.barrier
+            springs = [x.numpy() for x in (barrier.pairs, barrier.directions, others.springs)]
+
+        def form(pack: slice) -> tuple[Hessian, bool]:
+            pairs, blocks, rest = cells.softmax.part(pack).pairs(block, crowd)
+            rest, missing = rest.reshape(-1, block, block), rest[..., -1, -1].flatten()
+            own = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest)) + missing
+            stiffness[pack] = own = own.reshape(-1, n)
+            rest[missing <= C.DIFFUSE * own.ravel()] = 0
+            sizes = volumes[pack] + C.LONE_DAMPING * unused[pack]
+            diagonal = damping[pack] + unused[pack] + C.HOLD * held[pack] * (own + sizes)
+            hessian = Hessian(
+                Curvature(pairs, blocks, np.ones(len(pairs)), rest),
+                block,
+                sizes.ravel(),
+                _joined(n, *(x[pack] for x in springs)) if springs else None,
+                diagonal.ravel(),
+                parts=len(sizes),
+            )
+            return hessian, bool((missing <= C.COMPLETE * own.ravel()).all())
+
+        self.hessians, complete = zip(*threads.each(form, self.packs), strict=True)
+        self.stiffness, self.is_complete = torch.from_numpy(stiffness), all(complete)
+
+    def __call__(self, right: Tensor, tolerance: float) -> Tensor:
+        given, found = right.contiguous().numpy(), np.empty(right.shape)
+        for pack, hessian in zip(self.packs, self.hessians, strict=True):
+            rows = given[pack].reshape(-1, right.shape[2])
+            solution = hessian.solve(rows, tolerance) if self.is_complete else hessian.inverse(rows)
+            found[pack] = solution.reshape(-1, *right.shape[1:])
+        return torch.from_numpy(found)
+
+
+def _joined(n: int, pairs: Array, directions: Array, stiffness: Array) -> Springs:
+    """The springs of several items with n cells each, as those of one."""
+    used = pairs[..., 0] >= 0
+    ends = pairs + n * np.arange(len(pairs))[:, None, None]
+    return Springs(ends[used], np.ascontiguousarray(directions[used][:, :-1]), stiffness[used])

@@ -1,0 +1,143 @@
+"""The problems of a batch as the path sees them, and the scales that it goes by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...integrators.soft import SoftCells, SoftIntegrator
+from ...kernels.runtime.jit import Array
+from ...kernels.softmax.base import Functions, send
+from .. import constants as K
+from ..problem import Problems, Task
+from . import constants as C
+from .barrier import Barrier
+from .tables import Table
+
+
+@dataclass
+class Items(Table):
+    """Problems whose generators have the mean zero. A row with no volume is zero throughout.
+
+    The gradient of D without its integral is ``stiff`` × affine − ``pull``.
+    """
+
+    points: Tensor  # (B, N, d)
+    mean: Tensor  # (B, 1, d): what was taken from them
+    volumes: Tensor  # (B, N)
+    unused: Tensor  # (B, N): 1 for a row with no volume
+    pull: Tensor  # (B, N, d + 1): (v x, −v)
+    stiff: Tensor  # (B, N, d + 1): (v, 0)
+    held: Tensor  # (B, N): 1 for the largest cell
+    task: Task
+    measure: SoftIntegrator
+    tolerance: float
+    which: Array  # each one's measure
+    count: Array  # of its cells
+    cell_size: Array
+    spread: Array  # the measure's
+    ratio: Array  # the points' spread over that
+    scale: Array  # a guess at the same for the generators
+    early: Array  # the scale to start from
+    goal: Array  # the weighted RMS error allowed in the generators
+    wanted: Array  # ε
+    first_blur: Array
+    last_blur: Array
+    barrier: Barrier | None = None
+
+    @property
+    def block(self) -> int:
+        """The unknowns of a cell, which are the last columns of its function."""
+        return self.pull.shape[2] if self.task.moves else 1
+
+    @property
+    def projects(self) -> bool:
+        """Whether the answer needs no cells."""
+        return self.task.moves and not self.task.dilation
+
+    def mu(self, kappa: float, scale: Array) -> Array:
+        """The barrier's weight."""
+        crowding = K.SOLID_NEIGHBOURS if self.measure.dimension >= 3 else 1.0
+        return kappa * scale * self.cell_size**2 / self.count / crowding
+
+    def cells(self, affine: Tensor, blur: Array, level: Array) -> SoftCells:
+        """The soft cells of some functions."""
+        unit = self.early * self.cell_size**2
+        functions = Functions(affine, self.volumes, blur, unit, self.which, level)
+        return SoftCells(self.measure, functions)
+
+    def level_for(self, blur: Array) -> Array:
+        """The coarsest samples that still put some in the band between two cells."""
+        spacing = (blur > self.last_blur) * blur / (C.BAND * self.early * self.cell_size)
+        return self.measure.level_for(spacing, self.count, self.which)
+
+    def mean_of(self, values: Tensor) -> Tensor:
+        """The weighted mean (B, 1, k) of values (B, N, k)."""
+        return self.volumes[:, None] @ values
+
+    def send(self, numbers: Array, axes: int = 3) -> Tensor:
+        """A number for each item, as a tensor that broadcasts against those with so many axes."""
+        return send(numbers.reshape(-1, *(1,) * (axes - 1)), self.volumes)
+
+    def read(self, *tensors: Tensor) -> Array:
+        """Some numbers for each item, on the host."""
+        return self.measure.shards.read(*tensors)
+
+
+def variance(volumes: Tensor, points: Tensor) -> Tensor:
+    """The weighted mean square distance from the mean, for each item."""
+    weights = volumes[:, None]
+    return (weights @ (points - weights @ points).square()).sum((1, 2))
+
+
+def reach_of(cell_size: Array) -> Array:
+    """About how far C reaches: the spread of even cells' centroids, over the measure's."""
+    return np.sqrt(1 - cell_size**2)
+
+
+def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
+    """C lies in the plane where the mean point is the barycentre, so the mean of Y is known."""
+    task, measure, volumes = problems.task, problems.measure, problems.volumes
+    which, used, sizes = measure.measures_of(len(volumes)), volumes > 0, volumes[..., None]
+    mean = volumes[:, None] @ problems.points
+    if task.moves:
+        mean = mean - measure.barycentre[send(which, mean), None]
+    points = (problems.points - mean) * used[..., None]
+    squares, count = measure.shards.read(variance(volumes, points), used.sum(1).double())
+    cell_size, ratio = count ** (-1 / measure.dimension), np.sqrt(squares) / measure.spread[which]
+    if task.dilation:  # a fit's generators are larger early on, more so if its points are far out
+        scale = np.full(len(which), task.dilation)
+        early = np.maximum(np.maximum(scale, ratio - K.FAR_FROM_C), C.EARLIEST)
+    elif task.moves:
+        scale = early = np.maximum(ratio - reach_of(cell_size), K.SMALLEST_SCALE)
+    else:
+        scale = early = np.where(ratio > 0, ratio, 1.0)
+    goal = problems.tolerance * cell_size * (task.dilation or 1.0)
+    # Transport has no generators to watch, but its value errs by ε log N at most.
+    enough = 0.0 if task.moves else C.VALUE_BLUR * problems.tolerance * cell_size**2
+    hardest, masses = scale * np.maximum(enough, C.LEAST_BLUR), sizes * task.moves
+    return Items(
+        points=points,
+        mean=mean,
+        volumes=volumes,
+        unused=(~used).double(),
+        pull=torch.cat([masses * points, -sizes], 2),
+        stiff=pad(masses.expand_as(points), (0, 1)),
+        held=torch.zeros_like(volumes).scatter_(1, volumes.argmax(1, keepdim=True), 1.0),
+        task=task,
+        measure=measure,
+        tolerance=problems.tolerance,
+        which=which,
+        count=count,
+        cell_size=cell_size,
+        spread=measure.spread[which],
+        ratio=ratio,
+        scale=scale,
+        early=early,
+        goal=np.maximum(goal, C.FINEST_GOAL * np.maximum(scale, 1)),
+        wanted=problems.blurs,
+        first_blur=C.FIRST_EPS * min(C.HIGH / measure.dimension, 1) * early * cell_size**2,
+        last_blur=np.where(problems.blurs > 0, problems.blurs, hardest),
+    )

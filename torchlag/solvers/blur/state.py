@@ -1,0 +1,43 @@
+"""What a solve on samples holds between its steps, and what a step tells it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...kernels.runtime.jit import Array
+from .point import Point
+from .tables import Table
+
+
+@dataclass
+class State(Table):
+    """How far down its path each item is."""
+
+    place: Array  # in the batch
+    point: Point
+    answer: Tensor  # (B, N, d + 1), once it has ended
+    restart: Tensor  # the functions from which a later solve can go on,
+    restart_blur: Array  # and their ε
+    slacks: Tensor  # (B, E): the barrier's
+    forces: Tensor
+    mu: Array
+    last_mu: Array
+    rate: Array  # what the last level multiplied ε by
+    level_start: Array  # the step that began it, or 0
+    near_end: Array  # whether the rest of a path to ε = 0 seems to be within the goal
+    steps: Array
+    limit: Array
+    gap: Array
+    error: Array  # the last estimate, as a multiple of what is allowed
+    ending: Array
+
+
+class Report(NamedTuple):
+    """The measures of each item's Newton step."""
+
+    size: Array  # its weighted RMS length in Y
+    decrement: Array  # its product with the right-hand side
+    shared: Array  # the mass that cells share
+    loneliest: Array  # the least that one of them does
+    residual: Array  # what its linear solve left

@@ -1,0 +1,138 @@
+"""The Newton system on samples: a factor if the Hessian is cheap, and else conjugate gradients."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...integrators.soft import SoftCells
+from ...kernels.runtime import threads
+from ...kernels.runtime.jit import Array
+from ...kernels.softmax.base import Effort
+from ...kernels.softmax.on_numba import WIDEST
+from ...kernels.softmax.on_torch import chunk_size
+from .. import constants as K
+from . import constants as C
+from .inverses import Dense, Inverse, Others, Sparse, diagonal_of
+from .items import Items
+
+
+class Ladder:
+    """The efforts that a solve may spend on its Hessians, and the one that it has come to.
+
+    It starts with the best that is cheap. When conjugate gradients have spent what the next would
+    cost, it takes that one for the rest of its path.
+    """
+
+    def __init__(self, items: Items) -> None:
+        (_, n, k), measure = items.pull.shape, items.measure
+        self.rungs: list[tuple[Effort | None, float]] = [(None, 0.0)]  # None is sparse
+        self.room = len(items)  # the most items to have in hand
+        if measure.name == "numba" and k <= WIDEST and not measure.shards.name:
+            return
+        prices, rows = measure.prices(n, items.block), n * items.block
+        efforts = list(Effort)[: None if rows <= C.MOST_ROWS else Effort.STRONG]
+        first = max((e for e in efforts if prices[e] <= C.CHEAP), default=Effort.ROUGH)
+        self.rungs = [
+            (e, prices[e])
+            for e in efforts[first:]
+            if all(prices[e] < prices[later] for later in efforts[e + 1 :]) or e == first
+        ]
+        entries = rows**2 if self.rungs[0][0] >= Effort.STRONG else rows * items.block
+        self.room = max(
+            C.MATRICES * chunk_size(measure.shards.device or items.pull.device) // entries, 1
+        )
+        self.largest = rows**2
+
+    def patience(self, items: int) -> float:
+        """The products after which to climb, or infinity if so many items have no room to."""
+        if len(self.rungs) == 1:
+            return math.inf
+        fits = self.rungs[1][0] < Effort.STRONG or items * self.largest <= 2 * C.MOST_ROWS**2
+        return max(self.rungs[1][1], 2 * C.CHEAP) if fits else math.inf
+
+
+class System:
+    """The volumes on the generators' diagonal, the cells' curvature, and the barrier's springs."""
+
+    def __init__(self, items: Items, cells: SoftCells, others: Others, ladder: Ladder) -> None:
+        self.items, self.cells, self.others, self.ladder = items, cells, others, ladder
+        self.residual = np.zeros(len(items))  # what the last solve reached
+        self._form()
+
+    def _form(self) -> None:
+        threads.stop_if_asked()
+        vars(self).pop("inverse", None)  # free the last one first
+        parts, effort = (self.items, self.cells, self.others), self.ladder.rungs[0][0]
+        self.inverse: Inverse = Sparse(*parts) if effort is None else Dense(*parts, effort)
+
+    def _apply(self, direction: Tensor, diagonal: Tensor) -> Tensor:
+        items, springs = self.items, self.others.springs
+        whole = direction if items.task.moves else pad(direction, (items.points.shape[2], 0))
+        image = self.cells.curve(whole)[..., -items.block :].addcmul_(diagonal, direction)
+        if items.barrier is None or springs is None:
+            return image
+        return items.barrier.push(image, springs * items.barrier.along(direction))
+
+    def _iterate(self, right: Tensor, found: Tensor, tolerance: Array, products: float) -> Tensor:
+        """Conjugate gradients on all the items at once.
+
+        A preconditioner that is far off in some directions could hide the others, so the residual
+        must be small both in its norm and in that of the volumes.
+        """
+        items, inverse, shards = self.items, self.inverse, self.items.measure.shards
+        diagonal = diagonal_of(items, self.others, inverse.stiffness)
+        used = 1 - items.unused[..., None]
+        # A diagonal resists a common change of all the cells, which costs only this.
+        common = (not inverse.is_complete) / (diagonal * used).sum(1, keepdim=True)
+        weights = (not inverse.is_complete) / (items.volumes + items.unused)[..., None]
+
+        def precondition(residual: Tensor) -> tuple[Tensor, Tensor]:
+            solution = inverse(residual, K.STEP_SOLVE**2)
+            solution.addcmul_(residual.sum(1, keepdim=True) * common, used)
+            sizes = torch.stack([solution, weights * residual]).mul_(residual)
+            return shards.agree(solution), sizes.sum((2, 3), keepdim=True)
+
+        residual, (direction, sizes) = right, precondition(right)
+        first, allowed = sizes.abs() + K.TINY, items.send(tolerance**2)
+        if found is not right:
+            residual = right - self._apply(found, diagonal)
+            direction, sizes = precondition(residual)
+        else:
+            found = torch.zeros_like(right)
+        check = 1
+        for spent in range(int(min(products, C.MOST_PRODUCTS)) + 1):
+            left = (sizes.abs() / first).amax(0)
+            if spent >= min(check, products - 1, C.MOST_PRODUCTS):
+                self.residual = np.sqrt(items.read(left.flatten())[0])
+                check = spent + 1 + spent // 2 * (not right.is_cpu)  # a device is seldom asked
+                if (
+                    spent + 1 > min(products, C.MOST_PRODUCTS)
+                    or not (self.residual > tolerance).any()
+                ):
+                    break
+            threads.stop_if_asked()
+            image = self._apply(direction, diagonal)
+            curvature = (direction * image).sum((1, 2), keepdim=True)
+            length = torch.where((left > allowed) & (curvature > 0), sizes[0] / curvature, 0.0)
+            found, residual = found.addcmul(length, direction), residual.addcmul(length, -image)
+            previous, (following, sizes) = sizes[0], precondition(residual)
+            direction = following.addcmul_(
+                torch.where(length > 0, sizes[0] / previous, 0.0), direction
+            )
+        return found
+
+    def solve(self, right: Tensor, tolerance: Array, is_checked: bool = False) -> Tensor:
+        """Solve to a relative tolerance. A complete factor is trusted, unless ``is_checked``."""
+        found, shards = right, self.items.measure.shards
+        while is_checked or not self.inverse.is_complete:
+            patience = self.ladder.patience(len(self.items))
+            found = self._iterate(right, found, tolerance, patience)
+            if patience == math.inf or not (self.residual > tolerance).any():
+                return shards.agree(found)
+            del self.ladder.rungs[0]
+            self._form()
+        self.residual = np.zeros(len(tolerance))
+        return shards.agree(self.inverse(right, float(tolerance.min())))

@@ -105,7 +105,7 @@ class Shards(NamedTuple):
 
     def read(self, *tensors: Tensor) -> Array:
         """Some numbers for each item, stacked on the host. Every decision rests on these."""
-        return self.agree(torch.stack(tensors)).cpu().numpy()
+        return self.agree(torch.stack(tensors)).numpy(force=True)
 
     def same(self, tensor: Tensor, name: str) -> Tensor:
         """The first rank's input, if this rank's is the same but for rounding."""

@@ -55,6 +55,11 @@ class SoftIntegrator:
         """The reductions."""
         return hold(self.name, self.z, self.weights, self.reach, self.memory)
 
+    @cached_property
+    def depth(self) -> int:
+        """The highest level of merged samples. Ranks would not agree on one."""
+        return 0 if self.shards.name else int(self.backend.depth)
+
     def measures_of(self, items: int) -> Array:
         """Each item's measure."""
         return np.arange(items) % len(self.z) if self.which is None else self.which
@@ -77,11 +82,9 @@ class SoftIntegrator:
 
     def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
         """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""
-        if self.shards.name or not self.backend.depth:
-            return np.zeros(len(which), np.int64)
         spare = self.count[which] * np.minimum(spacing**self.dimension, 1 / (_COARSEST * cells))
         levels = np.log(np.maximum(spare, 1)) / math.log(MERGE)
-        return np.minimum(levels.astype(np.int64), self.backend.depth)
+        return np.minimum(levels.astype(np.int64), self.depth)
 
     @cached_property
     def histograms(self) -> tuple[Tensor, Tensor]:

@@ -80,7 +80,8 @@ class Backend(Protocol):
 
 def send(array: Array, like: Tensor) -> Tensor:
     """Some numbers of the host, on a tensor's device."""
-    return torch.from_numpy(array).to(like.device)
+    tensor = torch.from_numpy(array)
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
 def diagonal_blocks(links: Tensor) -> Tensor:

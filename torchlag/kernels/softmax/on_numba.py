@@ -1,6 +1,7 @@
 """The soft argmax on the host, by the kernels that prune. Threads share the tiles."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,8 +12,8 @@ from torch import Tensor
 from ..runtime import threads
 from ..runtime.jit import Array
 from .base import Covariate, Effort, Functions, Overlaps, laplacian_of_pairs
-from .on_torch import TorchBackend
 from .lanes import TILE, aligned
+from .on_torch import TorchBackend
 from .pairs import list_pairs
 from .pruned import reduce_tiles
 from .tiles import lay_out, sort_samples
@@ -46,8 +47,17 @@ class NumbaBackend:
         self.order = order if seen == glance else sort_samples(rows)
         memory["order"] = glance, self.order
         self.tiles = lay_out(rows, weights.numpy(), self.order)
+        self.spaces: dict[tuple[int, int], tuple[Array, ...]] = {}
         self.counts = np.diff(self.tiles.levels[:, 0])
         self.depth, self.height = len(self.counts) - 1, int(self.tiles.levels[1, 1]).bit_length()
+
+    def work_space(self, cells: int) -> tuple[Array, ...]:
+        """What a kernel needs for itself. Each thread keeps its own, since small calls are many."""
+        if (key := (threading.get_ident(), cells)) not in self.spaces:
+            k, lists = self.tiles.z.shape[1], np.empty((self.height, cells), np.int64)
+            lanes = aligned((2 * cells + k * (k + 1) // 2) * TILE)
+            self.spaces[key] = lanes, np.empty(cells), lists, np.empty(self.height, np.int64)
+        return self.spaces[key]
 
     def softmax(self, functions: Functions) -> "NumbaSoftmax":
         affine, volumes = (tensor.contiguous().numpy() for tensor in functions[:2])
@@ -64,21 +74,23 @@ class NumbaSoftmax:
     def __init__(self, backend: NumbaBackend, fields: tuple[Array, ...]) -> None:
         self.backend, self.fields, self.shape = backend, fields, fields[0].shape
         self.batch = (*backend.tiles, *fields, backend.reach)
-        self.load = int(backend.counts[fields[5]].sum()) * min(self.shape[1], _CROWD)
+        self.load = sum(backend.counts[fields[5]].tolist()) * min(self.shape[1], _CROWD)
 
     def part(self, items: slice) -> "NumbaSoftmax":
         """That of some of the items."""
+        if items.stop - items.start == self.shape[0]:
+            return self
         return NumbaSoftmax(self.backend, tuple(field[items] for field in self.fields))
 
     def _over_tiles(self, work: Callable[..., Result]) -> list[Result]:
         """Call ``work`` on each part, with the first arguments of a kernel."""
-        n, height, most = self.shape[1], self.backend.height, threads.available()
-        parts = max(min(self.load // _GRAIN, 2 * most - (most == 1), self.backend.counts[0]), 1)
+        n, most = self.shape[1], threads.available()
+        parts = max(
+            min(self.load // _GRAIN, 2 * most - (most == 1), int(self.backend.counts[0])), 1
+        )
 
         def run(part: int) -> Result:
-            lists, sizes = np.empty((height, n), np.int64), np.empty(height, np.int64)
-            space = aligned(2 * n * TILE), np.empty(n), lists, sizes
-            return work(self.batch, part, parts, *space)
+            return work(self.batch, part, parts, *self.backend.work_space(n))
 
         return threads.each(run, range(parts))
 
@@ -139,11 +151,10 @@ class NumbaSoftmax:
 
         def work(*first: Any) -> tuple[Array, Array, Array]:
             room = items * n * min(n // 2, crowd) + 1
-            spare = aligned(entries * TILE), np.empty((2, n))
             while True:
                 rest, slots = np.zeros((items, n, entries)), np.full(2 << room.bit_length(), -1)
                 pairs, sums = np.empty((room, 2), np.int64), np.empty((room, entries))
-                used = list_pairs(*first, block, *spare, crowd, rest, slots, pairs, sums)
+                used = list_pairs(*first, block, np.empty((2, n)), crowd, rest, slots, pairs, sums)
                 if used >= 0:
                     return pairs[:used], sums[:used].take(_square(block), 1), rest
                 room *= 4

@@ -5,7 +5,7 @@ from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, 
 from .lanes import TILE, Lanes, highest, load, store, total
 from .pruned import Batch, Frame, begin, enter, row, share_out
 
-_FAINT = 1e-5  # of a cell's usual stiffness: a pair with less in a tile counts as none
+_FAINT = 1e-5  # of a cell's usual stiffness: a pair with less in a tile is left out
 _LEADING = 0.2  # of either cell's overlap in a tile: a pair with more is listed in any case
 _PRESENT = 0.01  # of the largest overlap in a tile: cells with less do not make it crowded
 _DILUTE = 1e-5  # times the cells in a crowded tile: the least share of its overlap for a pair
@@ -69,11 +69,15 @@ def _add_tile(
             if not is_crowded:
                 strong = _FAINT * min(largest, min(usual[i], usual[j]) / unit)
             least = min(strong, _LEADING * min(overlap[k], overlap[m]))
-            if min(peak[k] * overlap[m], peak[m] * overlap[k]) < least:
+            weight = min(peak[k] * overlap[m], peak[m] * overlap[k])  # a bound on it
+            if weight >= least:
+                weight = total(p * load(offset(work, m * TILE)) * load(weights))
+            if weight <= least:
+                if not is_crowded:  # a group of cells may hang on such a pair alone
+                    rest[i, entries - 1] += weight
+                    rest[j, entries - 1] += weight
                 continue
             both = p * load(offset(work, m * TILE))
-            if not total(both * load(weights)) > least:
-                continue
             slot = _place(slots, pairs, j, i, first)
             if slots[slot] < first:
                 if used == len(pairs):
@@ -94,16 +98,17 @@ def _add_tile(
 @kernel
 def list_pairs(
     batch: Batch, part: int, parts: int, space: Array, slack: Array, lists: Array, sizes: Array,
-    block: int, moments: Array, notes: Array, crowd: int, rest: Array, slots: Array, pairs: Array,
+    block: int, notes: Array, crowd: int, rest: Array, slots: Array, pairs: Array,
     sums: Array,
 ) -> int:  # fmt: skip
     """Count the pairs and write their blocks as triangles, or return −1 if they need more room.
 
     Cells are numbered through the items. A tile with more than a ``crowd`` of them lists only its
-    strong pairs, or none if that is 0, and the others add to the ``rest``. The hash table's length
-    is a power of two, above that of the list.
+    strong pairs, or none if that is 0, and all that is left out adds to the ``rest``. The hash
+    table's length is a power of two, above that of the list.
     """
     work, used, volumes, unit = pointer(space), 0, batch[5], batch[7]
+    moments = offset(work, len(slack) * TILE)
     for item in range(len(rest)):
         tiles, height = begin(batch, item, slack, lists, sizes)
         first, before = tiles * part // parts, used
@@ -111,9 +116,9 @@ def list_pairs(
             frame = enter(batch, item, leaf, leaf == first, slack, lists[:height], sizes)
             if frame[5] > 1:
                 share_out(frame, work, False)
-                _moments(frame, block, pointer(moments))
+                _moments(frame, block, moments)
                 used = _add_tile(
-                    frame, work, pointer(moments), notes, crowd, volumes[item], unit[item],
+                    frame, work, moments, notes, crowd, volumes[item], unit[item],
                     rest[item], slots, pairs, sums, before, used,
                 )  # fmt: skip
                 if used < 0:

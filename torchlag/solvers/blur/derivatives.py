@@ -12,7 +12,6 @@ from ...kernels.runtime.jit import Array
 from ...kernels.softmax.on_torch import spans
 from .. import constants as K
 from ..problem import At, Problems
-from . import constants as C
 from .barrier import Barrier
 from .inverses import Others
 from .items import Items, make_items
@@ -30,8 +29,7 @@ class Linearization:
             springs = self.mu / barrier.slacks(at.affine) ** 2
         self.items, self.used = items, 1 - items.unused[..., None]
         self.cells = items.cells(at.affine, items.read(at.blur)[0], np.zeros(len(items), np.int64))
-        damping = items.volumes * items.send(C.LONE_DAMPING / items.scale, 2)
-        self.system = System(items, self.cells, Others(damping, springs), Ladder(items))
+        self.system = System(items, self.cells, Others(items.floor, springs), Ladder(items))
         self.by_volume = pad(at.affine[..., :-1] - items.points, (0, 1), value=1.0)  # ∂R/∂v
 
     def respond(self, load: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Ways to invert the Hessian, or enough of it to precondition it: dense, by blocks, or sparse."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ class Others(NamedTuple):
 
 
 class Inverse(Protocol):
-    """An approximate inverse of the Hessian, with the largest cell's φ held by a spring."""
+    """An approximate inverse of the Hessian."""
 
     stiffness: Tensor  # (B, N): how fast each cell's mass falls as its own potential rises
     is_complete: bool  # whether it misses nothing but rounding
@@ -36,17 +36,20 @@ class Inverse(Protocol):
         """The tolerance is for one that is complete, and iterates."""
 
 
-def diagonal_of(items: Items, others: Others, stiffness: Tensor) -> Tensor:
-    """The diagonal (B, N, block) that is not the cells'.
-
-    A constant added to every φ changes nothing, so the largest cell's is held by a spring. That
-    leaves the solution exact for any right-hand side whose φ part sums to zero.
-    """
+def diagonal_of(items: Items, others: Others) -> Tensor:
+    """The diagonal (B, N, block) that is not the cells'."""
     diagonal = items.stiff[..., -items.block :] + items.unused[..., None]
-    diagonal[..., -1].add_(others.damping).addcmul_(
-        items.held, stiffness + items.volumes, value=C.HOLD
-    )
+    diagonal[..., -1] = others.damping
     return diagonal
+
+
+def _judge(missing: Any, stiffness: Any, usual: Any) -> tuple[Any, Any]:
+    """Whether each cell's pairs that are left out matter, and whether its diagonal keeps them.
+
+    A diagonal resists smooth directions, which pairs do not. So it takes only a little, or a lot.
+    """
+    matters = missing > C.COMPLETE * stiffness.clip(max=usual)
+    return matters, ~matters | (missing > C.DIFFUSE * stiffness)
 
 
 class Dense:
@@ -56,14 +59,17 @@ class Dense:
         links, rest = cells.overlaps(items.block, effort)
         blocks = rest if links is None else diagonal_blocks(links)
         self.stiffness, missing = blocks[..., -1, -1].clone(), rest[..., -1, -1].clone()
+        lacking = missing[:, 0] * 0
         if effort == Effort.STRONG:
             self.stiffness += missing
-            blocks += rest * (missing > C.DIFFUSE * self.stiffness)[..., None, None]
+            matters, kept = _judge(missing, self.stiffness, items.usual)
+            lacking = matters.any(1).double()
+            blocks += rest * (kept & (missing > 0))[..., None, None]
         if items.barrier is not None and others.springs is not None:
             items.barrier.stiffen(others.springs, blocks, links)
-        diagonal = blocks.diagonal(0, 2, 3).add_(diagonal_of(items, others, self.stiffness))
+        diagonal = blocks.diagonal(0, 2, 3).add_(diagonal_of(items, others))
         matrix = blocks if links is None else links.flatten(3).flatten(1, 2)
-        lacking, jitter = (missing > C.COMPLETE * self.stiffness).any(1).double(), C.JITTER[0]
+        jitter = C.JITTER[0]
         while True:  # at a small ε the rounding of stiff pairs can outweigh a soft direction
             diagonal.mul_(1 + jitter)
             self.factor, faults = torch.linalg.cholesky_ex(matrix)
@@ -88,9 +94,7 @@ class Sparse:
     def __init__(self, items: Items, cells: SoftCells, others: Others) -> None:
         (count, n), block = items.volumes.shape, items.block
         self.packs = spans(count, C.PACK // n)
-        volumes, unused, held, damping = (
-            x.numpy() for x in (items.volumes, items.unused, items.held, others.damping)
-        )
+        sizes, usual, damping = (x.numpy() for x in (items.divisors, items.usual, others.damping))
         crowd = max(C.CROWDS[0], min(int(C.ONE_TIE * n), C.CROWDS[1]) * (n <= K.FACTORISED[1]))
         stiffness, springs = np.empty((count, n)), None
         if items.barrier is not None and others.springs is not None:
@@ -99,31 +103,27 @@ class Sparse:
 
         def form(pack: slice) -> tuple[Hessian, bool]:
             pairs, blocks, rest = cells.softmax.part(pack).pairs(block, crowd)
-            rest, missing = rest.reshape(-1, block, block), rest[..., -1, -1].flatten()
+            missing, rest = rest[..., -1, -1].flatten(), rest.reshape(-1, block, block)
             own = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest)) + missing
-            stiffness[pack] = own = own.reshape(-1, n)
-            rest[missing <= C.DIFFUSE * own.ravel()] = 0
-            sizes = volumes[pack] + C.LONE_DAMPING * unused[pack]
-            diagonal = damping[pack] + unused[pack] + C.HOLD * held[pack] * (own + sizes)
-            hessian = Hessian(
-                Curvature(pairs, blocks, np.ones(len(pairs)), rest),
-                block,
-                sizes.ravel(),
-                _joined(n, *(x[pack] for x in springs)) if springs else None,
-                diagonal.ravel(),
-                parts=len(sizes),
-            )
-            return hessian, bool((missing <= C.COMPLETE * own.ravel()).all())
+            stiffness[pack] = own.reshape(-1, n)
+            matters, kept = _judge(missing, own, usual[pack].ravel())
+            if not (is_complete := not np.count_nonzero(matters)):
+                rest[~kept] = 0
+            curvature = Curvature(pairs, blocks, np.ones(len(pairs)), rest)
+            joined = _joined(n, *(x[pack] for x in springs)) if springs else None
+            diagonal = -sizes[pack].ravel(), joined, damping[pack].ravel()
+            return Hessian(curvature, block, *diagonal, parts=len(rest) // n), is_complete
 
         self.hessians, complete = zip(*threads.each(form, self.packs), strict=True)
         self.stiffness, self.is_complete = torch.from_numpy(stiffness), all(complete)
 
     def __call__(self, right: Tensor, tolerance: float) -> Tensor:
-        given, found = right.contiguous().numpy(), np.empty(right.shape)
+        given = np.ascontiguousarray(right.numpy())
+        found = np.empty_like(given)
         for pack, hessian in zip(self.packs, self.hessians, strict=True):
-            rows = given[pack].reshape(-1, right.shape[2])
+            rows = given[pack].reshape(-1, given.shape[2])
             solution = hessian.solve(rows, tolerance) if self.is_complete else hessian.inverse(rows)
-            found[pack] = solution.reshape(-1, *right.shape[1:])
+            found[pack] = solution.reshape(-1, *given.shape[1:])
         return torch.from_numpy(found)
 
 

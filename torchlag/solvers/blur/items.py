@@ -30,7 +30,9 @@ class Items(Table):
     unused: Tensor  # (B, N): 1 for a row with no volume
     pull: Tensor  # (B, N, d + 1): (v x, −v)
     stiff: Tensor  # (B, N, d + 1): (v, 0)
-    held: Tensor  # (B, N): 1 for the largest cell
+    divisors: Tensor  # (B, N): −v, or −1 for such a row
+    usual: Tensor  # (B, N): about the stiffness of a cell that is in no tie
+    floor: Tensor  # (B, N): what the Hessian has on the potentials' diagonal besides the cells
     task: Task
     measure: SoftIntegrator
     tolerance: float
@@ -45,6 +47,8 @@ class Items(Table):
     wanted: Array  # ε
     first_blur: Array
     last_blur: Array
+    unit: Array  # scale × (cell size)²: about a volume over its stiffness, outside a tie
+    is_far: Array  # whether X − Y has lost the digits that the goal needs
     barrier: Barrier | None = None
 
     @property
@@ -64,12 +68,13 @@ class Items(Table):
 
     def cells(self, affine: Tensor, blur: Array, level: Array) -> SoftCells:
         """The soft cells of some functions."""
-        unit = self.early * self.cell_size**2
-        functions = Functions(affine, self.volumes, blur, unit, self.which, level)
+        functions = Functions(affine, self.volumes, blur, self.unit, self.which, level)
         return SoftCells(self.measure, functions)
 
     def level_for(self, blur: Array) -> Array:
         """The coarsest samples that still put some in the band between two cells."""
+        if not self.measure.depth:
+            return np.zeros(len(blur), np.int64)
         spacing = (blur > self.last_blur) * blur / (C.BAND * self.early * self.cell_size)
         return self.measure.level_for(spacing, self.count, self.which)
 
@@ -79,7 +84,7 @@ class Items(Table):
 
     def send(self, numbers: Array, axes: int = 3) -> Tensor:
         """A number for each item, as a tensor that broadcasts against those with so many axes."""
-        return send(numbers.reshape(-1, *(1,) * (axes - 1)), self.volumes)
+        return send(numbers[:, None, None] if axes == 3 else numbers[:, None], self.volumes)
 
     def read(self, *tensors: Tensor) -> Array:
         """Some numbers for each item, on the host."""
@@ -118,14 +123,27 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
     # Transport has no generators to watch, but its value errs by ε log N at most.
     enough = 0.0 if task.moves else C.VALUE_BLUR * problems.tolerance * cell_size**2
     hardest, masses = scale * np.maximum(enough, C.LEAST_BLUR), sizes * task.moves
+    is_far = (
+        ratio * measure.spread[which] * K.DIGITS[0] > np.maximum(goal, K.DIGITS[1])
+    ) & task.moves
+    goal, unit = np.maximum(goal, C.FINEST_GOAL * np.maximum(scale, 1)), early * cell_size**2
+    # A constant added to every φ changes nothing, so the largest cell's is held by a spring. That
+    # leaves the solution exact for any right-hand side whose φ part sums to zero.
+    unused, (lone, stiff) = (
+        (~used).double(),
+        send(np.stack([C.LONE_DAMPING / scale, 1 / unit])[..., None], mean),
+    )
+    largest, held = volumes.max(1, keepdim=True)
     return Items(
         points=points,
         mean=mean,
         volumes=volumes,
-        unused=(~used).double(),
+        unused=unused,
         pull=torch.cat([masses * points, -sizes], 2),
         stiff=pad(masses.expand_as(points), (0, 1)),
-        held=torch.zeros_like(volumes).scatter_(1, volumes.argmax(1, keepdim=True), 1.0),
+        divisors=-(volumes + unused),
+        floor=unused.addcmul(volumes, lone).scatter_add_(1, held, C.HOLD * largest * stiff),
+        usual=volumes * stiff,
         task=task,
         measure=measure,
         tolerance=problems.tolerance,
@@ -136,8 +154,10 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         ratio=ratio,
         scale=scale,
         early=early,
-        goal=np.maximum(goal, C.FINEST_GOAL * np.maximum(scale, 1)),
+        goal=goal,
         wanted=problems.blurs,
-        first_blur=C.FIRST_EPS * min(C.HIGH / measure.dimension, 1) * early * cell_size**2,
+        first_blur=C.FIRST_EPS * min(C.HIGH / measure.dimension, 1) * unit,
+        unit=unit,
+        is_far=is_far,
         last_blur=np.where(problems.blurs > 0, problems.blurs, hardest),
     )

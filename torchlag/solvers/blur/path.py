@@ -28,16 +28,13 @@ from .state import Report, State
 from .system import Ladder, System
 
 
-def is_far(items: Items, state: State) -> Array:
-    """Whether X − Y has lost the digits that the goal needs."""
-    return np.sqrt(2 * state.point.objective) * K.DIGITS[0] > np.maximum(items.goal, K.DIGITS[1])
-
-
 def _linearize(items: Items, state: State, cells: SoftCells, ladder: Ladder) -> System:
     """A cell that shares no sample has no curvature. A damping bounds its step, then fades."""
-    spread = np.sqrt(2 * state.point.objective) * (items.scale < items.early)
-    damping = (state.point.ratios - 1).abs_().mul_(C.DAMPING).add_(C.LONE_DAMPING)
-    damping.mul_(items.volumes).div_(items.send(np.maximum(items.scale, spread), 2))
+    point, scale = state.point, items.scale
+    if items.task.dilation:  # its generators shrink along the path
+        scale = np.maximum(scale, np.sqrt(items.read(_squared_size(items, point.affine))[0]))
+    trust = np.minimum(scale / C.DAMPING, np.where(state.was_cut, C.TRUST * point.blur, np.inf))
+    damping = items.floor.addcdiv(point.descent[..., -1].abs(), items.send(trust, 2))
     springs = None if items.barrier is None else state.forces / state.slacks
     return System(items, cells, Others(damping, springs), ladder)
 
@@ -53,18 +50,20 @@ def _squared_size(items: Items, step: Tensor) -> Tensor:
     return (items.stiff * step).mul_(step).sum((1, 2))
 
 
-def _direction(items: Items, state: State, system: System) -> tuple[Tensor, Report]:
+def _direction(
+    items: Items, state: State, system: System, tolerance: Array
+) -> tuple[Tensor, Report]:
     right, stiffness = _descent(items, state, state.mu), system.inverse.stiffness
-    is_last_level = (state.point.blur <= items.last_blur) | state.near_end
-    change = system.solve(right, np.where(is_last_level, *C.SOLVE))
-    square, decrement, total, least = items.read(
+    change = system.solve(right, tolerance)
+    square, decrement, total = items.read(
         _squared_size(items, change),
         (change * right).sum((1, 2)),
         stiffness.sum(1),
-        stiffness.add(items.unused, alpha=1 / K.TINY).amin(1),
     )
     blur = state.point.blur
-    return change, Report(np.sqrt(square), decrement, blur * total, blur * least, system.residual)
+    return change, Report(
+        np.sqrt(square), decrement, blur * total, np.maximum(system.residual, C.COMPLETE)
+    )
 
 
 def _tangent(items: Items, state: State, system: System, change: Tensor, wanted: Array) -> Tensor:
@@ -74,17 +73,20 @@ def _tangent(items: Items, state: State, system: System, change: Tensor, wanted:
     return system.solve(right * items.send(-1.0 * wanted), np.full(len(wanted), C.SOLVE[1]))
 
 
-def _is_last(items: Items, state: State, report: Report) -> Array:
+def _is_last(items: Items, state: State, report: Report, stiffness: Tensor) -> Array:
     """Whether a projection at a fixed ε is within its goal once it has taken this step.
 
     If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
     about δ / 2 of the decrement's root, which bounds the error in Y. The decrement is ε δ² summed
     over the mass that cells share, and at worst it all lies with the cell that shares least.
     """
+    is_short = (report.size <= C.QUADRATIC * items.goal) & (items.wanted > 0) & ~items.is_far
+    if not is_short.any():
+        return is_short
+    least = items.read(stiffness.add(items.unused, alpha=1 / K.TINY).amin(1))[0]
     root = np.sqrt(np.abs(report.decrement))
-    share = root / np.sqrt(state.point.blur * report.loneliest + K.TINY) + report.residual
-    is_short = (report.size <= C.QUADRATIC * items.goal) & (share * root <= items.goal)
-    return is_short & (share < C.SMALL_LOGITS) & (items.wanted > 0) & ~is_far(items, state)
+    share = root / state.point.blur / np.sqrt(np.abs(least) + K.TINY) + report.residual
+    return is_short & (share * root <= items.goal) & (share < C.SMALL_LOGITS)
 
 
 def _masses_match(items: Items, state: State, stiffness: Tensor, tolerance: float) -> Array:
@@ -112,40 +114,54 @@ def _noted(items: Items, state: State, report: Report, mass_tolerance: float) ->
     return state
 
 
+def _is_done(
+    items: Items, state: State, report: Report, stiffness: Tensor, arrived: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Whether each item is, and whether it has settled at a level that may be the last."""
+    done, settled = (
+        arrived & items.projects,
+        (arrived | state.near_end) & (report.size <= items.goal),
+    )
+    if done.any():
+        done &= _is_last(items, state, report, stiffness)
+    if (settled := settled & ~done).any():
+        settled &= _masses_match(items, state, stiffness, tolerance)
+    # At the least ε, the tangent of an open-ended path is only rounding.
+    return done | (settled & arrived), settled & ~arrived
+
+
 def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
     """Form each item's moves, or end it."""
     mass_tolerance = items.tolerance ** (0.5 if items.projects else 1.0)
-    change, report = _direction(items, state, system)
-    state = _noted(items, state, report, mass_tolerance)
     arrived = (state.point.blur <= items.last_blur) & (state.mu <= state.last_mu)
-    done = (
-        arrived & _is_last(items, state, report)
-        if items.projects and arrived.any()
-        else arrived & False
-    )
-    settled = (arrived | state.near_end) & (report.size <= items.goal) & ~done
-    if settled.any():
-        settled &= _masses_match(items, state, system.inverse.stiffness, mass_tolerance)
-    done |= settled & arrived  # at the least ε, the tangent of an open-ended path is only rounding
-    near_end, looks = state.near_end & ~settled, settled & ~arrived
-    lowers = ~(arrived | near_end) & is_centred(items, state, report)
-    moves, rest = Moves(change, change, change, report.decrement, state.mu, lowers), change
+    is_late = done = looks = arrived | state.near_end
+    change, report = _direction(items, state, system, np.where(is_late, *C.SOLVE))
+    state, rest = _noted(items, state, report, mass_tolerance), change
+    if is_late.any():
+        stiffness = system.inverse.stiffness
+        done, looks = _is_done(items, state, report, stiffness, arrived, mass_tolerance)
+        state.near_end = state.near_end & ~looks
+    lowers = (looks | ~is_late) & is_centred(items, state, report)
+    moves = Moves(change, change, change, report.decrement, state.mu, lowers)
     if (lowers | looks).any():
-        moves.tangent = _tangent(items, state, system, change, lowers | looks)
-        moves.mu, state = next_mu(state, lowers), begin_level(state, lowers)
-        if (moves.mu < state.mu).any():
+        moves.tangent, state = (
+            _tangent(items, state, system, change, lowers | looks),
+            begin_level(state, lowers),
+        )
+        if items.barrier is not None and ((mu := next_mu(state, lowers)) < state.mu).any():
             rough = np.full(len(items), C.SOLVE[1])
-            moves.pending = system.solve(_descent(items, state, moves.mu), rough)
-        if items.task.moves and (is_open := items.wanted == 0).any():
+            moves.mu, moves.pending = mu, system.solve(_descent(items, state, mu), rough)
+        if items.task.moves and not items.wanted.all():
             is_near = 4 * items.read(_squared_size(items, moves.tangent))[0] <= items.goal**2
-            near_end |= lowers & is_open & is_near & (moves.mu <= state.last_mu)
+            state.near_end = state.near_end | (lowers & is_near & (moves.mu <= state.last_mu))
             if (beyond := looks & is_near).any():
                 done, rest = done | beyond, change.addcmul(items.send(1.0 * beyond), moves.tangent)
-    ending = np.where(state.steps < state.limit, Ending.RUNNING, Ending.SPENT)
-    state.near_end, state.ending = near_end, np.where(done, Ending.CONVERGED, ending)
     state.answer = state.point.affine
-    if items.projects and done.any():
-        state.answer = state.answer.addcmul(items.send(1.0 * done), rest)
+    state.ending = (state.steps >= state.limit) * Ending.SPENT.value
+    if done.any():
+        state.ending[done] = Ending.CONVERGED
+        if items.projects:
+            state.answer = state.answer.addcmul(items.send(1.0 * done), rest)
     return state, moves
 
 
@@ -160,7 +176,6 @@ def follow(items: Items, state: State, watch: Callable[[State], None]) -> State:
             watch(state)
         else:
             (state, cells), moves = search(items, state, moves), None
-            state.near_end = state.near_end & (state.point.level == 0)
         if state.ending.any():
             over, going = np.flatnonzero(state.ending), np.flatnonzero(state.ending == 0)
             ended = ended.put(rows[over], state.take(over))

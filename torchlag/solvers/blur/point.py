@@ -1,6 +1,7 @@
 """The dual at some functions: the soft cells' moments, the value and the gradient."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,64 +26,65 @@ class Point(Table):
     level: Array  # of the samples
     value: Array  # D without its barrier; in transport, also without its constant terms
     integral: Array  # its part
-    objective: Array  # ½‖Y‖², if Y is unknown
     lightest: Array  # the least ratio
     heaviest: Array
+    error: Array  # the worst relative error of a mass
     retained: Array  # the least share that a cell has kept of its earlier mass, or of its target
-    ahead: Array  # the rate at which D falls along the step that led here
+    fall: Array  # in that value since the earlier point, as the slopes at both ends have it
 
-    @property
-    def error(self) -> Array:
-        """The worst relative error of a mass."""
-        return np.maximum(self.heaviest - 1, 1 - self.lightest)
+
+class Way(NamedTuple):
+    """How a point was come to."""
+
+    ratios: Tensor  # the earlier point's, or 1 if that is less
+    descent: Tensor  # the earlier point's
+    move: Tensor
 
 
 def _evaluate(
-    items: Items, affine: Tensor, blur: Array, level: Array, before: Tensor, step: Tensor
+    items: Items, affine: Tensor, blur: Array, level: Array, way: Way | None
 ) -> tuple[Point, SoftCells]:
     cells = items.cells(affine, blur, level)
     integral, moments = cells.integrals()
-    stretched = items.stiff * affine
-    descent = (items.pull - moments).sub_(stretched)[..., -items.block :]
-    ratios = (items.unused - moments[..., -1]).div_(items.volumes + items.unused)
-    integral, square, pulled, *rest = items.read(
-        integral,
-        stretched.mul_(affine).sum((1, 2)),
-        (items.pull * affine).sum((1, 2)),
-        ratios.amin(1),
-        ratios.amax(1),
-        (ratios / before).amin(1),
-        (descent * step).sum((1, 2)),
+    descent = torch.addcmul(items.pull - moments, items.stiff, affine, value=-1)
+    ratios = torch.addcdiv(items.unused, moments[..., -1], items.divisors)
+    descent, (lightest, heaviest) = descent[..., -items.block :], ratios.aminmax(dim=1)
+    terms = torch.addcmul(items.pull, items.stiff, affine, value=-0.5).mul_(affine).sum((1, 2))
+    since = lightest, lightest
+    if way is not None:
+        since = (ratios / way.ratios).amin(1), (descent + way.descent).mul_(way.move).sum((1, 2))
+    whole, pulled, least, most, retained, slopes = items.read(
+        integral, terms, lightest, heaviest, *since
     )
-    value = integral + square / 2 - pulled
-    point = Point(affine, moments, descent, ratios, blur, level, value, integral, square / 2, *rest)
-    return point, cells
+    numbers = whole - pulled, whole, least, most, np.maximum(most - 1, 1 - least), retained
+    return Point(affine, moments, descent, ratios, blur, level, *numbers, slopes / 2), cells
 
 
 def balanced(
-    items: Items, affine: Tensor, blur: Array, level: Array, kept: Array,
-    before: Tensor | None = None, step: Tensor | None = None,
-) -> tuple[Point, SoftCells | None]:  # fmt: skip
+    items: Items,
+    affine: Tensor,
+    blur: Array,
+    level: Array,
+    kept: Array | float,
+    way: Way | None = None,
+) -> tuple[Point, SoftCells | None]:
     """The point, after Sinkhorn updates of the potentials if some mass is far off.
 
     A small soft cell's mass is exponential in its potential. Newton's method needs a step for each
-    factor e that it is off; such an update removes them all, and never raises D. It is not spent on an
-    item that is far from retaining ``kept`` of the ratios ``before``. The cells come too, if they
-    are still those of all the items.
+    factor e that it is off; such an update removes them all, and never raises D. It is not spent on
+    an item that is far from retaining ``kept``. The cells come too, if they are those of all items.
     """
-    before = torch.ones_like(items.volumes) if before is None else before
-    step = torch.zeros_like(affine[..., -1:]) if step is None else step
-    point, cells = _evaluate(items, affine, blur, level, before, step)
+    point, cells = _evaluate(items, affine, blur, level, way)
     whole: SoftCells | None = cells
     for _ in range(C.SINKHORN):
         is_off = (point.lightest <= C.BALANCED[0]) | (point.heaviest >= C.BALANCED[1])
-        rows = (is_off & (point.retained >= C.BALANCEABLE * kept)).nonzero()[0]
-        if len(rows) == 0:
+        if len(rows := (is_off & (point.retained >= C.BALANCEABLE * kept)).nonzero()[0]) == 0:
             break
-        some, affine = items.take(rows), take(point.affine, rows).clone()
-        affine[..., -1].addcmul_(some.send(blur[rows], 2), take(point.ratios, rows).log())
-        again, cells = _evaluate(
-            some, affine, blur[rows], level[rows], take(before, rows), take(step, rows)
-        )
+        some, moved, own = items.take(rows), take(point.affine, rows).clone(), None
+        moved[..., -1].addcmul_(some.send(blur[rows], 2), take(point.ratios, rows).log())
+        if way is not None:
+            own = Way(*(take(x, rows) for x in way))
+            own = own._replace(move=own.move + (moved - take(affine, rows))[..., -items.block :])
+        again, cells = _evaluate(some, moved, blur[rows], level[rows], own)
         point, whole = point.put(rows, again), cells if some is items else None
     return point, whole

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from ..problem import Ending
 from . import constants as C
 from .barrier import moved_forces
 from .items import Items
-from .point import Point, balanced
+from .point import Point, Way, balanced
 from .schedule import next_blur
 from .state import State
 from .tables import Table
@@ -35,15 +36,16 @@ class Moves(Table):
     lowers: Array  # whether to try for that level first
 
 
-def _is_enough(items: Items, state: State, to: Point, fall: Array, terms: list[Array]) -> Array:
+def _is_enough(items: Items, state: State, to: Point, promised: Array, growth: Any) -> Array:
     """Armijo's test. Near the end rounding hides the fall, and the slopes at both ends decide."""
-    (length, growth, slope), here = terms, state.point
+    here = state.point
     size = (K.VALUE_ROUNDING + items.count) * (np.abs(here.value) + np.abs(here.integral))
-    noise = here.blur * math.exp(-items.measure.reach)
-    noise += K.EPSILON * (size + state.mu * state.slacks.shape[1])
-    rise, ahead = to.value - here.value - state.mu * growth, to.ahead + state.mu * slope
-    rise = np.where(np.abs(rise) <= noise, -length * (fall + ahead) / 2, rise)
-    return (rise <= -K.SUFFICIENT * length * fall) & (fall > 0)
+    fall, noise = (
+        here.value - to.value,
+        here.blur * math.exp(-items.measure.reach) + K.EPSILON * size,
+    )
+    fall = np.where(np.abs(fall) <= noise, to.fall, fall) + state.mu * growth
+    return (fall >= K.SUFFICIENT * promised) & (promised > 0)
 
 
 def _try(
@@ -51,37 +53,44 @@ def _try(
 ) -> tuple[State, Array, SoftCells | None]:
     """One try by every item: where it leads, whether that will do, and the cells there."""
     here, lowers = state.point, moves.lowers & (tries < _LOWERINGS)
-    blur, level, mu, kept = here.blur, here.level, state.mu, np.array(K.KEPT_MASS)
-    step, share = moves.change, 0.5 ** (tries - _LOWERINGS * (moves.lowers & ~lowers))
-    if lowers.any():
+    kept: Any
+    length: Any
+    blur, level, mu, kept = here.blur, here.level, state.mu, K.KEPT_MASS
+    move, length, growth, lowering = moves.change, 1.0, 0.0, np.count_nonzero(lowers)
+    if tries:
+        length = 0.5 ** (tries - _LOWERINGS * (moves.lowers & ~lowers))
+        move = move * items.send(length)
+    if lowering:
         lower, least = next_blur(items, state, tries)
         blur, mu = np.where(lowers, lower, blur), np.where(lowers, moves.mu, mu)
         level, kept = items.level_for(blur), np.where(lowers, least, kept)
-        way = torch.addcmul(
-            moves.pending * 0.5**tries, items.send(1 - blur / here.blur), moves.tangent
+        way = moves.tangent.mul(items.send(1 - blur / here.blur)).add_(
+            moves.pending, alpha=0.5**tries
         )
-        step = way if lowers.all() else torch.where(items.send(lowers), way, step)
-        share = np.where(lowers, 1.0, share)
-    length, barrier = items.send(share, 2), items.barrier
+        move = way if lowering == len(lowers) else torch.where(items.send(lowers), way, move)
+    moved = state.but(mu=mu, near_end=state.near_end & (lowers == moves.lowers) & (level == 0))
+    moved.was_cut = ~lowers & (length <= 0.5**C.CUT)
+    if (barrier := items.barrier) is not None:
+        stretches, shares = barrier.along(move) / state.slacks, np.where(lowers, 1.0, length)
+        # The halving begins from the longest step that the barrier allows.
+        closing = stretches.amin(1, keepdim=True) / items.send(shares * (C.CLOSEST - 1), 2)
+        allowed = closing.clamp_(min=1).reciprocal_()
+        move, changes = move * allowed[..., None], stretches * allowed
+        longest, growth = items.read(allowed[:, 0], changes.log1p().sum(1))
+        length = length * longest
+    affine = here.affine + (move if items.task.moves else pad(move, (items.points.shape[2], 0)))
     if barrier is not None:
-        stretches = barrier.along(step) / state.slacks
-        closing = stretches.amin(1, keepdim=True).neg_().clamp_(min=1 - C.CLOSEST)
-        length = length * (1 - C.CLOSEST) / closing
-    whole = step if items.task.moves else pad(step, (items.points.shape[2], 0))
-    affine = here.affine.addcmul(length[..., None], whole)
-    point, cells = balanced(items, affine, blur, level, kept, here.ratios.clamp(max=1), step)
-    moved, terms = state.but(point=point, mu=mu), [share, 0 * share, 0 * share]
-    if barrier is not None:
-        factors = 1 + length * stretches
-        terms = list(items.read(length[:, 0], factors.log().sum(1), (stretches / factors).sum(1)))
-        moved.slacks = barrier.slacks(affine).clamp_(min=K.SLACK_ROUNDING * state.slacks * factors)
+        least_slacks = changes.add(1).mul_(state.slacks).mul_(K.SLACK_ROUNDING)
+        moved.slacks = barrier.slacks(affine).clamp_(min=least_slacks)
+        taken, weight = items.send(shares * longest, 2), items.send(mu, 2)
         moved.forces = moved_forces(
-            state.slacks, state.forces, stretches, length, items.send(mu, 2), moved.slacks
+            state.slacks, state.forces, changes / taken, taken, weight, moved.slacks
         )
-    will_do = point.retained >= kept
-    if not lowers.all():
-        will_do &= lowers | _is_enough(items, state, point, moves.decrement, terms)
-    moved.near_end = state.near_end & (lowers | ~moves.lowers)
+    since = Way(here.ratios.clamp(max=1), here.descent, move)
+    moved.point, cells = balanced(items, affine, blur, level, kept, since)
+    will_do = moved.point.retained >= kept
+    if lowering < len(lowers):
+        will_do &= lowers | _is_enough(items, state, moved.point, length * moves.decrement, growth)
     return moved, will_do, cells
 
 

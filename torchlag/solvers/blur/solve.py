@@ -17,7 +17,7 @@ from ..progress import history_tables, watcher
 from . import constants as C
 from .items import Items, make_items
 from .neighbours import barrier_for
-from .path import follow, is_far
+from .path import follow
 from .point import Point
 from .start import cold, warm
 from .state import State
@@ -53,6 +53,7 @@ def _begin(
         rate=zeros + C.EPS_RATE,
         level_start=0 * steps,
         near_end=zeros > 0,
+        was_cut=zeros > 0,
         steps=steps,
         limit=steps + np.where(is_warm, min(most, K.WARM_STEPS), most),
         gap=zeros,
@@ -104,7 +105,7 @@ def _found(items: Items, state: State, history: Array) -> Found:
     point, used, (count, n) = state.point, 1 - items.unused[..., None], items.volumes.shape
     groups, answer = _tie(items, state.answer)
     projected, restart, barrier = items.points - answer[..., :-1], state.restart, items.barrier
-    from_cells = is_far(items, state) & (state.ending == Ending.CONVERGED)
+    from_cells = items.is_far & (state.ending == Ending.CONVERGED)
     if from_cells.any() or not items.task.moves:
         centroids = point.moments[..., :-1] / (-point.moments[..., -1:]).clamp_(min=K.TINY)
         projected = torch.where(items.send(from_cells), centroids, projected)
@@ -145,7 +146,9 @@ def solve_on_samples(problems: Problems[Tensor, SoftIntegrator]) -> Found:
 
     def watch(state: State) -> None:
         if problems.keeps_history:
-            values = state.point.objective, -state.point.value, state.gap
+            own = items.take(state.place)
+            square = own.read((own.stiff * state.point.affine.square()).sum((1, 2)))[0]
+            values = square / 2, -state.point.value, state.gap
             lines.append(np.stack([state.place, state.steps - 1, *values], 1))
         if listener is not None:
             listener(float(state.error.max()))

@@ -43,7 +43,7 @@ def cold(items: Items) -> Point:
         (items.volumes * items.send(items.count, 2) + items.unused).log()[..., None],
         (generators.shape[2], 0),
     )
-    rows, point, kept = np.arange(len(items)), None, np.array(C.START_MASS[1])
+    rows, point, kept = np.arange(len(items)), None, C.START_MASS[1]
     while len(rows):
         some, own = items.take(rows), blur[rows]
         start = take(affine, rows) - some.send(own) * take(prior, rows)
@@ -76,7 +76,7 @@ def warm(items: Items, earlier: Tensor, blur: Array) -> tuple[Point, Array]:
         affine = torch.cat([items.points, potentials - items.mean_of(potentials)], 2)
         blur = C.SHARPEST_START * items.first_blur
     blur, serves = np.maximum(blur, items.last_blur), np.zeros(len(items), bool)
-    rows, point, kept = np.arange(len(items)), None, np.array(C.START_MASS[0])
+    rows, point, kept = np.arange(len(items)), None, C.START_MASS[0]
     while len(rows):
         some, own = items.take(rows), blur[rows]
         found, _ = balanced(some, take(affine, rows), own, some.level_for(own), kept)

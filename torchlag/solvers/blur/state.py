@@ -26,6 +26,7 @@ class State(Table):
     rate: Array  # what the last level multiplied ε by
     level_start: Array  # the step that began it, or 0
     near_end: Array  # whether the rest of a path to ε = 0 seems to be within the goal
+    was_cut: Array  # whether the last step was halved many times
     steps: Array
     limit: Array
     gap: Array
@@ -39,5 +40,4 @@ class Report(NamedTuple):
     size: Array  # its weighted RMS length in Y
     decrement: Array  # its product with the right-hand side
     shared: Array  # the mass that cells share
-    loneliest: Array  # the least that one of them does
     residual: Array  # what its linear solve left

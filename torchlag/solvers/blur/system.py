@@ -83,11 +83,11 @@ class System:
         must be small both in its norm and in that of the volumes.
         """
         items, inverse, shards = self.items, self.inverse, self.items.measure.shards
-        diagonal = diagonal_of(items, self.others, inverse.stiffness)
+        diagonal = diagonal_of(items, self.others)
         used = 1 - items.unused[..., None]
         # A diagonal resists a common change of all the cells, which costs only this.
         common = (not inverse.is_complete) / (diagonal * used).sum(1, keepdim=True)
-        weights = (not inverse.is_complete) / (items.volumes + items.unused)[..., None]
+        weights = (not inverse.is_complete) / -items.divisors[..., None]
 
         def precondition(residual: Tensor) -> tuple[Tensor, Tensor]:
             solution = inverse(residual, K.STEP_SOLVE**2)

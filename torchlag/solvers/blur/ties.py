@@ -22,11 +22,12 @@ def leaders(items: Items, points: Tensor, distance: Array) -> Tensor | None:
     reach = items.send(distance, 2)
     if not items.read((keys.diff(dim=1) <= reach).any(1).double()).any():
         return None
+    window = (places[:, None] - torch.arange(C.TIE_WINDOW, device=places.device)).clamp_(min=0)
     rows = points.take_along_dim(order[..., None], 1)
-    ranks, used = places.repeat(len(rows), 1), keys < math.inf
-    for back in range(1, min(C.TIE_WINDOW + 1, n)):
-        near = ((rows[:, back:] - rows[:, :-back]).norm(dim=2) <= reach) & used[:, back:]
-        ranks[:, back:] = torch.where(near, places[:-back], ranks[:, back:])
+    near = ((rows[:, window] - rows[:, :, None]).norm(dim=3) <= reach[..., None]) & (
+        keys < math.inf
+    )[..., None]
+    ranks = torch.where(near, window, places[:, None]).amin(2)
     for _ in range(n.bit_length()):
         ranks = ranks.gather(1, ranks)
     firsts = torch.full_like(order, n).scatter_reduce_(1, ranks, order, "amin").gather(1, ranks)

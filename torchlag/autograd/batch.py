@@ -33,10 +33,11 @@ class Batch:
         self.shards = Shards(given.group, measure[0].device)
         self.home: torch.device | None = None  # where the samples are solved on
         self.widths = frame[..., -1].expand(self.shape).cpu().numpy().ravel()
-        blurs, found = (given.eps or 0.0) / self.widths**2, Any
+        blurs = (given.eps or 0.0) / self.widths**2
+        found: Any
         if given.is_sampled:
             how = self.shards, given.backend, given.tol, points.shape[-2]
-            found = soft_integrator(frame, *measure, self.shape, *how)
+            found = soft_integrator(frame, measure[0], measure[1], self.shape, *how)
             self.home = found.z.device
         else:
             found = integrator(given.kind, frame, measure, self.shape)

@@ -147,11 +147,11 @@ class _Linear(torch.autograd.Function):
         _, ctx.shards, ctx.sums = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         return _Linear.apply(gradient, ctx.shards, not ctx.sums), None, None
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, *rest: Any) -> Any:  # type: ignore[override]
+    def jvp(ctx: Any, change: Tensor, *rest: Any) -> Any:
         return _Linear.apply(change, ctx.shards, ctx.sums)
 
 

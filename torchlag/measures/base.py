@@ -1,6 +1,5 @@
 """What all measures share as modules, and what the rest of the package may ask of one."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple
@@ -164,7 +163,7 @@ def integrator(
 ) -> ExactIntegrator:
     """A domain's convex pieces. A batch of domains gets one for each item of the call's."""
     arrays = [tensor.detach().cpu().numpy() for tensor in (frame, *tensors)]
-    if frame.ndim > 1 and math.prod(batch):
+    if frame.ndim > 1 and 0 not in batch:
         arrays = [
             np.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1]) for x in arrays
         ]

@@ -258,7 +258,7 @@ def soft_integrator(
     """Samples in their frame. A batch of measures gets one for each item of the call's."""
     _check(points, weights, "the samples' ")  # training may have spoilt them since they were made
     count, d = points.shape[-2:]
-    shape = tuple(batch) if frame[..., 0].numel() > 1 and math.prod(batch) else frame.shape[:-1]
+    shape = tuple(batch) if frame[..., 0].numel() > 1 and 0 not in batch else frame.shape[:-1]
     backend = choose(backend, points.device, d, cells, count)
     z = points.new_full((*shape, d + 1, count), -1.0)
     torch.sub(points.mT.expand(*shape, d, count), frame[..., :-1, None], out=z[..., :-1, :])

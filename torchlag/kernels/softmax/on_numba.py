@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,8 @@ from .pruned import reduce_tiles
 from .tiles import lay_out, sort_samples
 
 Result = TypeVar("Result")
+Space = tuple[Array, Array, Array, Array]
+First = tuple[Any, int, int, Array, Array, Array, Array]  # a kernel's batch, part, parts and space
 
 WIDEST = 8  # the most columns for which pairs are worth listing
 _CROWD = 24  # cells in a tile, beyond which listing all their pairs costs more than iterating
@@ -34,6 +36,10 @@ def _square(block: int) -> Array:
     return longer * (longer + 1) // 2 + np.minimum(rows, columns)
 
 
+def _total(parts: Sequence[Array]) -> Array:
+    return sum(parts[1:], parts[0])
+
+
 class NumbaBackend:
     """Samples in tiles. A cell further than ``reach`` × ε from winning in one is skipped there.
 
@@ -47,11 +53,11 @@ class NumbaBackend:
         self.order = order if seen == glance else sort_samples(rows)
         memory["order"] = glance, self.order
         self.tiles = lay_out(rows, weights.numpy(), self.order)
-        self.spaces: dict[tuple[int, int], tuple[Array, ...]] = {}
+        self.spaces: dict[tuple[int, int], Space] = {}
         self.counts = np.diff(self.tiles.levels[:, 0])
         self.depth, self.height = len(self.counts) - 1, int(self.tiles.levels[1, 1]).bit_length()
 
-    def work_space(self, cells: int) -> tuple[Array, ...]:
+    def work_space(self, cells: int) -> Space:
         """What a kernel needs for itself. Each thread keeps its own, since small calls are many."""
         if (key := (threading.get_ident(), cells)) not in self.spaces:
             k, lists = self.tiles.z.shape[1], np.empty((self.height, cells), np.int64)
@@ -82,7 +88,7 @@ class NumbaSoftmax:
             return self
         return NumbaSoftmax(self.backend, tuple(field[items] for field in self.fields))
 
-    def _over_tiles(self, work: Callable[..., Result]) -> list[Result]:
+    def _over_tiles(self, work: Callable[[First], Result]) -> list[Result]:
         """Call ``work`` on each part, with the first arguments of a kernel."""
         n, most = self.shape[1], threads.available()
         parts = max(
@@ -90,7 +96,7 @@ class NumbaSoftmax:
         )
 
         def run(part: int) -> Result:
-            return work(self.batch, part, parts, *self.backend.work_space(n))
+            return work((self.batch, part, parts, *self.backend.work_space(n)))
 
         return threads.each(run, range(parts))
 
@@ -115,15 +121,13 @@ class NumbaSoftmax:
     ) -> tuple[Tensor, Tensor]:
         given = *self._factors(covariate), self._arrange(payload)
 
-        def work(*first: Any) -> tuple[Array, Array]:
+        def work(first: First) -> tuple[Array, Array]:
             values, sums = np.zeros(valued), np.zeros(self.shape)
             reduce_tiles(*first, *given, sums, True, values)
             return values, sums
 
         values, sums = zip(*self._over_tiles(work), strict=True)
-        return torch.from_numpy(sum(values[1:], values[0])), torch.from_numpy(
-            sum(sums[1:], sums[0])
-        )
+        return torch.from_numpy(_total(values)), torch.from_numpy(_total(sums))
 
     def integrals(self) -> tuple[Tensor, Tensor]:
         return self._to_cells(None, None, self.shape[0])
@@ -133,12 +137,10 @@ class NumbaSoftmax:
 
     def to_samples(self, payload: Tensor, covariate: Covariate = None) -> Tensor:
         count, (items, _, k) = self.backend.order.shape[1], self.shape
-        sums, found = (
-            np.zeros((items, k, self.backend.counts[0] * TILE)),
-            np.empty((items, k, count)),
-        )
+        sums = np.zeros((items, k, self.backend.counts[0] * TILE))
+        found = np.empty((items, k, count))
         given = *self._factors(covariate), sums, payload.contiguous().numpy(), False, np.empty(0)
-        self._over_tiles(lambda *first: reduce_tiles(*first, *given))
+        self._over_tiles(lambda first: reduce_tiles(*first, *given))
         np.put_along_axis(found, self._places(), sums[..., :count], 2)
         return torch.from_numpy(found)
 
@@ -149,7 +151,7 @@ class NumbaSoftmax:
         """
         (items, n, _), entries = self.shape, block * (block + 1) // 2
 
-        def work(*first: Any) -> tuple[Array, Array, Array]:
+        def work(first: First) -> tuple[Array, Array, Array]:
             room = items * n * min(n // 2, crowd) + 1
             while True:
                 rest, slots = np.zeros((items, n, entries)), np.full(2 << room.bit_length(), -1)
@@ -160,7 +162,7 @@ class NumbaSoftmax:
                 room *= 4
 
         pairs, blocks, rests = zip(*self._over_tiles(work), strict=True)
-        rest = sum(rests[1:], rests[0]).take(_square(block), 2)
+        rest = _total(rests).take(_square(block), 2)
         return threads.join(pairs), threads.join(blocks), rest
 
     def overlaps(self, block: int, effort: Effort) -> Overlaps:
@@ -170,10 +172,8 @@ class NumbaSoftmax:
             affine, volumes, *numbers = self.fields
             functions = Functions(torch.from_numpy(affine), torch.from_numpy(volumes), *numbers)
             return self.backend.dense.softmax(functions).overlaps(block, effort)
-        (items, n, _), (pairs, blocks, rest) = (
-            self.shape,
-            map(torch.from_numpy, self.pairs(block, _CROWD)),
-        )
+        items, n, _ = self.shape
+        pairs, blocks, rest = map(torch.from_numpy, self.pairs(block, _CROWD))
         sums = blocks.new_zeros(items * n * n, block, block)
         sums.index_add_(0, pairs[:, 0] * n + pairs[:, 1] % n, blocks)
         return Overlaps(laplacian_of_pairs(sums.view(items, n, n, block, block)), rest)

@@ -45,6 +45,7 @@ SOLVE = 0.02, 0.1  # the tolerance of an iterative solve: on the last level, and
 CHEAP = 8  # products: a part of the Hessian that costs no more is formed from the start
 MOST_PRODUCTS = 480  # in a solve with the best preconditioner that there is room for
 COMPLETE = 2e-3  # of a cell's usual stiffness: with less left out, the Hessian needs no iteration
+SLIGHT = 0.01  # of the softest direction's stiffness: what any cell may keep of its pairs left out
 DIFFUSE = 0.2  # a cell that loses more to the pairs left out gets it back on the diagonal
 JITTER = 4 * EPSILON, 100  # what a diagonal gains over itself, and its growth if that is too little
 MOST_ROWS = 8192  # of a dense matrix, which then takes half a gigabyte

@@ -43,13 +43,15 @@ def diagonal_of(items: Items, others: Others) -> Tensor:
     return diagonal
 
 
-def _judge(missing: Any, stiffness: Any, usual: Any) -> tuple[Any, Any]:
-    """Whether each cell's pairs that are left out matter, and whether its diagonal keeps them.
+def _judge(missing: Any, stiffness: Any, usual: Any, slight: Any) -> tuple[Any, Any]:
+    """Whether each cell's pairs that are left out matter, and the share that its diagonal keeps.
 
-    A diagonal resists smooth directions, which pairs do not. So it takes only a little, or a lot.
+    A diagonal resists smooth directions, which pairs do not. So it takes a lot, or only enough to
+    hold a group of cells that hangs on those pairs alone.
     """
-    matters = missing > C.COMPLETE * stiffness.clip(max=usual)
-    return matters, ~matters | (missing > C.DIFFUSE * stiffness)
+    matters = missing > (C.COMPLETE * stiffness.clip(max=usual)).clip(min=slight)
+    is_kept = matters & (missing > C.DIFFUSE * stiffness)
+    return matters, (slight / missing.clip(min=slight)).clip(min=1.0 * is_kept)
 
 
 class Dense:
@@ -62,9 +64,9 @@ class Dense:
         lacking = missing[:, 0] * 0
         if effort == Effort.STRONG:
             self.stiffness += missing
-            matters, kept = _judge(missing, self.stiffness, items.usual)
+            matters, kept = _judge(missing, self.stiffness, items.usual, items.slight)
             lacking = matters.any(1).double()
-            blocks += rest * (kept & (missing > 0))[..., None, None]
+            blocks += rest * (kept * (missing > 0))[..., None, None]
         if items.barrier is not None and others.springs is not None:
             items.barrier.stiffen(others.springs, blocks, links)
         diagonal = blocks.diagonal(0, 2, 3).add_(diagonal_of(items, others))
@@ -94,7 +96,8 @@ class Sparse:
     def __init__(self, items: Items, cells: SoftCells, others: Others) -> None:
         (count, n), block = items.volumes.shape, items.block
         self.packs = spans(count, C.PACK // n)
-        sizes, usual, damping = (x.numpy() for x in (items.divisors, items.usual, others.damping))
+        by_cell = items.divisors, items.usual, items.slight, others.damping
+        sizes, usual, slight, damping = (x.numpy() for x in by_cell)
         crowd = max(C.CROWDS[0], min(int(C.ONE_TIE * n), C.CROWDS[1]) * (n <= K.FACTORISED[1]))
         stiffness, springs = np.empty((count, n)), None
         if items.barrier is not None and others.springs is not None:
@@ -106,13 +109,12 @@ class Sparse:
             missing, rest = rest[..., -1, -1].flatten(), rest.reshape(-1, block, block)
             own = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest)) + missing
             stiffness[pack] = own.reshape(-1, n)
-            matters, kept = _judge(missing, own, usual[pack].ravel())
-            if not (is_complete := not np.count_nonzero(matters)):
-                rest[~kept] = 0
+            matters, kept = _judge(missing, own, usual[pack].ravel(), slight[pack].ravel())
+            rest *= kept[:, None, None]
             curvature = Curvature(pairs, blocks, np.ones(len(pairs)), rest)
             joined = _joined(n, *(x[pack] for x in springs)) if springs else None
             diagonal = -sizes[pack].ravel(), joined, damping[pack].ravel()
-            return Hessian(curvature, block, *diagonal, parts=len(rest) // n), is_complete
+            return Hessian(curvature, block, *diagonal, parts=len(rest) // n), not matters.any()
 
         self.hessians, complete = zip(*threads.each(form, self.packs), strict=True)
         self.stiffness, self.is_complete = torch.from_numpy(stiffness), all(complete)

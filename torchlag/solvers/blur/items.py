@@ -32,6 +32,7 @@ class Items(Table):
     stiff: Tensor  # (B, N, d + 1): (v, 0)
     divisors: Tensor  # (B, N): −v, or −1 for such a row
     usual: Tensor  # (B, N): about the stiffness of a cell that is in no tie
+    slight: Tensor  # (B, N): a stiffness that hardly resists the smoothest direction
     floor: Tensor  # (B, N): what the Hessian has on the potentials' diagonal besides the cells
     task: Task
     measure: SoftIntegrator
@@ -129,10 +130,9 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
     goal, unit = np.maximum(goal, C.FINEST_GOAL * np.maximum(scale, 1)), early * cell_size**2
     # A constant added to every φ changes nothing, so the largest cell's is held by a spring. That
     # leaves the solution exact for any right-hand side whose φ part sums to zero.
-    unused, (lone, stiff) = (
-        (~used).double(),
-        send(np.stack([C.LONE_DAMPING / scale, 1 / unit])[..., None], mean),
-    )
+    softest = 1 / np.maximum(scale, task.moves)  # a dilation leaves the cells as they are
+    factors = np.stack([C.LONE_DAMPING / scale, 1 / unit, C.SLIGHT * softest])
+    unused, (lone, stiff, slight) = (~used).double(), send(factors[..., None], mean)
     largest, held = volumes.max(1, keepdim=True)
     return Items(
         points=points,
@@ -144,6 +144,7 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         divisors=-(volumes + unused),
         floor=unused.addcmul(volumes, lone).scatter_add_(1, held, C.HOLD * largest * stiff),
         usual=volumes * stiff,
+        slight=unused.addcmul(volumes, slight),
         task=task,
         measure=measure,
         tolerance=problems.tolerance,

@@ -73,7 +73,9 @@ def _tangent(items: Items, state: State, system: System, change: Tensor, wanted:
     return system.solve(right * items.send(-1.0 * wanted), np.full(len(wanted), C.SOLVE[1]))
 
 
-def _is_last(items: Items, state: State, report: Report, stiffness: Tensor) -> Array:
+def _is_last(
+    items: Items, state: State, report: Report, stiffness: Tensor, arrived: Array
+) -> Array:
     """Whether a projection at a fixed ε is within its goal once it has taken this step.
 
     If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
@@ -81,6 +83,7 @@ def _is_last(items: Items, state: State, report: Report, stiffness: Tensor) -> A
     over the mass that cells share, and at worst it all lies with the cell that shares least.
     """
     is_short = (report.size <= C.QUADRATIC * items.goal) & (items.wanted > 0) & ~items.is_far
+    is_short &= arrived & items.projects
     if not is_short.any():
         return is_short
     least = items.read(stiffness.add(items.unused, alpha=1 / K.TINY).amin(1))[0]
@@ -114,53 +117,36 @@ def _noted(items: Items, state: State, report: Report, mass_tolerance: float) ->
     return state
 
 
-def _is_done(
-    items: Items, state: State, report: Report, stiffness: Tensor, arrived: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Whether each item is, and whether it has settled at a level that may be the last."""
-    done, settled = (
-        arrived & items.projects,
-        (arrived | state.near_end) & (report.size <= items.goal),
-    )
-    if done.any():
-        done &= _is_last(items, state, report, stiffness)
-    if (settled := settled & ~done).any():
-        settled &= _masses_match(items, state, stiffness, tolerance)
-    # At the least ε, the tangent of an open-ended path is only rounding.
-    return done | (settled & arrived), settled & ~arrived
-
-
 def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
     """Form each item's moves, or end it."""
-    mass_tolerance = items.tolerance ** (0.5 if items.projects else 1.0)
-    arrived = (state.point.blur <= items.last_blur) & (state.mu <= state.last_mu)
-    is_late = done = looks = arrived | state.near_end
-    change, report = _direction(items, state, system, np.where(is_late, *C.SOLVE))
-    state, rest = _noted(items, state, report, mass_tolerance), change
-    if is_late.any():
-        stiffness = system.inverse.stiffness
-        done, looks = _is_done(items, state, report, stiffness, arrived, mass_tolerance)
-        state.near_end = state.near_end & ~looks
-    lowers = (looks | ~is_late) & is_centred(items, state, report)
+    mass_tolerance, point = items.tolerance ** (0.5 if items.projects else 1.0), state.point
+    arrived = (point.blur <= items.last_blur) & (state.mu <= state.last_mu)
+    change, report = _direction(items, state, system, np.where(arrived, *C.SOLVE))
+    state, stiffness = _noted(items, state, report, mass_tolerance), system.inverse.stiffness
+    lowers, is_near = ~arrived & is_centred(items, state, report), arrived
     moves = Moves(change, change, change, report.decrement, state.mu, lowers)
-    if (lowers | looks).any():
-        moves.tangent, state = (
-            _tangent(items, state, system, change, lowers | looks),
-            begin_level(state, lowers),
-        )
+    if lowers.any():
+        moves.tangent = _tangent(items, state, system, change, lowers)
         if items.barrier is not None and ((mu := next_mu(state, lowers)) < state.mu).any():
             rough = np.full(len(items), C.SOLVE[1])
             moves.mu, moves.pending = mu, system.solve(_descent(items, state, mu), rough)
         if items.task.moves and not items.wanted.all():
-            is_near = 4 * items.read(_squared_size(items, moves.tangent))[0] <= items.goal**2
-            state.near_end = state.near_end | (lowers & is_near & (moves.mu <= state.last_mu))
-            if (beyond := looks & is_near).any():
-                done, rest = done | beyond, change.addcmul(items.send(1.0 * beyond), moves.tangent)
-    state.answer = state.point.affine
+            is_short = items.read(_squared_size(items, moves.tangent))[0] <= items.goal**2
+            is_short &= (
+                lowers & (items.wanted == 0) & (state.mu <= state.last_mu) & (point.level == 0)
+            )
+            is_near, moves.lowers = arrived | is_short, lowers & ~is_short
+        state = begin_level(state, moves.lowers)
+    state.answer = point.affine
     state.ending = (state.steps >= state.limit) * Ending.SPENT.value
-    if done.any():
+    if is_near.any():
+        done = _is_last(items, state, report, stiffness, arrived)
+        if (settled := is_near & ~done & (report.size <= items.goal)).any():
+            done |= settled & _masses_match(items, state, stiffness, mass_tolerance)
         state.ending[done] = Ending.CONVERGED
-        if items.projects:
+        if items.projects and done.any():
+            # At the least ε, the tangent of an open-ended path is only rounding.
+            rest = change.addcmul(items.send(1.0 * ~arrived), moves.tangent)
             state.answer = state.answer.addcmul(items.send(1.0 * done), rest)
     return state, moves
 

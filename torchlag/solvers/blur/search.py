@@ -68,8 +68,7 @@ def _try(
             moves.pending, alpha=0.5**tries
         )
         move = way if lowering == len(lowers) else torch.where(items.send(lowers), way, move)
-    moved = state.but(mu=mu, near_end=state.near_end & (lowers == moves.lowers) & (level == 0))
-    moved.was_cut = ~lowers & (length <= 0.5**C.CUT)
+    moved = state.but(mu=mu, was_cut=~lowers & (length <= 0.5**C.CUT))
     if (barrier := items.barrier) is not None:
         stretches, shares = barrier.along(move) / state.slacks, np.where(lowers, 1.0, length)
         # The halving begins from the longest step that the barrier allows.

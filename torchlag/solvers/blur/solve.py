@@ -52,7 +52,6 @@ def _begin(
         last_mu=last_mu,
         rate=zeros + C.EPS_RATE,
         level_start=0 * steps,
-        near_end=zeros > 0,
         was_cut=zeros > 0,
         steps=steps,
         limit=steps + np.where(is_warm, min(most, K.WARM_STEPS), most),

@@ -25,7 +25,6 @@ class State(Table):
     last_mu: Array
     rate: Array  # what the last level multiplied ε by
     level_start: Array  # the step that began it, or 0
-    near_end: Array  # whether the rest of a path to ε = 0 seems to be within the goal
     was_cut: Array  # whether the last step was halved many times
     steps: Array
     limit: Array

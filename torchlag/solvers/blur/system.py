@@ -28,7 +28,7 @@ class Ladder:
 
     def __init__(self, items: Items) -> None:
         (_, n, k), measure = items.pull.shape, items.measure
-        self.rungs: list[tuple[Effort | None, float]] = [(None, 0.0)]  # None is sparse
+        self.rungs: list[tuple[Effort, float]] = []  # none, if the Hessian is sparse
         self.room = len(items)  # the most items to have in hand
         if measure.name == "numba" and k <= WIDEST and not measure.shards.name:
             return
@@ -40,15 +40,13 @@ class Ladder:
             for e in efforts[first:]
             if all(prices[e] < prices[later] for later in efforts[e + 1 :]) or e == first
         ]
-        entries = rows**2 if self.rungs[0][0] >= Effort.STRONG else rows * items.block
-        self.room = max(
-            C.MATRICES * chunk_size(measure.shards.device or items.pull.device) // entries, 1
-        )
-        self.largest = rows**2
+        self.largest, chunk = rows**2, chunk_size(measure.shards.device or items.pull.device)
+        entries = self.largest if first >= Effort.STRONG else rows * items.block
+        self.room = max(C.MATRICES * chunk // entries, 1)
 
     def patience(self, items: int) -> float:
         """The products after which to climb, or infinity if so many items have no room to."""
-        if len(self.rungs) == 1:
+        if len(self.rungs) <= 1:
             return math.inf
         fits = self.rungs[1][0] < Effort.STRONG or items * self.largest <= 2 * C.MOST_ROWS**2
         return max(self.rungs[1][1], 2 * C.CHEAP) if fits else math.inf
@@ -65,8 +63,8 @@ class System:
     def _form(self) -> None:
         threads.stop_if_asked()
         vars(self).pop("inverse", None)  # free the last one first
-        parts, effort = (self.items, self.cells, self.others), self.ladder.rungs[0][0]
-        self.inverse: Inverse = Sparse(*parts) if effort is None else Dense(*parts, effort)
+        parts, rungs = (self.items, self.cells, self.others), self.ladder.rungs
+        self.inverse: Inverse = Dense(*parts, rungs[0][0]) if rungs else Sparse(*parts)
 
     def _apply(self, direction: Tensor, diagonal: Tensor) -> Tensor:
         items, springs = self.items, self.others.springs

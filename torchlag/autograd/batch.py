@@ -44,7 +44,7 @@ class Batch:
         rows, sizes = self.rows(points, "the points"), self.rows(volumes, "the volumes")
         if given.is_sampled and given.eps is None and len(sizes):
             cells = self.shards.read((sizes > 0).sum(1).double())[0]
-            blurs = found.auto_blur(cells) * (given.dilation or 1.0)
+            blurs = found.auto_blur(cells, found.measures_of(len(cells))) * (given.dilation or 1.0)
         task = Task(given.moves, given.dilation, given.separation)
         self.problems = Problems[Any, Any](
             task, found, rows, sizes, blurs, given.tol, given.max_iter, None, given.history

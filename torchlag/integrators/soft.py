@@ -71,13 +71,13 @@ class SoftIntegrator:
         own.which = np.array([item % len(self.z)])
         return own
 
-    def auto_blur(self, cells: Array) -> Array:
+    def auto_blur(self, cells: Array, which: Array) -> Array:
         """The ε of ``eps="auto"`` for items with so many cells.
 
         It draws points inside C towards the barycentre by about ε over the variance. Above 3D
         neither the spacing nor the cell size is small, however many samples there are.
         """
-        blur = 0.1 * (self.count * cells) ** (-1 / self.dimension)
+        blur = 0.1 * (self.count[which] * cells) ** (-1 / self.dimension)
         return blur if self.dimension <= 3 else np.minimum(blur, _MOST_BLUR)
 
     def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:

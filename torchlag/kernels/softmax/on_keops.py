@@ -52,9 +52,8 @@ class KeopsBackend(TorchBackend):
 
     def in_runs(self, values: Tensor) -> Tensor:
         """From (B, columns, M)."""
-        return pad(values.mT, (0, 0, 0, -values.shape[-1] % self.runs)).unflatten(
-            1, (self.runs, -1)
-        )
+        rows = pad(values.mT, (0, 0, 0, -values.shape[-1] % self.runs))
+        return rows.unflatten(1, (self.runs, -1))
 
     def softmax(self, functions: Functions) -> "KeopsSoftmax":
         return KeopsSoftmax(self, functions)
@@ -134,11 +133,9 @@ class KeopsSoftmax(TorchSoftmax):
             z, weights, shift = (
                 x[:, runs].flatten(1, 2).mT for x in (self.z[..., :k], self.weights, self.shift)
             )
-            logits = (self.logits[:, None].take_along_dim(cells[..., None], 2) * z.mT[:, None]).sum(
-                3
-            )
-            p = (logits - shift[:, :1] - shift[:, 1:]).exp()
-            yield Chunk(everyone, everyone, z, weights, p, shift), cells
+            chosen = self.logits[:, None].take_along_dim(cells[..., None], 2)
+            p = ((chosen * z.mT[:, None]).sum(3) - shift[:, :1] - shift[:, 1:]).exp()
+            yield Chunk(everyone, everyone, z, weights, p, shift, z * weights), cells
 
 
 def label_points(points: Tensor, affine: Tensor) -> Tensor:

@@ -48,6 +48,7 @@ class Chunk(NamedTuple):
     weights: Tensor  # (b, 1, m), likewise
     p: Tensor  # (b, N, m)
     tops: Tensor  # (b, 1, m): log₂ Σ exp
+    weighted: Tensor  # weights × z
 
 
 class TorchBackend:
@@ -57,6 +58,16 @@ class TorchBackend:
 
     def __init__(self, z: Tensor, weights: Tensor, reach: float) -> None:
         self.z, self.weights, self.reach = z, weights[:, None], reach
+
+    @cached_property
+    def weighted(self) -> Tensor:
+        """weights × z."""
+        return self.z * self.weights
+
+    @cached_property
+    def usual(self) -> Tensor:
+        """The mean of z zᵀ, (G, k, k)."""
+        return self.weighted @ self.z.mT / (self.weights.sum(2, keepdim=True) + 1 / HUGE)
 
     def softmax(self, functions: Functions) -> "TorchSoftmax":
         return TorchSoftmax(self, functions)
@@ -91,12 +102,13 @@ class TorchSoftmax:
         return table if self.which is None else table.index_select(0, self.which[items])
 
     def _chunk(self, items: slice, samples: slice) -> Chunk:
-        backend = self.backend
-        z, weights = (self._own(x[..., samples], items) for x in (backend.z, backend.weights))
+        tables = self.backend.z, self.backend.weights, self.backend.weighted
+        z, weights, weighted = (self._own(table[..., samples], items) for table in tables)
         p = (self.logits[items] / math.log(2)) @ z  # a CPU's exp2 is three times as fast as exp
         tops = p.amax(1, keepdim=True)
         totals = p.sub_(tops).clamp_(min=_LOWEST).exp2_().sum(1, keepdim=True)
-        return Chunk(items, samples, z, weights, p.div_(totals), tops.add_(totals.log2_()))
+        p.div_(totals)
+        return Chunk(items, samples, z, weights, p, tops.add_(totals.log2_()), weighted)
 
     def _each_chunk(self) -> Iterator[Chunk]:
         (count, n, k), m = self.shape, self.backend.z.shape[-1]
@@ -122,8 +134,11 @@ class TorchSoftmax:
         if 2 * count > unshared.shape[1]:
             return chunk
         places = unshared.topk(count, largest=False, sorted=False).indices[:, None]
-        z, weights, p = (x.take_along_dim(places, 2) for x in chunk[2:5])
-        return chunk._replace(z=z, weights=weights, p=p)
+        z, weights, p = (
+            x.expand(len(places), -1, -1).gather(2, places.expand(-1, x.shape[1], -1))
+            for x in chunk[2:5]
+        )
+        return chunk._replace(z=z, weights=weights, p=p, weighted=z * weights)
 
     @cached_property
     def _kept_thin(self) -> list[Chunk] | None:
@@ -149,16 +164,15 @@ class TorchSoftmax:
         value, moments = self.logits.new_zeros(self.shape[0]), torch.zeros_like(self.logits)
         for chunk in self._chunks():
             value[chunk.items].add_((chunk.weights * chunk.tops).sum((1, 2)))
-            moments[chunk.items].add_(chunk.p @ (chunk.weights * chunk.z).mT)
+            moments[chunk.items].add_(chunk.p @ chunk.weighted.mT)
         return value * self.blur[:, 0, 0] * math.log(2), moments
 
     def to_cells(self, payload: Tensor | None, covariate: Covariate = None) -> Tensor:
         sums = torch.zeros_like(self.logits)
         is_product = payload is None and covariate is not None and covariate[0] is None
         for chunk in self._shared() if is_product else self._chunks():
-            items, samples, z, weights = chunk[:4]
-            rows = weights * z if payload is None else payload[items, :, samples]
-            sums[items].add_(self._terms(chunk, covariate) @ rows.mT)
+            rows = chunk.weighted if payload is None else payload[chunk.items, :, chunk.samples]
+            sums[chunk.items].add_(self._terms(chunk, covariate) @ rows.mT)
         return sums
 
     def to_samples(self, payload: Tensor, covariate: Covariate = None) -> Tensor:
@@ -183,16 +197,21 @@ class TorchSoftmax:
 
     def _rough_diagonal(self, block: int) -> Tensor:
         """What a cell shares of the other samples is taken to be spread like the samples."""
+        usual = self._own(self.backend.usual, slice(None))[:, None, -block:, -block:]
         sums = self.logits.new_zeros(*self.shape[:2], block, block)
+        others = self.logits.new_zeros(self.shape[:2])
         for chunk in self._shared():
-            terms, z = (1 - chunk.p).mul_(chunk.p).mul_(chunk.weights), chunk.z[:, -block:]
+            terms = (1 - chunk.p).mul_(chunk.p).mul_(chunk.weights / self.blur[chunk.items])
             most, places = terms.topk(min(_ROUGH, terms.shape[2]), sorted=False)
-            items = torch.arange(len(z), device=z.device)[:, None, None]
-            rows = z.mT.contiguous()[items, places].mul_(most.sqrt()[..., None])
-            usual = (z * chunk.weights) @ z.mT / (chunk.weights.sum(2, keepdim=True) + 1 / HUGE)
-            others = (terms.sum(2) - most.sum(2)).clamp_(min=0)[..., None, None]
-            sums[chunk.items].add_(rows.mT @ rows).addcmul_(others, usual[:, None])
-        return sums.div_(self.blur[..., None])
+            z = chunk.z[:, -block:]
+            firsts = torch.arange(len(z), device=z.device)[:, None, None] * z.shape[2]
+            rows = z.mT.reshape(-1, block).contiguous().index_select(0, (places + firsts).flatten())
+            rows = rows.view(most.shape[:2].numel(), -1, block).mul_(
+                most.sqrt().flatten(0, 1)[..., None]
+            )
+            sums[chunk.items].flatten(0, 1).baddbmm_(rows.mT, rows)
+            others[chunk.items].add_(terms.sum(2) - most.sum(2))
+        return sums.addcmul_(others.clamp_(min=0)[..., None, None], usual)
 
     def _whole(self, block: int) -> Tensor:
         count, n, _ = self.shape
@@ -211,7 +230,7 @@ class TorchSoftmax:
     def _strong(self, block: int) -> Tensor:
         count, n, _ = self.shape
         sums = self.logits.new_zeros(count, n * n, block * block)
-        for (items, _, z, weights, p, _), cells in self._leaders():
+        for (items, _, z, weights, p, *_), cells in self._leaders():
             for part in spans(p.shape[-1], self.room // (len(p) * block**2)):
                 rows = z[:, -block:, part].mT
                 outer = (rows[..., None] * rows[..., None, :]).flatten(2) * weights[..., part].mT

@@ -5,8 +5,8 @@ from ..constants import EPSILON
 # Starting.
 HUDDLED = 0.5  # of C's reach: points with less start from Y = 0, near their answer,
 FLAT_EPS = 0.05  # at this times the two spreads, where the softmax is nearly linear
-FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with a blur over about a cell
-HIGH = 3  # dimensions, beyond which the gaps between the cells' functions shrink, and that ε too
+FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with a blur over about a cell,
+WIDEST_EPS = 1 / 12  # times the scale, and no more than the variance along an axis
 EARLIEST = 0.01  # the least scale at which a fit starts
 START_MASS = 0.3, 0.01  # of its target: what a warm start must give a cell, and a cold one
 SOFTER = 5, 4  # what each multiplies ε by if it does not
@@ -23,9 +23,11 @@ LEAST_BLUR = 1e-11  # times the scale: the least ε at which the shares are soun
 VALUE_BLUR = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
 BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
 CENTRED = 0.1  # the error in the masses at which the next level may begin,
-DECREMENT = 0.002, 1e-6  # and the decrement over ε: of the mass that cells share, and of all
+DECREMENT = 0.06, 0.002  # and the decrement over ε × the shared mass: on a smooth path, or a grainy
+LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 
 # A step.
+SUFFICIENT = 0.25  # of the fall that the slope promises. With less, steps zigzag over a kink
 CLOSEST = 0.1  # the least share of a slack that a step must leave
 DAMPING = 0.1  # of a cell's error in mass: it bounds the step of one that shares no sample
 TRUST, CUT = 30, 5  # times ε: the bound on that step, after a search of so many halvings

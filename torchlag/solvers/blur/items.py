@@ -48,6 +48,7 @@ class Items(Table):
     wanted: Array  # ε
     first_blur: Array
     last_blur: Array
+    grainy_blur: Array  # below which single samples shape the path
     unit: Array  # scale × (cell size)²: about a volume over its stiffness, outside a tie
     is_far: Array  # whether X − Y has lost the digits that the goal needs
     barrier: Barrier | None = None
@@ -157,7 +158,8 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         early=early,
         goal=goal,
         wanted=problems.blurs,
-        first_blur=C.FIRST_EPS * min(C.HIGH / measure.dimension, 1) * unit,
+        first_blur=np.minimum(C.FIRST_EPS * unit, C.WIDEST_EPS * early),
+        grainy_blur=early * measure.auto_blur(count, which),
         unit=unit,
         is_far=is_far,
         last_blur=np.where(problems.blurs > 0, problems.blurs, hardest),

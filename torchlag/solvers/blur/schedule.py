@@ -13,8 +13,8 @@ _HASTE, _KEPT = np.array(C.EPS_HASTE), np.array(C.LOWERING_MASS)
 
 def is_centred(items: Items, state: State, report: Report) -> Array:
     """The decrement is weighed against the mass that cells share, a few samples at small ε."""
-    shared = report.shared * max(items.block / (C.HIGH + 1), 1)  # it sums over a cell's unknowns
-    allowed = state.point.blur * (C.DECREMENT[0] * shared + C.DECREMENT[1])
+    share = np.where(state.point.blur > items.grainy_blur, *C.DECREMENT)
+    allowed = state.point.blur * (share * report.shared + C.LEAST_DECREMENT)
     return (state.point.error < C.CENTRED) & (report.decrement < allowed)
 
 

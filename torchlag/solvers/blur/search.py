@@ -45,7 +45,7 @@ def _is_enough(items: Items, state: State, to: Point, promised: Array, growth: A
         here.blur * math.exp(-items.measure.reach) + K.EPSILON * size,
     )
     fall = np.where(np.abs(fall) <= noise, to.fall, fall) + state.mu * growth
-    return (fall >= K.SUFFICIENT * promised) & (promised > 0)
+    return (fall >= C.SUFFICIENT * promised) & (promised > 0)
 
 
 def _try(

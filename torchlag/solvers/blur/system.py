@@ -100,16 +100,13 @@ class System:
             direction, sizes = precondition(residual)
         else:
             found = torch.zeros_like(right)
-        check = 1
-        for spent in range(int(min(products, C.MOST_PRODUCTS)) + 1):
+        check, most = 1, int(min(products, C.MOST_PRODUCTS))
+        for spent in range(most + 1):
             left = (sizes.abs() / first).amax(0)
-            if spent >= min(check, products - 1, C.MOST_PRODUCTS):
+            if spent >= min(check, most):
                 self.residual = np.sqrt(items.read(left.flatten())[0])
                 check = spent + 1 + spent // 2 * (not right.is_cpu)  # a device is seldom asked
-                if (
-                    spent + 1 > min(products, C.MOST_PRODUCTS)
-                    or not (self.residual > tolerance).any()
-                ):
+                if spent == most or not (self.residual > tolerance).any():
                     break
             threads.stop_if_asked()
             image = self._apply(direction, diagonal)

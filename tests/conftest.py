@@ -7,6 +7,15 @@ import torch
 import torchlag as tl
 
 
+def pytest_collection_modifyitems(items):
+    """The simulated device changes its process, so test_processes.py runs its tests in another."""
+    simulates = "TORCHLAG_SIMULATE" in os.environ
+    items[:] = [item for item in items if bool(item.get_closest_marker("simulation")) == simulates]
+    for item in items:
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip("needs a CUDA device"))
+
+
 @pytest.fixture(scope="session")
 def shared(pytestconfig):
     """The folder with the reference answers and the measured data."""

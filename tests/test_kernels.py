@@ -204,6 +204,6 @@ def test_the_multigrid_is_a_sound_and_quick_preconditioner(rng, count, d, block,
         return (matrix @ vector.ravel()).reshape(vector.shape)
 
     found, wanted = np.zeros_like(right), scipy.sparse.linalg.spsolve(matrix, right.ravel())
-    assert conjugate_gradients(apply, cycle, right, found, 1e-9, None) <= 1e-9
+    assert conjugate_gradients(apply, cycle, right, found, 1e-9) <= 1e-9
     assert_allclose(found.ravel(), wanted, atol=1e-7 * np.abs(wanted).max())
     assert len(calls) <= most

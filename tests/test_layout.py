@@ -16,6 +16,7 @@ MODULES = {
 ORDER = """__main__ cli grains convex_set quantization projection fitting tessellation calls io
 autograd measures solvers integrators kernels arguments errors""".split()  # noqa: SIM905
 LIBRARIES = {"_replace", "_asdict", "_fields", "_exit", "_getvalue"}  # public, despite their names
+LIBRARIES |= {"_C", "_distributed_c10d", "_resolve_process_group"}  # torch has no public way
 
 
 def imports(module):

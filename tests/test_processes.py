@@ -24,7 +24,7 @@ def run(folder, code, **variables):
         env=environment,
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=600,
     )
 
 
@@ -39,6 +39,25 @@ def test_kernels_say_that_they_compile_and_then_come_from_disk(tmp_path):
     first, second = (run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("compiling") == 1
     assert (second.returncode, second.stderr) == (0, "")
+
+
+def test_the_simulated_device(tmp_path):
+    tests = str(Path(__file__).with_name("test_devices.py"))
+    done = run(tmp_path, f"import pytest; exit(pytest.main([{tests!r}]))", TORCHLAG_SIMULATE="1")
+    assert done.returncode == 0, done.stdout
+
+
+def test_high_dimensions_compile_nothing(tmp_path):
+    code = """
+        import torch, torchlag as tl
+
+        points, samples = torch.randn(8, 128, requires_grad=True), tl.Samples(torch.randn(500, 128))
+        tl.ConvexOrderProjection(samples)(points).square().sum().backward()
+        tl.transport(points, None, samples).labels(points)
+    """
+    done = run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path), PATH=str(tmp_path))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_only_keops_needs_a_compiler(tmp_path):
@@ -60,6 +79,11 @@ def test_a_failed_keops_build_gives_the_compilers_message(tmp_path, verbose):
     ]
     assert last.startswith(": KeOps could not compile")
     assert "fatal error: Python.h" in last
+    code = "import torch; from torchlag.kernels.softmax.keops import works as w; "
+    asked = run(
+        tmp_path, code + "print(w(torch.device('cpu')))", PYKEOPS_VERBOSE=verbose, **variables
+    )
+    assert asked.stdout == "False\n"  # so "auto" would do without it
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])

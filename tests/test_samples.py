@@ -1,4 +1,4 @@
-"""Samples: the rules that make them, both backends, and the soft and the hard argmax."""
+"""Samples: the rules that make them, the backends, and the soft and the hard argmax."""
 
 import warnings
 
@@ -8,6 +8,9 @@ import torch
 from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
+from torchlag.integrators.backends import hold
+from torchlag.kernels.softmax import on_torch
+from torchlag.kernels.softmax.base import Effort, Functions, diagonal_blocks
 
 BACKENDS = ["numba", "keops", "torch"]
 
@@ -68,25 +71,95 @@ def test_soft_answer_meets_its_dense_optimality_condition(rng, spread, backend):
     assert torch.allclose(plan.T @ samples.points / volumes[:, None], result.points, atol=1e-7)
 
 
-def test_backends_give_the_same_derivatives(rng):
+@pytest.mark.parametrize(
+    ("task", "eps"), [("project", "auto"), ("project", 0), ("fit", "auto"), ("transport", "auto")]
+)
+def test_backends_give_the_same_answers_and_derivatives(rng, task, eps):
     arrays = (
-        rng.normal(0.5, 0.4, (12, 2)),
+        rng.normal(0.5, 0.4, (2, 12, 2)),
         rng.random(12) + 0.5,
         rng.random((300, 2)),
         rng.random(300),
     )
-    probe, found = torch.tensor(rng.normal(size=(12, 2))), []
-    for backend in ("numba", "keops"):
+    probe, found, tol = torch.tensor(rng.normal(size=(2, 12, 2))), [], 1e-11 if eps else 1e-8
+    for backend in BACKENDS:
 
-        def project(points, volumes, samples, weights, backend=backend):
-            measure = tl.Samples(samples, weights)
-            return tl.ConvexOrderProjection(measure, tol=1e-11, backend=backend)(points, volumes)
+        def call(points, volumes, samples, weights, backend=backend):
+            measure, options = (
+                tl.Samples(samples, weights),
+                {"eps": eps, "tol": tol, "backend": backend},
+            )
+            if task == "project":
+                return tl.ConvexOrderProjection(measure, **options)(points, volumes)
+            return getattr(tl, task)(points, volumes, measure, **options).centroids
 
         inputs = tuple(map(leaf, arrays))
-        gradients = torch.autograd.grad(project(*inputs), inputs, probe)
-        found.append([*gradients, torch.func.jvp(project, inputs, tuple(x**2 for x in inputs))[1]])
-    for ours, theirs in zip(*found, strict=True):
-        assert torch.allclose(ours, theirs, atol=1e-8)
+        gradients = torch.autograd.grad(call(*inputs), inputs, probe)
+        found.append([*gradients, *torch.func.jvp(call, inputs, tuple(x**2 for x in inputs))])
+    for other in found[1:]:
+        torch.testing.assert_close(other, found[0], rtol=0, atol=1e-8 if eps else 1e-5)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("eps", [0.1, 1e-3])
+@pytest.mark.parametrize("block", [1, 3])
+def test_each_part_of_the_hessian_is_that_of_the_dense_shares(
+    rng, monkeypatch, backend, eps, block
+):
+    monkeypatch.setitem(on_torch.CHUNKS, "cpu", 2**10)
+    z = torch.nn.functional.pad(torch.tensor(rng.random((2, 2, 700)) - 0.5), (0, 0, 0, 1), value=-1)
+    weights, sites = (
+        torch.tensor(rng.random((2, 700))) / 350,
+        torch.tensor(rng.random((3, 6, 2))) - 0.5,
+    )
+    affine, which = (
+        torch.cat([sites, sites.square().sum(2, keepdim=True) / 2], 2),
+        np.array([1, 0, 1]),
+    )
+    numbers = np.full(3, eps), np.full(3, 0.1), which, np.zeros(3, int)
+    softmax = hold(backend, z, weights, 37.0, {}).softmax(
+        Functions(affine, torch.ones(3, 6).double(), *numbers)
+    )
+    p, rows = (affine @ z[which] / eps).softmax(1), z[which, -block:]
+    covariance = torch.diag_embed(p.mT) - p.mT[..., None] * p.mT[..., None, :]
+    hessian = torch.einsum("bs,bsij,bas,bcs->biajc", weights[which] / eps, covariance, rows, rows)
+    for effort in Effort:
+        links, rest = softmax.overlaps(block, effort)
+        blocks = rest if links is None else rest + diagonal_blocks(links)
+        error = (blocks - diagonal_blocks(hessian)).abs().max() / hessian.abs().max()
+        is_rough = effort == Effort.ROUGH or (effort, backend) == (Effort.STRONG, "numba")
+        assert error < (1e-4 if effort else 0.2) if is_rough else error < 1e-9
+        assert links is None or (links - hessian).abs().max() < 1e-4 * hessian.abs().max()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("d", "cells"), [(2, 150), (7, 40)])
+def test_conjugate_gradients_meet_the_optimality_condition(rng, backend, d, cells):
+    samples, points = tl.Samples(rng.random((1000, d))), rng.normal(0.5, 0.3, (cells, d))
+    result = tl.ConvexOrderProjection(samples, backend=backend).solve(points)
+    shares = ((samples.points @ result.generators.T - result.potentials) / result.eps).softmax(1)
+    assert rms(shares.T @ samples.points / shares.sum(0)[:, None] - result.points) < 1e-5
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_labels_are_the_dense_argmax(rng, backend):
+    probe = torch.tensor(rng.random((3, 200, 2)))
+    tess = tl.transport(rng.random((9, 2)), None, unit_box(2).sample(300), backend=backend)
+    assert torch.equal(tess.labels(probe), (probe @ tess.generators.T - tess.potentials).argmax(-1))
+    assert tess.labels(probe[:, :0]).shape == (3, 0)
+
+
+def test_a_line_of_points_near_the_boundary_of_c_converges_quickly(rng):
+    """Faint pairs on the Hessian's diagonal would resist the dilation of the generators."""
+    points = 0.5 + 0.96 * (rng.random((8, 47, 1)) - 0.5)
+    assert tl.ConvexOrderProjection(unit_box(1).sample(1439)).solve(points).iterations.max() < 40
+
+
+def test_steps_stay_few_in_high_dimensions_and_from_a_fresh_network(rng):
+    layer = tl.ConvexOrderProjection(unit_box(128).sample(2048))
+    assert layer.solve(rng.random((32, 128))).iterations <= 16
+    layer = tl.ConvexOrderProjection(unit_box(2).sample(4096))
+    assert layer.solve(0.05 * rng.random((64, 2))).iterations <= 3
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -102,16 +102,15 @@ class Samples(Measure):
                     stacklevel=2,
                 )
 
-    @torch.no_grad()
     def _width(self, shards: Shards) -> Tensor:
-        points, weights = self._tensors()
+        points, weights = (tensor.detach() for tensor in self._tensors())
         if shards.name:  # no rank can tell the bounds by itself later
             ends = points.new_full((*points.shape[:-2], 2, self.dimension), -math.inf)
             if points.numel():
                 ends = torch.stack([-points.amin(-2), points.amax(-2)], -2)
             self._source_bounds = (shards.most(ends) * ends.new_tensor([[-1], [1]])).cpu()
-        refuse_items((total := self.total) == 0, _NO_MASS)
-        squares = (points - self.barycentre[..., None, :]).square_().mean(-1)
+        refuse_items((total := self.total.detach()) == 0, _NO_MASS)
+        squares = (points - self.barycentre.detach()[..., None, :]).square_().mean(-1)
         width = (12 * shards.sum((weights * squares).sum(-1))[0] / total).sqrt()
         if not width.is_meta and (bad := ~((width > 1e-140) & (width < 1e140))).any():
             refuse_items(

@@ -60,6 +60,8 @@ def missing(device: torch.device) -> str | None:
     """What KeOps lacks to run on a device, if anything."""
     from importlib.util import find_spec
 
+    if device.type not in ("cpu", "cuda"):
+        return f"samples on a CPU or a CUDA device, and these are on {device}"
     if find_spec("pykeops") is None:
         return "the package pykeops, which is not installed and does not run on native Windows"
     compiler = os.environ.get("CXX") or "g++"

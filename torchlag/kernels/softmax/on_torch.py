@@ -22,6 +22,7 @@ from .base import (
 
 CHUNKS = {"cpu": 2**19}  # entries of B × N × M in hand at once: a CPU's should fit its cache,
 CHUNK = 2**25  # and any other device's should outlast the launch of a kernel
+LAUNCHES = 8  # how much dearer a product is there, being dozens of small kernels: a guess
 LEADERS = 6  # each sample links this many of its likeliest cells in the strong pairs
 _LOWEST = -400.0  # the least log₂ of a share. Products of two stay clear of slow subnormal numbers
 _KEPT = 4  # chunks of shares that are kept from one sum to the next
@@ -79,10 +80,9 @@ class TorchBackend:
         blocks = 1 + 0.5 * block + 0.04 * block**2
         strong = blocks + 10 + 30 * block**2 / cells + factor
         whole = 0.5 * block + 0.04 * cells * block**2 + factor
-        return tuple(
-            x / (2 + 0.12 * columns)
-            for x in (8 + blocks * _ROUGH / max(samples, _ROUGH), blocks, strong, whole)
-        )
+        rough = 8 + blocks * _ROUGH / max(samples, _ROUGH)
+        product = (2 + 0.12 * columns) * (1 if self.z.is_cpu else LAUNCHES)
+        return rough / product, blocks / product, strong / product, whole / product
 
 
 class TorchSoftmax:

@@ -1,0 +1,288 @@
+"""On another device the answers and their gradients are those of the CPU.
+
+These run on CUDA, and on the simulated device when test_processes.py asks for that.
+"""
+
+import gc
+import os
+
+import pytest
+import torch
+from peers import unit_box
+
+import torchlag as tl
+from torchlag.integrators import backends
+from torchlag.kernels.softmax import keops, on_keops, on_torch
+
+if "TORCHLAG_SIMULATE" in os.environ:
+    import simulated
+
+cuda = pytest.mark.cuda
+simulation = pytest.mark.simulation
+
+
+@pytest.fixture(
+    params=[pytest.param("cuda", marks=cuda), pytest.param("simulated", marks=simulation)]
+)
+def device(request, monkeypatch):
+    if request.param == "simulated":  # KeOps itself must be given the tensors inside
+
+        def reduce(formula, *sides, real=keops.reduce):
+            simulated.log.calls += 1
+            return simulated.wrap(real(formula, *([x.held for x in side] for side in sides)))
+
+        monkeypatch.setattr(simulated, "log", simulated.Log())
+        monkeypatch.setattr(keops, "missing", lambda device: None)
+        monkeypatch.setattr(keops, "reduce", reduce)
+        monkeypatch.setattr(on_keops, "reduce", reduce)
+    return torch.device(request.param, 0)
+
+
+only_simulated = pytest.mark.parametrize(
+    "device", [pytest.param("simulated", marks=simulation)], indirect=True
+)
+
+
+def need(backend, device):
+    if backend == "keops" and (lack := keops.missing(torch.device(device))):
+        pytest.skip(f"KeOps needs {lack}")
+
+
+def inputs_on(device, d=2, items=2, cells=12, samples=(500,), dtype=torch.float64):
+    torch.manual_seed(0)
+    shapes = (items, cells, d), (items, cells), (*samples, d), samples
+    return [(0.1 + torch.rand(s, dtype=dtype)).to(device).requires_grad_() for s in shapes]
+
+
+def answers(task, inputs, backend, eps="auto", tol=1e-8):
+    points, volumes, *samples = inputs
+    measure, options = tl.Samples(*samples), {"backend": backend, "eps": eps, "tol": tol}
+    if task == "project":
+        result = tl.ConvexOrderProjection(measure, **options).solve(2 * points, volumes)
+        found = result.points
+    else:
+        result = getattr(tl, task)(points, volumes, measure, **options)
+        found = result.centroids
+    results = [found]
+    if eps:
+        loss = found.pow(3).sum() + result.coupling().square().mean()
+        results += [result.eps, *torch.autograd.grad(loss, inputs)]
+    assert all(x.device == points.device or x is result.eps for x in results)
+    return [x.detach().cpu() for x in results]
+
+
+def assert_close(found, wanted):
+    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["torch", "keops", "numba"])
+@pytest.mark.parametrize(
+    ("task", "eps", "sizes"),
+    [
+        ("project", "auto", {}),
+        ("project", 0, {}),
+        ("project", "auto", {"d": 7, "cells": 90, "samples": (2, 500)}),
+        ("transport", "auto", {"d": 3}),
+        ("fit", "auto", {"samples": (2, 500)}),
+    ],
+)
+def test_each_backend_gives_the_cpus_answer(device, task, eps, sizes, backend):
+    need(backend, device)
+    found = answers(task, inputs_on(device, **sizes), backend, eps)
+    assert_close(found, answers(task, inputs_on("cpu", **sizes), "numba", eps))
+
+
+def test_starts_masks_histories_and_the_papers_solver(device):
+    def run(device):
+        points, volumes, *samples = (x.detach() for x in inputs_on(device))
+        measure, mask = tl.Samples(*samples), torch.arange(12) > 1
+        layer = tl.ConvexOrderProjection(measure, history=True, tol=1e-8)
+        first = layer.solve(points, volumes, mask=mask)
+        paper = tl.ConvexOrderProjection(measure, solver="frank_wolfe", tol=0.05)
+        found = (
+            layer(1.01 * points, volumes, start=first, mask=mask),
+            first.history.objective[:, -1],
+        )
+        return [x.cpu() for x in found], paper(3 * points[:1, :3]).cpu()
+
+    (found, rough), (wanted, other) = run(device), run("cpu")
+    assert_close(found, wanted)
+    assert (rough - other).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_fit_and_its_geometry(tmp_path, rng, device, sampled):
+    points, probe = torch.tensor(rng.random((2, 20, 2)))
+    found = []
+    for on in (torch.device("cpu"), device):
+        measure = (unit_box(2).sample(2000) if sampled else unit_box(2)).to(on)
+        tess = tl.fit(tl.transport(points.to(on), None, measure).centroids, None, measure)
+        tess.save(tmp_path / "a.npz")
+        tess.save(tmp_path / "a.vti")
+        own = [tess.centroids, tess.labels(probe.to(on)), tess.neighbours.pairs, measure.bounds]
+        assert all(tensor.device == on for tensor in own)
+        found.append([*(tensor.cpu() for tensor in own), tl.load(tmp_path / "a.npz").seeds])
+    torch.testing.assert_close(*found, rtol=0, atol=1e-3)
+
+
+def test_images_and_boxes_as_batches(device):
+    def run(on):
+        points, _, _, weights = inputs_on(on, samples=(2, 400))
+        image = tl.Samples.from_image(weights.view(2, 20, 20), unit_box(2), dimension=2)
+        boxes = tl.Box(points.new_zeros(2), points.detach()[:, 0])
+        found = [tl.transport(points, None, measure)[1].centroids for measure in (image, boxes)]
+        return [x.detach().cpu() for x in (*found, *torch.autograd.grad(found[0].sum(), weights))]
+
+    assert_close(run(device), run("cpu"))
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_points_and_samples_may_be_on_different_devices(device, backend):
+    here, there = inputs_on("cpu"), inputs_on(device)
+    wanted = answers("project", here, backend)[0]
+    for points, samples in ((here, there), (there, here)):
+        layer = tl.ConvexOrderProjection(tl.Samples(*samples[2:]), backend=backend)
+        result = layer.solve(2 * points[0], points[1])
+        (result.points.square().sum() + result.coupling().square().sum()).backward()
+        assert result.points.device == points[0].device
+        assert_close(result.points.detach().cpu(), wanted)
+    assert_close(*([x.grad.cpu() for x in inputs] for inputs in (here, there)))
+
+
+@only_simulated
+@pytest.mark.parametrize("backend", ["torch", "keops"])
+@pytest.mark.parametrize(
+    ("task", "eps", "iterates"),
+    [
+        ("project", "auto", True),
+        ("project", 0, False),
+        ("transport", 1e-3, False),
+        ("fit", "auto", False),
+    ],
+)
+def test_only_a_few_numbers_for_each_item_go_to_the_host(
+    device, monkeypatch, backend, task, eps, iterates
+):
+    if iterates:
+        monkeypatch.setattr("torchlag.solvers.blur.constants.CHEAP", 0.3)
+    logs = []
+    for items in (2, 6):  # alike, so that they take the same steps
+        points, _, *samples = inputs_on(device, items=1, cells=30, samples=(400,))
+        measure, many = tl.Samples(*samples), (2 * points).repeat(items, 1, 1)
+        logs.append(log := simulated.Log())
+        simulated.log = log
+        if task == "project":
+            result = tl.ConvexOrderProjection(measure, eps=eps, backend=backend).solve(many)
+        else:
+            result = getattr(tl, task)(many, None, measure, eps=eps, backend=backend)
+        result.potentials.square().sum().backward()
+        simulated.log = simulated.Log()
+        # Before its path, a fit has the host list the neighbours among its centroids.
+        assert [size for size in log.reads if size > 6 * items] == [items * 30 * 3] * (
+            task == "fit"
+        )
+        assert len(log.reads) <= 25 + (12 if iterates else 5) * int(result.iterations.max())
+    assert len(logs[1].reads) == len(logs[0].reads)
+    assert logs[1].calls == logs[0].calls
+
+
+@only_simulated
+@pytest.mark.parametrize("backend", ["torch", "keops"])
+def test_no_tensor_holds_more_than_a_few_chunks(device, monkeypatch, backend):
+    monkeypatch.setattr(on_torch, "CHUNK", 2**16)
+    points, volumes, *samples = inputs_on(device, items=1, cells=80, samples=(10_000,))
+    layer = tl.ConvexOrderProjection(tl.Samples(*samples), backend=backend, tol=1e-3)
+    result = layer.solve(3 * points, volumes)
+    result.points.square().sum().backward()
+    assert simulated.log.largest <= 4 * 2**16
+    result.coupling()
+    assert simulated.log.largest == 80 * 10_000
+
+
+@only_simulated
+@pytest.mark.parametrize("task", ["project", "fit"])
+def test_a_device_without_float64_is_served_by_the_host(device, monkeypatch, task):
+    monkeypatch.setattr(
+        "torchlag.arguments._makes_float64", tl.arguments._makes_float64.__wrapped__
+    )
+    simulated.log.has_float64 = False
+    on_both = (inputs_on(on, dtype=torch.float32) for on in (device, "cpu"))
+    assert_close(*(answers(task, inputs, "auto") for inputs in on_both))
+    points, box = inputs_on(device, dtype=torch.float32)[0].detach(), unit_box(2)
+    for measure in (box, box.sample(100)):
+        wanted = tl.ConvexOrderProjection(measure, torch.arange(1.0, 13))(points.cpu())
+        found = tl.ConvexOrderProjection(measure, torch.arange(1.0, 13)).to(device)(points)
+        assert found.device == device
+        assert_close(found.cpu(), wanted)
+
+
+@cuda
+@pytest.mark.parametrize("backend", ["auto", "keops"])
+def test_cpu_tensors_stay_on_the_cpu(backend):
+    need(backend, "cpu")
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.max_memory_allocated()
+    found = answers("project", inputs_on("cpu"), backend)
+    assert torch.cuda.max_memory_allocated() == before
+    assert_close(found, answers("project", inputs_on("cpu"), "torch"))
+
+
+@cuda
+def test_auto_does_without_keops_when_it_has_no_toolkit(monkeypatch):
+    need("keops", "cuda")
+    monkeypatch.setattr("pykeops.config.gpu_available", False)
+    monkeypatch.setattr(backends, "_LAZY", (7, 0))
+    monkeypatch.setattr(keops, "missing", keops.missing.__wrapped__)
+    monkeypatch.setattr(keops, "works", keops.works.__wrapped__)
+    assert_close(*(answers("project", inputs_on(on), "auto") for on in ("cuda", "cpu")))
+    with pytest.raises(RuntimeError, match="needs a CUDA toolkit"):
+        answers("project", inputs_on("cuda"), "keops")
+
+
+@cuda
+@pytest.mark.parametrize("backend", ["torch", "keops", "numba"])
+def test_a_side_stream_waits_for_its_inputs(backend):
+    need(backend, "cuda")
+    with torch.cuda.stream(torch.cuda.Stream()):
+        inputs = inputs_on("cuda")
+        torch.cuda._sleep(10**8)  # so that the next line is still queued when the solve begins
+        found = answers("project", [x + 0 for x in inputs], backend)
+    assert_close(found, answers("project", inputs_on("cpu"), "numba"))
+
+
+@cuda
+def test_cuda_graphs_leave_the_solve_out():
+    layer = tl.ConvexOrderProjection(unit_box(2).sample(500), tol=1e-8).cuda()
+
+    def loss(points):
+        return layer(2 * points.sin()).pow(3).sum()
+
+    compiled = torch.compile(loss, mode="reduce-overhead")
+    for _ in range(4):  # the third call replays what the second recorded
+        points = torch.rand(2, 9, 2, dtype=torch.float64, device="cuda", requires_grad=True)
+        assert_close(*(torch.autograd.grad(f(points), points)[0].cpu() for f in (compiled, loss)))
+    with (
+        pytest.raises(RuntimeError, match="can't capture"),
+        torch.cuda.graph(torch.cuda.CUDAGraph()),
+    ):
+        layer(points)
+
+
+@cuda
+def test_tf32_and_autocast_change_nothing(monkeypatch):
+    monkeypatch.setattr("torch.backends.cuda.matmul.allow_tf32", True)
+    with torch.autocast("cuda"):
+        found = answers("project", inputs_on("cuda"), "torch")
+    assert_close(found, answers("project", inputs_on("cpu"), "numba"))
+
+
+@cuda
+@pytest.mark.parametrize("backend", ["torch", "keops"])
+def test_deleting_a_measure_frees_the_device(backend):
+    need(backend, "cuda")
+    answers("project", inputs_on("cuda"), backend)  # libraries keep their own work spaces
+    gc.collect()
+    before = torch.cuda.memory_allocated()
+    answers("project", inputs_on("cuda", samples=(100_000,)), backend)
+    gc.collect()
+    assert torch.cuda.memory_allocated() - before < 100_000

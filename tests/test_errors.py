@@ -7,7 +7,7 @@ from peers import unit_box
 
 import torchlag as tl
 from torchlag.autograd import forward
-from torchlag.solvers.batch import solve_newton
+from torchlag.solvers.either import solve_newton
 from torchlag.solvers.problem import Ending
 
 SQUARE = unit_box(2)

@@ -25,12 +25,17 @@ def points(rng):
     return torch.tensor(rng.normal(0.5, 0.4, (3, 7, 2)))
 
 
+def is_alike(in_a_batch, alone, measure):
+    """To the last bit on a domain. On samples the order of a sum depends on the batch."""
+    return (in_a_batch - alone).abs().max() <= 1e-12 * isinstance(measure, tl.Samples)
+
+
 def test_a_batch_is_its_items(rng, measure):
     points, volumes = rng.normal(0.5, 0.4, (2, 3, 7, 2)), rng.random((3, 7)) + 0.2
     layer = tl.ConvexOrderProjection(measure)
     result, tess = layer.solve(points, volumes), tl.fit(points, volumes, measure, separation=0.1)
     assert result.converged.shape == tess.iterations.shape == (2, 3)
-    assert torch.equal(result.points[1, 2], layer(points[1, 2], volumes[2]))
+    assert is_alike(result.points[1, 2], layer(points[1, 2], volumes[2]), measure)
     alone = tl.fit(points[1, 2], volumes[2], measure, separation=0.1)
     assert torch.allclose(tess[1][2].weights, alone.weights, atol=1e-12)
     assert torch.equal(tess[1, -1].rasterize(16), alone.rasterize(16))
@@ -271,7 +276,9 @@ def test_samples_and_volumes_can_be_learnt(rng):
 def test_threads_share_a_layer(rng, measure):
     layer, points = tl.ConvexOrderProjection(measure), rng.normal(0.5, 0.4, (8, 2, 20, 2))
     with ThreadPoolExecutor(4) as pool:
-        assert torch.equal(torch.stack(list(pool.map(layer, points))), layer(points))
+        found = torch.stack(list(pool.map(layer, points)))
+    assert torch.equal(found, torch.stack(list(map(layer, points))))
+    assert is_alike(layer(points), found, measure)
 
 
 @pytest.mark.parametrize(("count", "d"), [(6000, 2), (1500, 3)])

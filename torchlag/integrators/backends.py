@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..kernels.softmax import keops, on_keops, on_torch
 from ..kernels.softmax.base import Backend
-from ..kernels.softmax.on_numba import NumbaBackend
+from ..kernels.softmax.on_numba import WIDEST, NumbaBackend
 
-_PRUNED = 3  # the most dimensions in which pruning always pays
+_PRUNED = WIDEST - 1  # the most dimensions in which the pruned kernels have a sparse Hessian
 _LAZY = 7, 2**26  # KeOps: its most dimensions, and the least N × M that outlasts its calls
 
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from run import cube, sobol, uniform
@@ -17,6 +18,10 @@ from torchlag.kernels.linear.cholesky import Cholesky
 from torchlag.kernels.linear.multigrid import GaussSeidel
 from torchlag.kernels.linear.sparse import multiply
 from torchlag.kernels.runtime.jit import size
+from torchlag.kernels.softmax.base import Functions
+from torchlag.kernels.softmax.lanes import TILE
+from torchlag.kernels.softmax.on_numba import NumbaBackend, NumbaSoftmax
+from torchlag.kernels.softmax.pruned import begin, enter
 from torchlag.measures.base import describe, integrator
 from torchlag.solvers.linear.hessian import Hessian
 
@@ -31,21 +36,37 @@ def seconds(function: Callable[[], object]) -> float:
     return min(times)
 
 
-def solved(count: int, d: int, measure: tl.Measure) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A measure's integrator, and the functions and volumes of a solved transport."""
+def solved(count: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The functions and the volumes of a solved transport."""
     case = uniform(count, d)
     order = spatial_order(case["points"], 4)
     volumes = case["volumes"][order]
     tess = tl.transport(case["points"][order], volumes, cube(d))
-    affine = np.column_stack([tess.generators.numpy(), tess.potentials.numpy()])
-    frame = torch.tensor([0.0] * d + [1.0], dtype=torch.float64)
-    kind, tensors, _ = describe(measure)
-    return integrator(kind, frame, tensors), affine, volumes
+    return np.column_stack([tess.generators.numpy(), tess.potentials.numpy()]), volumes
+
+
+@numba.njit
+def _candidates(batch: Any, slack: np.ndarray, lists: np.ndarray, sizes: np.ndarray) -> int:
+    tiles, height = begin(batch, 0, slack, lists, sizes)
+    count = 0
+    for leaf in range(tiles):
+        count += enter(batch, 0, leaf, leaf == 0, slack, lists[:height], sizes)[5]
+    return count
+
+
+def soft(cells: int, count: int, blur: float) -> tuple[NumbaSoftmax, int]:
+    """Such cells on samples, and the pairs of a sample and a cell that pruning leaves."""
+    z = torch.tensor(np.vstack([sobol(count).T, np.full(count, -1.0)]))[None]
+    backend, zero = NumbaBackend(z, -z[:, -1] / count, 15.0, {}), np.zeros(1, np.int64)
+    affine, volumes = (torch.tensor(table)[None] for table in solved(cells, 2))
+    softmax = backend.softmax(Functions(affine, volumes, zero + blur, zero + 1 / cells, zero, zero))
+    return softmax, TILE * _candidates(softmax.batch, *backend.work_space(cells)[1:])
 
 
 def exact(count: int, d: int) -> tuple[Run, Hessian]:
     """A run that finds such cells from their own neighbours, and their Hessian."""
-    box, affine, volumes = solved(count, d, cube(d))
+    (affine, volumes), (kind, tensors, _) = solved(count, d), describe(cube(d))
+    box = integrator(kind, torch.tensor([0.0] * d + [1.0], dtype=torch.float64), tensors)
     found, again = (Diagram(d=d, block=d + 1, affine=affine) for _ in range(2))
     run = Run(d=d, block=d + 1, region=box.region, diagram=found, last=count)
     run.set(background=1, facet_background=1, sweep=Run.compiled(sweep_run, size(d)))
@@ -102,12 +123,11 @@ def main() -> None:
         27 * products / peak,
         "the multiply-adds",
     )
-    samples, affine, volumes = solved(1000, 2, tl.Samples(sobol(10**6)))
-    pairs = 64 * len(samples.cells(affine, 3e-6, volumes).softmax.near.cells)
+    softmax, pairs = soft(1000, 10**6, 3e-6)
     # A score, an exponential of degree 14 with six squarings, and three moments.
     row(
         "Soft cells",
-        seconds(lambda: samples.cells(affine, 3e-6, volumes)),
+        seconds(softmax.integrals),
         "pair",
         pairs,
         27 * pairs / peak,

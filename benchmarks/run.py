@@ -18,6 +18,7 @@ import torchlag as tl
 
 COLUMNS = "Case", "torchlag", "Peer", "Its cost", "Its time / ours", "RMS difference"
 PAPER = {"voronoi20": (100, 552), "steel243": (10, 500), "cross728": (100, 1001)}  # t, steps
+CLOUDS = "fresh", "uniform", "normal"
 SHARED = Path(folder) if (folder := os.environ.get("TORCHLAG_SHARED")) else None
 Case = dict[str, Any]
 
@@ -70,6 +71,18 @@ def few_samples() -> Case:
     points = np.random.default_rng(0).normal(0.5, 0.4, (16, 2))
     rows = {"points": points, "volumes": np.full(16, 1 / 16), "samples": sobol(256)}
     return rows | {"eps": 0, "passes": "both"}
+
+
+def cloud(name: str, shape: tuple[int, ...], count: int) -> Case:
+    """Points with equal volumes on Sobol samples of their cube, forward and backward."""
+    random = np.random.default_rng(0)
+    points = random.normal(0.5, 1, shape) if name == "normal" else random.random(shape)
+    return {
+        "points": 0.05 * points if name == "fresh" else points,
+        "volumes": np.ones(shape[-2]),
+        "samples": cube(shape[-1]).sample(count).points.numpy(),
+        "passes": "both",
+    }
 
 
 def paper(report: Report, options: argparse.Namespace) -> None:
@@ -133,6 +146,16 @@ def samples(report: Report, options: argparse.Namespace) -> None:
         report.versus(f"labels, {label}", measure("ours.labels", case), "dense KeOps", theirs, 0)
         ours = measure("ours.fit", case | grains(cells, 2), grains(50, 2) | {"samples": sobol(999)})
         report.versus(f"fit, {label}", ours, "one dense KeOps argmax", theirs)
+
+
+def dimensions(report: Report, options: argparse.Namespace) -> None:
+    """Many dimensions, where nothing is compiled. The peer has no backward pass."""
+    report.section("32 points on 2,048 samples, forward and backward", *COLUMNS)
+    for d, name in [(32, name) for name in CLOUDS] + [(128, "uniform"), (512, "uniform")]:
+        case = cloud(name, (32, d), 2048) | {"eps": 1 / 1200}  # which is the automatic one
+        given = {key: value for key, value in case.items() if key != "passes"}
+        ours, theirs = measure("ours.project", case), measure("theirs.lbfgs", given)
+        report.versus(f"{d}D, {name}", ours, "L-BFGS, forward only", theirs, 1e-5)
 
 
 def training(report: Report, options: argparse.Namespace) -> None:
@@ -242,9 +265,8 @@ def million(report: Report, options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the suites that the command line names."""
-    suites = {
-        suite.__name__: suite for suite in (paper, scaling, samples, training, alone, million)
-    }
+    every = paper, scaling, samples, dimensions, training, alone, million
+    suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
     parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 10_000, 100_000])

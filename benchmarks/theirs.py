@@ -90,6 +90,34 @@ def weak_transport(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray,
     return run
 
 
+def lbfgs(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray, eps: float) -> Job:
+    """torch's L-BFGS on the same dual, centred, with no backward pass.
+
+    It stops once each coordinate is within 1e-6 of its centroid's, and each volume as near.
+    """
+    import torch
+
+    x, v, z = (torch.tensor(table) for table in (points, volumes / volumes.sum(), samples))
+    centred, z = x - z.mean(0), z - z.mean(0)
+
+    def run() -> tuple[Any, Any]:
+        y, phi = (torch.zeros_like(like, requires_grad=True) for like in (x, v))
+        options = {"tolerance_grad": 1e-6 / len(v), "tolerance_change": 0, "history_size": 10}
+        solver = torch.optim.LBFGS([y, phi], 1, 5000, line_search_fn="strong_wolfe", **options)
+
+        def dual() -> torch.Tensor:
+            solver.zero_grad()
+            value = v @ ((y * (y / 2 - centred)).sum(1) + phi)
+            value = value + eps * ((z @ y.T - phi) / eps).logsumexp(1).mean()
+            value.backward()
+            return value
+
+        solver.step(dual)
+        return (x - y).detach().numpy(), solver.state[y]["n_iter"]
+
+    return run
+
+
 def cvxpy_layer(points: np.ndarray, volumes: np.ndarray, samples: np.ndarray) -> Job:
     """The hard problem as a cvxpylayers layer, forward and backward, at its default settings."""
     import cvxpy

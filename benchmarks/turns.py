@@ -20,10 +20,16 @@ import numpy as np
 ROOT = Path(__file__).resolve().parents[1]
 FIRST_RUN = """
 import time, torch, torchlag as tl
-began, points = time.perf_counter(), torch.rand(4, 16, 2, requires_grad=True)
-tl.ConvexOrderProjection(tl.Box([0, 0], [1, 1]))(points).square().sum().backward()
+began, points = time.perf_counter(), torch.rand({}, requires_grad=True)
+tl.ConvexOrderProjection(tl.Box([0] * {d}, [1] * {d}){})(points).square().sum().backward()
 print(time.perf_counter() - began)
 """
+FIRST_RUNS = {
+    "4 × 16 points in a square": FIRST_RUN.format("4, 16, 2", "", d=2),
+    "32 points on 2,048 samples in 2D": FIRST_RUN.format("32, 2", ".sample(2048)", d=2),
+    "the same in 128D": FIRST_RUN.format("32, 128", ".sample(2048)", d=128),
+    "the same in 512D": FIRST_RUN.format("32, 512", ".sample(2048)", d=512),
+}
 Case = tuple[str, str, Callable[[], dict[str, Any]]]  # a label, a job of ours.py and its input
 
 
@@ -51,34 +57,48 @@ def batches() -> Iterator[Case]:
     yield "16 × 16, a fresh network's", "project", lambda: _batch(16, 16, 2, 0.05)
     yield "256 × 16, a fresh network's", "project", lambda: _batch(256, 16, 2, 0.05)
     yield "4 × 2,000 in 3D", "project", lambda: _batch(4, 2000, 3, 5.0)
-    for count, drawn in ((16, 1024), (64, 4096)):
-        label = f"16 × {count} on {drawn:,} samples"
-        yield label, "project", functools.partial(_batch, 16, count, 2, samples=run.sobol(drawn))
+
+
+def on_samples() -> Iterator[Case]:
+    """Forward and backward on samples, and the single problems on them of results.md."""
+    import run
+
+    def fit(cells: int, count: int) -> dict[str, Any]:
+        return run.grains(cells, 2) | {"samples": run.sobol(count)}
+
+    def tied() -> dict[str, Any]:
+        return _batch(1, 1000, 2, 0.01, samples=run.sobol(10**5))
+
+    cases = [("fresh", (1, 64, 2), 4096), ("uniform", (128, 16, 2), 1024)]
+    cases += [(name, (64, 64, 2), 4096) for name in run.CLOUDS]
+    for name, shape, count in cases + [(name, (1, 32, 32), 2048) for name in run.CLOUDS]:
+        label = f"{shape[0]} × {shape[1]} in {shape[2]}D, {name}, {count:,} samples"
+        yield label, "project", functools.partial(run.cloud, name, shape, count)
+    yield "1,000 tied points, 100,000 samples", "project", tied
+    yield "16 points, 256 samples, `eps=0`", "project", run.few_samples
+    if run.SHARED is not None:
+        grid = {"samples": run.cube(2).sample(64**2, "grid").points.numpy(), "eps": 0}
+        case = run.reference(run.SHARED, "voronoi20")[0] | grid
+        yield "voronoi20, 64² grid, `eps=0`, forward", "project", case.copy
+    for cells, count in ((256, 262_144), (1000, 100_000), (1000, 1_000_000)):
+        label = f"fit, {cells:,} cells, {count:,} samples"
+        yield label, "fit", functools.partial(fit, cells, count)
 
 
 def singles(sizes: list[int]) -> Iterator[Case]:
-    """The single problems of results.md."""
+    """The single problems on exact cells of results.md."""
     import run
-
-    def on_samples(cells: int, count: int) -> dict[str, Any]:
-        return run.grains(cells, 2) | {"samples": run.sobol(count)}
 
     if run.SHARED is not None:
         cases = {name: run.reference(run.SHARED, name)[0] for name in run.PAPER}
         for name, case in cases.items():
             yield name, "project", case.copy
-        grid = {"samples": run.cube(2).sample(64**2, "grid").points.numpy(), "eps": 0}
-        yield "voronoi20, 64² grid, `eps=0`", "project", (cases["voronoi20"] | grid).copy
         for job in ("transport", "fit"):
             yield f"{job}, steel4587", job, functools.partial(run.steel, run.SHARED)
     for d in (2, 3):
         for count in sizes:
             for job, draw in (("transport", run.uniform), ("fit", run.grains)):
                 yield f"{job}, {count:,} in {d}D", job, functools.partial(draw, count, d)
-    yield "16 points, 256 samples, `eps=0`", "project", run.few_samples
-    for cells, count in ((256, 262_144), (1000, 100_000), (1000, 1_000_000)):
-        label = f"fit, {cells:,} cells, {count:,} samples"
-        yield label, "fit", functools.partial(on_samples, cells, count)
 
 
 def _serve(source: str, pipe: Any) -> None:
@@ -117,17 +137,23 @@ def in_turns(pipes: list[Any], job: str, case: dict[str, Any], seconds: float) -
     return np.array(turns)
 
 
-def first_run(source: str) -> float:
-    """The seconds of a first forward and backward pass, with nothing compiled."""
+def first_run(source: str, program: str) -> str:
+    """The time of a first forward and backward pass, with nothing compiled."""
     with tempfile.TemporaryDirectory() as cache:
-        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", FIRST_RUN]
-        return float(subprocess.check_output(command, cwd=source, env=variables))
+        variables, command = (
+            os.environ | {"NUMBA_CACHE_DIR": cache},
+            [sys.executable, "-c", program],
+        )
+        try:
+            printed = subprocess.check_output(command, cwd=source, env=variables, timeout=90)
+        except subprocess.TimeoutExpired:
+            return "over 90 s"
+    return f"{float(printed):.1f} s"
 
 
 def main() -> None:
     """Run the parts that the command line names."""
-    parts = "batches", "singles", "compiling"
+    parts = "batches", "singles", "samples", "compiling"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="6c8e899", help="a commit, or a folder with torchlag")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -163,7 +189,8 @@ def main() -> None:
             "Their best / ours",
             "Turns",
         )
-        for part, cases in (("batches", batches()), ("singles", singles(options.sizes))):
+        tables = {"batches": batches(), "singles": singles(options.sizes), "samples": on_samples()}
+        for part, cases in tables.items():
             if part in options.only:
                 report.section(part.title(), "Case", *columns)
                 for label, job, draw in cases:
@@ -176,8 +203,9 @@ def main() -> None:
         for pipe in pipes:
             pipe.send(None)
         if "compiling" in options.only:
-            report.section("The first run", "This commit", "Theirs")
-            report.row(*(f"{first_run(source):.0f} s" for source in (str(ROOT), other)))
+            report.section("The first run", "Case", "This commit", "Theirs")
+            for label, program in FIRST_RUNS.items():
+                report.row(label, *(first_run(source, program) for source in (str(ROOT), other)))
     options.out.write_text("\n".join(report.lines) + "\n", encoding="utf-8")
 
 

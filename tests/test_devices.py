@@ -181,7 +181,8 @@ def test_only_a_few_numbers_for_each_item_go_to_the_host(
         assert [size for size in log.reads if size > 6 * items] == [items * 30 * 3] * (
             task == "fit"
         )
-        assert len(log.reads) <= 25 + (12 if iterates else 5) * int(result.iterations.max())
+        each_step = 12 if iterates else 5 + (task == "fit")  # its barrier bounds each try
+        assert len(log.reads) <= 25 + each_step * int(result.iterations.max())
     assert len(logs[1].reads) == len(logs[0].reads)
     assert logs[1].calls == logs[0].calls
 

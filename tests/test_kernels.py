@@ -181,7 +181,7 @@ def test_the_compiled_system_matches_a_sparse_solver_as_it_grows_and_shrinks(rng
     for count in (5, 300, 40):
         cells, hessian = hessian_of(rng.random((count, 2)), block)
         right = rng.normal(size=(count, block))
-        own.set(cells=cells, volumes=hessian.volumes)
+        own.set(cells=cells, volumes=-cells.moments[:, -1])
         solve(own, right)
         wanted = scipy.sparse.linalg.spsolve(as_scipy(hessian.matrix), right.ravel())
         assert_allclose(own.vector.ravel(), wanted, atol=1e-9 * np.abs(wanted).max())

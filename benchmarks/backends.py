@@ -1,0 +1,86 @@
+"""Time the backends in turns, forward and backward, and say which one ``backend="auto"`` takes.
+
+Each row is printed as soon as it is known. On a GPU, numba's time includes the way to the host.
+"""
+
+import argparse
+import statistics
+import time
+
+import torch
+from report import Report
+from run import CLOUDS, cloud
+
+import torchlag as tl
+from torchlag.integrators.backends import choose
+from torchlag.kernels.softmax import keops
+
+ALL, DENSE = ("numba", "torch", "keops"), ("torch", "keops")
+CASES = {  # the points' shape, the samples, and the backends
+    "cpu": [
+        ((16, 16, 2), 1024, ALL),
+        ((1, 64, 2), 4096, ALL),
+        ((1, 64, 3), 4096, ALL),
+        ((16, 16, 7), 1024, ALL),
+        ((1, 64, 7), 4096, ALL),
+        ((16, 16, 8), 1024, ALL),
+        ((1, 64, 8), 4096, ALL),
+        ((1, 32, 8), 65_536, ALL),
+        ((1, 32, 16), 65_536, ALL[:2]),
+        ((1, 32, 32), 2048, ALL[:2]),
+    ],
+    "cuda": [
+        ((64, 64, 2), 4096, ALL),
+        ((128, 16, 2), 1024, ALL),
+        ((1, 32, 32), 2048, DENSE),
+        ((1, 32, 512), 2048, DENSE[:1]),
+        ((1, 256, 3), 2**18, ALL),
+        ((1, 64, 7), 2**20, DENSE),
+    ],
+}
+LARGEST = (1, 1000, 2), 10**7, DENSE[1:]
+
+
+def step(layer: tl.ConvexOrderProjection, points: torch.Tensor) -> tuple[float, torch.Tensor]:
+    """The seconds of a forward and a backward pass, and the projected points."""
+    began = time.perf_counter()
+    projected = layer(points)
+    torch.autograd.grad(projected.square().sum(), points)[0].cpu()  # which waits for the device
+    return time.perf_counter() - began, projected.detach()
+
+
+def row(samples: tl.Samples, points: torch.Tensor, names: list[str]) -> list[str]:
+    """Each backend's time, and how far their answers are apart."""
+    layers = [tl.ConvexOrderProjection(samples, backend=name) for name in names]
+    answers = torch.stack([step(layer, points)[1] for layer in layers])  # this turn may compile
+    turns, began = [], time.perf_counter()
+    while time.perf_counter() - began < 2:
+        turns.append([step(layer, points)[0] for layer in layers])
+    medians = dict(zip(names, map(statistics.median, zip(*turns, strict=True)), strict=True))
+    times = [f"{1e3 * medians[name]:,.0f} ms" if name in names else "" for name in ALL]
+    return [*times, f"{float((answers - answers[0]).abs().max()):.0e}"]
+
+
+def main() -> None:
+    """Print the table for a device."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=CASES, default="cpu")
+    parser.add_argument("--without-keops", action="store_true")
+    options, report = parser.parse_args(), Report()
+    device = torch.device(options.device)
+    has_keops = not options.without_keops and keops.works(device)
+    name = torch.cuda.get_device_name() if device.type == "cuda" else "CPU"
+    title = f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    report.section(title, "d", "Points", "Samples", "Cloud", *ALL, "Difference", "auto")
+    cases = [(*case, kind) for case in CASES[device.type] for kind in CLOUDS]
+    for shape, count, wanted, kind in cases + [(*LARGEST, "normal")] * (device.type == "cuda"):
+        if names := [name for name in wanted if has_keops or name != "keops"]:
+            (items, cells, d), case = shape, cloud(kind, shape, count)
+            points, samples = (torch.tensor(case[k], device=device) for k in ("points", "samples"))
+            found = row(tl.Samples(samples), points.requires_grad_(), names)
+            sizes = str(d), f"{items} × {cells:,}", f"{count:,}"
+            report.row(*sizes, kind, *found, choose("auto", device, d, cells, count))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""The choice of the reductions on samples. docs/samples.md has the measurements behind it."""
+"""The choice of the reductions on samples. docs/samples.md says what it rests on."""
 
 from typing import Any
 
@@ -10,7 +10,8 @@ from ..kernels.softmax.base import Backend
 from ..kernels.softmax.on_numba import WIDEST, NumbaBackend
 
 _PRUNED = WIDEST - 1  # the most dimensions in which the pruned kernels have a sparse Hessian
-_LAZY = 7, 2**26  # KeOps: its most dimensions, and the least N × M that outlasts its calls
+_FUSED = 16, 2**21  # beyond that, they win up to this d once torch can't keep N × M shares
+_LAZY = 7, 2**26  # KeOps: its most d, and a guess at the least N × M that outlasts its calls
 
 
 def choose(backend: str, device: torch.device, d: int, cells: int, samples: int) -> str:
@@ -22,7 +23,8 @@ def choose(backend: str, device: torch.device, d: int, cells: int, samples: int)
     if backend != "auto":
         return backend
     if device.type == "cpu":
-        return "numba" if d <= _PRUNED else "torch"
+        is_large = d <= _FUSED[0] and cells * samples >= _FUSED[1]
+        return "numba" if d <= _PRUNED or is_large else "torch"
     is_large = device.type == "cuda" and d <= _LAZY[0] and cells * samples >= _LAZY[1]
     return "keops" if is_large and keops.works(device) else "torch"
 

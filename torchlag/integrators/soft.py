@@ -105,7 +105,7 @@ class SoftIntegrator:
 
     def quantiles(self, shares: Tensor, which: Array) -> Tensor:
         """The places (B, d, n) below which each axis has these shares of the mass, about."""
-        edges, masses = (table[send(which, table)] for table in self.histograms)
+        edges, masses = (table.index_select(0, send(which, table)) for table in self.histograms)
         after = torch.searchsorted(masses, shares.contiguous()).clamp_(1, _BINS)
         low, high = masses.gather(2, after - 1), masses.gather(2, after)
         along = ((shares - low) / (high - low).clamp_(min=1e-300)).clamp_(0, 1)

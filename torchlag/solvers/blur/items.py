@@ -134,7 +134,7 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
     softest = 1 / np.maximum(scale, task.moves)  # a dilation leaves the cells as they are
     factors = np.stack([C.LONE_DAMPING / scale, 1 / unit, C.SLIGHT * softest])
     unused, (lone, stiff, slight) = (~used).double(), send(factors[..., None], mean)
-    largest, held = volumes.max(1, keepdim=True)
+    largest, held = volumes.amax(1, keepdim=True), volumes.argmax(1, keepdim=True)
     return Items(
         points=points,
         mean=mean,

@@ -48,7 +48,8 @@ def _evaluate(
     integral, moments = cells.integrals()
     descent = torch.addcmul(items.pull - moments, items.stiff, affine, value=-1)
     ratios = torch.addcdiv(items.unused, moments[..., -1], items.divisors)
-    descent, (lightest, heaviest) = descent[..., -items.block :], ratios.aminmax(dim=1)
+    # Not aminmax, which wakes torch's threads at any size. They then spin on the kernels' cores.
+    descent, lightest, heaviest = descent[..., -items.block :], ratios.amin(1), ratios.amax(1)
     terms = torch.addcmul(items.pull, items.stiff, affine, value=-0.5).mul_(affine).sum((1, 2))
     since = lightest, lightest
     if way is not None:

@@ -60,6 +60,21 @@ def test_a_state_dict_fills_a_new_module_and_an_old_one(stored, kind):
         assert_allclose(layer(old["points"]).detach(), old["projection"].points, atol=1e-5)
 
 
+def test_a_stored_result_has_its_coupling_or_says_why_not(stored):
+    old = torch.load(stored / "modules.pt", weights_only=False)["samples"]
+    samples, projection = old["layer"].measure.points, old["projection"]
+    for result in (projection, old["batch"], tl.load(stored / "samples.npz")):
+        if stored.name in ("6c8e899", "527b462"):
+            assert result.eps is None
+            with pytest.raises(ValueError, match="coupling"):
+                result.coupling()
+        else:
+            shares = result.coupling().mT
+            wanted = result.points if result is projection else result.centroids
+            assert_allclose(shares @ samples / shares.sum(-1, keepdim=True), wanted, atol=1e-4)
+            assert (result.eps > 0).all()
+
+
 def test_pickled_grains_cells_and_errors(stored):
     old = pickle.loads((stored / "others.pkl").read_bytes())
     assert old["table"].ids == old["image"].ids == tuple(map(str, IDS))

@@ -8,8 +8,8 @@ import torch
 from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
-from torchlag.integrators.backends import hold
-from torchlag.kernels.softmax import on_torch
+from torchlag.integrators.backends import choose, hold
+from torchlag.kernels.softmax import keops, on_torch
 from torchlag.kernels.softmax.base import Effort, Functions, diagonal_blocks
 
 BACKENDS = ["numba", "keops", "torch"]
@@ -24,6 +24,36 @@ def test_hard_argmax_is_the_quadratic_program(rng, d, spread, backend):
     layer = tl.ConvexOrderProjection(tl.Samples(samples, weights), volumes, eps=0, backend=backend)
     expected = quadratic_program(points, volumes, samples, weights)
     assert np.abs(layer(points).numpy() - expected).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("device", "d", "cells", "samples", "wanted"),
+    [
+        ("cpu", 7, 16, 1024, "numba"),
+        ("cpu", 8, 16, 1024, "torch"),
+        ("cpu", 16, 256, 16_384, "numba"),
+        ("cpu", 512, 1000, 10**7, "torch"),
+        ("cuda", 2, 64, 4096, "torch"),
+        ("cuda", 2, 1000, 10**7, "keops"),
+        ("cuda", 32, 1000, 10**7, "torch"),
+        ("xpu", 2, 1000, 10**7, "torch"),
+    ],
+)
+def test_auto_goes_by_the_device_and_the_sizes(monkeypatch, device, d, cells, samples, wanted):
+    monkeypatch.setattr(keops, "works", lambda device: True)
+    assert choose("auto", torch.device(device), d, cells, samples) == wanted
+
+
+@pytest.mark.parametrize("lack", ["a CUDA toolkit", None])
+def test_auto_does_without_a_keops_that_is_lacking_or_broken(monkeypatch, lack):
+    def fail(*tables):
+        raise OSError("the formula was not built")
+
+    monkeypatch.setattr(keops, "missing", lambda device: lack)
+    monkeypatch.setattr(keops, "winners", fail)
+    monkeypatch.setattr(keops, "works", keops.works.__wrapped__)
+    assert not keops.works(torch.device("cpu"))
+    assert choose("auto", torch.device("cuda"), 2, 1000, 10**7) == "torch"
 
 
 AWKWARD = {

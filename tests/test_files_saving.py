@@ -93,6 +93,18 @@ def test_newer_and_damaged_files_are_refused(tmp_path, change, message):
         tl.load(tmp_path / "b.npz")
 
 
+def test_a_file_saved_again_in_float32_keeps_its_cells_and_coupling(tmp_path, rng):
+    tess = tl.transport(rng.random((6, 2)), None, MEASURES["box2"]().sample(200))
+    tess.save(tmp_path / "a.npz")
+    with np.load(tmp_path / "a.npz") as arrays:
+        narrow = {n: x.astype("f4") if x.dtype.kind == "f" else x for n, x in arrays.items()}
+    np.savez(tmp_path / "b.npz", **narrow)
+    loaded = tl.load(tmp_path / "b.npz")
+    assert_allclose(loaded.coupling(), tess.coupling(), atol=1e-3)
+    assert_allclose(loaded.seeds, tess.seeds, atol=1e-3)
+    assert_array_equal(loaded.labels(tess.centroids), range(6))
+
+
 @pytest.mark.parametrize("in_box", [False, True])
 @pytest.mark.parametrize("name", ["box2", "box3"])
 def test_seed_files_give_the_same_cells(tmp_path, name, in_box):

@@ -20,6 +20,6 @@ def shares_of(
         )
     points = widen(samples)
     logits = spread(logits, Shards(group, points.device)) if group else logits
-    origin, logits, used = (x.to(points.device) for x in (origin, logits, used))
+    origin, logits, used = origin.to(points), logits.to(points), used.to(points.device)
     heights = torch.where(used, logits[..., -1], math.inf)[..., None, :]
     return ((points - origin[..., None, :]) @ logits[..., :-1].mT - heights).softmax(-1)

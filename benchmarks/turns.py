@@ -7,6 +7,7 @@ import argparse
 import functools
 import multiprocessing
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -138,16 +139,16 @@ def in_turns(pipes: list[Any], job: str, case: dict[str, Any], seconds: float) -
 
 
 def first_run(source: str, program: str) -> str:
-    """The time of a first forward and backward pass, with nothing compiled."""
+    """The time of a first forward and backward pass, with nothing compiled and 8 GB to use."""
+    limit = functools.partial(resource.setrlimit, resource.RLIMIT_DATA, (8 * 10**9,) * 2)
     with tempfile.TemporaryDirectory() as cache:
-        variables, command = (
-            os.environ | {"NUMBA_CACHE_DIR": cache},
-            [sys.executable, "-c", program],
-        )
+        how = {"cwd": source, "env": os.environ | {"NUMBA_CACHE_DIR": cache}, "preexec_fn": limit}
         try:
-            printed = subprocess.check_output(command, cwd=source, env=variables, timeout=90)
+            printed = subprocess.check_output([sys.executable, "-c", program], timeout=120, **how)
         except subprocess.TimeoutExpired:
-            return "over 90 s"
+            return "over 120 s"
+        except subprocess.CalledProcessError:
+            return "failed"
     return f"{float(printed):.1f} s"
 
 

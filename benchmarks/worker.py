@@ -8,12 +8,18 @@ import importlib
 import math
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
+
+Case = dict[str, Any]
+TURNS, TURNS_SECONDS = 5, 8  # jobs that take turns go on until both are reached
 
 
 class Timing(NamedTuple):
@@ -31,14 +37,35 @@ def _status(key: str) -> float:
     return next(float(line.split()[1]) for line in lines if line.startswith(key)) / 1024
 
 
-def _work(name: str, arguments: dict[str, Any], small: dict[str, Any] | None) -> Timing:
+def _alone(times: list[float]) -> bool:
+    """Whether to run again."""
+    return sum(times) < 4 or (len(times) < 3 and sum(times) < 15)
+
+
+def _when_asked(channel: int) -> Callable[[list[float]], bool]:
+    """Run for a tenth of a second in each turn. A byte gives a turn, and another hands it back."""
+    ends = -math.inf
+
+    def goes_on(times: list[float]) -> bool:
+        nonlocal ends
+        if time.perf_counter() < ends:
+            return True
+        os.write(channel, b".")
+        is_asked, ends = bool(os.read(channel, 1)), time.perf_counter() + 0.1
+        return is_asked
+
+    return goes_on
+
+
+def _work(name: str, arguments: Case, small: Case | None, channel: int | None) -> Timing:
     module, function = name.split(".")
     job = getattr(importlib.import_module(module), function)
     job(**(small or arguments))()  # compile and load, on a small case if the large one is slow
     run, times = job(**arguments), []
+    goes_on = _alone if channel is None else _when_asked(channel)
     Path("/proc/self/clear_refs").write_text("5")  # start the peak afresh
     before = _status("VmRSS")
-    while sum(times) < 4 or (len(times) < 3 and sum(times) < 15):
+    while goes_on(times):
         start = time.perf_counter()
         answer, steps = run()
         times.append(time.perf_counter() - start)
@@ -46,35 +73,85 @@ def _work(name: str, arguments: dict[str, Any], small: dict[str, Any] | None) ->
     return Timing(times[(len(times) - 1) // 2], steps, _status("VmHWM") - before, answer)
 
 
+class _Process:
+    """A job on two cores, which is ended with the ``stack`` if it is still running."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        python: str,
+        name: str,
+        arguments: Case,
+        small: Case | None,
+        channel: int | None = None,
+    ) -> None:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.name, self.file, self.log = name, folder / "job.pickle", folder / "log"
+        cores = sorted(os.sched_getaffinity(0))[:2]
+        self.file.write_bytes(pickle.dumps((name, arguments, small, channel, cores)))
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                [python, __file__, self.file],
+                env=os.environ | {"OMP_NUM_THREADS": "2", "LOOM_NB_THREADS": "2"},
+                stdout=subprocess.DEVNULL,
+                stderr=log,
+                pass_fds=[] if channel is None else [channel],
+            )
+        stack.enter_context(self.process)
+        stack.callback(self.process.kill)
+
+    def timing(self, limit: float) -> Timing:
+        try:
+            if self.process.wait(limit) == 0:
+                return Timing(*pickle.loads(self.file.read_bytes()))
+        except subprocess.TimeoutExpired:
+            return Timing(limit, note="stopped")
+        errors = self.log.read_text(errors="replace")
+        if self.name.startswith("theirs") and "ModuleNotFoundError" in errors:
+            return Timing(math.nan, note="not installed")
+        raise RuntimeError(f"{self.name} failed:\n{errors}")
+
+
 def measure(
     name: str,
-    arguments: dict[str, Any],
-    small: dict[str, Any] | None = None,
+    arguments: Case,
+    small: Case | None = None,
     *,
     limit: float = 900,
     python: str = sys.executable,
 ) -> Timing:
     """Run a job on two cores. One that passes the time limit is reported as taking that."""
-    variables = {"OMP_NUM_THREADS": "2", "LOOM_NB_THREADS": "2"}
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "job.pickle")
-        file.write_bytes(pickle.dumps((name, arguments, small, cores)))
-        try:
-            done = subprocess.run(
-                [python, __file__, file],
-                env=os.environ | variables,
-                timeout=limit,
-                text=True,
-                capture_output=True,
-            )
-        except subprocess.TimeoutExpired:
-            return Timing(limit, note="stopped")
-        if done.returncode and name.startswith("theirs") and "ModuleNotFoundError" in done.stderr:
-            return Timing(math.nan, note="not installed")
-        if done.returncode:
-            raise RuntimeError(f"{name} failed:\n{done.stderr}")
-        return Timing(*pickle.loads(file.read_bytes()))
+    with ExitStack() as stack:
+        return _Process(stack, python, name, arguments, small).timing(limit)
+
+
+def measure_in_turns(
+    names: Sequence[str], arguments: Case, small: Case, *, limit: float = 900
+) -> list[Timing]:
+    """Run jobs in turns on the same two cores, which cancels slow drift.
+
+    A turn that passes the time limit is an error.
+    """
+    with ExitStack() as stack:
+        processes, channels = [], []
+        for name in names:
+            channel, end = map(stack.enter_context, socket.socketpair())
+            processes.append(_Process(stack, sys.executable, name, arguments, small, end.fileno()))
+            end.close()
+            channel.settimeout(limit)
+            channels.append(channel)
+        ready = [channel for channel in channels if channel.recv(1)]  # the others have failed
+        turns, began = 0, time.perf_counter()
+        while ready and (turns < TURNS or time.perf_counter() - began < TURNS_SECONDS):
+            for channel in list(ready):
+                time.sleep(0.02)  # until the other's threads have stopped spinning
+                channel.send(b".")
+                if not channel.recv(1):
+                    ready.remove(channel)
+            turns += 1
+        for channel in channels:
+            channel.close()
+        return [process.timing(limit) for process in processes]
 
 
 if __name__ == "__main__":

@@ -52,6 +52,36 @@ def _cells(call: Callable[[], tl.Tessellation]) -> Job:
     return run
 
 
+def diagram(points: np.ndarray, weights: np.ndarray) -> Job:
+    """The cells' volumes, centroids and facet areas, with no earlier diagram, as a solve has them.
+
+    No public call does only this. The imports are here because turns.py runs other commits too.
+    """
+    import numba
+
+    from torchlag.integrators.clipper import Clipper, cut_cells, no_hints
+    from torchlag.integrators.exact import ExactIntegrator
+    from torchlag.kernels.cells.runs import Diagram
+    from torchlag.kernels.cells.trees import spatial_order
+
+    d = points.shape[1]
+    box = ExactIntegrator.of_box(np.array([np.zeros(d), np.ones(d)]))
+    cut = numba.njit(lambda c, cells: cut_cells(c, cells, no_hints(c), np.empty(0)), nogil=True)
+
+    def run(points: np.ndarray, weights: np.ndarray) -> tuple[Any, Any]:
+        order, centroids = spatial_order(points, 4), np.empty_like(points)
+        potentials = (np.einsum("ij,ij->i", points, points) - weights) / 2
+        affine = np.column_stack([points, potentials]).take(order, 0)
+        clipper, cells = Clipper(d=d, block=1), Diagram(d=d, block=1, affine=affine)
+        box.prepare(clipper, shared=True)
+        cut(clipper, cells)
+        centroids[order] = cells.moments[:, :d] / -cells.moments[:, d:]
+        return centroids, None
+
+    run(points[:9], weights[:9])  # which compiles ``cut``
+    return lambda: run(points, weights)
+
+
 def transport(points: np.ndarray, volumes: np.ndarray) -> Job:
     """Transport to a volume error of 1e-6."""
     return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None)))

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 from report import Report
-from worker import measure
+from scipy.spatial import KDTree
+from worker import measure, measure_in_turns
 
 import torchlag as tl
 
@@ -33,6 +34,13 @@ def uniform(count: int, d: int) -> Case:
     random = np.random.default_rng(0)
     points, volumes = random.random((count, d)), random.lognormal(0, 0.5, count)
     return {"points": points, "volumes": volumes / volumes.sum()}
+
+
+def near_voronoi(count: int, d: int) -> Case:
+    """Those points, with random weights so small that each point stays in its cell."""
+    points = uniform(count, d)["points"]
+    nearest = KDTree(points).query(points, 2)[0][:, 1]
+    return {"points": points, "weights": np.random.default_rng(1).random(count) * nearest**2}
 
 
 def grains(count: int, d: int) -> Case:
@@ -132,6 +140,19 @@ def scaling(report: Report, options: argparse.Namespace) -> None:
             "transport, steel4587", measure("ours.transport", case), "pysdot", theirs, 1e-6
         )
         report.versus("fit, steel4587", measure("ours.fit", case), "one pysdot transport", theirs)
+
+
+def geogram(report: Report, options: argparse.Namespace) -> None:
+    """A first diagram and a transport at each size, in turns with a C++ driver over geogram."""
+    report.section("Against geogram, in turns", *COLUMNS)
+    for job, draw, allowed in (("diagram", near_voronoi, 1e-10), ("transport", uniform, 1e-6)):
+        for d in (2, 3):
+            for count in options.sizes:
+                names = f"ours.{job}", f"theirs.geogram_{job}"
+                ours, theirs = measure_in_turns(names, draw(count, d), draw(3000, d))
+                report.versus(f"{job}, {count:,} in {d}D", ours, "geogram", theirs, allowed)
+                if job == "transport":
+                    report.point(d, "geogram transport", count, theirs)
 
 
 def samples(report: Report, options: argparse.Namespace) -> None:
@@ -265,7 +286,7 @@ def million(report: Report, options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the suites that the command line names."""
-    every = paper, scaling, samples, dimensions, training, alone, million
+    every = paper, scaling, geogram, samples, dimensions, training, alone, million
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))

@@ -1,12 +1,13 @@
 """The peers' jobs. Each imports its library when it is called, and none imports torchlag.
 
-The transport peers stop on the largest absolute error in a volume. They are given 1e-6 of the mean
-volume, which is looser than torchlag's 1e-6 of each.
+pysdot and sdot stop on the largest absolute error in a volume. They are given 1e-6 of the mean
+volume, which is looser than the 1e-6 of each that torchlag and geogram reach.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+import geogram_driver
 import numpy as np
 
 Job = Callable[[], tuple[Any, Any]]
@@ -66,6 +67,16 @@ def sdot(points: np.ndarray, volumes: np.ndarray) -> Job:
         return np.asarray(plan.barycenters), plan.stats["nb_iter"]
 
     return run
+
+
+def geogram_diagram(points: np.ndarray, weights: np.ndarray) -> Job:
+    """The cells' volumes, centroids and facet areas, with no earlier diagram."""
+    return lambda: (geogram_driver.call("diagram", points, weights)[0], None)
+
+
+def geogram_transport(points: np.ndarray, volumes: np.ndarray) -> Job:
+    """A cold transport solve by damped Newton steps."""
+    return lambda: geogram_driver.call("transport", points, volumes, 1e-6)
 
 
 def dense_argmax(generators: np.ndarray, potentials: np.ndarray, samples: np.ndarray) -> Job:

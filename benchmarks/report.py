@@ -7,12 +7,16 @@ import numpy as np
 from worker import Timing
 
 
+def duration(seconds: float) -> str:
+    """A time to three figures."""
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
 def _describe(timing: Timing) -> str:
     if timing.note:
         return f"over {timing.seconds:.0f} s" if timing.note == "stopped" else timing.note
-    time = f"{1e3 * timing.seconds:.3g} ms" if timing.seconds < 1 else f"{timing.seconds:.3g} s"
     steps = "" if timing.steps is None else f", {round(timing.steps)} steps"
-    return f"{time}{steps}, {timing.megabytes:,.0f} MB"
+    return f"{duration(timing.seconds)}{steps}, {timing.megabytes:,.0f} MB"
 
 
 class Report:

@@ -1,0 +1,149 @@
+"""Print where the time of a solve goes, from timers round the services that it calls."""
+
+import argparse
+import ctypes
+import os
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import ours
+import torch
+from report import Report, duration
+from run import grains, uniform
+
+from torchlag.kernels.runtime import threads
+from torchlag.kernels.runtime.structs import Struct
+
+# The functions that are timed, by name, and the column of each.
+IN_PYTHON = {
+    "share_cells": "Cells",
+    "laplacian": "Assembling the Hessian",
+    "_precondition": "Multigrid set-up",
+    "_iterate": "Linear iterations",
+}
+COMPILED = {
+    "plant_tree": "Cells",
+    "sweep_run": "Cells",
+    "_factorize": "Assembling and factorising the Hessian",
+    "_substitute": "Solving with it",
+}
+REST = "The rest"
+
+
+class Clock:
+    """Gives each moment of the main thread to the innermost part that it is in."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin again."""
+        self.spent: dict[str, float] = Counter()
+        self.parts, self.last = [REST], time.perf_counter()
+        self.thread = threading.get_ident()
+
+    def mark(self, part: str | None) -> None:
+        """Enter a part, or leave the present one."""
+        if threading.get_ident() == self.thread:
+            now = time.perf_counter()
+            self.spent[self.parts[-1]] += now - self.last
+            self.parts, self.last = [*self.parts, part] if part else self.parts[:-1], now
+
+    def timed(self, part: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A Python function, as a part."""
+
+        def call(*arguments: Any, **options: Any) -> Any:
+            self.mark(part)
+            result = function(*arguments, **options)
+            self.mark(None)
+            return result
+
+        return call
+
+    def timed_service(self, part: str, kernel: Any) -> Any:
+        """A compiled service, as a part."""
+        callback = ctypes.CFUNCTYPE(None, ctypes.c_bool)
+        mark = callback(lambda enters: self.mark(part if enters else None))
+
+        @numba.njit
+        def call(struct: Any, size: Any) -> None:
+            mark(True)
+            kernel(struct, size)
+            mark(False)
+
+        return call
+
+    def shares(self, parts: list[str]) -> list[str]:
+        """Each part's share of the time. One with no time has lost its function."""
+        self.mark(REST)  # which counts the time since the last part
+        if missed := [part for part in parts if not self.spent[part]]:
+            sys.exit(f"No time was spent in {missed}: is the solve too small, or a name outdated?")
+        return [f"{self.spent[part] / sum(self.spent.values()):.0%}" for part in parts]
+
+
+def install(clock: Clock, teams: Clock) -> None:
+    """Time the parts on one clock, and the work that threads share on the other."""
+    each, compiled, services = threads.each, Struct.compiled.__func__, {}
+
+    def timed_each(function: Callable[[Any], Any], items: Any) -> list[Any]:
+        is_shared = len(items) > 1 and threads.available() > 1
+        return (teams.timed("Shared", each) if is_shared else each)(function, items)
+
+    def timed_compiled(cls: type[Struct], kernel: Any, *size: Any) -> int:
+        if kernel.__name__ in COMPILED and kernel not in services:
+            services[kernel] = clock.timed_service(COMPILED[kernel.__name__], kernel)
+        return compiled(cls, services.get(kernel, kernel), *size)
+
+    threads.each, Struct.compiled = timed_each, classmethod(timed_compiled)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("torchlag."):
+            for function in IN_PYTHON.keys() & vars(module).keys():
+                setattr(module, function, clock.timed(IN_PYTHON[function], vars(module)[function]))
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[100_000], help="of large solves")
+    parser.add_argument("--seconds", type=float, default=8, help="for each row, at least")
+    options, report, clock, teams = parser.parse_args(), Report(), Clock(), Clock()
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    install(clock, teams)
+
+    def profile(job: ours.Job, first: ours.Job) -> str:
+        first()  # which compiles
+        clock.reset()
+        teams.reset()
+        began, runs = time.perf_counter(), 0
+        while not runs or time.perf_counter() - began < options.seconds:
+            job()
+            runs += 1
+        return duration((time.perf_counter() - began) / runs)
+
+    torch.set_num_threads(2)
+    parts = [*IN_PYTHON.values(), REST]
+    report.section("Large solves, on two threads", "Solve", "Time", *parts, "Serial")
+    for job, draw in ((ours.transport, uniform), (ours.fit, grains)):
+        for d in (2, 3):
+            for count in options.sizes:
+                taken = profile(job(**draw(count, d)), job(**draw(min(count, 5000), d)))
+                label = f"{job.__name__.title()}, {count:,} in {d}D"
+                report.row(label, taken, *clock.shares(parts), *teams.shares([REST]))
+
+    torch.set_num_threads(1)
+    parts = [*dict.fromkeys(COMPILED.values()), REST]
+    report.section("Batches, on one thread", "Solve", "Time", *parts)
+    for items, count, d in ((64, 64, 2), (32, 64, 3)):
+        layer = ours.project(np.random.default_rng(0).random((items, count, d)), np.ones(count))
+        taken = profile(layer, layer)
+        report.row(f"Projection, {items} × {count} in {d}D", taken, *clock.shares(parts))
+
+
+if __name__ == "__main__":
+    main()

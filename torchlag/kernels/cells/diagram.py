@@ -1,9 +1,6 @@
 """Laguerre cells, clipped to a domain, and their integrals.
 
-Each cell starts as the domain's bounding box and is cut by other cells' half-spaces. Candidates
-come from hints, the neighbours in a similar diagram, and from the hints of each cell that cuts;
-or from a search of the affine tree, which misses none. The cell then meets each convex piece near
-it.
+Each cell is cut out of the domain's bounding box, and then meets each convex piece near it.
 """
 
 import math
@@ -23,9 +20,10 @@ from ..runtime.jit import (
     service,
 )
 from ..runtime.structs import serve
-from .convex import NO_ROOM, ROUNDING, UNTOUCHED, WALL, cut, list_faces, start
+from .convex import NO_ROOM, ROUNDING, UNTOUCHED, WALL, cut, list_faces
 from .runs import Record, Run
-from .trees import LEAF, AffineTree, plant
+from .search import clip_cell
+from .trees import plant
 
 FIRST_ROOM = 256  # vertices in a cell
 
@@ -34,82 +32,6 @@ FIRST_ROOM = 256  # vertices in a cell
 def room_for_facets(cells: int, d: int) -> int:
     """Mostly enough."""
     return cells * (1 + d * d) + 64
-
-
-@inline
-def _enlist(i: int, others: Pointer, count: int, seen: Pointer, queue: Pointer, end: int) -> int:
-    """Append the cells that cell i has not seen to the queue, and return its new end."""
-    for k in range(count):
-        j = others[k]
-        queue[end] = j
-        end += seen[j] != i  # a branch here would be mispredicted half of the time
-        seen[j] = i
-    return end
-
-
-@helper
-def _cut_by_cells(
-    axes: Size, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer, links: Pointer,
-    room: int, n: int,
-) -> tuple[int, int]:  # fmt: skip
-    """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
-    b, plane, cuts = len(axes) + 1, scratch(axes), 0
-    for k in range(count):
-        j = queue[k]
-        for a in range(b):
-            plane[a] = w[j * b + a] - w[i * b + a]
-        left = cut(axes, xs, links, room, n, plane, j, ROUNDING)
-        if left != UNTOUCHED:
-            n, queue[cuts], cuts = left, j, cuts + 1
-            if n <= 0:
-                break
-    return n, cuts
-
-
-@inline
-def _may_cut(axes: Size, own: Pointer, node: Pointer, xs: Pointer, room: int, n: int) -> bool:
-    d = len(axes)
-    highest, margin = -HUGE, abs(own[d])
-    for a in range(d):
-        margin += abs(own[a])
-    for v in range(n):
-        height = own[d] - node[3 * d]
-        for a in range(d):
-            x = xs[a * room + v]
-            height += x * (node[a] - own[a]) + node[d + a] * abs(x - node[2 * d + a])
-        highest = max(highest, height)
-    return bool(highest >= -1e-14 * margin)
-
-
-@helper
-def _cut_by_tree(
-    axes: Size, w: Pointer, i: int, tree: AffineTree, seen: Pointer,
-    queue: Pointer, xs: Pointer, links: Pointer, room: int, n: int,
-) -> int:  # fmt: skip
-    """Visit the leaves outwards from the cell's own, so that it shrinks early."""
-    order, place, nodes = tree.order, tree.place, tree.nodes
-    d, leaves = len(axes), len(nodes) // 2
-    own, home = offset(w, i * (d + 1)), place[i] // LEAF
-    step = 0
-    while step < leaves and n > 0:
-        leaf, level = home ^ step, 0
-        while step >> level & 1 == 0 and 2 << level <= step:  # the largest node that starts here
-            level += 1
-        while level >= 0 and _may_cut(
-            axes,
-            own,
-            offset(pointer(nodes), ((leaves + leaf) >> level) * nodes.shape[1]),
-            xs,
-            room,
-            n,
-        ):
-            level -= 1
-        if level < 0:
-            others, count = offset(pointer(order), leaf * LEAF), len(order) - leaf * LEAF
-            count = _enlist(i, others, min(count, LEAF), seen, queue, 0)
-            n, _ = _cut_by_cells(axes, w, i, queue, count, xs, links, room, n)
-        step += 1 << max(level, 0)
-    return n
 
 
 @inline
@@ -276,11 +198,10 @@ def sweep_run(run: Run, axes: Size) -> None:
     found.count, k = 2 * diagram.facets, diagram.block
     if run.records:
         record.vertex_count = record.corner_count = record.face_count = 0
-    w, xs, links = pointer(diagram.affine), pointer(run.coordinates), pointer(run.links)
-    hint_starts, hints = pointer(run.hints.starts), pointer(run.hints.cells)
+    xs, links = pointer(run.coordinates), pointer(run.links)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
     seen, sums, ends = pointer(run.marks), pointer(diagram.moments), pointer(found.starts)
-    slots, queue, searches = offset(seen, total), offset(seen, 2 * total), run.tree.n > 0
+    slots = offset(seen, total)
     for i in range(total):
         seen[i] = -1
     for v in range((2 * d + 2) * room):  # a cut reads past the last vertex
@@ -288,21 +209,9 @@ def sweep_run(run: Run, axes: Size) -> None:
     ends[0] = 0
     covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
     for i in range(run.first, run.last):
-        n = start(axes, xs, links, room, pointer(run.region.bounds))
-        seen[i], ends[i + 1] = i, near_end
+        n, ends[i + 1] = clip_cell(axes, run, i, i), near_end
         for a in range(d + 1):
             sums[i * (d + 1) + a] = 0.0
-        front, cuts = queue, min(run.hints.n, 1)
-        front[0] = i
-        while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
-            count, following = 0, offset(front, cuts)
-            for c in range(cuts):
-                begin, end = hint_starts[front[c]], hint_starts[front[c] + 1]
-                count = _enlist(i, offset(hints, begin), end - begin, seen, following, count)
-            n, cuts = _cut_by_cells(axes, w, i, following, count, xs, links, room, n)
-            front, cuts = following, 0 if searches else cuts
-        if searches:
-            n = _cut_by_tree(axes, w, i, run.tree, seen, queue, xs, links, room, n)
         if n == NO_ROOM:
             break
         if n == 0:

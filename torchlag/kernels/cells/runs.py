@@ -87,6 +87,6 @@ class Run(Struct):
     sweep: Service
     n: int
     room: int
-    marks = ints("n+1 3")
+    marks = ints("n+48 3")  # marks, slots and a queue, which has room for two lists of near cells
     coordinates = floats("room 8")
     links = ints("room 21")

@@ -4,13 +4,27 @@ A tree is a heap: node 1 is the root, node k has the children 2k and 2k + 1, and
 the second half. Leaf l holds a run of consecutive items, so the last leaves may be empty.
 """
 
+import math
+
 import numpy as np
 
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, Pointer, Size, helper, kernel, offset, pointer, scratch
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Pointer,
+    Size,
+    helper,
+    inline,
+    kernel,
+    offset,
+    pointer,
+    scratch,
+)
 from ..runtime.structs import Struct, floats, ints
 
 LEAF = 8  # generators in a leaf of the affine tree
+_FITTED = 32  # the most generators that a node's paraboloid is fitted to
 _THREADED = 2**14  # points from which threads share a sort
 
 
@@ -99,47 +113,79 @@ def box_tree(lower: Array, upper: Array) -> Array:
     return boxes
 
 
+@inline
+def _features(axes: Size, row: Pointer, node: Pointer, out: Pointer) -> None:
+    """For u = y − c, write u and ½|u|²."""
+    d = len(axes)
+    out[d] = 0.0
+    for a in range(d):
+        out[a] = row[a] - node[a]
+        out[d] += out[a] ** 2 / 2
+
+
+@helper
+def _fit(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> None:
+    """The slope and the curvature of φ, by least squares on some rows. Any give a valid bound."""
+    d, stride = len(axes), (last - first) // _FITTED + 1
+    b, count, level, fitted = d + 1, 0, 0.0, offset(node, 2 * d)
+    z, mean, right, scatter = scratch(axes), scratch(axes), scratch(axes), scratch(axes)
+    for k in range(b * b):
+        mean[k] = right[k] = scatter[k] = 0.0
+    for i in range(first, last, stride):
+        _features(axes, offset(rows, i * b), node, z)
+        value = rows[i * b + d] - rows[first * b + d]
+        count, level = count + 1, level + value
+        for a in range(b):
+            mean[a], right[a] = mean[a] + z[a], right[a] + z[a] * value
+            for c in range(b):
+                scatter[a * b + c] += z[a] * z[c]
+    for a in range(b):
+        fitted[a], right[a] = 0.0, right[a] - mean[a] * level / count
+        for c in range(b):
+            scatter[a * b + c] -= mean[a] * mean[c] / count
+    for _ in range(6):  # Gauss-Seidel on the normal equations
+        for a in range(b):
+            rest = right[a]
+            for c in range(b):
+                rest -= scatter[a * b + c] * fitted[c]
+            if scatter[a * b + a] > 1e-12 * mean[a] ** 2 + 1e-200:
+                value = fitted[a] + rest / scatter[a * b + a]
+                fitted[a] = min(max(value, -1e3), 1e3) if a < d else max(value, 0.0)
+    square = 1e-200
+    for a in range(d):
+        square += node[d + a] ** 2
+    fitted[d] = min(max(fitted[d], 1e-100), 1e3 / math.sqrt(square))
+
+
 @helper
 def _bound(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> None:
     d = len(axes)
-    b = d + 1
-    mean, scatter = scratch(axes), scratch(axes)
-    for a in range(b):
-        low, high, total = HUGE, -HUGE, 0.0
-        for i in range(first, last):
-            value = rows[i * b + a]
-            low, high, total = min(low, value), max(high, value), total + value
-        mean[a] = total / (last - first)
-        if a < d:
-            node[a], node[d + a], node[2 * d + a] = (low + high) / 2, (high - low) / 2, 0.0
-    for k in range(d * b):
-        scatter[k] = 0.0
+    b, low, high, z = d + 1, scratch(axes), scratch(axes), scratch(axes)
+    for a in range(d):
+        low[a], high[a] = HUGE, -HUGE
     for i in range(first, last):
         for a in range(d):
-            for c in range(b):
-                scatter[a * b + c] += (rows[i * b + a] - mean[a]) * (rows[i * b + c] - mean[c])
-    for _ in range(4):  # Gauss-Seidel on the normal equations: any slope gives a valid bound
-        for a in range(d):
-            rest = scatter[a * b + d]
-            for c in range(d):
-                rest -= scatter[a * b + c] * node[2 * d + c]
-            if scatter[a * b + a] > 0.0:
-                node[2 * d + a] = min(max(node[2 * d + a] + rest / scatter[a * b + a], -1e3), 1e3)
+            low[a], high[a] = min(low[a], rows[i * b + a]), max(high[a], rows[i * b + a])
+    for a in range(d):
+        node[a], node[d + a] = (low[a] + high[a]) / 2, (high[a] - low[a]) / 2
+    _fit(axes, rows, first, last, node)
     least = HUGE
     for i in range(first, last):
+        _features(axes, offset(rows, i * b), node, z)
         value = rows[i * b + d]
-        for a in range(d):
-            value -= node[2 * d + a] * (rows[i * b + a] - node[a])
+        for a in range(b):
+            value -= node[2 * d + a] * z[a]
         least = min(least, value)
-    node[3 * d] = least
+    node[3 * d + 1], node[3 * d + 2] = 1 / node[3 * d], least
 
 
 class AffineTree(Struct):
     """Bounds on the functions ⟨x, y⟩ − φ, over a tree of their generators.
 
-    A node holds the centre c and half-widths h of its generators, the slope a of φ against them,
-    and m = min φ − ⟨a, y − c⟩. All its functions are at most ⟨x, c⟩ − m + Σₖ hₖ|xₖ − aₖ|, which is
-    tight near x = a, where its cells are, however far from there the generators lie.
+    A node holds the centre c and half-widths h of its generators, and a paraboloid below their
+    potentials: φ ≥ m + ⟨a, u⟩ + ½q|u|² with u = y − c. So its functions are at most ⟨x, c⟩ − m plus
+    the greatest ⟨x − a, u⟩ − ½q|u|² in its box. That is tight for Voronoi cells, however far from
+    their generators they lie.
     """
 
     d: int
@@ -149,7 +195,7 @@ class AffineTree(Struct):
     place = ints("n")  # each row's, in that order
     generators = floats("n d")  # in that order
     rows = floats("n d+1")
-    nodes = floats("count 10")  # (c, h, a, m)
+    nodes = floats("count 12")  # (c, h, a, q, 1/q, m)
 
 
 @helper
@@ -173,6 +219,6 @@ def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
             if k * span < n:
                 _bound(axes, pointer(rows), k * span, min((k + 1) * span, n), node)
             else:
-                for a in range(3 * d + 1):
-                    node[a] = HUGE if a == 3 * d else 0.0
+                for a in range(3 * d + 3):
+                    node[a] = HUGE if a == 3 * d + 2 else 0.0
         level, span = level // 2, span * 2

@@ -15,8 +15,7 @@ from torchlag.kernels.cells.diagram import plant_tree, sweep_run
 from torchlag.kernels.cells.runs import Diagram, Run
 from torchlag.kernels.cells.trees import spatial_order
 from torchlag.kernels.linear.cholesky import Cholesky
-from torchlag.kernels.linear.multigrid import GaussSeidel
-from torchlag.kernels.linear.sparse import multiply
+from torchlag.kernels.linear.sparse import GaussSeidel, multiply
 from torchlag.kernels.runtime.jit import size
 from torchlag.kernels.softmax.base import Functions
 from torchlag.kernels.softmax.lanes import TILE
@@ -101,12 +100,12 @@ def main() -> None:
         matrix = hessian.matrix
         vector, smoother = np.ones((count, d + 1)), GaussSeidel(matrix)
         reading, entries = (
-            (matrix.blocks.nbytes + matrix.columns.nbytes) / bandwidth,
-            len(matrix[1]),
+            (matrix.half.blocks.nbytes + matrix.half.columns.nbytes) / bandwidth,
+            len(matrix.half.columns),
         )
         for name, function in {
             "Sparse product": lambda m=matrix, v=vector: multiply(m, v),
-            "Gauss-Seidel sweep": lambda s=smoother, v=vector: s.sweep(v, np.zeros_like(v), False),
+            "Gauss-Seidel sweep": lambda s=smoother, v=vector: s.forward(v),
         }.items():
             row(f"{name} in {d}D", seconds(function), "block", entries, reading, "the bandwidth")
     _, hessian = exact(1000, 2)

@@ -8,8 +8,10 @@ import json
 import multiprocessing
 import sys
 import time
+import warnings
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,12 @@ import torchlag as tl
 
 RELEASE = Path(__file__).with_name("stress-6c8e899.json")
 TOL = 1e-6  # the default in float64
+ADVICE = (
+    ("max_iter", 5000),
+    ("separation", 1e-2),
+    ("tol", 1e-4),
+    ("tol", 1e-2),
+)  # to try on a failure
 MORE_STEPS = 1.15  # what a family's median may be, over the record's
 
 
@@ -52,24 +60,46 @@ def _error(problem: Problem, result: Any) -> float:
     return np.sqrt(shares @ squares) / cell_size / TOL
 
 
+def _attempt(problem: Problem, random: np.random.Generator, **options: Any) -> Trial:
+    start = None if problem.before is None else _solve(problem, problem.before, **options)
+    leaf, began = torch.tensor(problem.points, requires_grad=True), time.perf_counter()
+    result = _solve(problem, leaf, start=start, **options)
+    moved = result.points if problem.task == "project" else result.centroids
+    (gradient,) = torch.autograd.grad(moved, leaf, torch.tensor(random.normal(size=leaf.shape)))
+    trial = Trial(int(result.iterations), time.perf_counter() - began)
+    if not gradient.isfinite().all():
+        return trial._replace(fault="the gradient is not finite")
+    if not (options or (error := _error(problem, result)) <= 2):  # a solve only estimates its error
+        return trial._replace(fault=f"the answer is off by {error:.1f} times tol")
+    return trial
+
+
+def _cure(problem: Problem, random: np.random.Generator, message: str) -> str:
+    """The first piece of a message's advice that works."""
+    for name, value in ADVICE:
+        if name in message.lower().rpartition("try ")[2] and (
+            name != "separation" or problem.task == "fit"
+        ):
+            with suppress(tl.ConvergenceError, tl.ConvergenceWarning):
+                if not _attempt(problem, random, **{name: value}).fault:
+                    return f"cured by {name}={value:g}"
+    return "NOT CURED"
+
+
 def run(family: str, number: int, seed: int = 0) -> Trial:
     """Draw a problem, solve it, differentiate it and check the answer."""
     random = np.random.default_rng([seed, zlib.crc32(family.encode()), number])
-    try:
-        problem = FAMILIES[family][0](random, number)
-        start = None if problem.before is None else _solve(problem, problem.before)
-        leaf, began = torch.tensor(problem.points, requires_grad=True), time.perf_counter()
-        result = _solve(problem, leaf, start=start)
-        moved = result.points if problem.task == "project" else result.centroids
-        (gradient,) = torch.autograd.grad(moved, leaf, torch.tensor(random.normal(size=leaf.shape)))
-        trial = Trial(int(result.iterations), time.perf_counter() - began)
-        if not gradient.isfinite().all():
-            return trial._replace(fault="the gradient is not finite")
-        if not (error := _error(problem, result)) <= 2:  # a solve only estimates its error
-            return trial._replace(fault=f"the answer is off by {error:.1f} times tol")
-    except tl.ConvergenceError as failure:
-        return Trial(0, 0.0, str(failure))
-    return trial
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tl.ConvergenceWarning)  # in the making of the problem
+        try:
+            problem = FAMILIES[family][0](random, number)
+        except tl.ConvergenceError as failure:
+            return Trial(0, 0.0, f"in making the problem, {failure}")
+        warnings.simplefilter("error", tl.ConvergenceWarning)
+        try:
+            return _attempt(problem, random)
+        except (tl.ConvergenceError, tl.ConvergenceWarning) as failure:
+            return Trial(0, 0.0, f"{failure} [{_cure(problem, random, str(failure))}]")
 
 
 def summary(trials: Iterable[Trial]) -> dict[str, float]:

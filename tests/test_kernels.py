@@ -18,8 +18,8 @@ from torchlag.integrators.cells import Curvature
 from torchlag.integrators.clipper import Clipper, cut_cells
 from torchlag.integrators.exact import ExactIntegrator
 from torchlag.kernels.cells.runs import Diagram, Hints
+from torchlag.kernels.linear.assembly import Springs, laplacian
 from torchlag.kernels.linear.cholesky import Cholesky
-from torchlag.kernels.linear.sparse import Springs, laplacian
 from torchlag.solvers.linear import system
 from torchlag.solvers.linear.hessian import Hessian, conjugate_gradients
 from torchlag.solvers.linear.multigrid import preconditioner
@@ -140,7 +140,12 @@ def test_threads_that_share_the_cells_change_no_bit(rng, count, d):
 
 
 def as_scipy(matrix):
-    return scipy.sparse.bsr_array((matrix.blocks, matrix.columns, matrix.starts)).tocsc()
+    (starts, columns, blocks), k = matrix.half, matrix.half.blocks.shape[1]
+    blocks = blocks.copy()
+    blocks[starts[:-1]] /= 2
+    half = scipy.sparse.bsr_array((blocks, columns, starts), (k * (len(starts) - 1),) * 2).tocsr()
+    half = half[(k * matrix.order.ranks[:, None] + np.arange(k)).ravel()]
+    return (half + half.T).tocsc()
 
 
 @pytest.mark.parametrize(("n", "k"), list(itertools.product([1, 2, 63, 64, 65, 200], [1, 2, 3, 4])))
@@ -152,7 +157,7 @@ def test_the_laplacian_and_its_factor_match_dense_ones(rng, n, k):
         pairs[::2].copy(), rng.normal(size=(len(pairs[::2]), k - 1)), scales[::2].copy()
     )
     matrix = laplacian(n, pairs, roots @ roots.mT, scales, springs)
-    matrix.blocks[matrix.starts[:-1]] += np.eye(k)
+    matrix.half.blocks[matrix.half.starts[:-1]] += np.eye(k)
     dense, rows = np.eye(n * k), np.eye(n)
     ways = np.c_[springs.directions, np.zeros(len(springs.pairs))][:, :, None]
     for ends, parts, weights in ((pairs, roots, scales), (springs.pairs, ways, springs.stiffness)):

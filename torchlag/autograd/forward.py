@@ -20,6 +20,8 @@ from ..solvers.paper.subgradient import subgradient
 from ..solvers.problem import Ending, Found, Start
 from .batch import Batch, batch_of
 
+_PLAINLY_OFF = 1e-6  # of a volume. A tighter tol may end at the floor without a word
+
 SOLVERS: dict[str, Callable[[AnyProblems], Found]] = {
     "newton": solve_newton,
     "frank_wolfe": functools.partial(solve_with, frank_wolfe),
@@ -111,6 +113,27 @@ def _report(batch: Batch, found: Found, failed: np.ndarray) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
+def _check_volumes(batch: Batch, found: Found) -> None:
+    """Warn if a tessellation ended at the floor of float64 with a volume that is plainly off."""
+    settings, volumes = batch.settings, batch.problems.volumes
+    if (
+        settings.is_sampled
+        or settings.solver != "newton"
+        or (settings.moves and not settings.dilation)
+    ):
+        return
+    misses = np.abs(found.moments[..., -1] + volumes) / np.maximum(volumes, 1e-300)
+    errors = misses.max(1, initial=0) * (found.endings == Ending.CONVERGED)
+    if len(items := np.flatnonzero(errors > 2 * max(settings.tol, _PLAINLY_OFF))):
+        advice = "a larger separation or " * bool(settings.dilation)
+        message = (
+            f"the solve did not reach tol={settings.tol:g}{batch.name(items)}: a volume is off by "
+            f"{errors[items[0]]:.1e} of itself, which is as near as float64 can put it. "
+            f"Try {advice}a tol of that size"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
 def solve(
     points: Tensor,
     volumes: Tensor,
@@ -140,6 +163,7 @@ def solve(
         found = SOLVERS[batch.settings.solver](problems)
         if not (converged := found.endings == Ending.CONVERGED).all():
             _report(batch, found, np.flatnonzero(~converged))
+        _check_volumes(batch, found)
     arrays = (
         *(found.answer, found.moments, found.points, found.groups),
         *(found.gaps, found.steps, converged, found.history),

@@ -10,7 +10,7 @@ argmax. On a domain it is a faint density on the bounding box, which keeps cells
 
 from typing import NamedTuple
 
-from ..kernels.runtime.jit import Array, brief
+from ..kernels.runtime.jit import Array
 
 
 class Curvature(NamedTuple):
@@ -20,12 +20,3 @@ class Curvature(NamedTuple):
     blocks: Array
     scales: Array
     diagonal: Array | None = None  # it stands for pairs that are left out
-
-
-@brief
-def heavy_enough(moments: Array, least: Array) -> bool:
-    """Whether every cell has its least mass."""
-    light = 0
-    for i in range(len(least)):
-        light += least[i] > -moments[i, moments.shape[1] - 1]
-    return light == 0

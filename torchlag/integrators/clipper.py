@@ -4,23 +4,24 @@ import math
 
 from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_run
 from ..kernels.cells.groups import Groups
+from ..kernels.cells.mending import Mender
 from ..kernels.cells.runs import Diagram, Hints, Run
 from ..kernels.linear.vectors import clear, copy
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, helper, size
 from ..kernels.runtime.structs import Service, serve
-from .cells import heavy_enough
 
 GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
 _BALANCED_FROM = 5000  # cells, from which each thread takes several runs
 _FAINTEST = 1e-10  # facets keep this much blur, which joins cells across a gap in the domain
 
 
-class Clipper(Run):
+class Clipper(Mender):
     """A run over all the cells, which threads may share."""
 
     box_size: float
     plant: Service
+    mend: Service
     spare: Hints
 
 
@@ -29,26 +30,37 @@ def share_cells(clipper: Run) -> None:
     whole, d, block = clipper.diagram, clipper.d, clipper.block
     starts, compiled = whole.hints.starts, Run.compiled(sweep_run, size(d))
     names = "region", "share", "background", "facet_background", "hints", "tree", "record"
-    same = {name: getattr(clipper, name) for name in names} | {"d": d, "block": block}
-    rows = {"affine": whole.affine, "moments": whole.moments}
+    same = {name: getattr(clipper, name) for name in (*names, "least", "patience", "d", "block")}
+    starved: list[int] = []
+    rows = {"affine": whole.affine, "moments": whole.moments, "sizes": whole.sizes}
 
     def find(first: int, last: int) -> tuple[Diagram, slice]:
         facets = room_for_facets(last - first, d)
         part = Diagram(
-            block=block, facets=facets, hints=Hints(starts=starts, count=2 * facets), **rows
+            block=block,
+            facets=facets,
+            whole=facets * (clipper.region.count > 0),
+            hints=Hints(starts=starts, count=2 * facets),
+            **rows,
         )
         sizes = {"first": first, "last": last, "n": part.n, "room": FIRST_ROOM}
-        sweep(Run(**same, **sizes, diagram=part, sweep=compiled))
+        if sum(starved) <= clipper.patience:
+            sweep(run := Run(**same, **sizes, diagram=part, sweep=compiled))
+            starved.append(run.starved)
         return part, slice(first + 1, last + 1)
 
     per_thread = 1 if whole.n < _BALANCED_FROM else 4
     parts, runs = zip(*threads.over_ranges(find, whole.n, GRAINS[d - 1], per_thread), strict=True)
+    clipper.starved = sum(starved)
+    if clipper.starved > clipper.patience:
+        return
     for run in runs[1:]:  # each part counted its neighbours from zero
         starts[run] += starts[run.start - 1]
     whole.hints.cells = threads.join([part.hints.cells for part in parts])
     whole.set(
         pairs=threads.join([part.pairs for part in parts]),
         blocks=threads.join([part.blocks for part in parts]),
+        whole_blocks=threads.join([part.whole_blocks for part in parts]),
         covered=math.fsum(part.covered for part in parts),
     )
 
@@ -67,19 +79,29 @@ def cut_cells(clipper: Clipper, diagram: Diagram, near: Hints, least: Array) -> 
     """Fill in a diagram from its functions and its blur, unless a cell lacks its ``least`` mass.
 
     A cell that misses a cut is too large. So one that is too small already is refused at once, and
-    the cells are all right exactly when they fill the box only once.
+    the cells are all right exactly when they fill the box only once. Cells that the clipper has
+    been told to watch are mended first.
     """
     blur = diagram.blur if clipper.region.count > 0 else 1.0
     clipper.share, clipper.background = 1 - blur, blur / clipper.box_size
     clipper.facet_background = max(blur, _FAINTEST) / clipper.box_size
     clipper.diagram, clipper.hints, clipper.first, clipper.last = diagram, near, 0, diagram.n
     clipper.tree.n, rounding = 0, 1e-15 * (10 + diagram.n ** (1 / diagram.d))
+    diagram.is_damped, clipper.guarded = False, len(least)
+    copy(least, clipper.least)
     for attempt in range(0 if near.n > 0 else 2, 3):
         if attempt == 2:
             serve(clipper.plant)
         diagram.hints.n = diagram.n
+        clipper.patience = clipper.most if clipper.watched > 0 else 0
         serve(clipper.sweep)
-        if not heavy_enough(diagram.moments, least):
+        if clipper.watched > 0 and clipper.starved <= clipper.patience:
+            serve(clipper.mend)
+            if clipper.moved > 0:
+                clipper.patience = 0
+                serve(clipper.sweep)
+        clipper.watched = 0
+        if clipper.starved > 0:
             return False
         if attempt == 2 or diagram.covered <= clipper.box_size * (1 + rounding):
             break

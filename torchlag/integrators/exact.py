@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, sweep_run
+from ..kernels.cells.mending import Mender, mend_cells
 from ..kernels.cells.runs import Pieces, Record, Region, Run
 from ..kernels.cells.trees import box_tree
 from ..kernels.runtime.jit import Array, size
@@ -48,6 +49,7 @@ class ExactIntegrator:
             region=region,
             box_size=self.box_size,
             plant=Run.compiled(plant_tree, axes),
+            mend=Mender.compiled(mend_cells, axes),
             sweep=share_cells if shared else Run.compiled(sweep_run, axes),
         )
 

@@ -31,10 +31,12 @@ TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
 # Starting.
 SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
 FAR_FROM_C = 1.1  # a fit's points spread more than this times the measure only if it is no map's
-MAP_LIKE = 0.2  # centroids within this of the measure's spread start from their Voronoi cells
+MAP_LIKE = 0.2  # centroids within this of the measure's spread are their own Voronoi sites
 INSIDE = 0.999  # of the way to the bounds: the furthest that a first site lies
 SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
-STARVED = 1e-3  # of its target or of the mean mass: a first cell with less needs a blur
+POOR = 0.5  # the summed error in the masses from which Voronoi cells are set against ranked ones
+HUNGRY, FED = 0.01, 0.2  # of its target or the mean mass: a first cell with less is mended to that
+STARVED = 1e-3  # of the same: a cell that is left with less needs a blur
 FIRST_BLUR = 0.5  # of a domain's mass, spread over its bounds
 FIRST_KAPPA = 0.1  # the barrier then weighs about as much as the cells do
 SOLID_NEIGHBOURS = 2.5  # how many more neighbours a cell has in 3D than in 2D
@@ -42,7 +44,7 @@ BRISK = 0.3  # of that κ, for a projection. A fit's masses are further off, and
 CAUTION = 3  # how much higher a second try starts
 FIRST_FLOOR = 0.2  # of the mean volume
 MISPLACED = 0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
-WARM_LIGHTEST = 30, 1000  # how much too light a warm cell may be, with a barrier and without one
+WARM_LIGHTEST = 1 / 30, 1e-3  # of its target: the least in a warm cell, with a barrier and without
 TOWARDS_COLD = 0.0, 0.1, 0.4  # the moves that fill a warm transport's empty cells
 WARM_KAPPA = 3e-8  # the least for a warm start, or each of a series would start lower
 STALE = 0.3  # of a cell size: a longer first step shows that a warm start is too far off
@@ -66,6 +68,7 @@ AFTER_CLEAR, AFTER_UPSET = 0.01, 1000  # what a merge multiplies μ by: two leve
 # The direction.
 STEP_SOLVE, TRANSPORT_SOLVE = 0.03, 0.05  # the tolerances of iterative solves: more saves no step
 ROUGH_SOLVE, AHEAD_SOLVE = 0.2, 0.006  # for a correction, and for the step that judges the ties
+LAST_SOLVE = 0.3  # once the masses match, a step is mostly found only to see how short it is
 FAINT_SPRING = 0.05  # a weak spring's stiffness, over the lesser volume at its ends
 DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
 TELLING_FALL = 0.4  # the fall in force × slack from which a pair's rate can be read
@@ -76,7 +79,17 @@ AIM = 1.8  # what a correction aims to leave of a slack, over what a step must l
 LEAST_LOAD = 1e-10  # of μ: stands for the force of a pair that the step would let go
 KEPT_DESCENT = 0.1  # of the plain step's decrement, which a correction must keep
 
+# Damping.
+BOLD = 0.4  # of a step. After more, the damping of gaps eases, and after less it tightens
+EASING, TIGHTENING, LEAST_DAMPING = 0.35, 4.0, 0.02  # those factors, and what it then is at least
+CALM = 0.05  # 1 − cos of a facet's turn in a step, 18°, up to which its pair is left alone
+STEADYING = 2.0  # a pair's stiffness along itself over that across, for each unit of the excess
+CROSSED_SWAY = 2.0  # times the damping: what a pair counts as, if the barrier can't hold it
+
 # The line search.
+MENDED_FROM = 1.0  # the worst error in a mass. With less, mending hides a cell's swings from Newton
+STRAY = 1.6  # a cell that ends this factor off what a step aims at is mended
+FEW = 0.05, 2  # of the cells, and besides: if more stray or starve, the step or start is to blame
 CLOSEST = 0.5  # of a slack, or of what the level should leave of it, that a step must leave
 KEPT_MASS = 0.1  # of a cell's mass or its target, whichever is less, that a step must leave it
 SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
@@ -110,6 +123,7 @@ EFFORT = 8  # how many more rows each new one factorises, twice at most
 STRONG_LINK = 0.12  # its least share of the strongest at either end, for it to form a group
 FAINT_LINK = 0.05  # of a row's diagonal: a weaker link takes no part in interpolation
 SMOOTHING = 0.7  # the damping of the Jacobi step that smooths the interpolation
+SIMILAR = 0.25  # coarse levels serve until a pivot changes by this share. Staler ones stop CG early
 COARSER = 0.9  # a level with more of the rows than this is not worth making
 DERIVATIVE_SOLVE = 1e-11, 1e-5  # the bounds on the tolerance of a derivative's solve
 DERIVATIVE_RESIDUAL = 1e-3  # with more left, the derivative is refused

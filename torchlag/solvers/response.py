@@ -41,6 +41,7 @@ def respond(response: Response) -> None:
     cells, shift, u, image = response.cells, response.shift, response.solution, response.image
     cut_cells(response.clipper, cells, no_hints(response.clipper), response.volumes[:0])
     weigh_facets(response)
+    response.is_sequel = False
     form(response)
     clear(image)
     add_curve(cells, response.scales, 1.0, shift, image)

@@ -61,14 +61,16 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
     """Cells whose sites fill the bounds along each axis, however the generators cluster."""
     item.groups.n = item.n
     keys, order, bounds = item.groups.keys, item.groups.order, item.terms.bounds
-    d, volumes = item.d, item.volumes
+    d, volumes, floor, total = item.d, item.volumes, K.FIRST_FLOOR / item.n, 0.0
+    for volume in volumes:  # a speck's cell is its share to the power d, which rounding could empty
+        total += max(volume, floor)
     for a in range(d):
         for i in range(item.n):
             keys[i, 0] = affine[i, a]
         sort_rows(keys, order, 1)
         below, potential = 0.0, 0.0
         for rank in range(1, item.n):
-            below += volumes[order[rank - 1]]
+            below += max(volumes[order[rank - 1]], floor) / total
             site = bounds[0, a] + below * (bounds[1, a] - bounds[0, a])
             potential += site * (keys[rank, 0] - keys[rank - 1, 0])
             affine[order[rank], d] += potential
@@ -76,7 +78,7 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
 
 
 @brief
-def first_affine(item: Item, scale: float, affine: Array) -> None:
+def first_affine(item: Item, scale: float, affine: Array, is_ranked: bool) -> None:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
     terms, anchors, d = item.terms, item.anchors, item.d
     ratio = spread_of(anchors, item.volumes) / terms.spread
@@ -87,10 +89,12 @@ def first_affine(item: Item, scale: float, affine: Array) -> None:
                 factor * (anchors[i, a] - terms.barycentre[a]) if terms.moves else anchors[i, a]
             )
         affine[i, d] = 0.0
-    if terms.dilation > 0 and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
+    if is_ranked or not factor:
+        _ranked_potentials(item, affine)
+    elif terms.dilation > 0 and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
         _voronoi_potentials(terms, affine, ratio / scale / (1 + scale))
     else:
-        _ranked_potentials(item, affine)
+        _voronoi_potentials(terms, affine, 1 / scale if terms.moves else 1 / ratio)
 
 
 @helper
@@ -121,13 +125,13 @@ def warm_affine(item: Item, affine: Array) -> None:
 
 
 @brief
-def is_near(moments: Array, volumes: Array, factor: float) -> bool:
-    """Whether no cell is lighter than its target by this factor, and all are near on average."""
-    misplaced = 0.0
+def misplaced(moments: Array, volumes: Array, factor: float) -> float:
+    """The summed error in the masses, plus 1 for each cell with less than this share of its own."""
+    total = 0.0
     for i in range(len(volumes)):
         mass = -moments[i, moments.shape[1] - 1]
-        misplaced += abs(mass - volumes[i]) if mass * factor > volumes[i] else 1.0
-    return misplaced < K.MISPLACED
+        total += abs(mass - volumes[i]) if mass >= factor * volumes[i] else 1.0
+    return total
 
 
 @brief

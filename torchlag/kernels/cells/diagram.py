@@ -69,7 +69,10 @@ def _integrate(
     axes: Size, i: int, xs: Pointer, room: int, corners: Pointer, faces: Pointer, count: int,
     density: float, facet_density: float, moments: Pointer, slots: Pointer, blocks: Array,
 ) -> float:  # fmt: skip
-    """Add one convex part to cell i's moments and to the lower triangles of its facets' blocks."""
+    """Add one convex part to a cell's moments, and to its facets with the cells after i.
+
+    Only the lower triangles of their blocks are written.
+    """
     d = len(axes)
     apex, p, total, moment = scratch(axes), scratch(axes), scratch(axes), scratch(axes)
     for a in range(d):
@@ -96,8 +99,8 @@ def _integrate(
                     _add_facet(axes, p, total, mass, block)
         first = last
     for a in range(d):
-        moments[i * (d + 1) + a] += density * moment[a] / (d + 1)
-    moments[i * (d + 1) + d] -= density * volume
+        moments[a] += density * moment[a] / (d + 1)
+    moments[d] -= density * volume
     return volume
 
 
@@ -182,6 +185,49 @@ def _meet_pieces(
     return True
 
 
+@helper
+def add_moments(axes: Size, run: Run, n: int, moments: Pointer) -> int:
+    """Find only the moments of the cell in the run's buffers. Returns the number of its faces."""
+    xs, links, room, blocks = (
+        pointer(run.coordinates),
+        pointer(run.links),
+        run.room,
+        run.diagram.blocks,
+    )
+    corners, faces = offset(links, 16 * room), offset(links, 19 * room)
+    for a in range(len(axes) + 1):
+        moments[a] = 0.0
+    if run.region.count > 0 and not _meet_pieces(
+        axes, run.n, run, xs, links, room, n, corners, faces, moments, links
+    ):
+        return NO_ROOM
+    count = list_faces(axes, links, n, corners, faces)
+    _integrate(
+        axes, run.n, xs, room, corners, faces, count, run.background, 0.0, moments, links, blocks
+    )
+    return int(count)
+
+
+@inline
+def _complete(blocks: Pointer, k: int, first: int, last: int) -> None:
+    """Fill in the upper triangles."""
+    for e in range(first, last if k > 1 else 0):
+        for a in range(k):
+            for c in range(a):
+                blocks[(e * k + c) * k + a] = blocks[(e * k + a) * k + c]
+
+
+@helper
+def make_room(axes: Size, run: Run) -> None:
+    """Set up the work space for the cells of the run's diagram."""
+    run.n, run.room = run.diagram.n, max(run.room, FIRST_ROOM)
+    seen, xs = pointer(run.marks), pointer(run.coordinates)
+    for i in range(run.n):
+        seen[i] = -1
+    for v in range((2 * len(axes) + 2) * run.room):  # a cut reads past the last vertex
+        xs[v] = 0.0
+
+
 @service
 def plant_tree(run: Run, axes: Size) -> None:
     """Let the run search all the cells."""
@@ -192,29 +238,28 @@ def plant_tree(run: Run, axes: Size) -> None:
 def sweep_run(run: Run, axes: Size) -> None:
     """Compute a run of cells. Their facets and their hints are counted from the run's start."""
     diagram, record, found, d = run.diagram, run.record, run.diagram.hints, len(axes)
-    run.n = found.n = total = diagram.n
-    run.room = room = max(run.room, FIRST_ROOM)
+    make_room(axes, run)
+    found.n, room, has_pieces = run.n, run.room, run.region.count > 0
     diagram.facets = room_for_facets(run.last - run.first, d)
+    diagram.whole = diagram.facets * has_pieces
     found.count, k = 2 * diagram.facets, diagram.block
     if run.records:
         record.vertex_count = record.corner_count = record.face_count = 0
     xs, links = pointer(run.coordinates), pointer(run.links)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
-    seen, sums, ends = pointer(run.marks), pointer(diagram.moments), pointer(found.starts)
-    slots = offset(seen, total)
-    for i in range(total):
-        seen[i] = -1
-    for v in range((2 * d + 2) * room):  # a cut reads past the last vertex
-        xs[v] = 0.0
-    ends[0] = 0
+    seen, sizes, ends = pointer(run.marks), pointer(diagram.sizes), pointer(found.starts)
+    slots = offset(seen, run.n)
+    ends[0], run.starved, least = 0, 0, run.least
     covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
     for i in range(run.first, run.last):
         n, ends[i + 1] = clip_cell(axes, run, i, i), near_end
+        sums, sizes[i] = offset(pointer(diagram.moments), i * (d + 1)), 0.0
         for a in range(d + 1):
-            sums[i * (d + 1) + a] = 0.0
-        if n == NO_ROOM:
+            sums[a] = 0.0
+        if n == NO_ROOM or run.starved > run.patience:
             break
         if n == 0:
+            run.starved += len(least) > 0 and least[i] > 0
             continue
         count, pair_start = list_faces(axes, links, n, corners, faces), pair_end
         found.count, diagram.facets = near_end + count, pair_end + count
@@ -229,22 +274,27 @@ def sweep_run(run: Run, axes: Size) -> None:
                     pair_end += 1
         for e in range(pair_start * k * k, pair_end * k * k):
             out[e] = 0.0
-        volume = _integrate(
-            axes, i, xs, room, corners, faces, count, run.background, run.facet_background, sums,
+        sizes[i] = volume = _integrate(
+            axes, i, xs, room, corners, faces, count, run.background,
+            1.0 if has_pieces else run.facet_background, sums,
             slots, diagram.blocks,
         )  # fmt: skip
         rounded = math.floor(volume * 2.0**30) * 2.0**-30  # these sum without rounding
         covered, lost = covered + rounded, lost + (volume - rounded)
-        if run.region.count > 0:
+        if has_pieces:
+            diagram.whole = pair_end
+            whole = pointer(diagram.whole_blocks)
+            for e in range(pair_start * k * k, pair_end * k * k):
+                whole[e], out[e] = out[e], out[e] * run.facet_background
+            _complete(whole, k, pair_start, pair_end)
             if not _meet_pieces(axes, i, run, xs, links, room, n, corners, faces, sums, slots):
                 n = NO_ROOM
                 break
         elif run.records:
             _record(d, i, 0, xs, room, n, corners, faces, count, record)
-        for e in range(pair_start, pair_end if k > 1 else 0):
-            for a in range(d + 1):
-                for c in range(a):
-                    out[(e * k + c) * k + a] = out[(e * k + a) * k + c]
+        _complete(out, k, pair_start, pair_end)
+        run.starved += len(least) > 0 and least[i] > -sums[d]
+    diagram.whole = pair_end * has_pieces
     found.count, diagram.facets, diagram.covered = near_end, pair_end, covered + lost
     if n == NO_ROOM:
         run.room *= 2

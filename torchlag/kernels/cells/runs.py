@@ -49,11 +49,15 @@ class Diagram(Struct):
     facets: int
     blur: float  # the share of the mass that is spread over the bounding box
     covered: float  # the cells' summed size within that box; too much if a cut was missed
+    is_damped: bool  # whether a solver has added to the blocks
     hints: Hints
     affine = floats("n d+1")
     moments = floats("n d+1")
     pairs = ints("facets 2")  # i < j, in order of i
     blocks = floats("facets block block")
+    sizes = floats("n")  # within the bounding box
+    whole: int  # the facets, or 0 if the domain is that box
+    whole_blocks = floats("whole block block")  # within the box, with the density 1
 
 
 class Record(Struct):
@@ -82,6 +86,10 @@ class Run(Struct):
     last: int
     hints: Hints
     tree: AffineTree  # with no rows, only the hints are tried, so cells can come out too large
+    guarded: int  # the cells, or 0 if any mass will do
+    least = floats("guarded")
+    patience: int  # a run gives up once more cells than this lack their least mass
+    starved: int  # how many did
     records: bool
     record: Record
     sweep: Service

@@ -127,6 +127,35 @@ def add_row_image(
 
 
 @inline
+def add_row_transposes(
+    side: Size, out: Pointer, blocks: Pointer, columns: Pointer, first: int, last: int, own: Pointer
+) -> None:
+    """out[columns[e]] += blocks[e]ᵀ × own, over the entries e of one sparse row."""
+    k = len(side)
+    term = scratch(side)
+    for e in range(first, last):
+        target = offset(out, columns[e] * k)
+        for c in range(k):
+            term[c] = target[c]
+        for r in range(k):
+            add_times(side, term, own[r], offset(blocks, (e * k + r) * k))
+        for c in range(k):
+            target[c] = term[c]
+
+
+@inline
+def add_block(side: Size, out: Pointer, factor: float, block: Pointer, transposed: bool) -> None:
+    """out += factor × block, or its transpose."""
+    k = len(side)
+    for r in range(k):
+        if transposed:
+            for c in range(k):
+                out[r * k + c] += factor * block[c * k + r]
+        else:
+            add_times(side, offset(out, r * k), factor, offset(block, r * k))
+
+
+@inline
 def factorize(side: Size, block: Pointer, reference: Pointer) -> None:
     """Overwrite the upper triangle with U, where block = UᵀU, but with 1/U on the diagonal.
 

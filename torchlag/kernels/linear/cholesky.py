@@ -21,6 +21,7 @@ from ..runtime.jit import (
     size,
 )
 from .blocks import (
+    add_block,
     add_product,
     add_row_image,
     add_times,
@@ -31,7 +32,7 @@ from .blocks import (
     solve_upper,
     unload,
 )
-from .sparse import Matrix
+from .sparse import Matrix, graph_of
 
 
 @brief
@@ -99,8 +100,8 @@ def _list_fill(n: int, bits: Pointer, order: Pointer, fill_starts: Pointer, fill
 
 @kernel
 def factorize_rows(
-    side: Size, starts: Array, columns: Array, blocks: Array, bits: Array, work: Array,
-    fill_starts: Array, fill: Array, factor: Array, sums: Array,
+    side: Size, starts: Array, columns: Array, entries: Array, blocks: Array, bits: Array,
+    work: Array, fill_starts: Array, fill: Array, factor: Array, sums: Array,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
     k, n, order = len(side), len(starts) - 1, pointer(work)
@@ -133,9 +134,8 @@ def factorize_rows(
         for e in range(starts[order[i]], starts[order[i] + 1]):
             if rank[columns[e]] >= i:
                 target = offset(pivot, place[rank[columns[e]]] // padded_size(side) * k * k)
-                for m in range(k * k):
-                    target[m] += a[e * k * k + m]
-        factorize(side, pivot, offset(a, starts[order[i]] * k * k))
+                add_block(side, target, 1.0, offset(a, entries[e] // 2 * k * k), entries[e] & 1)
+        factorize(side, pivot, offset(a, entries[starts[order[i]]] // 2 * k * k))
         for e in range(first + 1, last):
             for c in range(k):
                 solve_lower(side, pivot, offset(u, e * k * k + c), k)
@@ -166,12 +166,15 @@ class Cholesky:
     """The factor of a symmetric positive definite matrix. Calling it solves a system."""
 
     def __init__(self, matrix: Matrix) -> None:
-        n, k = matrix.rows, matrix.blocks.shape[1]
+        graph, blocks = graph_of(matrix), matrix.half.blocks
+        n, k = len(graph.starts) - 1, blocks.shape[1]
         bits, work = np.empty((n + 1) * ((n + 63) // 64), np.int64), np.empty(6 * n, np.int64)
         starts = np.empty(n + 1, np.int64)
-        eliminate(matrix.starts, matrix.columns, bits, work, starts)
+        eliminate(graph.starts, graph.columns, bits, work, starts)
         fill, factor = np.empty(starts[n], np.int64), np.empty((starts[n], k, k))
-        factorize_rows(size(k), *matrix, bits, work, starts, fill, factor, padded_blocks(n, k))
+        factorize_rows(
+            size(k), *graph, blocks, bits, work, starts, fill, factor, padded_blocks(n, k)
+        )
         self._factor = size(k), work, starts, fill, factor
 
     def __call__(self, vector: Array) -> Array:

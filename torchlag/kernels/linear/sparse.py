@@ -1,5 +1,16 @@
-"""Sparse matrices of small square blocks: assembly from a graph, and products."""
+"""Symmetric sparse matrices of small square blocks: their storage, products and sweeps.
 
+Large ones are bound by the speed of memory. So a pair of rows has one block, which is kept with
+whichever of them a sweep comes to later. That row reads the earlier one's unknowns and adds to its
+sums, in the same pass.
+
+Sweeps go in an order that does not depend on the number of threads. Runs of rows go side by side,
+then the seams between pairs of runs, and so on up a tree. A row only touches those below it in the
+tree, so threads never write to the same place.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,190 +25,234 @@ from ..runtime.jit import (
     kernel,
     offset,
     pointer,
+    prefetch,
     scratch,
     size,
 )
-from .blocks import add_row_image
-from .vectors import pair_along, pair_push
+from .blocks import add_row_image, add_row_transposes, factorize, solve_lower, solve_upper
 
-GRAIN = 100_000  # matrix entries that make a thread worth waking
+GRAIN = 50_000  # numbers in a matrix that make a thread worth waking
+_AHEAD = 768  # numbers that a sweep asks for before it needs them
+_DEEPEST = 4  # a sweep has up to 2 to this power runs
 
 
-class Matrix(NamedTuple):
-    """Compressed rows of blocks. In a square matrix each row begins with its diagonal block."""
+class Rows(NamedTuple):
+    """Compressed rows of blocks."""
 
     starts: Array  # (rows + 1,)
     columns: Array  # (entries,)
     blocks: Array  # (entries, k, k)
 
     @property
-    def rows(self) -> int:
-        """The number of block rows."""
-        return len(self.starts) - 1
-
-    @property
     def grain(self) -> int:
         """The number of rows that make a thread worth waking."""
-        return GRAIN * self.rows // max(self.blocks.size, 1) + 1
+        return GRAIN * (len(self.starts) - 1) // max(self.blocks.size, 1) + 1
 
 
-class Springs(NamedTuple):
-    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² on rows (y, φ)."""
+class Order(NamedTuple):
+    """The order of a sweep."""
 
-    pairs: Array
-    directions: Array
-    stiffness: Array
+    rows: Array
+    ranks: Array  # each row's place in it
+    stages: Sequence[Sequence[tuple[int, int]]]  # the ranges of places that can go side by side
 
-
-_NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
-
-
-@inline
-def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    """Where each row's edges end, a mark for each row, and each edge's source and entry."""
-    ends = pointer(work)
-    sources = offset(ends, 2 * n + 2)
-    return ends, offset(ends, n + 2), sources, offset(sources, 2 * edges)
+    def run(self, loop: Callable[[int, int], None], backward: bool = False) -> None:
+        """Call ``loop(first, last)`` on each range."""
+        for stage in self.stages[:: -1 if backward else 1]:
+            threads.each(lambda part: loop(*part), stage)
 
 
-@brief
-def find_pattern(pairs: Array, springs: Array, starts: Array, columns: Array, work: Array) -> int:
-    """List each row's edges, and give those with the same other end one entry. Counts those."""
-    n, total = len(starts) - 1, len(pairs) + len(springs)
-    ends, marks, sources, places = _carve(work, n, total)
-    for i in range(2 * n + 2):
-        ends[i] = 0
-    for e in range(total):
-        edge = pairs[e] if e < len(pairs) else springs[e - len(pairs)]
-        ends[edge[0] + 2] += 1
-        ends[edge[1] + 2] += 1
-    for i in range(n):
-        ends[i + 2] += ends[i + 1]
-    for e in range(total):
-        edge = pairs[e] if e < len(pairs) else springs[e - len(pairs)]
-        for end in range(2):
-            at = ends[edge[end] + 1]
-            sources[at], places[at], ends[edge[end] + 1] = e, edge[1 - end], at + 1
-    used = 0
-    for i in range(n):
-        starts[i], columns[used] = used, i
-        used += 1
-        for at in range(ends[i], ends[i + 1]):
-            j = places[at]
-            if marks[j] <= starts[i]:
-                marks[j], columns[used] = used, j
-                used += 1
-            places[at] = marks[j]
-    starts[n] = used
-    return used
+class Matrix(NamedTuple):
+    """Rows in the order of a sweep. Each has its diagonal block, then those of earlier rows."""
+
+    half: Rows
+    order: Order
+
+
+class Graph(NamedTuple):
+    """A matrix's whole rows, in their own order and with the diagonal first."""
+
+    starts: Array
+    columns: Array
+    entries: Array  # twice each block's place in the half, plus 1 if it is transposed
+
+
+def on_range(loop: Callable[..., None], side: Size, *rest: object) -> Callable[[int, int], None]:
+    """A kernel of a block size, a range of rows and these arguments, as a function of the range."""
+    return lambda first, last: loop(side, first, last, *rest)
 
 
 @kernel
-def fill_rows(
-    side: Size, first: int, last: int, work: Array, blocks: Array, scales: Array,
-    directions: Array, stiffness: Array, starts: Array, out: Array,
-) -> None:  # fmt: skip
-    """Write some rows of the Laplacian. If its blocks are numbers, the last of each is taken."""
-    k, stride = len(side), blocks.shape[1] ** 2
-    given = offset(pointer(blocks), stride - k * k)
-    ends, _, sources, places = _carve(work, len(starts) - 1, len(blocks) + len(stiffness))
-    entries, block, total = pointer(out), scratch(side), scratch(side)
-    for e in range(starts[first] * k * k, starts[last] * k * k):
-        entries[e] = 0.0
-    for i in range(first, last):
-        for m in range(k * k):
-            total[m] = 0.0
-        for at in range(ends[i], ends[i + 1]):
-            e = sources[at]
-            if e < len(blocks):
-                for m in range(k * k):
-                    block[m] = scales[e] * given[e * stride + m]
-            else:
-                along = offset(pointer(directions), (e - len(blocks)) * (k - 1))
-                weight = stiffness[e - len(blocks)]
-                for r in range(k):
-                    for c in range(k):
-                        inside = r < k - 1 and c < k - 1
-                        block[r * k + c] = weight * along[r] * along[c] if inside else 0.0
-            entry = offset(entries, places[at] * k * k)
-            for m in range(k * k):
-                entry[m] -= block[m]
-                total[m] += block[m]
-        for m in range(k * k):
-            entries[starts[i] * k * k + m] = total[m]
-
-
-def laplacian(
-    n: int,
-    pairs: Array,
-    blocks: Array,
-    scales: Array,
-    springs: Springs | None = None,
-    block: int = 0,
-) -> Matrix:
-    """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs. Pairs may repeat."""
-    k, springs = block or blocks.shape[1], springs or _NO_SPRINGS
-    tied, forces = springs.pairs, springs[1:]
-    halves = 2 * (len(pairs) + len(tied))
-    starts, columns = np.empty(n + 1, np.int64), np.empty(n + halves, np.int64)
-    work = np.empty(2 * (n + 1 + halves), np.int64)
-    used = find_pattern(pairs, tied, starts, columns, work)
-    out = np.empty((used, k, k))
-    threads.over_ranges(
-        lambda first, last: fill_rows(
-            size(k), first, last, work, blocks, scales, *forces, starts, out
-        ),
-        n,
-        GRAIN * n // out.size + 1,
-    )
-    return Matrix(starts, columns[:used], out)
-
-
-@brief
-def anchor(starts: Array, blocks: Array, volumes: Array, damping: Array) -> None:
-    """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ."""
-    last, held = blocks.shape[1] - 1, 0
-    for i in range(len(volumes)):
-        for a in range(last):
-            blocks[starts[i], a, a] += volumes[i]
-        if len(damping):
-            blocks[starts[i], last, last] += damping[i]
-        if volumes[i] > volumes[held]:
-            held = i
-    if len(damping) == 0:
-        blocks[starts[held], last, last] += max(blocks[starts[held], last, last], volumes[held])
-
-
-@brief
-def add_springs(out: Array, pairs: Array, directions: Array, stiffness: Array, step: Array) -> None:
-    """Add the springs' matrix times a step."""
+def _reach(pairs: Array, furthest: Array) -> None:
     for e in range(len(pairs)):
-        i, j = pairs[e, 0], pairs[e, 1]
-        pair_push(out, i, j, directions, e, stiffness[e] * pair_along(step, i, j, directions, e))
+        i, j = min(pairs[e, 0], pairs[e, 1]), max(pairs[e, 0], pairs[e, 1])
+        furthest[i] = max(furthest[i], j)
+
+
+@kernel
+def _arrange(runs: int, ranks: Array, rows: Array, ends: Array) -> None:
+    """Sort rows by the lowest node of a heap over the runs that holds their later neighbours.
+
+    ``ranks`` comes with the last neighbour of each row. The last nodes go first.
+    """
+    n = len(rows)
+    per_row = runs / n
+    for i in range(n):
+        low, high = runs + int(i * per_row), runs + int(ranks[i] * per_row)
+        while low != high:
+            low, high = low >> 1, high >> 1
+        ranks[i] = 2 * runs - 1 - low
+        ends[ranks[i] + 2] += 1
+    for k in range(2, len(ends)):
+        ends[k] += ends[k - 1]
+    for i in range(n):
+        node = ranks[i]
+        ranks[i] = ends[node + 1]
+        rows[ranks[i]], ends[node + 1] = i, ranks[i] + 1
+
+
+def sweep_order(n: int, k: int, *pairs: Array) -> Order:
+    """That of a matrix with k × k blocks, on the diagonal and at these pairs."""
+    grains = (n + len(pairs[0])) * k * k // GRAIN
+    depth = min((grains >= 2) + (grains // 32).bit_length(), _DEEPEST)
+    ranks, rows, ends = np.arange(n), np.empty(n, np.int64), np.zeros((2 << depth) + 1, np.int64)
+    for some in pairs:
+        _reach(some, ranks)
+    _arrange(1 << depth, ranks, rows, ends)
+    parts = itertools.pairwise(ends.tolist())
+    stages = [list(itertools.islice(parts, 1 << level)) for level in range(depth, -1, -1)]
+    return Order(rows, ranks, stages)
+
+
+@brief
+def mirror(
+    starts: Array, columns: Array, out_starts: Array, out_columns: Array, entries: Array
+) -> None:
+    """Write a half's ``Graph``. Its starts need room for one more."""
+    n, ends = len(starts) - 1, offset(pointer(out_starts), 1)
+    for i in range(n + 2):
+        out_starts[i] = 0
+    for rank in range(n):
+        ends[columns[starts[rank]] + 1] += starts[rank + 1] - starts[rank]
+        for e in range(starts[rank] + 1, starts[rank + 1]):
+            ends[columns[e] + 1] += 1
+    for i in range(n):
+        ends[i + 1] += ends[i]
+    for rank in range(n):
+        i = columns[starts[rank]]
+        for e in range(starts[rank], starts[rank + 1]):
+            j, at = columns[e], ends[i]
+            out_columns[at], entries[at], ends[i] = j, 2 * e, at + 1
+            if j != i:
+                at = ends[j]
+                out_columns[at], entries[at], ends[j] = i, 2 * e + 1, at + 1
+
+
+def graph_of(matrix: Matrix) -> Graph:
+    """Find the whole rows."""
+    (starts, columns, _), n = matrix.half, len(matrix.order.rows)
+    out = np.empty(n + 2, np.int64), *np.empty((2, 2 * len(columns) - n), np.int64)
+    mirror(starts, columns, *out)
+    return Graph(out[0][:-1], *out[1:])
+
+
+@inline
+def _fetch_ahead(side: Size, blocks: Pointer, begin: int, end: int, backward: bool) -> None:
+    """A processor does not foresee a sweep that goes down the rows and up each one."""
+    k = len(side)
+    for m in range(begin * k * k, end * k * k if k > 1 else 0, 8):
+        prefetch(offset(blocks, m - _AHEAD if backward else m + _AHEAD))
 
 
 @kernel
 def _multiply(
     side: Size, first: int, last: int, starts: Array, columns: Array, blocks: Array,
-    vector: Array, out: Array,
+    vector: Array, out: Array, is_half: bool,
 ) -> None:  # fmt: skip
     k = len(side)
-    total, x, at = scratch(side), pointer(vector), pointer(columns)
-    for i in range(first, last):
+    total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)
+    for row in range(first, last):
+        begin, end = starts[row], starts[row + 1]
+        i = at[begin] if is_half else row
+        _fetch_ahead(side, a, begin, end, False)
         for r in range(k):
             total[r] = 0.0
-        add_row_image(side, total, 1.0, pointer(blocks), at, starts[i], starts[i + 1], x)
+        add_row_image(side, total, 1.0, a, at, begin, end, x)
         for r in range(k):
-            pointer(out)[i * k + r] = total[r]
+            pointer(out)[i * k + r], total[r] = total[r], x[i * k + r] if is_half else 0.0
+        if is_half:
+            add_row_transposes(side, pointer(out), a, at, begin + 1, end, total)
 
 
 def multiply(matrix: Matrix, vector: Array) -> Array:
-    """matrix × vector, for a vector of shape (columns, k)."""
-    k = vector.shape[1]
-    out = np.empty((matrix.rows, k))
-    threads.over_ranges(
-        lambda first, last: _multiply(size(k), first, last, *matrix, vector, out),
-        matrix.rows,
-        matrix.grain,
-    )
+    """matrix × vector, for a vector of shape (n, k)."""
+    side, out = size(vector.shape[1]), np.empty_like(vector)
+    matrix.order.run(on_range(_multiply, side, *matrix.half, vector, out, True))
     return out
+
+
+def image(rows: Rows, vector: Array) -> Array:
+    """The same, for a matrix that is stored whole."""
+    side, out = size(vector.shape[1]), np.empty((len(rows.starts) - 1, vector.shape[1]))
+    threads.over_ranges(on_range(_multiply, side, *rows, vector, out, False), len(out), rows.grain)
+    return out
+
+
+@kernel
+def _factorize_diagonal(
+    side: Size, first: int, last: int, starts: Array, blocks: Array, pivots: Array
+) -> None:
+    k = len(side)
+    for rank in range(first, last):
+        block, pivot = offset(pointer(blocks), starts[rank] * k * k), pointer(pivots[rank])
+        for m in range(k * k):
+            pivot[m] = block[m]
+        factorize(side, pivot, block)
+
+
+@kernel
+def _relax(
+    side: Size, first: int, last: int, backward: bool, starts: Array, columns: Array,
+    blocks: Array, pivots: Array, right: Array, vector: Array, rest: Array,
+) -> None:  # fmt: skip
+    k = len(side)
+    total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)
+    for step in range(last - first):
+        rank = last - 1 - step if backward else first + step
+        begin, end = starts[rank], starts[rank + 1]
+        i, pivot = at[begin], offset(pointer(pivots), rank * k * k)
+        _fetch_ahead(side, a, begin, end, backward)
+        for r in range(k):
+            total[r] = pointer(right)[i * k + r]
+        add_row_image(side, total, -1.0, a, at, begin + 1, end, x)
+        solve_lower(side, pivot, total, 1)
+        solve_upper(side, pivot, total, 1)
+        for r in range(k):
+            x[i * k + r], total[r], pointer(rest)[i * k + r] = total[r], -total[r], 0.0
+        add_row_transposes(side, pointer(rest), a, at, begin + 1, end, total)
+
+
+class GaussSeidel:
+    """Block Gauss-Seidel sweeps. A backward one is the adjoint of a forward one."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        (starts, _, blocks), n = matrix.half, len(matrix.order.rows)
+        self.matrix, self.side = matrix, size(blocks.shape[1])
+        self.pivots = np.empty((n, *blocks.shape[1:]))  # in the order of a sweep
+        loop = on_range(_factorize_diagonal, self.side, starts, blocks, self.pivots)
+        threads.over_ranges(loop, n, matrix.half.grain)
+
+    def _sweep(self, backward: bool, *vectors: Array) -> None:
+        half, order = self.matrix
+        order.run(on_range(_relax, self.side, backward, *half, self.pivots, *vectors), backward)
+
+    def forward(self, right: Array) -> tuple[Array, Array]:
+        """A first solution, and its residual."""
+        solution, residual = np.empty_like(right), np.empty_like(right)
+        self._sweep(False, right, solution, residual)
+        return solution, residual
+
+    def backward(self, right: Array, solution: Array) -> None:
+        """Improve a solution in place."""
+        rest = right.copy()
+        self._sweep(True, rest, solution, rest)

@@ -12,6 +12,14 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
+@brief
+def add_scaled(out: Array, factor: float, vector: Array) -> None:
+    """out += factor × vector, with no array in between."""
+    x, y = pointer(vector), pointer(out)
+    for e in range(out.size):
+        y[e] += factor * x[e]
+
+
 @inline
 def copy(source: Array, target: Array) -> None:
     """Copy an array to the start of another."""

@@ -220,6 +220,17 @@ def _count_bits(context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
 
 
+def _prefetch(context: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        word, address = ir.IntType(32), builder.bitcast(values[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(fetch, [address, word(0), word(3), word(1)])  # to read, keep, and as data
+
+    return types.void(start), generate
+
+
+prefetch: Callable[[Pointer], None] = intrinsic(_prefetch)  # begin to load from any address
 count_bits: Callable[[int], int] = intrinsic(_count_bits)
 draw: Callable[[Array], int] = intrinsic(_draw)  # the next number of a counter that threads share
 pointer: Callable[[Array], Pointer] = intrinsic(_pointer)  # the first element of an array

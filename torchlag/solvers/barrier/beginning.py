@@ -1,12 +1,17 @@
 """The first cells of a solve on a domain, and the point that it leaves for a later one."""
 
+import math
+
 from ...integrators.clipper import cut_cells, no_hints
-from ...kernels.linear.vectors import copy
+from ...kernels.linear.vectors import copy, dot
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from ..linear.system import weigh_facets
 from ..newton.barrier import offer, reset
-from ..start import first_affine, is_near, warm_affine
+from ..newton.iterate import evaluate
+from ..newton.search import few
+from ..newton.terms import objective
+from ..start import first_affine, misplaced, warm_affine
 from ..ties import reopen_ties
 from .schedule import first_level
 from .state import Path
@@ -24,17 +29,71 @@ def _cut(path: Path, blur: float, again: bool) -> None:
 
 
 @helper
+def _first_cells(path: Path, is_ranked: bool) -> float:
+    """Cut a start's cells, and return the terms of D that tell starts apart."""
+    cells = path.newton.trial
+    first_affine(path, path.early, cells.affine, is_ranked)
+    _cut(path, 0.0, False)
+    value = dot(cells.affine, cells.moments)
+    for i in range(path.n):
+        value += path.volumes[i] * cells.affine[i, path.d]
+    return value
+
+
+@helper
+def _count_light(path: Path, share: float) -> int:
+    moments, count = path.newton.trial.moments, 0
+    for i in range(path.n):
+        count += -moments[i, path.d] < share * min(path.volumes[i], 1 / path.n)
+    return count
+
+
+@helper
+def _choose_cells(path: Path) -> None:
+    """Voronoi cells suit a map of grains, and ranked ones suit any points in a box."""
+    newton, terms = path.newton, path.terms
+    is_ranked = path.is_cautious or (terms.fills_bounds and terms.dilation == 0)
+    value = _first_cells(path, is_ranked)
+    if not is_ranked and misplaced(newton.trial.moments, path.volumes, 0.0) > K.POOR:
+        hungry = max(_count_light(path, K.HUNGRY), few(path.n))
+        newton.cells, newton.trial = newton.trial, newton.cells
+        newton.trial.n = path.n
+        if not (_first_cells(path, True) < value and _count_light(path, K.HUNGRY) <= hungry):
+            newton.cells, newton.trial = newton.trial, newton.cells
+
+
+@helper
 def _cold_cells(path: Path) -> None:
-    """Cells in the domain's bounds, blurred if some of them miss the domain itself."""
-    cells, starved = path.newton.trial, path.is_cautious
+    """Cells in the domain's bounds, blurred if many of them miss the domain itself."""
+    clipper = path.newton.clipper
     if path.is_cautious and path.terms.dilation > 0:
         path.early = max(path.early, 1.0)
-    first_affine(path, path.early, cells.affine)
-    _cut(path, 0.0, False)
-    for i in range(path.n):
-        starved |= -cells.moments[i, path.d] < K.STARVED * min(path.volumes[i], 1 / path.n)
-    if starved and not path.terms.fills_bounds:
+    _choose_cells(path)
+    if 0 < _count_light(path, K.HUNGRY) <= few(path.n):
+        clipper.watched = clipper.most = path.n
+        clipper.band, sound = K.FED / K.HUNGRY, clipper.sound
+        for i in range(path.n):
+            sound[i, 0], sound[i, 1] = K.FED * min(path.volumes[i], 1 / path.n), 1.0
+        _cut(path, 0.0, True)
+        if _count_light(path, K.STARVED) > 0:  # it gave up, and may have emptied others
+            _choose_cells(path)
+    if not path.terms.fills_bounds and (path.is_cautious or _count_light(path, K.STARVED) > 0):
         _cut(path, K.FIRST_BLUR, True)
+
+
+@helper
+def _rescale(path: Path) -> None:
+    """Shrink all the functions by the factor that lowers D most. The cells stay as they are."""
+    newton = path.newton
+    affine, square = newton.cells.affine, 2 * objective(newton.cells.affine, newton.volumes)
+    slope, push = newton.value - square / 2, newton.mu * newton.cells.facets
+    root = math.sqrt(slope**2 + 4 * square * push)
+    factor = 2 * push / (root + slope) if slope > 0 else (root - slope) / (2 * square + K.TINY)
+    if 0 < factor < 1:
+        for i in range(newton.n):
+            for a in range(path.d + 1):
+                affine[i, a] *= factor
+        evaluate(newton)
 
 
 @helper
@@ -46,15 +105,18 @@ def _warm_cells(path: Path) -> bool:
     if path.terms.moves:
         reopen_ties(path, affine, path.start.mu * path.n / path.cell_size)  # a tie's width at μ
         _cut(path, 0.0, False)
-        return path.start.mu > 0 and is_near(cells.moments, path.volumes, K.WARM_LIGHTEST[0])
+        return (
+            path.start.mu > 0
+            and misplaced(cells.moments, path.volumes, K.WARM_LIGHTEST[0]) < K.MISPLACED
+        )
     # For fixed generators, the potentials that leave no cell empty form a convex set.
     for share in K.TOWARDS_COLD:
         if share > 0:
-            first_affine(path, path.scale, cold)
+            first_affine(path, path.scale, cold, True)
             for i in range(path.n):
                 affine[i, d] += share * (cold[i, d] - affine[i, d])
         _cut(path, 0.0, share > 0)
-        if is_near(cells.moments, path.volumes, K.WARM_LIGHTEST[1]):
+        if misplaced(cells.moments, path.volumes, K.WARM_LIGHTEST[1]) < K.MISPLACED:
             return True
     return False
 
@@ -64,7 +126,7 @@ def begin_path(path: Path, is_warm: bool) -> bool:
     """Set a solve up. A warm start may turn out to be of no use."""
     newton, outcome, n = path.newton, path.outcome, path.n
     newton.n = newton.trial.n = path.cells = outcome.given = n
-    newton.is_warm = is_warm
+    newton.is_warm, newton.is_sequel = is_warm, False
     copy(path.points, newton.points)
     copy(path.anchors, newton.anchors)
     copy(path.volumes, path.targets)
@@ -76,6 +138,9 @@ def begin_path(path: Path, is_warm: bool) -> bool:
         return False
     newton.cells, newton.trial = newton.trial, newton.cells
     first_level(path)
+    newton.damping = 0.0 if is_warm else 1.0
+    if not is_warm and newton.mu > 0:
+        _rescale(path)
     reset(newton.barrier, n)
     keep_restart(path, newton.mu)
     if is_warm and path.terms.moves and path.schedule.last_mu == 0:

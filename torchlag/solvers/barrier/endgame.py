@@ -9,7 +9,7 @@ import enum
 import math
 
 from ...kernels.cells.groups import begin, close, join
-from ...kernels.linear.sparse import add_springs
+from ...kernels.linear.assembly import add_springs
 from ...kernels.linear.vectors import clear, copy, pair_products
 from ...kernels.runtime.jit import helper
 from .. import constants as K
@@ -148,6 +148,9 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
         near = newton.mu == schedule.last_mu and step.size <= path.aim
         return Verdict.DONE if near and _masses_match(path, report) else verdict, error
     if not step.size < K.IN_SIGHT * path.aim:
+        return verdict, error
+    if newton.damping > 0 and newton.cells.whole > 0:  # damped gaps would hide errors
+        newton.damping = 0.0
         return verdict, error
     growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
     if is_lagging or growth > K.OPENING:  # too far from the path to trust that step

@@ -27,6 +27,8 @@ def _direction(path: Path, report: Report) -> Step:
     if not path.terms.moves:  # as rough as quadratic convergence allows, or as the end needs
         enough = K.STEP_SOLVE * path.terms.tolerance / (newton.error + K.TINY)
         tolerance = min(K.TRANSPORT_SOLVE, max(newton.error, enough))
+    if newton.error <= path.terms.tolerance and newton.mu == path.schedule.last_mu:
+        tolerance = K.LAST_SOLVE
     step = find_direction(newton, 1 / K.FASTEST if report.length > K.SHORT else 1.0, tolerance)
     # With multigrid, a correction costs about what it saves in a cold solve. Only a plain step is
     # sure to make progress, so one follows any that had to be halved.

@@ -1,8 +1,8 @@
 """The way down the path. Nothing else changes μ, the floor or the blur.
 
-Three things ease together. The barrier's weight is μ = κ × scale × (cell size)² / N. Volumes far
-below the mean are raised to a floor, since a speck of a cell would cut every step short. And on a
-domain that does not fill its bounds, the blur fades out. Transport has only the blur.
+The barrier's weight is μ = κ × scale × (cell size)² / N. Volumes far below the mean are raised to a
+floor that falls with it, since a speck of a cell would cut every step short. A blur fades out
+first, while μ is high, because the cells have far to go as it does. Transport has only the blur.
 """
 
 from ...kernels.runtime.jit import helper, inline
@@ -66,6 +66,9 @@ def next_level(path: Path, report: Report) -> None:
     if not is_ready or (report.lagging and schedule.lowered):
         schedule.rate, schedule.lowered = min(schedule.rate**K.WAITING, K.SLOWEST), False
         return
+    _fade_blur(path)
+    if newton.cells.blur > 0:
+        return
     if error > K.WELL_CENTRED:
         schedule.rate = min(schedule.rate ** (1 / K.HASTE), K.SLOWEST)
     elif schedule.lowered and not path.is_cautious:
@@ -77,7 +80,6 @@ def next_level(path: Path, report: Report) -> None:
         _set_floor(
             path, schedule.floor * (K.FLOOR_RATE if newton.mu > schedule.last_mu else K.FASTEST)
         )
-    _fade_blur(path)
     schedule.lowered = True
 
 

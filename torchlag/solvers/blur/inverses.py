@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...integrators.cells import Curvature
 from ...integrators.soft import SoftCells
-from ...kernels.linear.sparse import Springs
+from ...kernels.linear.assembly import Springs
 from ...kernels.runtime import threads
 from ...kernels.runtime.jit import Array
 from ...kernels.softmax.base import Effort, diagonal_blocks

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from ...integrators.cells import Curvature
+from ...kernels.linear.assembly import Springs, anchor, laplacian
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.linear.sparse import Springs, anchor, laplacian, multiply
-from ...kernels.linear.vectors import dot
+from ...kernels.linear.sparse import multiply
+from ...kernels.linear.vectors import add_scaled, dot
 from ...kernels.runtime import threads
 from ...kernels.runtime.jit import Array
 from .. import constants as K
-from .multigrid import preconditioner
+from .multigrid import Coarse, preconditioner
 
 
 def conjugate_gradients(
@@ -24,7 +25,7 @@ def conjugate_gradients(
     tolerance: float,
 ) -> float:
     """Improve ``solution`` in place. Returns the relative residual in the preconditioner's norm."""
-    residual, direction = right, precondition(right)
+    residual, direction = right.copy(), precondition(right)
     size = start = dot(right, direction)
     if solution.any():
         residual = right - apply(solution)
@@ -42,11 +43,12 @@ def conjugate_gradients(
         curvature = dot(direction, image)
         if not curvature > 0:
             break
-        solution += size / curvature * direction
-        residual = residual - size / curvature * image
+        add_scaled(solution, size / curvature, direction)
+        add_scaled(residual, -size / curvature, image)
         following = precondition(residual)
         previous, size = size, dot(residual, following)
-        direction = following + size / previous * direction
+        add_scaled(following, size / previous, direction)
+        direction = following
     return remaining()
 
 
@@ -67,13 +69,15 @@ class Hessian:
         springs: Springs | None = None,
         damping: Array | None = None,
         parts: int = 1,
+        kept: list[Coarse] | None = None,
     ) -> None:
         self.effort, self.residual = float(parts), 0.0
-        self.matrix = starts, _, blocks = laplacian(len(volumes), *curvature[:3], springs, block)
+        self.matrix = laplacian(len(volumes), *curvature[:3], springs, block)
+        (starts, _, blocks), ranks = self.matrix.half, self.matrix.order.ranks
         if curvature.diagonal is not None:
-            blocks[starts[:-1]] += curvature.diagonal
-        anchor(starts, blocks, volumes, np.empty(0) if damping is None else damping)
-        self.inverse = preconditioner(self.matrix, self.effort)
+            blocks[starts[ranks]] += curvature.diagonal
+        anchor(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping)
+        self.inverse = preconditioner(self.matrix, self.effort, kept)
         self.is_factored = isinstance(self.inverse, Cholesky)
 
     def solve(self, right: Array, tolerance: float) -> Array:

@@ -6,42 +6,76 @@ stiff, fall in one group.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.linear.multigrid import GaussSeidel, aggregate, interpolation, product, transpose
-from ...kernels.linear.sparse import Matrix, multiply
+from ...kernels.linear.multigrid import aggregate, coarsen, interpolation, transpose
+from ...kernels.linear.sparse import GaussSeidel, Matrix, graph_of, image
 from ...kernels.runtime.jit import Array
 from .. import constants as K
+
+Inverse = Callable[[Array], Array]
 
 
 def is_small(matrix: Matrix, effort: float) -> bool:
     """Whether to factorise. The fill grows with the degree, which stands for the dimension."""
-    degree = len(matrix.columns) / matrix.rows
-    return matrix.rows <= effort * K.FACTORISED[degree >= K.SOLID_DEGREE]
+    n = len(matrix.order.rows)
+    degree = 2 * len(matrix.half.columns) / n - 1
+    return n <= effort * K.FACTORISED[degree >= K.SOLID_DEGREE]
 
 
-def preconditioner(matrix: Matrix, effort: float) -> Callable[[Array], Array]:
-    """An approximate inverse. A greater ``effort`` factorises a finer level."""
-    if is_small(matrix, effort):
-        return Cholesky(matrix)
-    smoother = GaussSeidel(matrix)
-    groups, count = aggregate(smoother, K.STRONG_LINK)
-    coarse = None
-    if count < K.COARSER * matrix.rows:
-        up = interpolation(smoother, groups, count, K.SMOOTHING, K.FAINT_LINK)
-        down = transpose(up, count)
-        coarse = preconditioner(
-            product(down, product(matrix, up, count, False), count, True), effort
-        )
+class Coarse(NamedTuple):
+    """An approximate inverse on the functions that groups of cells share."""
 
-    def cycle(right: Array) -> Array:
-        solution = np.zeros_like(right)
-        smoother.sweep(right, solution, backward=False)
-        if coarse is not None:
-            solution += multiply(up, coarse(multiply(down, right - multiply(matrix, solution))))
-        smoother.sweep(right, solution, backward=True)
+    inverse: Inverse
+    pivots: Array  # of the matrix that it was made for, by rows
+
+    def suits(self, pivots: Array) -> bool:
+        """Whether all the rows of a later matrix are about as stiff."""
+        is_alike = pivots.shape == self.pivots.shape
+        return is_alike and bool(np.abs(pivots / self.pivots - 1).max() < K.SIMILAR)
+
+
+def _correction(smoother: GaussSeidel, effort: float) -> Inverse | None:
+    """The way to a coarser level and back, if it has few enough groups."""
+    matrix, whole = smoother.matrix, graph_of(smoother.matrix)
+    groups, count = aggregate(matrix, whole, K.STRONG_LINK)
+    if count >= K.COARSER * len(groups):
+        return None
+    up = interpolation(smoother, whole, groups, count, K.SMOOTHING, K.FAINT_LINK)
+    del whole
+    down = transpose(up, count)
+    coarse = preconditioner(coarsen(matrix, up, down), effort)
+    return lambda residual: image(up, coarse(image(down, residual)))
+
+
+class Cycle:
+    """A V-cycle. It keeps the coarse levels of an earlier matrix, if they suit this one."""
+
+    def __init__(self, matrix: Matrix, effort: float, earlier: list[Coarse]) -> None:
+        self.smoother = GaussSeidel(matrix)
+        pivots = self.smoother.pivots.diagonal(axis1=1, axis2=2).take(matrix.order.ranks, 0)
+        if not (earlier and earlier[0].suits(pivots)):
+            earlier.clear()  # which frees them first
+            if inverse := _correction(self.smoother, effort):
+                earlier.append(Coarse(inverse, pivots))
+        self.correction = earlier[0].inverse if earlier else None
+
+    def __call__(self, right: Array) -> Array:
+        solution, residual = self.smoother.forward(right)
+        if self.correction is not None:
+            solution += self.correction(residual)
+        self.smoother.backward(right, solution)
         return solution
 
-    return cycle
+
+def preconditioner(matrix: Matrix, effort: float, kept: list[Coarse] | None = None) -> Inverse:
+    """An approximate inverse. A greater ``effort`` factorises a finer level.
+
+    A series of similar matrices passes one list, in which their coarse levels are ``kept``.
+    """
+    if is_small(matrix, effort):
+        return Cholesky(matrix)
+    return Cycle(matrix, effort, [] if kept is None else kept)

@@ -7,8 +7,9 @@ import math
 
 from ...integrators.cells import Curvature
 from ...kernels.cells.runs import Diagram
+from ...kernels.linear.assembly import Springs, anchor, fill_rows, find_pattern
 from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
-from ...kernels.linear.sparse import Springs, anchor, fill_rows, find_pattern
+from ...kernels.linear.sparse import mirror
 from ...kernels.linear.vectors import clear, copy, pair_products
 from ...kernels.runtime.jit import Array, Size, helper, service, size
 from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
@@ -17,7 +18,7 @@ from .hessian import Hessian
 
 
 class Factor(Struct):
-    """The arrays of a ``Matrix`` and of its ``Cholesky`` factor."""
+    """The arrays of a ``Matrix``, of its ``Graph`` and of its ``Cholesky`` factor."""
 
     block: int
     n: int
@@ -25,6 +26,11 @@ class Factor(Struct):
     starts = ints("n+1")
     columns = ints("entries")
     blocks = floats("entries block block")
+    rows = ints("n")
+    links: int
+    whole_starts = ints("n+2")
+    whole_columns = ints("links")
+    whole_entries = ints("links")
     size: int
     fill_starts = ints("n+1")
     fill = ints("size")
@@ -55,6 +61,7 @@ class System(Struct):
     tolerance: float
     residual: float  # what the last solve reached
     is_factored: bool
+    is_sequel: bool  # whether the last Hessian was of the step before
     factorize: Service
     substitute: Service
     precondition: Service
@@ -65,21 +72,26 @@ class System(Struct):
 @service
 def _factorize(system: System, side: Size) -> None:
     own, pairs, n = system.factor, system.cells.pairs, system.n
-    halves = 2 * (len(pairs) + system.springs)
-    own.n, own.entries, own.room = n, n + halves, 6 * n + 2 * halves
-    own.words = (n + 1) * ((n + 63) // 64)
-    own.entries = find_pattern(pairs, system.ends, own.starts, own.columns, own.work)
+    edges = len(pairs) + system.springs
+    own.n, own.entries, own.room = n, n + edges + 1, 6 * n + 2 * edges
+    own.links, own.words = n + 2 * edges, (n + 1) * ((n + 63) // 64)
+    rows, starts, columns = own.rows, own.starts, own.columns
+    for i in range(n):
+        rows[i] = i
+    find_pattern(pairs, system.ends, rows, rows, starts, columns, own.work)
     fill_rows(
         side, 0, n, own.work, system.cells.blocks, system.scales, system.directions,
-        system.stiffness, own.starts, own.blocks,
+        system.stiffness, rows, starts, columns, own.blocks,
     )  # fmt: skip
-    anchor(own.starts, own.blocks, system.volumes, system.volumes[:0])
-    eliminate(own.starts, own.columns, own.bits, own.work, own.fill_starts)
+    anchor(rows, starts, own.blocks, system.volumes, system.volumes[:0])
+    mirror(starts, columns, own.whole_starts, own.whole_columns, own.whole_entries)
+    starts, columns = own.whole_starts[: n + 1], own.whole_columns
+    eliminate(starts, columns, own.bits, own.work, own.fill_starts)
     own.size = own.fill_starts[n]
     clear(own.sums)
     factorize_rows(
-        side, own.starts, own.columns, own.blocks, own.bits, own.work, own.fill_starts, own.fill,
-        own.upper, own.sums,
+        side, starts, columns, own.whole_entries, own.blocks, own.bits, own.work, own.fill_starts,
+        own.fill, own.upper, own.sums,
     )  # fmt: skip
 
 
@@ -93,7 +105,9 @@ def _precondition(system: System) -> None:
     vars(system).pop("hessian", None)  # free the last one first
     curvature = Curvature(system.cells.pairs, system.cells.blocks, system.scales)
     springs = Springs(system.ends, system.directions, system.stiffness)
-    system.hessian = Hessian(curvature, system.block, system.volumes, springs)
+    if not system.is_sequel:
+        system.kept = []
+    system.hessian = Hessian(curvature, system.block, system.volumes, springs, kept=system.kept)
 
 
 def _iterate(system: System) -> None:
@@ -135,6 +149,7 @@ def form(system: System) -> None:
         serve(system.factorize)
     else:
         serve(system.precondition)
+    system.is_sequel = not system.is_factored
 
 
 @helper

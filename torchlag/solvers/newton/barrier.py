@@ -27,6 +27,7 @@ class Barrier(Struct):
     slacks = floats("count")
     forces = floats("count")
     rates = floats("count")  # d log s / d log μ: 1 in a tie, and 0 for a pair that stays apart
+    sways = floats("count")  # how much too far the last step turned yᵢ − yⱼ
     stretches = floats("count")  # the relative change that the noted step makes in s
     least: float  # of those and 0
     greatest: float
@@ -71,7 +72,7 @@ def _admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, forc
     barrier.pairs[at, 0], barrier.pairs[at, 1] = i, j
     barrier.links[at], barrier.heads[i] = barrier.heads[i], at
     barrier.slacks[at], barrier.forces[at] = slack, force / slack
-    barrier.rates[at] = barrier.extras[at] = 0.0
+    barrier.rates[at] = barrier.sways[at] = barrier.extras[at] = 0.0
     return at
 
 

@@ -5,6 +5,7 @@ from ...kernels.runtime.jit import Array, helper
 from .. import constants as K
 from ..linear.system import form, solve, weigh_facets
 from .barrier import note, offer, repel
+from .damping import damp
 from .iterate import Newton
 from .terms import Step, settle
 
@@ -114,6 +115,7 @@ def find_direction(newton: Newton, most: float, tolerance: float) -> Step:
     if newton.mu > 0:
         offer(barrier, cells.pairs, cells.affine, newton.anchors, newton.mu)
     weigh_facets(newton)
+    damp(newton)
     _brace(newton, most)
     form(newton)
     clear(barrier.extras)

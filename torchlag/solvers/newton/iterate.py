@@ -19,6 +19,7 @@ class Newton(System):
     barrier: Barrier
     mu: float
     is_warm: bool
+    damping: float  # from 1, after short steps, towards 0
     value: float  # D without its barrier; in transport, also without its constant terms
     integral: float  # its last term
     error: float  # the worst relative error of a cell's mass

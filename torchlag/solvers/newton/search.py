@@ -6,8 +6,26 @@ from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from .barrier import log_growth, longest, move
+from .damping import note_step
 from .iterate import Newton, accept, try_step
 from .terms import Step, dual_terms, is_enough
+
+
+@helper
+def few(cells: int) -> int:
+    """How many of so many are worth mending one by one."""
+    return int(K.FEW[0] * cells + K.FEW[1])
+
+
+@helper
+def _watch_masses(newton: Newton, length: float) -> None:
+    """Have the next trial mend cells that end far from both their aim in it and their target."""
+    clipper, moments, volumes = newton.clipper, newton.cells.moments, newton.volumes
+    clipper.watched, clipper.band = newton.n, K.STRAY
+    clipper.most, sound = few(newton.n), clipper.sound
+    for i in range(newton.n):
+        aim = length * volumes[i] - (1 - length) * moments[i, newton.d]
+        sound[i, 0], sound[i, 1] = min(aim, volumes[i]), max(aim, volumes[i])
 
 
 @helper
@@ -21,12 +39,15 @@ def advance(newton: Newton, step: Step, closest: float) -> tuple[float, bool]:
     size = abs(newton.value) + abs(newton.integral)
     noise = K.EPSILON * ((K.VALUE_ROUNDING + newton.n) * size + mu * barrier.count)
     for halvings in range(K.HALVINGS if 0 < step.decrement < math.inf else 0):
+        if newton.error > K.MENDED_FROM:
+            _watch_masses(newton, length)
         if try_step(newton, change, length, newton.cells.blur, K.KEPT_MASS):
             affine, moments, descent = trial.affine, trial.moments, newton.spare
             value, _ = dual_terms(affine, moments, newton.volumes, newton.points, descent)
             growth, slope = log_growth(barrier, length)
             rise = value + dot(affine, moments) - newton.value - mu * growth
             if is_enough(rise, noise, length, step.decrement, dot(change, descent) + mu * slope):
+                note_step(newton, length)
                 accept(newton)
                 move(barrier, affine, length, mu)
                 return length, halvings > 0

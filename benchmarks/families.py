@@ -21,6 +21,19 @@ class Problem(NamedTuple):
     before: np.ndarray | None = None
 
 
+class FixedCount:
+    """Stands in for a family's generator, to give its problem so many cells.
+
+    Each draw has a stream of its own, so the count changes none of the problem's other choices.
+    """
+
+    def __init__(self, random: Generator, cells: int) -> None:
+        self.parent, self.cells = random, cells
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.parent.spawn(1)[0], name)
+
+
 def _circle(count: int, radius: Any) -> np.ndarray:
     angles = np.arange(count) * (2 * np.pi / count)
     return (radius * np.array([np.cos(angles), np.sin(angles)])).T
@@ -50,6 +63,8 @@ domain = functools.cache(lambda name: _DOMAINS[name]())
 
 
 def _count(random: Generator, least: int, most: int) -> int:
+    if isinstance(random, FixedCount):
+        return random.cells
     return round(least * (most / least) ** random.random())
 
 

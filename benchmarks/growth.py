@@ -1,0 +1,95 @@
+"""Solve the same problems of families.py with N cells and with 10 N, and compare their steps."""
+
+import argparse
+import itertools
+import multiprocessing
+import statistics
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import torch
+from families import FAMILIES, FixedCount, Problem
+
+import torchlag as tl
+
+MORE_CELLS, MORE_STEPS = 10, 1.5  # so many times the cells may take so many times the steps
+SAMPLES = 40  # to a cell
+ON_SAMPLES = {"heavy tails"}  # the families that have no domain
+
+
+def draw(family: str, number: int, seed: int, cells: int, on: str) -> Problem:
+    """A family's problem with about so many cells, on its domain or on samples of that."""
+    random = np.random.default_rng([seed, zlib.crc32(family.encode()), number])
+    fixed: Any = FixedCount(random, cells)
+    problem = FAMILIES[family][0](fixed, number)
+    if on == "domains" or family in ON_SAMPLES:
+        return problem
+    return problem._replace(measure=problem.measure.sample(SAMPLES * len(problem.points)))
+
+
+def solve(problem: Problem) -> Any:
+    """The result of a problem's call, with the default options."""
+    task, points, volumes, measure, before = problem
+    start = None if before is None else solve(problem._replace(points=before, before=None))
+    if task == "project":
+        return tl.ConvexOrderProjection(measure, volumes).solve(points, start=start)
+    return getattr(tl, task)(points, volumes, measure, start=start)
+
+
+def steps(family: str, number: int, seed: int, cells: int, on: str) -> int | str:
+    """How many a problem takes, or the message of its failure."""
+    try:
+        return int(solve(draw(family, number, seed, cells, on)).iterations)
+    except tl.ConvergenceError as failure:
+        return f"{family} {number}, {cells} cells on {on}: {failure}"
+
+
+def _rows(options: argparse.Namespace) -> Iterator[tuple[str, str]]:
+    for on in [options.on] if options.on else ["domains", "samples"]:
+        yield from ((x, on) for x in options.only if on == "samples" or x not in ON_SAMPLES)
+
+
+def main() -> None:
+    """Print a table, and fail if a solve does or if the steps grow too much."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--on", choices=["domains", "samples"], help="both, if left out")
+    parser.add_argument("--cells", type=int, default=100, help="N")
+    parser.add_argument("--count", type=int, default=12, help="of problems in each family")
+    parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    sizes, faults = (options.cells, MORE_CELLS * options.cells), []
+    medians = " | ".join(f"median steps, {cells:,} cells" for cells in sizes)
+    print(f"| family | on | {medians} | ratio | most steps | failures |\n|{'---|' * 7}")
+    torch.set_num_threads(1)
+    with ExitStack() as stack:
+        each: Any = itertools.starmap
+        if options.jobs > 1:
+            pool = multiprocessing.get_context("spawn").Pool(
+                options.jobs, torch.set_num_threads, (1,)
+            )
+            each = stack.enter_context(pool).starmap
+        for family, on in _rows(options):
+            found = [
+                list(each(steps, [(family, k, options.seed, n, on) for k in range(options.count)]))
+                for n in sizes
+            ]
+            failures = [x for own in found for x in own if isinstance(x, str)]
+            few, many = ([x for x in own if isinstance(x, int)] or [np.nan] for own in found)
+            low, high = statistics.median(few), statistics.median(many)
+            figures = f"{low:g} | {high:g} | {high / low:.2f} | {max(few + many)} | {len(failures)}"
+            print(f"| {family} | {on} | {figures} |", flush=True)
+            faults += failures
+            if high > MORE_STEPS * low:
+                faults.append(f"{family} on {on}: {high / low:.2f} times the steps")
+    if faults:
+        sys.exit("\n".join(["", *faults]))
+
+
+if __name__ == "__main__":
+    main()

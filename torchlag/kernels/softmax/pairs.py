@@ -60,11 +60,15 @@ def _add_tile(
     weights = offset(moments, (entries - 1) * TILE)
     summed, largest, present = _note(frame, work, weights, notes)
     overlap, peak, is_crowded = pointer(notes[0]), pointer(notes[1]), present > crowd
+    # A crowd lists a pair only if one of the two has a share this large, so a tie costs no count².
+    bar = is_crowded * min(_LEADING, _DILUTE * present * summed / largest)
     for k in range(count):
         p, i = load(offset(work, k * TILE)), cells[k]
         if is_crowded:
             _add(p * (1.0 - p), moments, entries, pointer(rest[i]))
-        for m in range(k if crowd > 0 else 0):
+        for m in range(count if crowd > 0 and peak[k] >= bar else 0):
+            if m >= k and peak[m] >= bar:
+                continue
             j, strong = cells[m], _DILUTE * present * summed
             if not is_crowded:
                 strong = _FAINT * min(largest, min(usual[i], usual[j]) / unit)
@@ -78,11 +82,12 @@ def _add_tile(
                     rest[j, entries - 1] += weight
                 continue
             both = p * load(offset(work, m * TILE))
-            slot = _place(slots, pairs, j, i, first)
+            low, high = (j, i) if m < k else (i, j)
+            slot = _place(slots, pairs, low, high, first)
             if slots[slot] < first:
                 if used == len(pairs):
                     return -1
-                slots[slot], pairs[used, 0], pairs[used, 1] = used, j, i
+                slots[slot], pairs[used, 0], pairs[used, 1] = used, low, high
                 clear(sums[used])
                 used += 1
             triangle = pointer(sums[slots[slot]])

@@ -8,6 +8,7 @@ FLAT_EPS = 0.05  # at this times the two spreads, where the softmax is nearly li
 FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with a blur over about a cell,
 WIDEST_EPS = 1 / 12  # times the scale, and no more than the variance along an axis
 EARLIEST = 0.01  # the least scale at which a fit starts
+FIRST_KAPPA = 0.005  # ε smooths the ties, and a stronger barrier only flings small cells about
 START_MASS = 0.3, 0.01  # of its target: what a warm start must give a cell, and a cold one
 SOFTER = 5, 4  # what each multiplies ε by if it does not
 LIGHTEST = 3  # how much too light a warm cell may be
@@ -22,8 +23,8 @@ LOWERING_MASS = (0.5,) * 4 + (1e-3,) * 4  # what each try at the next level must
 LEAST_BLUR = 1e-11  # times the scale: the least ε at which the shares are sound
 VALUE_BLUR = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
 BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
-CENTRED = 0.1  # the error in the masses at which the next level may begin,
-DECREMENT = 0.06, 0.002  # and the decrement over ε × the shared mass: on a smooth path, or a grainy
+CENTRED = 0.3  # the error in the masses at which the next level may begin,
+DECREMENT = 0.12, 0.015  # and the decrement over ε × the shared mass: on a smooth path, or a grainy
 LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 
 # A step.
@@ -31,6 +32,7 @@ SUFFICIENT = 0.25  # of the fall that the slope promises. With less, steps zigza
 CLOSEST = 0.1  # the least share of a slack that a step must leave
 DAMPING = 0.1  # of a cell's error in mass: it bounds the step of one that shares no sample
 TRUST, CUT = 30, 5  # times ε: the bound on that step, after a search of so many halvings
+TETHER = 0.01  # of the softest stiffness: it keeps rounding from sending such cells far away
 LONE_DAMPING = 1e-11  # of its volume: that cell's curvature in the end
 BALANCED = 0.7, 1.5  # masses within these factors need no Sinkhorn update
 SINKHORN = 3  # the most updates in a row: each costs a fraction of a Newton step
@@ -43,7 +45,7 @@ SMALL_LOGITS = 0.03  # if it changes the logits by less than this
 TIE_WINDOW = 8  # rows in sorted order that each is compared with, in a search for ties
 
 # Linear solves.
-SOLVE = 0.02, 0.1  # the tolerance of an iterative solve: on the last level, and before it
+SOLVE = 0.003, 0.05  # the tolerance of an iterative solve: on the last level, and before it
 CHEAP = 8  # products: a part of the Hessian that costs no more is formed from the start
 MOST_PRODUCTS = 480  # in a solve with the best preconditioner that there is room for
 COMPLETE = 2e-3  # of a cell's usual stiffness: with less left out, the Hessian needs no iteration

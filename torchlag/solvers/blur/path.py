@@ -22,19 +22,23 @@ from ..problem import Ending
 from . import constants as C
 from .inverses import Others
 from .items import Items
-from .schedule import begin_level, is_centred, next_mu
+from .schedule import begin_level, has_arrived, is_centred, next_mu
 from .search import Moves, search
 from .state import Report, State
 from .system import Ladder, System
 
 
 def _linearize(items: Items, state: State, cells: SoftCells, ladder: Ladder) -> System:
-    """A cell that shares no sample has no curvature. A damping bounds its step, then fades."""
-    point, scale = state.point, items.scale
+    """Cells that share no sample with the rest have no curvature, so a damping bounds their step.
+
+    One part fades with their error. The other stays until the last level, for the tangent.
+    """
+    point, scale, arrived = state.point, items.scale, has_arrived(items, state)
     if items.task.dilation:  # its generators shrink along the path
         scale = np.maximum(scale, np.sqrt(items.read(_squared_size(items, point.affine))[0]))
     trust = np.minimum(scale / C.DAMPING, np.where(state.was_cut, C.TRUST * point.blur, np.inf))
-    damping = items.floor.addcdiv(point.descent[..., -1].abs(), items.send(trust, 2))
+    floor = items.floor.addcmul(items.volumes, items.send(~arrived * C.TETHER / scale, 2))
+    damping = floor.addcdiv(point.descent[..., -1].abs(), items.send(trust, 2))
     springs = None if items.barrier is None else state.forces / state.slacks
     return System(items, cells, Others(damping, springs), ladder)
 
@@ -120,7 +124,7 @@ def _noted(items: Items, state: State, report: Report, mass_tolerance: float) ->
 def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
     """Form each item's moves, or end it."""
     mass_tolerance, point = items.tolerance ** (0.5 if items.projects else 1.0), state.point
-    arrived = (point.blur <= items.last_blur) & (state.mu <= state.last_mu)
+    arrived = has_arrived(items, state)
     change, report = _direction(items, state, system, np.where(arrived, *C.SOLVE))
     state, stiffness = _noted(items, state, report, mass_tolerance), system.inverse.stiffness
     lowers, is_near = ~arrived & is_centred(items, state, report), arrived

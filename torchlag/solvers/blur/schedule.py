@@ -11,6 +11,11 @@ from .state import Report, State
 _HASTE, _KEPT = np.array(C.EPS_HASTE), np.array(C.LOWERING_MASS)
 
 
+def has_arrived(items: Items, state: State) -> Array:
+    """Whether each item is on its last level."""
+    return (state.point.blur <= items.last_blur) & (state.mu <= state.last_mu)
+
+
 def is_centred(items: Items, state: State, report: Report) -> Array:
     """The decrement is weighed against the mass that cells share, a few samples at small ε."""
     share = np.where(state.point.blur > items.grainy_blur, *C.DECREMENT)

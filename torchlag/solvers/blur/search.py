@@ -36,16 +36,23 @@ class Moves(Table):
     lowers: Array  # whether to try for that level first
 
 
-def _is_enough(items: Items, state: State, to: Point, promised: Array, growth: Any) -> Array:
-    """Armijo's test. Near the end rounding hides the fall, and the slopes at both ends decide."""
-    here = state.point
+def _is_enough(
+    items: Items, here: Point, to: Point, lowers: Array, promised: Array, gain: Any
+) -> Array:
+    """Whether D has fallen, with the barrier's ``gain``.
+
+    On a level this is Armijo's test. Near the end rounding hides the fall, and the slopes at both
+    ends decide. A lower ε lowers D by itself, so a move to the next level that raises D has gone
+    astray, unless it has also come to finer samples.
+    """
     size = (K.VALUE_ROUNDING + items.count) * (np.abs(here.value) + np.abs(here.integral))
     fall, noise = (
         here.value - to.value,
         here.blur * math.exp(-items.measure.reach) + K.EPSILON * size,
     )
-    fall = np.where(np.abs(fall) <= noise, to.fall, fall) + state.mu * growth
-    return (fall >= C.SUFFICIENT * promised) & (promised > 0)
+    keeps_on = (fall + gain >= -noise) | (to.level != here.level)
+    fall = np.where(np.abs(fall) <= noise, to.fall, fall) + gain
+    return np.where(lowers, keeps_on, (fall >= C.SUFFICIENT * promised) & (promised > 0))
 
 
 def _try(
@@ -87,10 +94,8 @@ def _try(
         )
     since = Way(here.ratios.clamp(max=1), here.descent, move)
     moved.point, cells = balanced(items, affine, blur, level, kept, since)
-    will_do = moved.point.retained >= kept
-    if lowering < len(lowers):
-        will_do &= lowers | _is_enough(items, state, moved.point, length * moves.decrement, growth)
-    return moved, will_do, cells
+    is_lower = _is_enough(items, here, moved.point, lowers, length * moves.decrement, mu * growth)
+    return moved, is_lower & (moved.point.retained >= kept), cells
 
 
 def search(items: Items, state: State, moves: Moves) -> tuple[State, SoftCells | None]:

@@ -36,7 +36,7 @@ def _begin(
     mu, slacks = last_mu, items.volumes[:, :0]
     forces = slacks
     if items.barrier is not None:
-        mu = np.maximum(last_mu, ~is_warm * items.mu(K.FIRST_KAPPA, items.early))
+        mu = np.maximum(last_mu, ~is_warm * items.mu(C.FIRST_KAPPA, items.early))
         items = items.but(barrier=(barrier := items.barrier.holding(point.affine)))
         slacks = barrier.slacks(point.affine)
         forces = items.send(mu, 2) / slacks

@@ -23,7 +23,7 @@ LOWERING_MASS = (0.5,) * 4 + (1e-3,) * 4  # what each try at the next level must
 LEAST_BLUR = 1e-11  # times the scale: the least ε at which the shares are sound
 VALUE_BLUR = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
 BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
-CENTRED = 0.3  # the error in the masses at which the next level may begin,
+CENTRED = 0.2  # the error in the masses at which the next level may begin,
 DECREMENT = 0.12, 0.015  # and the decrement over ε × the shared mass: on a smooth path, or a grainy
 LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 

@@ -145,7 +145,9 @@ def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
     state.ending = (state.steps >= state.limit) * Ending.SPENT.value
     if is_near.any():
         done = _is_last(items, state, report, stiffness, arrived)
-        if (settled := is_near & ~done & (report.size <= items.goal)).any():
+        # A cell that is leaving a tie moves by only ε a step, but the decrement shows its pull.
+        is_still = arrived | (report.decrement <= items.tolerance * point.blur)
+        if (settled := is_near & is_still & ~done & (report.size <= items.goal)).any():
             done |= settled & _masses_match(items, state, stiffness, mass_tolerance)
         state.ending[done] = Ending.CONVERGED
         if items.projects and done.any():

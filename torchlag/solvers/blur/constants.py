@@ -45,7 +45,7 @@ SMALL_LOGITS = 0.03  # if it changes the logits by less than this
 TIE_WINDOW = 8  # rows in sorted order that each is compared with, in a search for ties
 
 # Linear solves.
-SOLVE = 0.003, 0.05  # the tolerance of an iterative solve: on the last level, and before it
+SOLVE = 0.01, 0.1  # the tolerance of an iterative solve: on the last level, and before it
 CHEAP = 8  # products: a part of the Hessian that costs no more is formed from the start
 MOST_PRODUCTS = 480  # in a solve with the best preconditioner that there is room for
 COMPLETE = 2e-3  # of a cell's usual stiffness: with less left out, the Hessian needs no iteration

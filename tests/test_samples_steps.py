@@ -1,0 +1,42 @@
+"""Hard problems on samples, which must take few steps and still be right."""
+
+import growth
+import pytest
+import torch
+from peers import leaf, unit_box
+
+import torchlag as tl
+
+
+def test_a_fit_with_one_sample_to_a_cell(rng):
+    points, samples = rng.normal(size=(2, 300, 2))
+    assert tl.fit(points, rng.lognormal(0, 0.5, 300), tl.Samples(samples)).iterations <= 80
+
+
+def test_a_fit_of_centroids_in_tight_clusters(rng):
+    centres = rng.uniform(0.2, 0.8, (5, 2))[rng.integers(5, size=250)]
+    points, volumes = rng.normal(centres, 0.01), rng.lognormal(0, 0.7, 250)
+    assert tl.fit(points, volumes, unit_box(2).sample(40 * 250)).iterations <= 30
+
+
+def test_the_hard_argmax_with_one_sample_to_a_cell_has_the_right_gradient(rng):
+    samples, volumes = tl.Samples(rng.normal(size=(51, 8))), rng.lognormal(0, 0.5, 50)
+    points, (upstream, change) = leaf(rng.normal(size=(50, 8))), torch.randn(2, 50, 8).double()
+    result = tl.ConvexOrderProjection(samples, volumes, eps=0).solve(points)
+    assert result.iterations <= 80
+    (gradient,) = torch.autograd.grad(result.points, points, upstream)
+    tight = tl.ConvexOrderProjection(samples, volumes, eps=0, tol=1e-8)
+    ahead, behind = (tight(points.detach() + step * change) for step in (1e-4, -1e-4))
+    slope = float(((ahead - behind) * upstream).sum()) / 2e-4
+    assert float((gradient * change).sum()) == pytest.approx(slope, rel=1e-2)
+
+
+@pytest.mark.parametrize(("number", "cells"), [(0, 30), (3, 100)])
+def test_far_points_whose_cells_come_to_share_no_sample(number, cells):
+    assert growth.solve(growth.draw("awkward, slab", number, 0, cells, "samples")).iterations <= 40
+
+
+@pytest.mark.parametrize("family", ["noisy", "graded"])
+def test_ten_times_the_cells_take_hardly_more_steps(family):
+    few, many = (growth.steps(family, 1, 0, cells, "samples") for cells in (30, 300))
+    assert many <= growth.MORE_STEPS * few

@@ -29,7 +29,7 @@ MEDIANS = {
     "heavy tails": 11,
     "training": 7,
     "warm": 4,
-    "large": 13,
+    "large": 15,
 }
 
 

@@ -208,7 +208,8 @@ def test_a_fit_in_one_dimension_keeps_the_order_of_uneven_cells(seed):
     rng = np.random.default_rng(seed)
     centroids, volumes = np.sort(rng.normal(0.5, 0.4, 80)), 10 ** rng.uniform(-4, 0, 80)
     middles = (volumes.cumsum() - volumes / 2) / volumes.sum()
-    found = tl.fit(centroids[:, None], volumes, unit_box(1)).centroids[:, 0]
+    with pytest.warns(tl.ConvergenceWarning, match="as near as float64"):  # the specks' volumes
+        found = tl.fit(centroids[:, None], volumes, unit_box(1)).centroids[:, 0]
     assert found.numpy() == pytest.approx(middles, abs=1e-6)
 
 

@@ -104,6 +104,8 @@ def solve_on_cells(problems: OnCells) -> Found:
         worker.item.terms = _terms(problems)
         worker.item.progress.begin(problems.keeps_history)
         problems.measure.prepare(worker.item.newton.clipper, shares_cells)
+        if problems.points.shape[1] >= K.PATCHED_FROM:
+            problems.measure.prepare(worker.item.patches.newton.clipper, False)
         solve_items(worker, problems.points, problems.volumes, starts, solutions, tickets)
 
     with _team(problems, count, _worker) as team:

@@ -31,7 +31,7 @@ TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
 # Starting.
 SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
 FAR_FROM_C = 1.1  # a fit's points spread more than this times the measure only if it is no map's
-MAP_LIKE = 0.2  # centroids within this of the measure's spread are their own Voronoi sites
+MAP_LIKE = 0.2  # points within this of the measure's spread may start from their Voronoi cells
 INSIDE = 0.999  # of the way to the bounds: the furthest that a first site lies
 SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
 POOR = 0.5  # the summed error in the masses from which Voronoi cells are set against ranked ones
@@ -82,9 +82,6 @@ KEPT_DESCENT = 0.1  # of the plain step's decrement, which a correction must kee
 # Damping.
 BOLD = 0.4  # of a step. After more, the damping of gaps eases, and after less it tightens
 EASING, TIGHTENING, LEAST_DAMPING = 0.35, 4.0, 0.02  # those factors, and what it then is at least
-CALM = 0.05  # 1 − cos of a facet's turn in a step, 18°, up to which its pair is left alone
-STEADYING = 2.0  # a pair's stiffness along itself over that across, for each unit of the excess
-CROSSED_SWAY = 2.0  # times the damping: what a pair counts as, if the barrier can't hold it
 
 # The line search.
 MENDED_FROM = 1.0  # the worst error in a mass. With less, mending hides a cell's swings from Newton
@@ -97,6 +94,17 @@ HALVINGS = 40  # after which a step changes nothing in float64
 STUCK = 0.05  # of a step. After less, a pair in the wrong order may be to blame
 CROSSED = 0.3  # of the least slack that either cell has: such a pair this close acts as one cell
 CUTS, NARROWER = 8, 0.2  # tries at cutting it again, since a wide cut can swallow a small cell
+
+# Patches.
+PATCHED_FROM = 200  # with fewer cells, a patch and its rim are most of them
+OUTLYING = 6, 0.02, 0.5  # a mass is far off from this times the RMS error, kept within these bounds
+BLOCKING = 0.7  # of its slack: a pair that the whole step would close by more held it back
+RINGS = 3  # of neighbours round such cells, which are set free with them
+MOST_PATCHED = 0.6  # of the cells. With more, the bulk lags too, and a patch would run ahead of it
+PATCH_STEPS = 40  # after which a patch is taken as it is
+SETTLED = 0.02, 0.3  # a patch is done after a whole step with these errors in masses and slacks
+RIM = 2  # rings of pinned cells: the neighbours, and those that may become so
+LARGEST_PATCH = 2500, 2500, 1000  # with its rim, in 1, 2 and 3 dimensions. It is factorised
 
 # The endgame.
 IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0

@@ -91,7 +91,7 @@ def first_affine(item: Item, scale: float, affine: Array, is_ranked: bool) -> No
         affine[i, d] = 0.0
     if is_ranked or not factor:
         _ranked_potentials(item, affine)
-    elif terms.dilation > 0 and abs(ratio / (1 + scale) - 1) < K.MAP_LIKE:
+    elif terms.dilation > 0:
         _voronoi_potentials(terms, affine, ratio / scale / (1 + scale))
     else:
         _voronoi_potentials(terms, affine, 1 / scale if terms.moves else 1 / ratio)

@@ -6,8 +6,9 @@ that suits nearly all cells need not be given up for the rest.
 
 import math
 
-from ..runtime.jit import HUGE, Size, helper, offset, pointer, scratch, service
+from ..runtime.jit import HUGE, Size, helper, pointer, scratch, service
 from ..runtime.structs import floats, ints
+from .convex import NO_ROOM
 from .diagram import add_moments, make_room
 from .runs import Run
 from .search import clip_cell
@@ -31,11 +32,16 @@ class Mender(Run):
 
 @helper
 def _weigh(axes: Size, run: Mender, i: int) -> tuple[float, int]:
-    """A cell's mass, or −1 if it has too many vertices, and the number of faces now listed."""
-    run.cuts += 1
-    n, moments = clip_cell(axes, run, i, run.n + run.cuts), scratch(axes)
-    count = add_moments(axes, run, n, moments) if n > 0 else n
-    return -moments[len(axes)] if count > 0 else float(min(count, 0)), max(count, 0)
+    """A cell's mass, and the number of its faces, which are left listed."""
+    moments = scratch(axes)
+    while True:
+        run.cuts += 1
+        n = clip_cell(axes, run, i, run.n + run.cuts)
+        count = add_moments(axes, run, n, moments) if n > 0 else n
+        if count != NO_ROOM:
+            return max(-moments[len(axes)], 0.0) if count > 0 else 0.0, count
+        run.room, run.cuts = 2 * run.room, run.cuts - 1
+        make_room(axes, run)
 
 
 @helper
@@ -60,8 +66,6 @@ def _restore(axes: Size, run: Mender, i: int, mass: float, aim: float) -> int:
     for _ in range(_TRIES):
         affine[i, d] = near + move
         mass, count = _weigh(axes, run, i)
-        if mass < 0:
-            break
         size = (mass / aim) ** (1 / d)
         if abs(size - 1) < _NEAR_ENOUGH:
             return count
@@ -89,14 +93,13 @@ def mend_cells(run: Mender, axes: Size) -> None:
     if not 0 < end <= run.most:
         return
     make_room(axes, run)
-    faces = offset(pointer(run.links), 19 * run.room)
     while first < end and run.cuts < _EFFORT[0] * n + _EFFORT[1]:
         i, first = waiting[first % n, 0], first + 1
         mass, waiting[i, 1] = _weigh(axes, run, i)[0], 0
         aim = min(max(mass, sound[i, 0]), sound[i, 1])
-        if mass >= 0 and not aim / band <= mass <= aim * band:
+        if not aim / band <= mass <= aim * band:
             run.moved += 1
             for face in range(_restore(axes, run, i, mass, aim)):
-                j = faces[2 * face + 1]
+                j = pointer(run.links)[19 * run.room + 2 * face + 1]
                 if j >= 0 and not waiting[j, 1]:
                     waiting[end % n, 0], waiting[j, 1], end = j, 1, end + 1

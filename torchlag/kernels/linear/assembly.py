@@ -29,6 +29,7 @@ class Springs(NamedTuple):
     stiffness: Array
 
 
+_RIGID = 1e100  # a stiffness that no other comes near
 _NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
 
 
@@ -154,8 +155,13 @@ def with_transpose(n: int, pairs: Array, blocks: Array) -> Matrix:
 
 
 @brief
-def anchor(ranks: Array, starts: Array, blocks: Array, volumes: Array, damping: Array) -> None:
-    """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ."""
+def anchor(
+    ranks: Array, starts: Array, blocks: Array, volumes: Array, damping: Array, pinned: int
+) -> None:
+    """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ.
+
+    If the last cells are pinned, all their unknowns are held instead.
+    """
     last, held = blocks.shape[1] - 1, 0
     for i in range(len(volumes)):
         for a in range(last):
@@ -164,7 +170,10 @@ def anchor(ranks: Array, starts: Array, blocks: Array, volumes: Array, damping: 
             blocks[starts[ranks[i]], last, last] += damping[i]
         if volumes[i] > volumes[held]:
             held = i
-    if len(damping) == 0:
+    for i in range(len(volumes) - pinned, len(volumes)):
+        for a in range(last + 1):
+            blocks[starts[ranks[i]], a, a] = _RIGID
+    if len(damping) == pinned == 0:
         at = starts[ranks[held]]
         blocks[at, last, last] += max(blocks[at, last, last], volumes[held])
 

@@ -53,6 +53,7 @@ def _choose_cells(path: Path) -> None:
     """Voronoi cells suit a map of grains, and ranked ones suit any points in a box."""
     newton, terms = path.newton, path.terms
     is_ranked = path.is_cautious or (terms.fills_bounds and terms.dilation == 0)
+    is_ranked |= abs(path.ratio / (1 + terms.dilation) - 1) > K.MAP_LIKE
     value = _first_cells(path, is_ranked)
     if not is_ranked and misplaced(newton.trial.moments, path.volumes, 0.0) > K.POOR:
         hungry = max(_count_light(path, K.HUNGRY), few(path.n))

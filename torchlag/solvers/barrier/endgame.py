@@ -59,7 +59,7 @@ def _look_ahead(path: Path) -> float:
     change, affine, pairs = ahead.change, newton.cells.affine, newton.cells.pairs
     solve(newton, newton.descent, K.AHEAD_SOLVE)
     copy(newton.vector, change)
-    ahead.size = settle(change, newton.descent, newton.volumes).size
+    ahead.size = settle(change, newton.descent, newton.volumes, 0).size
     note(newton.barrier, change)
     now, left, turns, growth = ahead.now, ahead.left, ahead.turns, 0.0
     for e in range(len(pairs)):

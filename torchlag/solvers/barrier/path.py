@@ -8,13 +8,14 @@ from ...kernels.runtime.jit import helper, inline, service
 from ...kernels.runtime.structs import serve
 from .. import constants as K
 from ..linear.system import prepare
+from ..newton.crossings import uncross
 from ..newton.direction import correct, find_direction
+from ..newton.patches import solve_patches
 from ..newton.search import advance
 from ..newton.terms import Step, objective
 from ..problem import Ending
 from ..progress import note_work, record
 from .beginning import begin_path, keep_restart
-from .crossings import uncross
 from .endgame import Verdict, judge
 from .merging import merge
 from .schedule import closest, is_tame, next_level
@@ -73,6 +74,8 @@ def _descend(path: Path) -> None:
         if length == 0 and report.length == 0 and report.halved:  # not even a plain step helps
             ending = Ending.STALLED
             break
+        if newton.mu > 0 and newton.n >= K.PATCHED_FROM:
+            solve_patches(newton, path.patches, closest(path))
         long, arrived = report.long + 1 if length > K.LONG else 0, verdict == Verdict.ARRIVED
         report = Report(length, halved, long, error, arrived, verdict == Verdict.LAGGING)
     path.outcome.ending = ending
@@ -129,4 +132,5 @@ def new_path(d: int, block: int) -> Path:
     """The work space of a solve with so many unknowns to a cell."""
     path = Path(d=d, block=block, follow=Path.compiled(_follow), descend=Path.compiled(_descend))
     prepare(path.newton)
+    prepare(path.patches.newton)
     return path

@@ -6,6 +6,7 @@ from ...kernels.cells.groups import Groups
 from ...kernels.runtime.structs import Service, Struct, floats
 from ..item import Item
 from ..newton.iterate import Newton
+from ..newton.patches import Patches
 
 
 class Report(NamedTuple):
@@ -50,6 +51,7 @@ class Path(Item):
 
     block: int
     newton: Newton
+    patches: Patches
     schedule: Schedule
     ahead: Ahead
     descend: Service

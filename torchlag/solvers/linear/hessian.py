@@ -76,7 +76,7 @@ class Hessian:
         (starts, _, blocks), ranks = self.matrix.half, self.matrix.order.ranks
         if curvature.diagonal is not None:
             blocks[starts[ranks]] += curvature.diagonal
-        anchor(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping)
+        anchor(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping, 0)
         self.inverse = preconditioner(self.matrix, self.effort, kept)
         self.is_factored = isinstance(self.inverse, Cholesky)
 

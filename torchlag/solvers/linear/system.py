@@ -48,6 +48,7 @@ class System(Struct):
     d: int
     block: int  # the unknowns of a cell: (y, φ), or φ alone
     n: int
+    pinned: int  # the last cells, which stay as they are
     volumes = floats("n")
     cells: Diagram
     facets: int
@@ -83,7 +84,7 @@ def _factorize(system: System, side: Size) -> None:
         side, 0, n, own.work, system.cells.blocks, system.scales, system.directions,
         system.stiffness, rows, starts, columns, own.blocks,
     )  # fmt: skip
-    anchor(rows, starts, own.blocks, system.volumes, system.volumes[:0])
+    anchor(rows, starts, own.blocks, system.volumes, system.volumes[:0], system.pinned)
     mirror(starts, columns, own.whole_starts, own.whole_columns, own.whole_entries)
     starts, columns = own.whole_starts[: n + 1], own.whole_columns
     eliminate(starts, columns, own.bits, own.work, own.fill_starts)
@@ -144,7 +145,7 @@ def weigh_facets(system: System) -> None:
 @helper
 def form(system: System) -> None:
     """Make ready to solve with the present cells, scales and springs."""
-    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1]
+    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1] or system.pinned > 0
     if system.is_factored:
         serve(system.factorize)
     else:

@@ -27,7 +27,6 @@ class Barrier(Struct):
     slacks = floats("count")
     forces = floats("count")
     rates = floats("count")  # d log s / d log μ: 1 in a tie, and 0 for a pair that stays apart
-    sways = floats("count")  # how much too far the last step turned yᵢ − yⱼ
     stretches = floats("count")  # the relative change that the noted step makes in s
     least: float  # of those and 0
     greatest: float
@@ -51,7 +50,7 @@ def reset(barrier: Barrier, cells: int) -> None:
 
 
 @inline
-def _admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, force: float) -> int:
+def admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, force: float) -> int:
     """A pair's place, if it is held or has a positive slack. A new one bears this force."""
     i, j = min(i, j), max(i, j)
     at = barrier.heads[i]
@@ -72,7 +71,7 @@ def _admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, forc
     barrier.pairs[at, 0], barrier.pairs[at, 1] = i, j
     barrier.links[at], barrier.heads[i] = barrier.heads[i], at
     barrier.slacks[at], barrier.forces[at] = slack, force / slack
-    barrier.rates[at] = barrier.sways[at] = barrier.extras[at] = 0.0
+    barrier.rates[at] = barrier.stretches[at] = barrier.extras[at] = 0.0
     return at
 
 
@@ -81,7 +80,7 @@ def offer(barrier: Barrier, pairs: Array, affine: Array, anchors: Array, mu: flo
     """Take on those of the pairs that are new and have a positive slack."""
     barrier.offered = len(pairs)
     for k in range(len(pairs)):
-        barrier.places[k] = _admit(barrier, pairs[k, 0], pairs[k, 1], affine, anchors, mu)
+        barrier.places[k] = admit(barrier, pairs[k, 0], pairs[k, 1], affine, anchors, mu)
 
 
 @helper
@@ -91,7 +90,7 @@ def regroup(barrier: Barrier, labels: Array, affine: Array, anchors: Array) -> N
     reset(barrier, len(affine))
     for e in range(len(pairs)):
         force = forces[e]
-        at = _admit(barrier, labels[pairs[e, 0]], labels[pairs[e, 1]], affine, anchors, 0.0)
+        at = admit(barrier, labels[pairs[e, 0]], labels[pairs[e, 1]], affine, anchors, 0.0)
         if at >= 0:
             forces[at] += force
 

@@ -96,7 +96,7 @@ def correct(newton: Newton, plain: Step, closest: float) -> Step:
         for i in range(newton.n):
             for a in range(newton.block):
                 change[i, a] += first[i, a]
-        found = settle(change, newton.right, newton.volumes)
+        found = settle(change, newton.right, newton.volumes, newton.pinned)
         note(barrier, change)
         if found.decrement < K.KEPT_DESCENT * plain.decrement or barrier.least < least:
             break
@@ -114,8 +114,8 @@ def find_direction(newton: Newton, most: float, tolerance: float) -> Step:
     cells, barrier = newton.cells, newton.barrier
     if newton.mu > 0:
         offer(barrier, cells.pairs, cells.affine, newton.anchors, newton.mu)
-    weigh_facets(newton)
     damp(newton)
+    weigh_facets(newton)
     _brace(newton, most)
     form(newton)
     clear(barrier.extras)
@@ -123,4 +123,4 @@ def find_direction(newton: Newton, most: float, tolerance: float) -> Step:
     repel(barrier, newton.right, newton.mu)
     solve(newton, newton.right, tolerance)
     copy(newton.vector, newton.change)
-    return settle(newton.change, newton.right, newton.volumes)
+    return settle(newton.change, newton.right, newton.volumes, newton.pinned)

@@ -41,7 +41,9 @@ class Newton(System):
 def evaluate(newton: Newton) -> None:
     """Take note of new cells, or of new volumes."""
     affine, moments = newton.cells.affine, newton.cells.moments
-    value, newton.error = dual_terms(affine, moments, newton.volumes, newton.points, newton.descent)
+    value, newton.error = dual_terms(
+        affine, moments, newton.volumes, newton.points, newton.descent, newton.pinned
+    )
     newton.integral = dot(affine, moments)
     newton.value = value + newton.integral
 

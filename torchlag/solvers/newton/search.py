@@ -6,7 +6,7 @@ from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from .barrier import log_growth, longest, move
-from .damping import note_step
+from .damping import adapt
 from .iterate import Newton, accept, try_step
 from .terms import Step, dual_terms, is_enough
 
@@ -39,15 +39,17 @@ def advance(newton: Newton, step: Step, closest: float) -> tuple[float, bool]:
     size = abs(newton.value) + abs(newton.integral)
     noise = K.EPSILON * ((K.VALUE_ROUNDING + newton.n) * size + mu * barrier.count)
     for halvings in range(K.HALVINGS if 0 < step.decrement < math.inf else 0):
-        if newton.error > K.MENDED_FROM:
+        if newton.error > K.MENDED_FROM and newton.pinned == 0:
             _watch_masses(newton, length)
         if try_step(newton, change, length, newton.cells.blur, K.KEPT_MASS):
             affine, moments, descent = trial.affine, trial.moments, newton.spare
-            value, _ = dual_terms(affine, moments, newton.volumes, newton.points, descent)
+            value, _ = dual_terms(
+                affine, moments, newton.volumes, newton.points, descent, newton.pinned
+            )
             growth, slope = log_growth(barrier, length)
             rise = value + dot(affine, moments) - newton.value - mu * growth
             if is_enough(rise, noise, length, step.decrement, dot(change, descent) + mu * slope):
-                note_step(newton, length)
+                adapt(newton, length)
                 accept(newton)
                 move(barrier, affine, length, mu)
                 return length, halvings > 0

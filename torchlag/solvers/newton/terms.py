@@ -9,6 +9,7 @@ which are the last of ``affine``.
 import math
 from typing import NamedTuple
 
+from ...kernels.linear.vectors import clear
 from ...kernels.runtime.jit import Array, brief
 from .. import constants as K
 
@@ -22,22 +23,24 @@ class Step(NamedTuple):
 
 @brief
 def dual_terms(
-    affine: Array, moments: Array, volumes: Array, points: Array, descent: Array
+    affine: Array, moments: Array, volumes: Array, points: Array, descent: Array, pinned: int
 ) -> tuple[float, float]:
     """Write minus the gradient of D, without its barrier.
 
-    Returns the terms of D outside its integral, and the worst relative error of a mass.
+    Returns the terms of D outside its integral, and the worst relative error of a mass. The last
+    cells may be pinned, and then count for nothing.
     """
     d, last = affine.shape[1] - 1, descent.shape[1] - 1
     value, worst, excess = 0.0, 0.0, 0.0
-    for i in range(len(affine)):
+    clear(descent[len(affine) - pinned :])
+    for i in range(len(affine) - pinned):
         value += volumes[i] * affine[i, d]
         for a in range(last):
             value += volumes[i] * affine[i, a] * (affine[i, a] / 2 - points[i, a])
             descent[i, a] = volumes[i] * (points[i, a] - affine[i, a]) - moments[i, a]
         descent[i, last] = -moments[i, d] - volumes[i]
         worst, excess = max(worst, abs(descent[i, last]) / volumes[i]), excess + descent[i, last]
-    for i in range(len(affine)):
+    for i in range(0 if pinned else len(affine)):
         descent[i, last] -= excess * volumes[i]  # rounding, which no step could remove
     return value, worst
 
@@ -53,11 +56,11 @@ def objective(affine: Array, volumes: Array) -> float:
 
 
 @brief
-def settle(step: Array, right: Array, volumes: Array) -> Step:
-    """Remove a step's mean potential, and measure it."""
+def settle(step: Array, right: Array, volumes: Array, pinned: int) -> Step:
+    """Remove a step's mean potential, unless pinned cells fix that, and measure it."""
     last = step.shape[1] - 1
     mean, square, product = 0.0, 0.0, 0.0
-    for i in range(len(step)):
+    for i in range(0 if pinned else len(step)):
         mean += volumes[i] * step[i, last]
     for i in range(len(step)):
         step[i, last] -= mean

@@ -10,8 +10,8 @@ import math
 from ...kernels.linear.vectors import clear, pair_products
 from ...kernels.runtime.jit import helper
 from .. import constants as K
-from ..newton.barrier import move, note, offer
-from ..newton.iterate import Newton, accept, try_step
+from .barrier import move, note, offer
+from .iterate import Newton, accept, try_step
 
 
 @helper
@@ -36,7 +36,7 @@ def _closest_crossing(newton: Newton) -> tuple[int, int, float]:
         i, j = pairs[k, 0], pairs[k, 1]
         room = min(rooms[i], rooms[j])
         gap = math.sqrt(pair_products(affine, affine, i, j)[0]) / room
-        if barrier.places[k] < 0 and gap < best:
+        if barrier.places[k] < 0 and gap < best and j < newton.n - newton.pinned:
             found, best = (
                 (i, j, room) if newton.volumes[i] < newton.volumes[j] else (j, i, room),
                 gap,

@@ -277,12 +277,11 @@ def alone(report: Report, options: argparse.Namespace) -> None:
 
 
 def million(report: Report, options: argparse.Namespace) -> None:
-    """Very large fits."""
+    """One very large fit."""
     report.section("A million grains", "Case", "torchlag")
-    for d in (2, 3):
-        timing = measure("ours.fit", grains(10**6, d), grains(3000, d), limit=7200)
-        report.row(f"fit, 1,000,000 in {d}D", timing)
-        report.point(d, "torchlag fit", 10**6, timing)
+    timing = measure("ours.fit", grains(10**6, 2), grains(3000, 2), limit=7200)
+    report.row("fit, 1,000,000 in 2D", timing)
+    report.point(2, "torchlag fit", 10**6, timing)
 
 
 def main() -> None:

@@ -9,36 +9,21 @@ Every cut leaves a valid structure whatever signs rounding gives the heights, so
 planes meet need no special case. They become several vertices in one place.
 """
 
-from typing import Any
-
-from llvmlite import ir
-from numba.core import types
-
-from ..runtime.jit import (
-    Pointer,
-    Size,
-    by_dimension,
-    helper,
-    inline,
-    intrinsic,
-    load_double,
-    load_lanes,
-    lowest_bit,
-    offset,
-    store_lanes,
-)
+from ..runtime.jit import Pointer, Size, by_dimension, helper, inline, lowest_bit, offset
+from ..runtime.lanes import above, sources, store
 
 WALL = -1  # the label of a face that no other cell made
 NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
-_LANES = 8  # vertices measured at once. ``room`` is a multiple of this
+LANES = 8  # vertices measured at once. ``room`` is a multiple of this
 ROUNDING = 2e-15  # the usual height, relative to a plane's size, that a cut counts as zero
+fill, load = sources(LANES)
 
 
 @inline
 def _crossing(xs: Pointer, room: int, d: int, kept: int, lost: int, new: int) -> None:
     """Put vertex ``new`` where the edge between two vertices meets the plane."""
-    below, above = min(xs[d * room + kept], 0.0), xs[d * room + lost]
-    part = below / (below - above)
+    below, over = min(xs[d * room + kept], 0.0), xs[d * room + lost]
+    part = below / (below - over)
     for a in range(d):
         xs[a * room + new] = xs[a * room + kept] + part * (
             xs[a * room + lost] - xs[a * room + kept]
@@ -206,39 +191,10 @@ list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
 _split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
 
 
-@intrinsic
-def _measure(context: Any, axes: Any, xs: Any, room: Any, plane: Any, zero: Any) -> Any:
-    """Write the heights of the next few vertices. Returns bits for those above ±zero and below.
-
-    A polygon is too short for the loops that LLVM vectorises by itself.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _, xs, room, plane, zero = values
-        lanes, index, d = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32), len(axes)
-
-        def row(a: int) -> Any:
-            return builder.mul(room, room.type(a))
-
-        def spread(number: Any) -> Any:
-            one = builder.insert_element(lanes(ir.Undefined), number, index(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(index, _LANES)([0] * _LANES))
-
-        def bits(relation: str, bound: Any) -> Any:
-            flags = builder.fcmp_ordered(relation, heights, spread(bound))
-            return builder.zext(builder.bitcast(flags, ir.IntType(_LANES)), room.type)
-
-        terms = [load_double(builder, plane, a) for a in range(d + 1)]
-        heights = spread(builder.fneg(terms[d]))
-        for a in range(d):
-            along = load_lanes(builder, lanes, xs, row(a))
-            term = builder.fmul(spread(terms[a]), along, flags=["contract"])
-            heights = builder.fadd(heights, term, flags=["contract"])
-        store_lanes(builder, heights, xs, row(d))
-        found = bits(">", zero), bits("<", builder.fneg(zero))
-        return context.make_tuple(builder, signature.return_type, found)
-
-    return types.UniTuple(types.int64, 2)(axes, xs, types.int64, plane, types.float64), generate
+@inline
+def real_lanes(n: int, first: int) -> int:
+    """A bit for each of the lanes from ``first`` on that holds one of n vertices."""
+    return (1 << min(n - first, LANES)) - 1
 
 
 @inline
@@ -253,10 +209,12 @@ def cut(
         zero += abs(plane[a])
     zero *= rounding
     lost, kept = 0, 0
-    for first in range(0, n, _LANES):
-        above, below = _measure(axes, offset(xs, first), room, plane, zero)
-        real = (1 << min(n - first, _LANES)) - 1
-        lost, kept = lost | above & real, kept | below & real
+    for first in range(0, n, LANES):
+        heights, real = fill(-plane[d]), real_lanes(n, first)
+        for a in range(d):
+            heights += plane[a] * load(offset(xs, a * room + first))
+        store(offset(xs, d * room + first), heights)
+        lost, kept = lost | above(heights, zero) & real, kept | above(-zero, heights) & real
     if lost == 0:
         return UNTOUCHED
     if kept == 0:

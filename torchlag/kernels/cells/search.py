@@ -6,7 +6,6 @@ any that are left.
 """
 
 from ..runtime.jit import (
-    HUGE,
     Array,
     Pointer,
     Size,
@@ -17,7 +16,8 @@ from ..runtime.jit import (
     pointer,
     scratch,
 )
-from .convex import ROUNDING, UNTOUCHED, cut, start
+from ..runtime.lanes import above, greater, lesser
+from .convex import LANES, ROUNDING, UNTOUCHED, cut, fill, load, real_lanes, start
 from .runs import Run
 from .trees import LEAF, AffineTree
 
@@ -62,18 +62,18 @@ def _cut_by_cells(
 @inline
 def _may_cut(axes: Size, own: Pointer, node: Pointer, xs: Pointer, room: int, n: int) -> bool:
     d = len(axes)
-    highest, margin, half, inverse = -HUGE, abs(own[d]), node[3 * d] / 2, node[3 * d + 1]
+    margin, half, inverse, reached = abs(own[d]), node[3 * d] / 2, node[3 * d + 1], 0
     for a in range(d):
         margin += abs(own[a]) + node[d + a] * abs(node[2 * d + a])
-    for v in range(n):
-        height = own[d] - node[3 * d + 2]
+    for first in range(0, n, LANES):
+        heights = fill(own[d] - node[3 * d + 2])
         for a in range(d):
-            x = xs[a * room + v]
-            away = abs(x - node[2 * d + a])
-            u = min(away * inverse, node[d + a])
-            height += x * (node[a] - own[a]) + u * (away - half * u)
-        highest = max(highest, height)
-    return bool(highest >= -1e-14 * margin)
+            x = load(offset(xs, a * room + first))
+            away = greater(x - node[2 * d + a], node[2 * d + a] - x)
+            u = lesser(away * inverse, node[d + a])
+            heights += x * (node[a] - own[a]) + u * (away - half * u)
+        reached |= ~above(-1e-14 * margin, heights) & real_lanes(n, first)
+    return reached != 0
 
 
 @inline

@@ -2,7 +2,8 @@
 
 from ..linear.vectors import clear
 from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
-from .lanes import TILE, Lanes, highest, load, store, total
+from ..runtime.lanes import Lanes, highest, store, total
+from .lanes import TILE, load
 from .pruned import Batch, Frame, begin, enter, row, share_out
 
 _FAINT = 1e-5  # of a cell's usual stiffness: a pair with less in a tile is left out

@@ -7,7 +7,8 @@ import math
 
 from ..cells.prune import descend
 from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
-from .lanes import TILE, Lanes, exp, fill, greater, load, log, store, total
+from ..runtime.lanes import Lanes, greater, store, total
+from .lanes import TILE, exp, fill, load, log
 
 # The fields of ``Tiles`` and of ``Functions``, and how many ε from winning a cell is skipped.
 Batch = tuple[Array, Array, Array, Array, Array, Array, Array, Array, Array, Array, float]

@@ -22,6 +22,7 @@ from torchlag.kernels.runtime.structs import Struct
 
 # The functions that are timed, by name, and the column of each.
 IN_PYTHON = {
+    "share_planting": "Cells",
     "share_cells": "Cells",
     "laplacian": "Assembling the Hessian",
     "_precondition": "Multigrid set-up",

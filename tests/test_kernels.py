@@ -18,8 +18,10 @@ from torchlag.integrators.cells import Curvature
 from torchlag.integrators.clipper import Clipper, cut_cells
 from torchlag.integrators.exact import ExactIntegrator
 from torchlag.kernels.cells.runs import Diagram, Hints
+from torchlag.kernels.cells.trees import AffineTree, plant, plant_together, spatial_order
 from torchlag.kernels.linear.assembly import Springs, laplacian
 from torchlag.kernels.linear.cholesky import Cholesky
+from torchlag.kernels.runtime.jit import size
 from torchlag.solvers.linear import system
 from torchlag.solvers.linear.hessian import Hessian, conjugate_gradients
 from torchlag.solvers.linear.multigrid import preconditioner
@@ -123,6 +125,38 @@ def test_a_nearly_degenerate_lattice_is_cut_soundly(rng, d):
     for noise in np.repeat(10.0 ** np.arange(-17, -11), 10):
         moments = clipped(power(seeds + noise * rng.normal(size=seeds.shape))).moments
         assert_allclose(moments * len(seeds), np.c_[seeds, -np.ones(len(seeds))], atol=1e-9)
+
+
+ORDERS = {
+    "random": lambda x: x,
+    "sorted": lambda x: np.sort(x, 0),
+    "reversed": lambda x: np.sort(x, 0)[::-1],
+    "up and down": lambda x: np.r_[np.sort(x[::2], 0), np.sort(x[1::2], 0)[::-1]],
+    "many ties": lambda x: x.round(1),
+    "all equal": np.zeros_like,
+}
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
+@pytest.mark.parametrize("name", ORDERS)
+def test_the_spatial_order_halves_every_run_across_its_widest_axis(rng, name, d):
+    points = ORDERS[name](rng.random((20_001, d)))
+    order = spatial_order(points, 64)
+    assert_array_equal(np.sort(order), np.arange(len(points)))
+    for half in 64 * 2 ** np.arange(9):
+        for first in range(0, len(points) - half, 2 * half):
+            run = points[order[first : first + 2 * half]]
+            left, right = np.split(run[:, np.ptp(run, axis=0).argmax()], [half])
+            assert left.max() <= right.min()
+
+
+def test_threads_that_share_a_tree_change_no_bit(rng):
+    affine, alone, shared = power(rng.random((20_001, 2))), AffineTree(d=2), AffineTree(d=2)
+    numba.njit(lambda axes, tree, rows: plant(axes, tree, rows))(size(2), alone, affine)
+    plant_together(shared, affine)
+    for name in ("order", "place", "rows"):
+        assert_array_equal(getattr(alone, name), getattr(shared, name))
+    assert_array_equal(alone.nodes[1:, :9], shared.nodes[1:, :9])
 
 
 @pytest.mark.parametrize(("count", "d"), [(3000, 2), (700, 3)])

@@ -6,6 +6,7 @@ from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_ru
 from ..kernels.cells.groups import Groups
 from ..kernels.cells.mending import Mender
 from ..kernels.cells.runs import Diagram, Hints, Run
+from ..kernels.cells.trees import plant_together
 from ..kernels.linear.vectors import clear, copy
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, helper, size
@@ -25,6 +26,11 @@ class Clipper(Mender):
     spare: Hints
 
 
+def share_planting(clipper: Run) -> None:
+    """Let the clipper search all the cells, in a tree that threads build."""
+    plant_together(clipper.tree, clipper.diagram.affine)
+
+
 def share_cells(clipper: Run) -> None:
     """Sweep with the cells shared among threads. The result is the same to the last bit."""
     whole, d, block = clipper.diagram, clipper.d, clipper.block
@@ -32,6 +38,7 @@ def share_cells(clipper: Run) -> None:
     names = "region", "share", "background", "facet_background", "hints", "tree", "record"
     same = {name: getattr(clipper, name) for name in (*names, "least", "patience", "d", "block")}
     starved: list[int] = []
+    whole.free("pairs", "blocks", "whole_blocks")
     rows = {"affine": whole.affine, "moments": whole.moments, "sizes": whole.sizes}
 
     def find(first: int, last: int) -> tuple[Diagram, slice]:

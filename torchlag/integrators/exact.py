@@ -7,7 +7,7 @@ from ..kernels.cells.mending import Mender, mend_cells
 from ..kernels.cells.runs import Pieces, Record, Region, Run
 from ..kernels.cells.trees import box_tree
 from ..kernels.runtime.jit import Array, size
-from .clipper import Clipper, share_cells
+from .clipper import Clipper, share_cells, share_planting
 
 
 class ExactIntegrator:
@@ -48,7 +48,7 @@ class ExactIntegrator:
         clipper.set(
             region=region,
             box_size=self.box_size,
-            plant=Run.compiled(plant_tree, axes),
+            plant=share_planting if shared else Run.compiled(plant_tree, axes),
             mend=Mender.compiled(mend_cells, axes),
             sweep=share_cells if shared else Run.compiled(sweep_run, axes),
         )

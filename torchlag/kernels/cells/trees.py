@@ -14,59 +14,97 @@ from ..runtime.jit import (
     Array,
     Pointer,
     Size,
+    brief,
     helper,
     inline,
     kernel,
     offset,
     pointer,
     scratch,
+    size,
 )
 from ..runtime.structs import Struct, floats, ints
 
 LEAF = 8  # generators in a leaf of the affine tree
 _FITTED = 32  # the most generators that a node's paraboloid is fitted to
-_THREADED = 2**14  # points from which threads share a sort
+_THREADED = 2**13  # points that a thread sorts at a time
 
 
-@helper
+@inline
+def _partition(
+    x: Pointer, order: Pointer, d: int, axis: int, low: int, high: int, pivot: float, ties: bool
+) -> int:
+    """Put first the rows below a pivot, and perhaps its ties. Returns where the others begin."""
+    for j in range(low, high + 1):  # every row is swapped, since a branch would be mispredicted
+        is_below = x[j * d + axis] <= pivot if ties else x[j * d + axis] < pivot
+        for e in range(d):
+            x[low * d + e], x[j * d + e] = x[j * d + e], x[low * d + e]
+        order[low], order[j], low = order[j], order[low], low + is_below
+    return low
+
+
+@inline
+def _draw(state: int, low: int, high: int) -> tuple[int, int]:
+    """The next state of a Lehmer generator, and a row in ``low..high``."""
+    state = state * 48271 % (2**31 - 1)
+    return state, low + (state * (high - low + 1) >> 31)
+
+
+@inline
 def _select(x: Pointer, order: Pointer, d: int, axis: int, low: int, high: int, k: int) -> None:
-    """Move rows ``low..high`` until none before row k is greater than it, and none after less."""
-    while low < high:
-        a, b, c = x[low * d + axis], x[k * d + axis], x[high * d + axis]
+    """Move rows ``low..high`` until none before row k is greater than any from there on."""
+    state = 16807 * (high - low) % (2**31 - 1)
+    while low < k <= high:  # pivots at fixed places would take n² steps on rows in some orders
+        state, first = _draw(state, low, high)
+        state, second = _draw(state, low, high)
+        a, b, c = x[first * d + axis], x[second * d + axis], x[k * d + axis]
         pivot = max(min(a, b), min(max(a, b), c))
-        i, j = low, high
-        while i <= j:
-            while x[i * d + axis] < pivot:
-                i += 1
-            while x[j * d + axis] > pivot:
-                j -= 1
-            if i <= j:
-                for e in range(d):
-                    x[i * d + e], x[j * d + e] = x[j * d + e], x[i * d + e]
-                order[i], order[j] = order[j], order[i]
-                i, j = i + 1, j - 1
-        if j < k:
-            low = i
-        if k < i:
-            high = j
+        rest = _partition(x, order, d, axis, low, high, pivot, False)
+        if rest == low:
+            rest = max(_partition(x, order, d, axis, low, high, pivot, True), low + 1)
+        elif k < rest:
+            high = rest - 1
+            continue
+        low = rest
+
+
+@inline
+def _extent(x: Pointer, d: int, first: int, last: int) -> tuple[float, float]:
+    low, high = HUGE, -HUGE
+    for i in range(first, last):
+        low, high = min(low, x[i * d]), max(high, x[i * d])
+    return low, high
+
+
+@inline
+def _halve(x: Pointer, order: Pointer, d: int, first: int, middle: int, last: int) -> None:
+    axis, widest, is_halved = 0, -1.0, False
+    for a in range(d):
+        left = _extent(offset(x, a), d, first, middle)
+        right = _extent(offset(x, a), d, middle, last)
+        width = max(left[1], right[1]) - min(left[0], right[0])
+        if width > widest:
+            axis, widest, is_halved = a, width, left[1] <= right[0]
+    if not is_halved:
+        _select(x, order, d, axis, first, last - 1, middle)
 
 
 @kernel
 def sort_runs(points: Array, order: Array, span: int, leaf: int) -> None:
     """Halve each run of ``span`` rows across its widest axis, down to runs of ``leaf``."""
     n, d = points.shape
-    x = pointer(points)
+    x, rows = pointer(points), pointer(order)
     while span > leaf:
         for first in range(0, n - span // 2, span):
-            last = min(first + span, n)
-            axis, widest = 0, -1.0
-            for a in range(d):
-                low, high = HUGE, -HUGE
-                for i in range(first, last):
-                    low, high = min(low, x[i * d + a]), max(high, x[i * d + a])
-                if high - low > widest:
-                    axis, widest = a, high - low
-            _select(x, pointer(order), d, axis, first, last - 1, first + span // 2)
+            middle, last = first + span // 2, min(first + span, n)
+            if d == 1:  # a constant lets the compiler unroll the loops over a row
+                _halve(x, rows, 1, first, middle, last)
+            elif d == 2:
+                _halve(x, rows, 2, first, middle, last)
+            elif d == 3:
+                _halve(x, rows, 3, first, middle, last)
+            else:
+                _halve(x, rows, d, first, middle, last)
         span //= 2
 
 
@@ -91,10 +129,15 @@ def spatial_order(points: Array, leaf: int) -> Array:
     """A permutation in which each aligned run of ``leaf`` × 2^k points is compact."""
     order, rows = np.arange(len(points)), np.array(points, order="C")
     span = leaf * leaf_count(len(points), leaf)
-    run = span // 8 if span > _THREADED else span  # the first cuts, and then each run by itself
-    sort_runs(rows, order, span, run)
-    runs = [slice(first, first + run) for first in range(0, len(points), run)]
-    threads.each(lambda part: sort_runs(rows[part], order[part], run, leaf), runs)
+
+    def cut(span: int, run: int) -> None:
+        parts = [slice(first, first + span) for first in range(0, len(rows), span)]
+        threads.each(lambda part: sort_runs(rows[part], order[part], span, run), parts)
+
+    while span > _THREADED:
+        cut(span, span // 2)
+        span //= 2
+    cut(span, leaf)
     return order
 
 
@@ -193,32 +236,52 @@ class AffineTree(Struct):
     count: int
     order = ints("n")
     place = ints("n")  # each row's, in that order
-    generators = floats("n d")  # in that order
+    generators = floats("n d")  # work space
     rows = floats("n d+1")
     nodes = floats("count 12")  # (c, h, a, q, 1/q, m)
+
+
+@brief
+def _take_rows(tree: AffineTree, affine: Array) -> None:
+    order, place, rows = tree.order, tree.place, tree.rows
+    for rank in range(len(order)):
+        place[order[rank]] = rank
+        for a in range(affine.shape[1]):
+            rows[rank, a] = affine[order[rank], a]
+
+
+@kernel
+def _bound_level(axes: Size, tree: AffineTree, level: int) -> None:
+    """Bound the nodes of the level that has so many."""
+    d, span, nodes = len(axes), LEAF * tree.count // (2 * level), tree.nodes
+    for k in range(level):
+        node = offset(pointer(nodes), (level + k) * nodes.shape[1])
+        if k * span < tree.n:
+            _bound(axes, pointer(tree.rows), k * span, min((k + 1) * span, tree.n), node)
+        else:
+            for a in range(3 * d + 3):
+                node[a] = HUGE if a == 3 * d + 2 else 0.0
 
 
 @helper
 def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
     """Build the tree of some rows (y, φ)."""
-    d = len(axes)
-    n = tree.n = len(affine)
-    order, place, generators, rows = tree.order, tree.place, tree.generators, tree.rows
-    for i in range(n):
-        for a in range(d):
+    tree.n = len(affine)
+    generators = tree.generators
+    for i in range(len(affine)):
+        for a in range(len(axes)):
             generators[i, a] = affine[i, a]
-    level, span = sort_rows(generators, order, LEAF), LEAF
-    for rank in range(n):
-        place[order[rank]] = rank
-        for a in range(d + 1):
-            rows[rank, a] = affine[order[rank], a]
+    level = sort_rows(generators, tree.order, LEAF)
     tree.count = 2 * level
+    _take_rows(tree, affine)
     while level >= 1:
-        for k in range(level):
-            node = offset(pointer(tree.nodes), (level + k) * tree.nodes.shape[1])
-            if k * span < n:
-                _bound(axes, pointer(rows), k * span, min((k + 1) * span, n), node)
-            else:
-                for a in range(3 * d + 3):
-                    node[a] = HUGE if a == 3 * d + 2 else 0.0
-        level, span = level // 2, span * 2
+        _bound_level(axes, tree, level)
+        level //= 2
+
+
+def plant_together(tree: AffineTree, affine: Array) -> None:
+    """``plant``, shared among threads. The tree is the same."""
+    axes, leaves = size(tree.d), leaf_count(len(affine), LEAF)
+    tree.set(order=spatial_order(affine[:, :-1], LEAF), count=2 * leaves)
+    _take_rows(tree, affine)
+    threads.each(lambda k: _bound_level(axes, tree, leaves >> k), range(leaves.bit_length()))

@@ -146,6 +146,10 @@ class Struct:
         """Set fields, and then make room in the arrays that were not given."""
         self._store(values)
 
+    def free(self, *names: str) -> None:
+        """Give up the memory of some arrays. They are left with no rows."""
+        self._store({name: self._held[name][:0].copy() for name in names})
+
     def zero(self) -> None:
         """Fill all its arrays with zeros."""
         for name in self._arrays:

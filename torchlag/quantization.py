@@ -15,9 +15,9 @@ from .measures.base import Measure, describe, group_of
 from .measures.domains import Domain
 from .tessellation.result import Tessellation, local_of
 
-_STRIDE = 1.7  # of the way to the centroids. Any stride below 2 lowers the energy
+_STRIDE = 1.9  # of the way to the centroids. Any stride below 2 lowers the energy
 _MOMENTUM = 0.6  # of the last move, unless that raises the energy
-_ROUGH = 0.01  # times ``tol``: the volumes' error on the way
+_ROUGH = 0.2  # times the furthest seed's miss: the volumes' error, which the energy feels squared
 
 
 def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
@@ -50,8 +50,8 @@ def quantize(
     This is Lloyd's algorithm with momentum and a transport solve in each step, from random seeds or
     from ``start`` (N, d). It never raises the energy, the mean squared distance from a point of the
     measure to its cell's generator, and stops when every seed is within ``tol`` of a cell size of
-    its centroid. ``callback(tess, energy)`` sees each step. ``progress`` shows a bar, by default
-    only on a terminal. The result is not differentiable.
+    its centroid. ``callback(tess, energy)`` sees each step, whose volumes may be 2% off until the
+    last. ``progress`` shows a bar, by default only on a terminal. The result has no gradient.
 
     >>> import torchlag as tl
     >>> tess = tl.quantize([1, 1], tl.Box([0], [4]))
@@ -78,9 +78,11 @@ def quantize(
         raise ValueError(f"start must be finite and have the shape {(len(sizes), d)}")
     cell_size = float(measure.width) * len(sizes) ** (-1 / d)
 
-    def relax(seeds: torch.Tensor, near: Tessellation | None) -> tuple[Tessellation, float]:
-        """The seeds' cells, and how far the furthest seed is from its centroid."""
-        for accuracy in (max(_ROUGH * min(tol, 0.1), 1e-6), 1e-6):
+    def relax(
+        seeds: torch.Tensor, near: Tessellation | None, distance: float
+    ) -> tuple[Tessellation, float]:
+        """The seeds' cells, and how far the furthest seed is now from its centroid."""
+        for accuracy in (max(_ROUGH * min(distance, 0.1), 1e-6), 1e-6):
             near = transport(
                 seeds, sizes, measure, eps=eps, backend=backend, tol=accuracy, start=near
             )
@@ -92,7 +94,7 @@ def quantize(
         return near, distance
 
     step = 1
-    (tess, distance), move = relax(seeds, None), torch.zeros_like(seeds)
+    (tess, distance), move = relax(seeds, None, 1.0), torch.zeros_like(seeds)
     if int(tess.groups.max()) + 1 < len(sizes):
         raise ValueError("start must have distinct rows, since equal seeds never part")
     energy, hidden = _energy(tess), None if progress is None else not progress
@@ -107,7 +109,7 @@ def quantize(
             step += 1
             plain = (tess.centroids - seeds) * (_STRIDE if step > 2 else 1.0)
             for attempt in (plain + _MOMENTUM * move, plain) if step > 4 else (plain,):
-                found, distance = relax(seeds + attempt, tess)
+                found, distance = relax(seeds + attempt, tess, distance)
                 move, lower = attempt, _energy(found)
                 if lower < energy:
                     break

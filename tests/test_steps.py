@@ -12,9 +12,9 @@ import torchlag as tl
 SQUARE = tl.Box([0, 0], [1, 1])
 
 
-def assert_has_volumes(tess, volumes):
+def assert_has_volumes(tess, volumes, tol=1e-6):
     found = (tess.volumes / tess.volumes.sum()).numpy()
-    assert found == pytest.approx(volumes / volumes.sum(), rel=2e-6)
+    assert found == pytest.approx(volumes / volumes.sum(), rel=2 * tol)
 
 
 def noisy_grains(rng, measure, count):
@@ -51,9 +51,10 @@ def test_patches_leave_the_projection_as_it_is(rng):
 def test_tight_clusters_take_few_steps(rng):
     centroids = rng.normal(rng.random((5, 2))[rng.integers(5, size=1500)], 0.02)
     volumes = rng.lognormal(0, 0.5, 1500)
-    tess = tl.fit(centroids, volumes, SQUARE)
+    tol = 1e-5  # generators end 4e-10 apart, so one ulp in them moves a volume by over 1e-6
+    tess = tl.fit(centroids, volumes, SQUARE, tol=tol)
     assert tess.iterations <= 80
-    assert_has_volumes(tess, volumes)
+    assert_has_volumes(tess, volumes, tol)
 
 
 def test_separate_objects_each_get_their_own_cell_in_few_steps(rng):

@@ -79,7 +79,8 @@ def _cold_cells(path: Path) -> None:
         if _count_light(path, K.STARVED) > 0:  # it gave up, and may have emptied others
             _choose_cells(path)
     if not path.terms.fills_bounds and (path.is_cautious or _count_light(path, K.STARVED) > 0):
-        _cut(path, K.FIRST_BLUR, True)
+        outside = 1.0 if path.is_cautious else _count_light(path, K.HUNGRY) / path.n
+        _cut(path, min(K.FIRST_BLUR, outside), True)
 
 
 @helper

@@ -30,7 +30,7 @@ def _direction(path: Path, report: Report) -> Step:
         tolerance = min(K.TRANSPORT_SOLVE, max(newton.error, enough))
     if newton.error <= path.terms.tolerance and newton.mu == path.schedule.last_mu:
         tolerance = K.LAST_SOLVE
-    step = find_direction(newton, 1 / K.FASTEST if report.length > K.SHORT else 1.0, tolerance)
+    step = find_direction(newton, report.length, tolerance)
     # With multigrid, a correction costs about what it saves in a cold solve. Only a plain step is
     # sure to make progress, so one follows any that had to be halved.
     pays = newton.is_warm or (newton.is_factored and not path.is_cautious)

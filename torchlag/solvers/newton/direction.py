@@ -109,14 +109,14 @@ def correct(newton: Newton, plain: Step, closest: float) -> Step:
 
 
 @helper
-def find_direction(newton: Newton, most: float, tolerance: float) -> Step:
-    """Form the Hessian, and leave the plain step in ``change``."""
+def find_direction(newton: Newton, length: float, tolerance: float) -> Step:
+    """Form the Hessian, and leave the plain step in ``change``. The last had this ``length``."""
     cells, barrier = newton.cells, newton.barrier
     if newton.mu > 0:
         offer(barrier, cells.pairs, cells.affine, newton.anchors, newton.mu)
     damp(newton)
     weigh_facets(newton)
-    _brace(newton, most)
+    _brace(newton, 1 / K.FASTEST if length > K.SHORT else 1.0)
     form(newton)
     clear(barrier.extras)
     copy(newton.descent, newton.right)

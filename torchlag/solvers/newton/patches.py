@@ -138,7 +138,7 @@ def _settle(own: Newton, closest: float) -> None:
     """Take steps at the present μ, until one is whole and leaves little to do."""
     length, halved = 0.0, True
     for _ in range(K.PATCH_STEPS):
-        step = find_direction(own, 1 / K.FASTEST if length > K.SHORT else 1.0, 0.0)
+        step = find_direction(own, length, 0.0)
         if not halved and closest < K.CLOSEST:
             step = correct(own, step, closest)
         length, halved = advance(own, step, closest)

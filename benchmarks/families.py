@@ -1,6 +1,7 @@
 """The stress suite's problems. Each family draws one from a random generator and its number."""
 
 import functools
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,22 @@ class Problem(NamedTuple):
     volumes: np.ndarray
     measure: tl.Measure
     before: np.ndarray | None = None
+
+    def solve(self, points: Any, start: Any = None, **options: Any) -> Any:
+        """The result of the call, on some points."""
+        if self.task == "project":
+            layer = tl.ConvexOrderProjection(self.measure, self.volumes, **options)
+            return layer.solve(points, start=start)
+        return getattr(tl, self.task)(points, self.volumes, self.measure, start=start, **options)
+
+    def start(self, **options: Any) -> Any:
+        """The earlier solve, if there is one."""
+        return None if self.before is None else self.solve(self.before, **options)
+
+
+def stream(family: str, number: int, seed: int) -> Generator:
+    """The random numbers of one problem."""
+    return np.random.default_rng([seed, zlib.crc32(family.encode()), number])
 
 
 class FixedCount:

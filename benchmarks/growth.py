@@ -5,14 +5,14 @@ import itertools
 import multiprocessing
 import statistics
 import sys
-import zlib
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
-from families import FAMILIES, FixedCount, Problem
+from families import FAMILIES, FixedCount, Problem, stream
 
 import torchlag as tl
 
@@ -23,28 +23,22 @@ ON_SAMPLES = {"heavy tails"}  # the families that have no domain
 
 def draw(family: str, number: int, seed: int, cells: int, on: str) -> Problem:
     """A family's problem with about so many cells, on its domain or on samples of that."""
-    random = np.random.default_rng([seed, zlib.crc32(family.encode()), number])
-    fixed: Any = FixedCount(random, cells)
+    fixed: Any = FixedCount(stream(family, number, seed), cells)
     problem = FAMILIES[family][0](fixed, number)
     if on == "domains" or family in ON_SAMPLES:
         return problem
     return problem._replace(measure=problem.measure.sample(SAMPLES * len(problem.points)))
 
 
-def solve(problem: Problem) -> Any:
-    """The result of a problem's call, with the default options."""
-    task, points, volumes, measure, before = problem
-    start = None if before is None else solve(problem._replace(points=before, before=None))
-    if task == "project":
-        return tl.ConvexOrderProjection(measure, volumes).solve(points, start=start)
-    return getattr(tl, task)(points, volumes, measure, start=start)
-
-
 def steps(family: str, number: int, seed: int, cells: int, on: str) -> int | str:
     """How many a problem takes, or the message of its failure."""
     try:
-        return int(solve(draw(family, number, seed, cells, on)).iterations)
-    except tl.ConvergenceError as failure:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tl.ConvergenceWarning)  # in the making of the problem
+            problem = draw(family, number, seed, cells, on)
+            warnings.simplefilter("error", tl.ConvergenceWarning)
+            return int(problem.solve(problem.points, problem.start()).iterations)
+    except (tl.ConvergenceError, tl.ConvergenceWarning) as failure:
         return f"{family} {number}, {cells} cells on {on}: {failure}"
 
 

@@ -29,9 +29,9 @@ def cube(d: int) -> tl.Box:
     return tl.Box([0] * d, [1] * d)
 
 
-def uniform(count: int, d: int) -> Case:
+def uniform(count: int, d: int, seed: int = 0) -> Case:
     """Uniform points with log-normal volumes."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     points, volumes = random.random((count, d)), random.lognormal(0, 0.5, count)
     return {"points": points, "volumes": volumes / volumes.sum()}
 
@@ -43,11 +43,11 @@ def near_voronoi(count: int, d: int) -> Case:
     return {"points": points, "weights": np.random.default_rng(1).random(count) * nearest**2}
 
 
-def grains(count: int, d: int) -> Case:
+def grains(count: int, d: int, seed: int = 0) -> Case:
     """The centroids of those points' cells, each coordinate off by 5% of a cell size."""
-    case = uniform(count, d)
+    case = uniform(count, d, seed)
     centroids = tl.transport(case["points"], case["volumes"], cube(d)).centroids.numpy()
-    noise = np.random.default_rng(1).normal(0, 0.05 * count ** (-1 / d), (count, d))
+    noise = np.random.default_rng(seed + 1).normal(0, 0.05 * count ** (-1 / d), (count, d))
     return case | {"points": centroids + noise}
 
 
@@ -140,6 +140,22 @@ def scaling(report: Report, options: argparse.Namespace) -> None:
             "transport, steel4587", measure("ours.transport", case), "pysdot", theirs, 1e-6
         )
         report.versus("fit, steel4587", measure("ours.fit", case), "one pysdot transport", theirs)
+
+
+def seeds(report: Report, options: argparse.Namespace) -> None:
+    """Ten draws of one fit, since its steps depend on the draw."""
+    report.section("A fit of 10,000 in 2D, on ten seeds", *COLUMNS)
+    costs = []
+    for seed in range(0, 20, 2):  # the odd ones draw the noise
+        ours = measure("ours.fit", grains(10_000, 2, seed), grains(3000, 2))
+        theirs = measure("theirs.pysdot", uniform(10_000, 2, seed), uniform(3000, 2))
+        report.versus(f"seed {seed}", ours, "one pysdot transport", theirs)
+        costs.append(ours.seconds / theirs.seconds)
+    if np.isfinite(costs).all():
+        report.say(
+            f"\nA fit costs {np.median(costs):.2f} pysdot transports in the median, "
+            f"and {max(costs):.2f} at worst."
+        )
 
 
 def geogram(report: Report, options: argparse.Namespace) -> None:
@@ -277,16 +293,17 @@ def alone(report: Report, options: argparse.Namespace) -> None:
 
 
 def million(report: Report, options: argparse.Namespace) -> None:
-    """One very large fit."""
+    """Very large fits."""
     report.section("A million grains", "Case", "torchlag")
-    timing = measure("ours.fit", grains(10**6, 2), grains(3000, 2), limit=7200)
-    report.row("fit, 1,000,000 in 2D", timing)
-    report.point(2, "torchlag fit", 10**6, timing)
+    for d in (2, 3):
+        timing = measure("ours.fit", grains(10**6, d), grains(3000, d), limit=7200)
+        report.row(f"fit, 1,000,000 in {d}D", timing)
+        report.point(d, "torchlag fit", 10**6, timing)
 
 
 def main() -> None:
     """Run the suites that the command line names."""
-    every = paper, scaling, geogram, samples, dimensions, training, alone, million
+    every = paper, scaling, seeds, geogram, samples, dimensions, training, alone, million
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))

@@ -9,7 +9,6 @@ import multiprocessing
 import sys
 import time
 import warnings
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -17,18 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from families import FAMILIES, Problem
+from families import FAMILIES, Problem, stream
 
 import torchlag as tl
 
 RELEASE = Path(__file__).with_name("stress-6c8e899.json")
 TOL = 1e-6  # the default in float64
-ADVICE = (
-    ("max_iter", 5000),
-    ("separation", 1e-2),
-    ("tol", 1e-4),
-    ("tol", 1e-2),
-)  # to try on a failure
+# What to try on a failure whose message names it.
+ADVICE = ("max_iter", 5000), ("separation", 1e-2), ("tol", 1e-4), ("tol", 1e-2)
 MORE_STEPS = 1.15  # what a family's median may be, over the record's
 
 
@@ -40,36 +35,28 @@ class Trial(NamedTuple):
     fault: str = ""  # an error's message, or what is wrong with an answer
 
 
-def _solve(problem: Problem, points: Any, **options: Any) -> Any:
-    if problem.task != "project":
-        return getattr(tl, problem.task)(points, problem.volumes, problem.measure, **options)
-    start = options.pop("start", None)
-    layer = tl.ConvexOrderProjection(problem.measure, problem.volumes, **options)
-    return layer.solve(points, start=start)
-
-
-def _error(problem: Problem, result: Any) -> float:
-    """An answer's error over TOL: in its volumes, or against a far tighter projection."""
+def _error(problem: Problem, result: Any, tol: float = TOL, **options: Any) -> float:
+    """An answer's error over ``tol``: in its volumes, or against a far tighter projection."""
     shares, measure = problem.volumes / problem.volumes.sum(), problem.measure
     if problem.task != "project":
         found = (result.volumes / measure.total).detach().numpy()
-        return np.abs(found / shares - 1).max() / TOL
-    exact = _solve(problem, problem.points, tol=TOL / 100).points
+        return np.abs(found / shares - 1).max() / tol
+    exact = problem.solve(problem.points, tol=tol / 100, **options).points
     squares = (result.points.detach() - exact).square().sum(1).numpy()
     cell_size = float(measure.width) * len(shares) ** (-1 / measure.dimension)
-    return np.sqrt(shares @ squares) / cell_size / TOL
+    return np.sqrt(shares @ squares) / cell_size / tol
 
 
 def _attempt(problem: Problem, random: np.random.Generator, **options: Any) -> Trial:
-    start = None if problem.before is None else _solve(problem, problem.before, **options)
+    start = problem.start(**options)
     leaf, began = torch.tensor(problem.points, requires_grad=True), time.perf_counter()
-    result = _solve(problem, leaf, start=start, **options)
+    result = problem.solve(leaf, start, **options)
     moved = result.points if problem.task == "project" else result.centroids
     (gradient,) = torch.autograd.grad(moved, leaf, torch.tensor(random.normal(size=leaf.shape)))
     trial = Trial(int(result.iterations), time.perf_counter() - began)
     if not gradient.isfinite().all():
         return trial._replace(fault="the gradient is not finite")
-    if not (options or (error := _error(problem, result)) <= 2):  # a solve only estimates its error
+    if not (error := _error(problem, result, **options)) <= 2:  # a solve only estimates its error
         return trial._replace(fault=f"the answer is off by {error:.1f} times tol")
     return trial
 
@@ -88,7 +75,7 @@ def _cure(problem: Problem, random: np.random.Generator, message: str) -> str:
 
 def run(family: str, number: int, seed: int = 0) -> Trial:
     """Draw a problem, solve it, differentiate it and check the answer."""
-    random = np.random.default_rng([seed, zlib.crc32(family.encode()), number])
+    random = stream(family, number, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tl.ConvergenceWarning)  # in the making of the problem
         try:

@@ -100,6 +100,7 @@ def singles(sizes: list[int]) -> Iterator[Case]:
         for count in sizes:
             for job, draw in (("transport", run.uniform), ("fit", run.grains)):
                 yield f"{job}, {count:,} in {d}D", job, functools.partial(draw, count, d)
+    yield "quantize, 10,000 in 3D", "quantize", functools.partial(run.uniform, 10_000, 3)
 
 
 def _serve(source: str, pipe: Any) -> None:

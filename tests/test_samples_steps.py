@@ -33,7 +33,7 @@ def test_the_hard_argmax_with_one_sample_to_a_cell_has_the_right_gradient(rng):
 
 @pytest.mark.parametrize(("number", "cells"), [(0, 30), (3, 100)])
 def test_far_points_whose_cells_come_to_share_no_sample(number, cells):
-    assert growth.solve(growth.draw("awkward, slab", number, 0, cells, "samples")).iterations <= 40
+    assert growth.steps("awkward, slab", number, 0, cells, "samples") <= 40
 
 
 @pytest.mark.parametrize("family", ["noisy", "graded"])

@@ -93,9 +93,10 @@ def summary(trials: Iterable[Trial]) -> dict[str, float]:
     """A family's figures. The steps and times are those of its solves that did not fail."""
     steps, seconds, faults = map(np.array, zip(*trials, strict=True))
     good = faults == ""
-    return {
-        "problems": len(good),
-        "failures": int((~good).sum()),
+    counts = {"problems": len(good), "failures": int((~good).sum())}
+    if not good.any():
+        return counts | dict.fromkeys(("median steps", "mean steps", "most steps", "median ms"), 0)
+    return counts | {
         "median steps": float(np.median(steps[good])),
         "mean steps": round(float(steps[good].mean()), 1),
         "most steps": int(steps[good].max()),

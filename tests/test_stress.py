@@ -4,7 +4,8 @@ import json
 
 import pytest
 import stress
-from families import FAMILIES
+import torch
+from families import FAMILIES, stream
 
 RECORD = json.loads(stress.RELEASE.read_text())
 # The median steps of each slice.
@@ -39,6 +40,30 @@ def test_a_slice_takes_the_usual_steps_and_fails_no_more_than_the_record(family)
     faults = [trial.fault for trial in trials if trial.fault]
     assert len(faults) <= min(RECORD[family]["failures"], 1), faults
     assert stress.summary(trials)["median steps"] <= stress.MORE_STEPS * MEDIANS[family]
+
+
+@pytest.mark.parametrize(
+    ("family", "number"),
+    [("columnar", 448), ("bimodal", 837), ("awkward, 30:1 box", 3204), ("six decades", 2601)],
+)
+def test_ties_that_reach_the_limit_of_float64_are_merged(family, number):
+    trial = stress.run(family, number, seed=1014)
+    assert not trial.fault
+    assert trial.steps <= 200
+
+
+def test_a_tie_of_thousands_is_found_and_differentiated():
+    problem = FAMILIES["large"][0](stream("large", 0, 0), 0)
+    points = torch.tensor(problem.points, requires_grad=True)
+    result = problem.solve(points)
+    sizes = result.groups.bincount()
+    assert sizes.max() > 500
+    # Within a tie the points follow any change that keeps their weighted mean.
+    i, j = (result.groups == sizes.argmax()).nonzero()[:2, 0].tolist()
+    (gradient,) = torch.autograd.grad(result.points[i, 0] - result.points[j, 0], points)
+    expected = torch.zeros_like(points)
+    expected[i, 0], expected[j, 0] = 1, -1
+    assert torch.allclose(gradient, expected, atol=1e-6)
 
 
 def test_the_judge_sees_more_failures_and_more_steps():

@@ -114,6 +114,26 @@ def _find_ties(path: Path, report: Report) -> bool:
 
 
 @helper
+def _group_unresolved(path: Path) -> bool:
+    """Once a pair is lost with no step to trust, group all that float64 cannot tell apart.
+
+    Among thousands of ties the step overshoots a few at every μ, so to wait would lose them all.
+    Only pairs that the barrier holds count: μ has brought those together, and not a jam.
+    """
+    newton, ahead, pairs = path.newton, path.ahead, path.newton.cells.pairs
+    if not newton.nearest < K.LOST * path.resolved:
+        return False
+    begin(ahead.ties, newton.n)
+    for e in range(len(pairs)):
+        if newton.scales[e] * path.resolved > 1 and newton.barrier.places[e] >= 0:
+            join(ahead.ties.labels, pairs[e, 0], pairs[e, 1])
+    close(ahead.ties)
+    ahead.n, ahead.nearest, ahead.doubt = newton.n, newton.nearest, math.inf
+    clear(ahead.change)
+    return ahead.ties.count < newton.n
+
+
+@helper
 def _hidden_errors(path: Path) -> tuple[float, float]:
     """How much further Y could go than the step to μ = 0 does, for two reasons.
 
@@ -142,8 +162,10 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
     on_path = schedule.last_mu > 0 or not path.terms.moves
     error = max(step.size / path.aim, newton.error / tolerance if on_path else 0.0)
     verdict = Verdict.ARRIVED if report.arrived else Verdict.CONTINUE
-    if schedule.floor or newton.cells.blur or newton.error >= K.CENTRED:
+    if schedule.floor or newton.cells.blur:
         return verdict, error
+    if newton.error >= K.CENTRED:
+        return Verdict.MERGE if not on_path and _group_unresolved(path) else verdict, error
     if on_path:
         near = newton.mu == schedule.last_mu and step.size <= path.aim
         return Verdict.DONE if near and _masses_match(path, report) else verdict, error
@@ -154,6 +176,8 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
         return verdict, error
     growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
     if is_lagging or growth > K.OPENING:  # too far from the path to trust that step
+        if _group_unresolved(path):
+            return Verdict.MERGE, error
         return Verdict.LAGGING if is_lagging and not report.arrived else verdict, error
     if _find_ties(path, report):
         return Verdict.MERGE, error

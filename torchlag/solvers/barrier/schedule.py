@@ -73,7 +73,8 @@ def next_level(path: Path, report: Report) -> None:
         schedule.rate = min(schedule.rate ** (1 / K.HASTE), K.SLOWEST)
     elif schedule.lowered and not path.is_cautious:
         schedule.rate = max(schedule.rate**K.HASTE, K.FASTEST)
-    if not report.arrived:
+    # No tie is merged until the floor is gone, so μ waits for it where float64 would lose them.
+    if not (report.arrived or (schedule.floor and newton.nearest < path.resolved)):
         lower = newton.mu * schedule.rate
         newton.mu = lower if lower > K.LAST_MU * schedule.last_mu else schedule.last_mu
     if schedule.floor:

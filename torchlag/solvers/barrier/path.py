@@ -43,7 +43,7 @@ def _direction(path: Path, report: Report) -> Step:
 def _descend(path: Path) -> None:
     """Take steps until the goal is met, the steps run out or none helps."""
     newton, progress, ending = path.newton, path.progress, Ending.CONVERGED
-    report = Report(0.0, False, 1, math.inf, False, False)
+    report = Report(0.0, False, False, 1, math.inf, False, False)
     while newton.n > 1:
         if progress.steps >= progress.limit:
             ending = Ending.SPENT
@@ -66,7 +66,7 @@ def _descend(path: Path) -> None:
             ending = Ending.CONVERGED if verdict == Verdict.DONE else Ending.JAMMED
             break
         if verdict == Verdict.MERGE:
-            report = Report(1.0, False, report.long, math.inf, False, False)
+            report = Report(1.0, False, False, report.long, math.inf, False, False)
             continue
         length, halved = advance(newton, step, closest(path))
         if length < K.STUCK and newton.mu > 0 and uncross(newton):
@@ -77,7 +77,8 @@ def _descend(path: Path) -> None:
         if newton.mu > 0 and newton.n >= K.PATCHED_FROM:
             solve_patches(newton, path.patches, closest(path))
         long, arrived = report.long + 1 if length > K.LONG else 0, verdict == Verdict.ARRIVED
-        report = Report(length, halved, long, error, arrived, verdict == Verdict.LAGGING)
+        idle = step.size < K.FINEST_GOAL * path.size
+        report = Report(length, halved, idle, long, error, arrived, verdict == Verdict.LAGGING)
     path.outcome.ending = ending
 
 

@@ -62,7 +62,8 @@ def next_level(path: Path, report: Report) -> None:
             _fade_blur(path)
         return
     whole, centred = K.LOOSELY if newton.mu > K.EARLY * schedule.unit else K.CLOSELY
-    is_ready = report.length > whole and error < centred * (K.FLOOR_SLACK if schedule.floor else 1)
+    is_whole = report.length > whole or report.idle
+    is_ready = is_whole and error < centred * (K.FLOOR_SLACK if schedule.floor else 1)
     if not is_ready or (report.lagging and schedule.lowered):
         schedule.rate, schedule.lowered = min(schedule.rate**K.WAITING, K.SLOWEST), False
         return

@@ -14,6 +14,7 @@ class Report(NamedTuple):
 
     length: float  # the share of it that was taken
     halved: bool  # whether the line search cut it
+    idle: bool  # whether it was only rounding, so that its length tells nothing
     long: int  # how many steps in a row were nearly whole
     error: float  # the worst relative error of a mass before it
     arrived: bool  # whether the generators were within the goal, so that only the masses are left

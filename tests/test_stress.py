@@ -52,6 +52,21 @@ def test_ties_that_reach_the_limit_of_float64_are_merged(family, number):
     assert trial.steps <= 200
 
 
+@pytest.mark.parametrize(
+    ("family", "number", "seed", "most"),
+    [
+        ("contrasts", 1646, 2029, 40),  # transports, which damping would starve
+        ("awkward, L", 935, 2029, 40),
+        ("awkward, L", 6015, 1014, 150),  # a projection, for which the most damping is too much
+        ("awkward, 30:1 box", 5190, 2029, 10),  # its start is on the path to the last digit
+    ],
+)
+def test_steps_do_not_stay_short_for_good(family, number, seed, most):
+    trial = stress.run(family, number, seed)
+    assert not trial.fault
+    assert trial.steps <= most
+
+
 def test_a_tie_of_thousands_is_found_and_differentiated():
     problem = FAMILIES["large"][0](stream("large", 0, 0), 0)
     points = torch.tensor(problem.points, requires_grad=True)

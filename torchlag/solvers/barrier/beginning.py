@@ -140,7 +140,7 @@ def begin_path(path: Path, is_warm: bool) -> bool:
         return False
     newton.cells, newton.trial = newton.trial, newton.cells
     first_level(path)
-    newton.damping = 0.0 if is_warm else 1.0
+    newton.damping, newton.is_undamped = 0.0 if is_warm else 1.0, False
     if not is_warm and newton.mu > 0:
         _rescale(path)
     reset(newton.barrier, n)

@@ -172,7 +172,7 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
     if not step.size < K.IN_SIGHT * path.aim:
         return verdict, error
     if newton.damping > 0 and newton.cells.whole > 0:  # damped gaps would hide errors
-        newton.damping = 0.0
+        newton.damping, newton.is_undamped = 0.0, step.size < path.resolved
         return verdict, error
     growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
     if is_lagging or growth > K.OPENING:  # too far from the path to trust that step

@@ -2,6 +2,8 @@
 
 The Hessian knows only the facets that cross some mass. Left at that, a cell that reaches across a
 gap meets no resistance until it lands on the other side, and the line search cuts the whole step.
+But a damped step no longer takes each mass straight towards its target, so it can starve a cell
+and be cut for that. Transport loses more by this than it gains, and is not damped.
 """
 
 from ...kernels.runtime.jit import helper
@@ -11,9 +13,11 @@ from .iterate import Newton
 
 @helper
 def adapt(newton: Newton, length: float) -> None:
-    """Damp less after a long step, and more after a short one."""
+    """Damp less after a long step, and more after a short one, unless the most has not helped."""
     if length > K.BOLD:
         newton.damping *= K.EASING
+    elif newton.is_undamped or (newton.damping == 1 and length < K.STUCK):
+        newton.damping = 0.0
     else:
         newton.damping = min(max(K.TIGHTENING * newton.damping, K.LEAST_DAMPING), 1.0)
 

@@ -114,7 +114,7 @@ def find_direction(newton: Newton, length: float, tolerance: float) -> Step:
     cells, barrier = newton.cells, newton.barrier
     if newton.mu > 0:
         offer(barrier, cells.pairs, cells.affine, newton.anchors, newton.mu)
-    damp(newton)
+        damp(newton)
     weigh_facets(newton)
     _brace(newton, 1 / K.FASTEST if length > K.SHORT else 1.0)
     form(newton)

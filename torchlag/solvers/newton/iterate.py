@@ -20,6 +20,7 @@ class Newton(System):
     mu: float
     is_warm: bool
     damping: float  # from 1, after short steps, towards 0
+    is_undamped: bool  # whether short steps must leave it at 0, since only the endgame can go on
     value: float  # D without its barrier; in transport, also without its constant terms
     integral: float  # its last term
     error: float  # the worst relative error of a cell's mass

@@ -67,6 +67,10 @@ def test_steps_do_not_stay_short_for_good(family, number, seed, most):
     assert trial.steps <= most
 
 
+def test_a_cell_that_creeps_over_a_gap_between_samples_is_not_taken_for_settled():
+    assert not stress.run("heavy tails", 546, seed=3029).fault
+
+
 def test_a_tie_of_thousands_is_found_and_differentiated():
     problem = FAMILIES["large"][0](stream("large", 0, 0), 0)
     points = torch.tensor(problem.points, requires_grad=True)

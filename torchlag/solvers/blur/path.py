@@ -148,7 +148,10 @@ def _step(items: Items, state: State, system: System) -> tuple[State, Moves]:
         # A cell that is leaving a tie moves by only ε a step, but the decrement shows its pull.
         is_still = arrived | (report.decrement <= items.tolerance * point.blur)
         if (settled := is_near & is_still & ~done & (report.size <= items.goal)).any():
-            done |= settled & _masses_match(items, state, stiffness, mass_tolerance)
+            # At a fixed ε, a step that ``_is_last`` doubts may be short because a cell has a gap
+            # between samples to cross. The error in its mass then moves its point in proportion.
+            allowed = items.tolerance if items.wanted.all() else mass_tolerance
+            done |= settled & _masses_match(items, state, stiffness, allowed)
         state.ending[done] = Ending.CONVERGED
         if items.projects and done.any():
             # At the least ε, the tangent of an open-ended path is only rounding.

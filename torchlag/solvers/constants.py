@@ -97,6 +97,7 @@ CUTS, NARROWER = 8, 0.2  # tries at cutting it again, since a wide cut can swall
 
 # Patches.
 PATCHED_FROM = 200  # with fewer cells, a patch and its rim are most of them
+PATCHED_UNTIL = 3  # after so many long steps in a row, patches cost more than they save
 OUTLYING = 6, 0.02, 0.5  # a mass is far off from this times the RMS error, kept within these bounds
 BLOCKING = 0.7  # of its slack: a pair that the whole step would close by more held it back
 RINGS = 3  # of neighbours round such cells, which are set free with them

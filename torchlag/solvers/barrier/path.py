@@ -74,9 +74,9 @@ def _descend(path: Path) -> None:
         if length == 0 and report.length == 0 and report.halved:  # not even a plain step helps
             ending = Ending.STALLED
             break
-        if newton.mu > 0 and newton.n >= K.PATCHED_FROM:
-            solve_patches(newton, path.patches, closest(path))
         long, arrived = report.long + 1 if length > K.LONG else 0, verdict == Verdict.ARRIVED
+        if newton.mu > 0 and newton.n >= K.PATCHED_FROM and long < K.PATCHED_UNTIL:
+            solve_patches(newton, path.patches, closest(path))
         idle = step.size < K.FINEST_GOAL * path.size
         report = Report(length, halved, idle, long, error, arrived, verdict == Verdict.LAGGING)
     path.outcome.ending = ending

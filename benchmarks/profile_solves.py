@@ -128,7 +128,7 @@ def main() -> None:
         return duration((time.perf_counter() - began) / runs)
 
     torch.set_num_threads(2)
-    parts = [*IN_PYTHON.values(), REST]
+    parts = [*dict.fromkeys(IN_PYTHON.values()), REST]
     report.section("Large solves, on two threads", "Solve", "Time", *parts, "Serial")
     for job, draw in ((ours.transport, uniform), (ours.fit, grains)):
         for d in (2, 3):

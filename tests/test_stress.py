@@ -43,25 +43,19 @@ def test_a_slice_takes_the_usual_steps_and_fails_no_more_than_the_record(family)
 
 
 @pytest.mark.parametrize(
-    ("family", "number"),
-    [("columnar", 448), ("bimodal", 837), ("awkward, 30:1 box", 3204), ("six decades", 2601)],
-)
-def test_ties_that_reach_the_limit_of_float64_are_merged(family, number):
-    trial = stress.run(family, number, seed=1014)
-    assert not trial.fault
-    assert trial.steps <= 200
-
-
-@pytest.mark.parametrize(
     ("family", "number", "seed", "most"),
     [
+        ("columnar", 448, 1014, 200),  # four with ties that reach the limit of float64
+        ("bimodal", 837, 1014, 200),
+        ("awkward, 30:1 box", 3204, 1014, 200),
+        ("six decades", 2601, 1014, 200),
         ("contrasts", 1646, 2029, 40),  # transports, which damping would starve
         ("awkward, L", 935, 2029, 40),
         ("awkward, L", 6015, 1014, 150),  # a projection, for which the most damping is too much
         ("awkward, 30:1 box", 5190, 2029, 10),  # its start is on the path to the last digit
     ],
 )
-def test_steps_do_not_stay_short_for_good(family, number, seed, most):
+def test_a_solve_that_could_stall_ends_in_good_time(family, number, seed, most):
     trial = stress.run(family, number, seed)
     assert not trial.fault
     assert trial.steps <= most

@@ -105,7 +105,6 @@ MOST_PATCHED = 0.6  # of the cells. With more, the bulk lags too, and a patch wo
 PATCH_STEPS = 40  # after which a patch is taken as it is
 SETTLED = 0.02, 0.3  # a patch is done after a whole step with these errors in masses and slacks
 RIM = 2  # rings of pinned cells: the neighbours, and those that may become so
-LARGEST_PATCH = 2500, 2500, 1000  # with its rim, in 1, 2 and 3 dimensions. It is factorised
 
 # The endgame.
 IN_SIGHT = 300  # times the goal: from steps this short, each also looks ahead to μ = 0
@@ -123,7 +122,7 @@ DOUBTFUL_TOL = 1e-6  # otherwise a solve goes on to this, since derivatives depe
 MOST_EXTRA = 0.01  # but no further than this times its tolerance
 
 # Linear solves.
-FACTORISED_WHOLE = 2500, 2500, 300  # the most cells in 1, 2 and 3 dimensions that skip multigrid
+FACTORISED_WHOLE = 2500, 2500, 300  # the most cells in 1D, 2D and 3D for Cholesky, and in a patch
 FACTORISED = 2500, 150  # the most rows of a coarsest level, in a flat graph and in a solid one
 SOLID_DEGREE = 12  # the entries in a row from which a graph is solid
 FACTOR_ACCURACY = 1e-6  # a tighter tolerance is checked, and refined by conjugate gradients

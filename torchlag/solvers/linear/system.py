@@ -145,7 +145,7 @@ def weigh_facets(system: System) -> None:
 @helper
 def form(system: System) -> None:
     """Make ready to solve with the present cells, scales and springs."""
-    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1] or system.pinned > 0
+    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1]
     if system.is_factored:
         serve(system.factorize)
     else:

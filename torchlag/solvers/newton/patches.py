@@ -200,7 +200,7 @@ def solve_patches(newton: Newton, patches: Patches, closest: float) -> None:
     for seed in range(n):
         if patches.states[seed] == _TROUBLED:
             free, count = _gather(newton, patches, seed)
-            if free < count <= K.LARGEST_PATCH[newton.d - 1]:
+            if free < count <= K.FACTORISED_WHOLE[newton.d - 1]:
                 _set_up(newton, patches, free, count)
                 known = patches.newton.barrier.count
                 _settle(patches.newton, closest)

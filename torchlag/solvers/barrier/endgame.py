@@ -114,19 +114,22 @@ def _find_ties(path: Path, report: Report) -> bool:
 
 
 @helper
-def _group_unresolved(path: Path) -> bool:
+def _group_unresolved(path: Path, report: Report) -> bool:
     """Once a pair is lost with no step to trust, group all that float64 cannot tell apart.
 
     Among thousands of ties the step overshoots a few at every μ, so to wait would lose them all.
-    Only pairs that the barrier holds count: μ has brought those together, and not a jam.
+    Only pairs that the barrier holds count: μ has brought those together, and not a jam. A pair is
+    lost sooner if the steps are only rounding, since that keeps a speck's mass from ever settling.
     """
     newton, ahead, pairs = path.newton, path.ahead, path.newton.cells.pairs
-    if not newton.nearest < K.LOST * path.resolved:
+    if not newton.nearest < (1.0 if report.idle else K.LOST) * path.resolved:
         return False
     begin(ahead.ties, newton.n)
     for e in range(len(pairs)):
-        if newton.scales[e] * path.resolved > 1 and newton.barrier.places[e] >= 0:
-            join(ahead.ties.labels, pairs[e, 0], pairs[e, 1])
+        i, j = pairs[e, 0], pairs[e, 1]
+        span = pair_products(newton.cells.affine, newton.cells.affine, i, j)[0]
+        if span < path.resolved**2 and newton.barrier.places[e] >= 0:
+            join(ahead.ties.labels, i, j)
     close(ahead.ties)
     ahead.n, ahead.nearest, ahead.doubt = newton.n, newton.nearest, math.inf
     clear(ahead.change)
@@ -165,7 +168,7 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
     if schedule.floor or newton.cells.blur:
         return verdict, error
     if newton.error >= K.CENTRED:
-        return Verdict.MERGE if not on_path and _group_unresolved(path) else verdict, error
+        return Verdict.MERGE if not on_path and _group_unresolved(path, report) else verdict, error
     if on_path:
         near = newton.mu == schedule.last_mu and step.size <= path.aim
         return Verdict.DONE if near and _masses_match(path, report) else verdict, error
@@ -176,7 +179,7 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
         return verdict, error
     growth, is_lagging = _look_ahead(path), newton.barrier.least < -K.OVERSHOOT
     if is_lagging or growth > K.OPENING:  # too far from the path to trust that step
-        if _group_unresolved(path):
+        if _group_unresolved(path, report):
             return Verdict.MERGE, error
         return Verdict.LAGGING if is_lagging and not report.arrived else verdict, error
     if _find_ties(path, report):

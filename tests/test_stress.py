@@ -50,6 +50,7 @@ def test_a_slice_takes_the_usual_steps_and_fails_no_more_than_the_record(family)
         ("awkward, 30:1 box", 3204, 1014, 200),
         ("six decades", 2601, 1014, 200),
         ("six decades", 5208, 3029, 200),  # rounding keeps the mass of a tied speck unsettled
+        ("six decades", 5289, 5029, 200),  # the same, in the solve that checks its answer
         ("contrasts", 1646, 2029, 40),  # transports, which damping would starve
         ("awkward, L", 935, 2029, 40),
         ("awkward, L", 6015, 1014, 150),  # a projection, for which the most damping is too much

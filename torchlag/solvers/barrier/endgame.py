@@ -131,7 +131,7 @@ def _group_unresolved(path: Path, report: Report) -> bool:
         if span < path.resolved**2 and newton.barrier.places[e] >= 0:
             join(ahead.ties.labels, i, j)
     close(ahead.ties)
-    ahead.n, ahead.nearest, ahead.doubt = newton.n, newton.nearest, math.inf
+    ahead.n, ahead.nearest, ahead.doubt = newton.n, 0.0, math.inf  # so the merge is urgent
     clear(ahead.change)
     return ahead.ties.count < newton.n
 

@@ -10,6 +10,7 @@ if _signals.is_command():  # before the imports below, which take seconds
 
 from .anisotropic import AnisotropicFit, fit_anisotropic
 from .convex_set import extrapolate, in_convex_order, reconstruct, support_function
+from .diagrams import diagram
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport
 from .grains.reading import Grains, read_grains
@@ -19,9 +20,9 @@ from .measures.samples import Samples
 from .projection import ConvexOrderProjection, History, Projection
 from .quantization import quantize
 from .tessellation.anisotropic import AnisotropicTessellation
-from .tessellation.base import Neighbours
 from .tessellation.geometry import Cell, Part
 from .tessellation.loading import load
+from .tessellation.measuring import Neighbours
 from .tessellation.result import Tessellation
 
 __version__ = "0.1.0"
@@ -46,6 +47,7 @@ __all__ = [
     "Projection",
     "Samples",
     "Tessellation",
+    "diagram",
     "extrapolate",
     "fit",
     "fit_anisotropic",

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .arguments import TensorLike, as_count, as_floats, as_number, common_batch, widen
+from .arguments import TensorLike, as_count, as_floats, as_number, widen
 from .autograd.anisotropic import Solved, solve_with_derivative
 from .calls.noise import centred, with_noise
 from .calls.options import Options, check_measure, check_options
@@ -50,15 +50,9 @@ def _check_moments(
     if covariances is None:
         raise ValueError("covariances is None: grains have them from an image, or from ellipses")
     rows, d = check_rows("centroids", centroids, volumes, mask, measure), measure.dimension
-    given = widen(as_floats(covariances, "covariances"), rows.points)
-    if given.shape[-3:] != (own := (rows.mask.shape[-1], d, d)):
-        raise ValueError(
-            f"covariances must have the shape (..., {own[0]}, {d}, {d}), one for each centroid, "
-            f"but has {tuple(given.shape)}"
-        )
-    batch = common_batch(centroids=rows.mask.shape[:-1], covariances=given.shape[:-3])
-    points = rows.points.expand(*batch, -1, -1)
-    rows = Rows(points, rows.volumes.expand(*batch, -1), rows.mask.expand(*batch, -1), rows.given)
+    rows, given = rows.beside(
+        as_floats(covariances, "covariances"), "covariances", "centroid", d, d
+    )
     return rows, torch.where(rows.mask[..., None, None], given, 0.0)
 
 

@@ -1,5 +1,6 @@
 """The projection layer and its result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,7 @@ from .arguments import TensorLike, as_floats, refuse_rows
 from .calls.coupling import shares_of
 from .calls.frames import Answer, absolute_potentials, run
 from .calls.options import Options, check_options
-from .calls.pytrees import register_result
+from .calls.results import Batched, Result, register_result
 from .calls.rows import Rows, check_rows
 from .calls.starts import Restartable, WarmStart
 from .measures.base import KeepsPrecision, Measure, group_of, together
@@ -19,17 +20,22 @@ from .measures.samples import Samples
 
 @register_result()
 @dataclass(frozen=True, eq=False)
-class History:
+class History(Result):
     """One value for each step, (..., steps). An item that ended early repeats its last."""
 
     objective: Tensor  # ½‖X − P‖² at the step's estimate of P
     dual: Tensor  # minus the dual's value; for the paper's solvers, a lower bound on the optimum
     gap: Tensor
 
+    @classmethod
+    def _filled(cls, name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
+        steps = torch.arange(shape[-1], device=tensor.device).clamp(max=tensor.shape[-1] - 1)
+        return tensor[..., steps] if tensor.shape[-1] else tensor.new_zeros(shape)
+
 
 @register_result("_group")
 @dataclass(frozen=True, eq=False)
-class Projection(Restartable):
+class Projection(Batched, Restartable):
     """The result of ``ConvexOrderProjection.solve``. Rows outside a mask are 0, and group −1."""
 
     points: Tensor  # P, (..., N, d), differentiable
@@ -46,6 +52,14 @@ class Projection(Restartable):
     _origin: Tensor | None = field(default=None, repr=False)
     _samples: Tensor | None = field(default=None, repr=False)
     _group: str = field(default="", repr=False)
+
+    _narrow = ("points",)
+
+    @classmethod
+    def _filled(cls, name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
+        if name == "_samples":
+            raise ValueError("the items of a batch must have equally many samples")
+        return super()._filled(name, tensor, shape)
 
     def coupling(self) -> Tensor:
         """Each sample's shares in the cells, (..., M, N), which sum to 1. It is differentiable."""
@@ -171,7 +185,7 @@ class ConvexOrderProjection(KeepsPrecision):
         if self.history:
             history = History(*(answer.solved.history * answer.width**2).unbind(-1))
         potentials = absolute_potentials(
-            answer.generators, answer.potentials, answer.origin, rows.volumes
+            answer.generators, answer.potentials, answer.origin, rows.volumes, rows.mask
         )
         rest = {"history": history, "_start": answer.start(), **answer.status()}
         if isinstance(measure, Samples):

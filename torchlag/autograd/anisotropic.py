@@ -22,8 +22,9 @@ from ..solvers.anisotropic.solve import Fitted, respond, solve_for_moments
 from ..solvers.anisotropic.terms import Terms
 from ..solvers.problem import Ending
 from .batch import Batch, batch_of
+from .calling import apply
 from .forward import check_range, report
-from .functions import FirstDerivative
+from .functions import Rule, Tensors, or_zeros
 from .linear import apply_checked
 from .operators import define
 from .settings import Settings
@@ -150,39 +151,30 @@ _solve = define(solve_anisotropic, "frame", len(Solved._fields), _fake_solve)
 _respond = define(respond_anisotropic, "frame", 1, lambda load, **rest: load.new_empty(load.shape))
 
 
-class _Implicit(torch.autograd.Function):
-    """The solution's forms, as a function of the moments that the cells' terms ask for."""
+class Implicit(Rule):
+    """The solution's forms, as a function of the moments that the cells' terms ask for.
 
-    generate_vmap_rule = True
+    The inputs are those moments, the forms, and the tensors of ``respond_anisotropic``.
+    """
 
-    @staticmethod
-    def forward(settings: str, wanted: Tensor, forms: Tensor, *problem: Tensor) -> Tensor:
-        return forms.clone()
+    outputs = 1
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.settings = inputs[0]
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[2:])
-        ctx.save_for_forward(*inputs[2:])
+    def value(self, inputs: Tensors) -> Sequence[Tensor]:
+        return [inputs[1].clone()]
 
-    @staticmethod
-    def _change(ctx: Any, load: Tensor | None) -> Any:
-        *point, points, weights = ctx.saved_tensors
-        load = torch.zeros_like(point[0]) if load is None else load
-        return FirstDerivative.apply(_respond, 2, load, *point, ctx.settings, points, weights)
+    def point(self, inputs: Tensors, outputs: Tensors) -> Tensors:
+        return inputs[1:]
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor | None) -> Any:
-        if any(ctx.needs_input_grad[-2:]):
+    def _change(self, point: Tensors, load: Tensor | None, moves_samples: bool) -> Tensors:
+        if moves_samples:
             raise NotImplementedError(_NOT_IN_SAMPLES)
-        return None, _Implicit._change(ctx, gradient), *[None] * 7
+        return [_respond(or_zeros(load, point[0]), *point[:-2], self.settings, list(point[-2:]))]
 
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        if any(given is not None for given in tangents[-2:]):
-            raise NotImplementedError(_NOT_IN_SAMPLES)
-        return _Implicit._change(ctx, tangents[1])
+    def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
+        return self._change(point, upstream[0], any(wanted[-2:]))
+
+    def forward(self, point: Tensors, changes: Tensors) -> Tensors:
+        return self._change(point, changes[0], any(x is not None for x in changes[-2:]))
 
 
 def solve_with_derivative(
@@ -205,6 +197,6 @@ def solve_with_derivative(
     def wanted(forms: Tensor) -> Tensor:
         return times(moves, terms.moments(times(moves.mT, forms), t))
 
-    forms = _Implicit.apply(text, wanted(solved.forms), solved.forms, *given, frame, *measure)
+    (forms,) = apply(Implicit, text, wanted(solved.forms), solved.forms, *given, frame, *measure)
     moments = wanted(forms)
     return solved._replace(forms=forms, moments=solved.moments + (moments - moments.detach()))

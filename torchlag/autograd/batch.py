@@ -22,7 +22,31 @@ from ..solvers.problem import Problems, Task
 from .settings import decode
 
 
-class Batch:
+class Items:
+    """Tensors with some leading dimensions, as arrays with one, and back."""
+
+    def __init__(self, shape: torch.Size, device: torch.device) -> None:
+        self.shape, self.device = shape, device
+
+    def flat(self, tensor: Tensor) -> Tensor:
+        """With one leading dimension."""
+        return tensor.detach().reshape(math.prod(self.shape), *tensor.shape[len(self.shape) :])
+
+    def array(self, tensor: Tensor) -> Array:
+        """That on the host."""
+        return np.ascontiguousarray(self.flat(tensor.cpu()).numpy())
+
+    def tensor(self, rows: Any) -> Tensor:
+        """The reverse of either, on the items' device."""
+        shape = *self.shape, *rows.shape[1:]
+        if isinstance(rows, Tensor):
+            return rows.reshape(shape).to(
+                self.device, memory_format=torch.contiguous_format, copy=True
+            )
+        return torch.from_numpy(rows.reshape(shape)).to(self.device)
+
+
+class Batch(Items):
     """The problems in some tensors."""
 
     def __init__(
@@ -30,7 +54,7 @@ class Batch:
         measure: list[Tensor], settings: str,
     ) -> None:  # fmt: skip
         self.settings = given = decode(settings)
-        self.shape, self.device = points.shape[:-2], points.device
+        super().__init__(points.shape[:-2], points.device)
         self.shards = Shards(given.group, measure[0].device)
         self.home: torch.device | None = None  # where the samples are solved on
         self.widths = frame[..., -1].expand(self.shape).cpu().numpy().ravel()
@@ -57,20 +81,10 @@ class Batch:
 
         One with a name must be the same on all the ranks that share the samples.
         """
-        shape = math.prod(self.shape), *tensor.shape[len(self.shape) :]
         if self.home is None:
-            return np.ascontiguousarray(tensor.detach().cpu().numpy().reshape(shape))
-        flat = tensor.detach().to(self.home).reshape(shape)
+            return self.array(tensor)
+        flat = self.flat(tensor).to(self.home)
         return self.shards.same(flat, name) if name else flat
-
-    def tensor(self, rows: Any) -> Tensor:
-        """The reverse, on the points' device."""
-        shape = *self.shape, *rows.shape[1:]
-        if isinstance(rows, Tensor):
-            return rows.reshape(shape).to(
-                self.device, memory_format=torch.contiguous_format, copy=True
-            )
-        return torch.from_numpy(rows.reshape(shape)).to(self.device)
 
     def name(self, items: Array) -> str:
         """For instance ' for batch items 3, 7', or nothing if there is no batch."""

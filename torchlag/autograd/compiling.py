@@ -1,11 +1,11 @@
 """Imported only while ``torch.compile`` traces a call, since this loads the compiler.
 
-Its front end can't trace a function that defines forward mode, so it is told to leave the solve to
+Its front end can't trace a function that defines forward mode, so it is told to leave such calls to
 the stage after it, which can.
 """
 
 import torch
 
-from .functions import apply_solve
+from .functions import call
 
-traced_solve = torch.compiler.allow_in_graph(apply_solve)
+traced_call = torch.compiler.allow_in_graph(call)

@@ -1,125 +1,181 @@
-"""Tie the operators into autograd.
+"""Tie operators into autograd, once for all of them.
 
 ``register_autograd`` and ``once_differentiable`` can both give zero derivatives without a word, in
 forward mode and at second order. These functions give the right one or raise.
+
+A derivative is linear in its vectors, so its own derivative in them is the same product in one mode
+or the other. Its derivative in the point is of second order. That leads through a node that raises,
+which autograd runs only if a gradient beyond it was asked for.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from . import operators
-from .forward import Solved
+Tensors = Sequence[Any]  # each is a tensor or None
 
 _NO_SECOND_ORDER = (
     "torchlag has first derivatives only. For a Hessian-vector product, take a finite difference "
-    "of gradients"
+    "of gradients. For a gradient penalty on a later network, ask for that network's gradients "
+    "alone, with backward(inputs=list(network.parameters()))"
 )
+_RULES: dict[str, type["Rule"]] = {}
 
 
-class Call(NamedTuple):
-    """The arguments of ``forward.solve``. The measure's tensors follow them, one by one."""
+class Rule:
+    """A function of tensors and some text, with its two derivatives. None stands for zeros."""
 
-    points: Tensor
-    volumes: Tensor
-    noise: Tensor | None
-    mask: Tensor
-    start_affine: Tensor | None
-    start_mu: Tensor | None
-    start_blur: Tensor | None
-    start_pairs: Tensor | None
-    start_on_path: Tensor | None
-    frame: Tensor
-    settings: str
+    outputs: ClassVar[int]  # so many of the first are differentiable
+
+    def __init_subclass__(cls) -> None:
+        _RULES[cls.__name__] = cls
+
+    def __init__(self, settings: str) -> None:
+        self.settings = settings
+
+    def value(self, inputs: Tensors) -> Sequence[Tensor]:
+        """The outputs."""
+        raise NotImplementedError
+
+    def point(self, inputs: Tensors, outputs: Tensors) -> Tensors:
+        """What the derivatives need. It must hold each input that they depend on."""
+        return inputs
+
+    def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
+        """From gradients in the differentiable outputs, those in the first inputs."""
+        raise NotImplementedError
+
+    def forward(self, point: Tensors, changes: Tensors) -> Tensors:
+        """From changes in the inputs, those in the differentiable outputs."""
+        raise NotImplementedError
 
 
-_CALL = len(Call._fields)
-
-
-def _or_zeros(given: Tensor | None, like: Tensor) -> Tensor:
+def or_zeros(given: Tensor | None, like: Tensor) -> Tensor:
+    """The tensor that None stands for."""
     return torch.zeros_like(like) if given is None else given
 
 
-class FirstDerivative(torch.autograd.Function):
-    """A linear solve. It takes the solve's inputs, so that differentiating it again lands here."""
-
+class _Refusal(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(operator: Any, fields: int, *arguments: Any) -> Any:
-        return operator(*arguments[:-fields], list(arguments[-fields:]))
+    def forward(message: str, *tensors: Tensor) -> Tensor:
+        return tensors[0].new_zeros(())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is needed to refuse."""
+        ctx.message = inputs[0]
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
-        raise NotImplementedError(_NO_SECOND_ORDER)
+        raise NotImplementedError(ctx.message)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        raise NotImplementedError(_NO_SECOND_ORDER)
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        raise NotImplementedError(ctx.message)
 
 
-class _Solve(torch.autograd.Function):
+def refusal(message: str, *tensors: Tensor | None) -> Tensor:
+    """A zero that raises if it is differentiated in any of these tensors."""
+    zero: Tensor = _Refusal.apply(
+        message, *(x for x in tensors if x is not None and x.is_floating_point())
+    )
+    return zero
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    """A rule's derivative in one mode, and the places of the inputs that it concerns."""
+
+    rule: Rule
+    wanted: tuple[bool, ...]
+    is_reverse: bool
+
+    def times(self, point: Tensors, vectors: Tensors) -> tuple[Any, ...]:
+        """The vectors on the inputs' side are only those that are wanted."""
+        return tuple(_Product.apply(self, refusal(_NO_SECOND_ORDER, *point), *vectors, *point))
+
+    @property
+    def count(self) -> int:
+        """How many vectors it takes."""
+        return self.rule.outputs if self.is_reverse else sum(self.wanted)
+
+    def spread(self, vectors: Tensors) -> list[Any]:
+        """One for every input."""
+        rest = iter(vectors)
+        return [next(rest) if is_wanted else None for is_wanted in self.wanted]
+
+
+class _Product(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*arguments: Any) -> Any:
-        return operators.solve(*arguments[:_CALL], list(arguments[_CALL:]))
+    def forward(jacobian: _Jacobian, zero: Tensor, *tensors: Any) -> Any:
+        vectors, point = tensors[: jacobian.count], tensors[jacobian.count :]
+        if not jacobian.is_reverse:
+            return tuple(jacobian.rule.forward(point, jacobian.spread(vectors)))
+        found = dict(enumerate(jacobian.rule.reverse(point, vectors, jacobian.wanted)))
+        return tuple(found.get(k) for k, is_wanted in enumerate(jacobian.wanted) if is_wanted)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        call, measure, solved = Call(*inputs[:_CALL]), inputs[_CALL:], Solved(*output)
-        ctx.settings, ctx.fields = call.settings, len(measure)
+        ctx.jacobian, point = inputs[0], inputs[2 + inputs[0].count :]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*point)
+        ctx.save_for_forward(*point)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        other, point = (
+            replace(ctx.jacobian, is_reverse=not ctx.jacobian.is_reverse),
+            ctx.saved_tensors,
+        )
+        found = zip(other.times(point, gradients), ctx.needs_input_grad[2:], strict=False)
+        return (
+            None,
+            None,
+            *(x if is_wanted else None for x, is_wanted in found),
+            *[None] * len(point),
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        return ctx.jacobian.times(ctx.saved_tensors, changes[2 : 2 + ctx.jacobian.count])
+
+
+class _Call(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rule: Rule, *inputs: Any) -> Any:
+        return tuple(rule.value(inputs))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.rule = rule = inputs[0]
+        ctx.others, point = len(output) - rule.outputs, rule.point(inputs[1:], output)
         ctx.set_materialize_grads(False)  # most outputs have none
-        ctx.mark_non_differentiable(*solved[2:])
-        point = solved.affine, solved.owners, solved.anchors, solved.pairs, solved.mu, solved.blur
-        saved = *measure, call.frame, call.points, call.volumes, call.noise, *point
-        ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
+        ctx.mark_non_differentiable(*output[rule.outputs :])
+        ctx.save_for_backward(*point)
+        ctx.save_for_forward(*point)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
-        saved, wants_samples = ctx.saved_tensors, any(ctx.needs_input_grad[_CALL:])
-        measure, (frame, *solution) = saved[: ctx.fields], saved[ctx.fields :]
-        upstream = [_or_zeros(given, solution[3]) for given in gradients[:2]]
-        shared = frame, ctx.settings, wants_samples, *measure
-        on_points, on_volumes, *by_item, on_noise = FirstDerivative.apply(
-            operators.pull_back, ctx.fields, *solution, *upstream, *shared
+        jacobian = _Jacobian(ctx.rule, ctx.needs_input_grad[1:], True)
+        return None, *jacobian.spread(
+            jacobian.times(ctx.saved_tensors, gradients[: jacobian.count])
         )
-        on_measure = [None] * ctx.fields
-        if wants_samples:
-            pairs = zip(by_item, measure, strict=True)
-            on_measure = [on.sum_to_size(own.shape).to(own.device) for on, own in pairs]
-        on_noise = None if solution[2] is None else on_noise
-        return on_points, on_volumes, on_noise, *[None] * (_CALL - 3), *on_measure
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        saved, in_samples = ctx.saved_tensors, list[Tensor | None]((None, None))
-        measure, (frame, *solution) = saved[: ctx.fields], saved[ctx.fields :]
-        in_rows, items = map(_or_zeros, tangents[:2], solution), solution[0].shape[:-2]
-        in_noise = None if solution[2] is None else _or_zeros(tangents[2], solution[2])
-        if any(given is not None for given in tangents[_CALL:]):
-            moves, gains = map(_or_zeros, tangents[_CALL:], measure)
-            in_samples = [moves.expand(*items, -1, -1), gains.expand(*items, -1)]
-        changes = FirstDerivative.apply(
-            operators.push_forward,
-            ctx.fields,
-            *solution,
-            *in_rows,
-            in_noise,
-            *in_samples,
-            frame,
-            ctx.settings,
-            *measure,
-        )
-        return *changes, *[None] * (len(Solved._fields) - 2)
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        jacobian = _Jacobian(ctx.rule, tuple(x is not None for x in changes[1:]), False)
+        given = [x for x in changes if x is not None]
+        return *jacobian.times(ctx.saved_tensors, given), *[None] * ctx.others
 
 
-def apply_solve(*arguments: Any) -> tuple[Tensor, ...]:
-    """The differentiable solve, of a ``Call`` and a measure's tensors."""
-    return tuple(_Solve.apply(*arguments))
+def call(name: str, settings: str, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+    """Apply the rule that has this name."""
+    return tuple(_Call.apply(_RULES[name](settings), *inputs))

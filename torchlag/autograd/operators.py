@@ -1,4 +1,4 @@
-"""Register the solve and its two linear solves as operators, each with a fake and a vmap rule.
+"""Register operators, each with a fake and a vmap rule: here the solve and its linear solves.
 
 This uses the low-level library interface: ``torch.library.custom_op`` imports the compiler on its
 first call, which takes longer than most solves.
@@ -29,7 +29,7 @@ _TYPES = {
 def _stack(parts: tuple[Tensor, ...]) -> Tensor:
     if any(part.shape != parts[0].shape for part in parts):
         raise RuntimeError(
-            "vmap over a measure's tensors can't return a history or a fit's barrier"
+            "vmap over a measure's tensors can't return a history, facets or a fit's barrier"
         )
     return torch.stack(parts)
 
@@ -65,6 +65,8 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
             found = operator(*map(leading, arguments[:count], dims), *arguments[count:])
             return found, 0 if outputs == 1 else (0,) * outputs
         results = map(one, range(info.batch_size))
+        if outputs == 1:
+            return _stack(tuple(results)), 0
         return tuple(_stack(parts) for parts in zip(*results, strict=True)), (0,) * outputs
 
     def by_name(*arguments: Any) -> Any:

@@ -1,25 +1,61 @@
-"""Each sample's shares in the cells of a result."""
+"""Each sample's shares in the cells of a result, and the moments that follow from them."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..arguments import widen
-from ..integrators.shards import Shards, spread
+from ..integrators.shards import Shards, spread, summed
+from ..kernels.softmax.on_torch import chunk_size, spans
+from ..measures.base import Measure, describe, group_of
+
+_FAINTEST = 1e-100  # of the measure's mass. A soft cell with less has no centroid
+
+
+def _sharing(
+    what: str, samples: Tensor | None, origin: Tensor | None, logits: Tensor | None, used: Tensor,
+    group: str,
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:  # fmt: skip
+    """The samples less the origin, and what gives the shares of some of those."""
+    if samples is None or origin is None or logits is None:
+        raise ValueError(
+            f'{what} needs a solve on Samples with solver="newton", and this result has none: '
+            "its measure is a domain, its solver is another, or an older release stored it"
+        )
+    points = widen(samples)
+    logits = (spread(logits, Shards(group, points.device)) if group else logits).to(points)
+    slopes = logits[..., :-1].mT
+    heights = torch.where(used.to(points.device), logits[..., -1], math.inf)[..., None, :]
+    return points - origin.to(points)[..., None, :], lambda x: (x @ slopes - heights).softmax(-1)
 
 
 def shares_of(
     samples: Tensor | None, origin: Tensor | None, logits: Tensor | None, used: Tensor, group: str
 ) -> Tensor:
     """softmaxᵢ ⟨(x − origin, −1), logits[i]⟩ over the rows in use, as (..., M, N)."""
-    if samples is None or origin is None or logits is None:
-        raise ValueError(
-            'coupling() needs a solve on Samples with solver="newton", and this result has none: '
-            "its measure is a domain, its solver is another, or an older release stored it"
-        )
-    points = widen(samples)
-    logits = spread(logits, Shards(group, points.device)) if group else logits
-    origin, logits, used = origin.to(points), logits.to(points), used.to(points.device)
-    heights = torch.where(used, logits[..., -1], math.inf)[..., None, :]
-    return ((points - origin[..., None, :]) @ logits[..., :-1].mT - heights).softmax(-1)
+    offsets, shares = _sharing("coupling()", samples, origin, logits, used, group)
+    return shares(offsets)
+
+
+def soft_moments(
+    samples: Measure, origin: Tensor, logits: Tensor | None, used: Tensor, degree: int
+) -> Tensor:
+    """Each cell's Σ share × weight × u uᵀ with u = (x − origin, 1), for a total weight of 1.
+
+    At the degree 1 it has only the last row. It is zero for a cell with next to no mass.
+    """
+    (points, weights), group = describe(samples).tensors, group_of(samples)
+    offsets, shares = _sharing("covariances", points, origin, logits, used, group)
+    k, n = offsets.shape[-1] + 1, used.shape[-1]
+    rows, found = k ** (degree - 1), 0
+    most = chunk_size(points.device) // max(used[..., 0].numel() * max(n, rows * k), 1)
+    for part in spans(offsets.shape[-2], max(most, 64)) or [slice(0)]:
+        u = torch.nn.functional.pad(offsets[..., part, :], (0, 1), value=1.0)
+        terms = (u[..., -rows:, None] * u[..., None, :]).flatten(-2) * weights[..., part, None]
+        found = found + shares(offsets[..., part, :]).mT @ terms
+    moments = summed(found, Shards(group, points.device)) if group else found
+    moments = moments / moments[..., -1:].sum(-2, keepdim=True)
+    moments = torch.where(moments[..., -1:] > _FAINTEST, moments, 0.0)
+    return moments.unflatten(-1, (rows, k)).to(origin.device)

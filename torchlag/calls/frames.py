@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import widen
+from ..autograd.calling import apply
 from ..autograd.forward import Solved
-from ..autograd.functions import Call, apply_solve
 from ..autograd.settings import Settings
+from ..autograd.solve import Call, Solve
 from ..measures.base import Measure, describe, together
 from .noise import centred, noise_table
 from .options import Options
@@ -69,19 +70,13 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
             noise = noise_table(rows, measure, barycentre, spokes, width, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes
     warm = start_tensors(start, rows, settings.solver, width)
-    call = Call(
-        rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame, settings.encode()
-    )
+    call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame)
     if settings.group:  # a rank that took no gradient would leave the others waiting for its part
         wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
         with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
-            solved = Solved(*apply_solve(*call, *tensors))
-    elif torch.compiler.is_dynamo_compiling():
-        from ..autograd.compiling import traced_solve
-
-        solved = Solved(*traced_solve(*call, *tensors))
+            solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
     else:
-        solved = Solved(*apply_solve(*call, *tensors))
+        solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
     generators = solved.answer[..., :-1] * width if settings.moves else rows.points
     potentials = solved.answer[..., -1:] * width**2
     potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
@@ -89,8 +84,9 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
 
 
 def absolute_potentials(
-    generators: Tensor, potentials: Tensor, origin: Tensor, volumes: Tensor
+    generators: Tensor, potentials: Tensor, origin: Tensor, volumes: Tensor, used: Tensor
 ) -> Tensor:
-    """The paper's φ, from potentials that refer to an origin. Masked rows have no volume."""
+    """The paper's φ, with Σ v φ = 0, from potentials that refer to an origin."""
     mean = (volumes[..., None] * generators).sum(-2, keepdim=True)
-    return torch.where(volumes > 0, potentials + ((generators - mean) * origin).sum(-1), 0.0)
+    potentials = potentials - (volumes * potentials).sum(-1, keepdim=True)
+    return torch.where(used, potentials + ((generators - mean) * origin).sum(-1), 0.0)

@@ -40,6 +40,19 @@ def check_measure(measure: Any) -> Measure:
     return measure
 
 
+def check_eps(eps: Any, measure: Any) -> float | None:
+    """The ε for a measure, which is checked too. None stands for "auto"."""
+    is_sampled = isinstance(check_measure(measure), Samples)
+    if isinstance(eps, str):
+        as_choice(eps, "eps", ("auto",))
+        return None
+    if (number := as_number(eps, "eps", 0, strict=False)) and not is_sampled:
+        raise ValueError(
+            f"eps={number:g} is for Samples, and a domain's cells are exact: leave it out"
+        )
+    return number
+
+
 def check_options(
     measure: Any,
     *,
@@ -55,14 +68,7 @@ def check_options(
     separation: Any = 0.0,
 ) -> Options:
     """Check the keyword arguments of a public call."""
-    is_sampled = isinstance(check_measure(measure), Samples)
-    if isinstance(eps, str):
-        as_choice(eps, "eps", ("auto",))
-    eps = None if isinstance(eps, str) else as_number(eps, "eps", 0, strict=False)
-    if eps and not is_sampled:
-        raise ValueError(
-            f"eps={eps:g} is for Samples, and a domain's cells are exact: leave it out"
-        )
+    eps, is_sampled = check_eps(eps, measure), isinstance(measure, Samples)
     if eps and solver != "newton":
         raise ValueError(f"solver={solver!r} uses the hard argmax: leave eps out, or give eps=0")
     is_newton = as_choice(solver, "solver", tuple(SOLVERS)) == "newton"

@@ -27,6 +27,20 @@ class Rows(NamedTuple):
         """Values (..., N, k), with zeros outside the mask."""
         return torch.where(self.mask[..., None], values, 0.0)
 
+    def beside(self, values: Tensor, name: str, each: str, *own: int) -> tuple["Rows", Tensor]:
+        """The rows and some values (..., N, *own) for them, in one batch shape."""
+        shape = self.mask.shape[-1], *own
+        if values.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"{name} must have the shape (..., {', '.join(map(str, shape))}), one for each "
+                f"{each}, but has {tuple(values.shape)}"
+            )
+        batches = {f"{each}s": self.mask.shape[:-1], name: values.shape[: -len(shape)]}
+        batch = common_batch(**batches)
+        volumes, mask = self.volumes.expand(*batch, -1), self.mask.expand(*batch, -1)
+        rows = Rows(self.points.expand(*batch, -1, -1), volumes, mask, self.given)
+        return rows, widen(values, self.points).expand(*batch, *shape)
+
     def narrow(self, values: Tensor) -> Tensor:
         """Values in the type and on the device of the points."""
         return values.to(self.given.dtype).to(self.given.device)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_floats, widen
-from .pytrees import register_result
+from .results import Result, register_result
 from .rows import Rows
 
 
 @register_result()
 @dataclass(frozen=True, eq=False)
-class WarmStart:
+class WarmStart(Result):
     """The tensors of ``solvers.problem.Start``. Pickles of results name this class."""
 
     affine: Tensor  # (..., N, d + 1)
@@ -28,9 +28,6 @@ class WarmStart:
         zeros = generators.new_zeros(generators.shape[:-2])
         pairs = zeros.new_full((*generators.shape[:-1], 2), -1, dtype=torch.int64)
         return cls(torch.nn.functional.pad(generators, (0, 1)), zeros, zeros, pairs, zeros > 0)
-
-
-torch.serialization.add_safe_globals([WarmStart])  # so that allowing a result's class is enough
 
 
 class Restartable:
@@ -51,27 +48,36 @@ class Restartable:
 _Maybe = Tensor | None
 
 
+def _check_shape(warm: WarmStart, rows: Rows) -> None:
+    shape, earlier = rows.points.shape, (*warm.affine.shape[:-1], warm.affine.shape[-1] - 1)
+    if earlier != shape[-len(earlier) :]:
+        raise ValueError(
+            f"start must come from points of the shape {tuple(shape)}, but came from {earlier}"
+        )
+
+
+def check_start(start: Any, rows: Rows) -> Restartable:
+    """An earlier result that suits these rows."""
+    if not isinstance(start, Restartable):
+        raise ValueError(
+            f"start must be an earlier solve's result, but is of the type {type(start).__name__}"
+        )
+    _check_shape(start._start, rows)
+    return start
+
+
 def start_tensors(
     start: Any, rows: Rows, solver: str, width: Tensor
 ) -> tuple[_Maybe, _Maybe, _Maybe, _Maybe, _Maybe]:
     """A call's ``start``, with the shape of its batch."""
     if start is None:
         return (None,) * 5
-    if isinstance(start, Restartable):
-        warm = start._start
-    elif solver != "newton":
-        generators = torch.atleast_2d(widen(as_floats(start, "start"), rows.points))
-        warm = WarmStart.of_generators(generators / width)
+    if isinstance(start, Restartable) or solver == "newton":
+        warm = check_start(start, rows)._start
     else:
-        raise ValueError(
-            f"start must be an earlier solve's result, but is of the type {type(start).__name__}"
-        )
-    *items, n, d = shape = rows.points.shape
-    earlier = (*warm.affine.shape[:-1], warm.affine.shape[-1] - 1)
-    if earlier != shape[-len(earlier) :]:
-        raise ValueError(
-            f"start must come from points of the shape {tuple(shape)}, but came from {earlier}"
-        )
+        generators = torch.atleast_2d(widen(as_floats(start, "start"), rows.points))
+        _check_shape(warm := WarmStart.of_generators(generators / width), rows)
+    *items, n, d = rows.points.shape
     device = rows.points.device
     return (
         widen(warm.affine.detach(), rows.points).expand(*items, n, d + 1),

@@ -1,10 +1,14 @@
 """Exact cells of a domain that is made of convex pieces."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, sweep_run
 from ..kernels.cells.mending import Mender, mend_cells
-from ..kernels.cells.runs import Pieces, Record, Region, Run
+from ..kernels.cells.raster import density_on_grid
+from ..kernels.cells.runs import Pieces, Record, Region, Run, Walled
 from ..kernels.cells.trees import box_tree
 from ..kernels.runtime.jit import Array, size
 from .clipper import Clipper, share_cells, share_planting
@@ -13,14 +17,16 @@ from .clipper import Clipper, share_cells, share_planting
 class ExactIntegrator:
     """A domain, as a solver sees it. Points nearer than ``tie_distance`` × their volumes tie."""
 
-    def __init__(self, pieces: Pieces, barycentre: Array, spread: float) -> None:
-        self.pieces, self.bounds = pieces, pieces.bounds
+    def __init__(
+        self, pieces: Pieces, barycentre: Array, spread: float, walled: Callable[[], Walled]
+    ) -> None:
+        self.pieces, self.bounds, self.walled = pieces, pieces.bounds, cache(walled)
         self.barycentre, self.spread, self.dimension = barycentre, spread, len(barycentre)
         self.box_size = float(np.prod(self.bounds[1] - self.bounds[0]))
         self.fills_bounds = len(pieces.density) == 0
         densest = 1.0 if self.fills_bounds else pieces.density.max() * self.box_size
         self.tie_distance = float(_tie_distance(self.bounds) / densest)
-        self.region = _region(pieces)
+        self.region = region_of(pieces)
         self.boxes, self.tie_distances = self.bounds[None][:0], np.empty(0)  # one for each item
 
     @classmethod
@@ -34,7 +40,7 @@ class ExactIntegrator:
         planes = np.empty((0, bounds.shape[1] + 1))
         pieces = Pieces(bounds, box_tree(nothing, nothing), np.zeros(1, int), planes, np.empty(0))
         spread = np.linalg.norm(bounds[1] - bounds[0]) / np.sqrt(12)
-        return cls(pieces, bounds.mean(0), float(spread))
+        return cls(pieces, bounds.mean(0), float(spread), lambda: Walled(pieces, np.empty(0), 0.0))
 
     def of_item(self, item: int) -> "ExactIntegrator":
         """For a batch that is only that item."""
@@ -44,7 +50,7 @@ class ExactIntegrator:
         """Let a clipper cut this domain: on its own thread, or with its cells ``shared``."""
         axes, region = size(self.dimension), self.region
         if len(self.boxes):  # the clipper will change it
-            region = _region(self.pieces._replace(bounds=self.bounds.copy()))
+            region = region_of(self.pieces._replace(bounds=self.bounds.copy()))
         clipper.set(
             region=region,
             box_size=self.box_size,
@@ -53,13 +59,19 @@ class ExactIntegrator:
             sweep=share_cells if shared else Run.compiled(sweep_run, axes),
         )
 
+    def covers(self, axes: list[Array]) -> Array:
+        """Which points of a grid over its bounds are in the domain, as an image [z,] y, x."""
+        if self.fills_bounds:
+            return np.ones([len(axis) for axis in reversed(axes)], bool)
+        return density_on_grid(self.pieces, axes, np.ones(len(self.pieces.density), np.uint8)) > 0
+
     def _searching(self, affine: Array) -> Run:
         """A run that measures these cells and their facets with the density 1."""
         axes = size(self.dimension)
         run = Run(
             d=self.dimension,
             block=1,
-            region=_region(self.pieces._replace(density=np.ones_like(self.pieces.density))),
+            region=region_of(self.pieces._replace(density=np.ones_like(self.pieces.density))),
             share=1.0,
             background=self.fills_bounds,
             facet_background=self.fills_bounds,
@@ -77,13 +89,11 @@ class ExactIntegrator:
         sweep_run(run, size(self.dimension))
         return run.record
 
-    def facets(self, affine: Array, least: float = 1e-11) -> tuple[Array, Array]:
-        """The pairs of cells with a facet of ``least`` times the usual area, and those areas."""
+    def facets(self, affine: Array) -> Array:
+        """The pairs of cells that share a facet within the bounds, however small."""
         run = self._searching(affine)
         share_cells(run)
-        areas = run.diagram.blocks[:, 0, 0]
-        real = areas >= least * len(affine) ** (1 / self.dimension - 1)
-        return run.diagram.pairs[real], areas[real]
+        return run.diagram.pairs
 
 
 def _tie_distance(bounds: Array) -> Array:
@@ -96,5 +106,6 @@ def _tie_distance(bounds: Array) -> Array:
     return 0.5 / np.linalg.norm(1 / (bounds[..., 1, :] - bounds[..., 0, :]), axis=-1)
 
 
-def _region(pieces: Pieces) -> Region:
+def region_of(pieces: Pieces) -> Region:
+    """The pieces, for the clipper."""
     return Region(**{name: np.ascontiguousarray(x) for name, x in pieces._asdict().items()})

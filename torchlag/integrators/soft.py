@@ -26,6 +26,16 @@ _MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width
 _BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
 
 
+def auto_blur(samples: Any, cells: Any, d: int) -> Any:
+    """The ε of ``eps="auto"`` at the width 1, for so many samples and cells.
+
+    It draws points inside C towards the barycentre by about ε over the variance. Above 3D neither
+    the spacing nor the cell size is small, however many samples there are.
+    """
+    blur = 0.1 * (samples * cells) ** (-1 / d)
+    return blur if d <= 3 else blur.clip(max=_MOST_BLUR)
+
+
 class SoftIntegrator:
     """G measures, from their samples z = (x, −1) as (G, d + 1, M) and their weights (G, M).
 
@@ -72,13 +82,8 @@ class SoftIntegrator:
         return own
 
     def auto_blur(self, cells: Array, which: Array) -> Array:
-        """The ε of ``eps="auto"`` for items with so many cells.
-
-        It draws points inside C towards the barycentre by about ε over the variance. Above 3D
-        neither the spacing nor the cell size is small, however many samples there are.
-        """
-        blur = 0.1 * (self.count[which] * cells) ** (-1 / self.dimension)
-        return blur if self.dimension <= 3 else np.minimum(blur, _MOST_BLUR)
+        """That of items with so many cells."""
+        return auto_blur(self.count[which], cells, self.dimension)
 
     def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
         """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""

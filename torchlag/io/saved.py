@@ -42,14 +42,15 @@ _CURVED = {
     "hard_volumes": ("f", "N"),
     "volume_error": ("f", ""),
 }
-_FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON}  # by version
+_DRAWN = {"given_weights": ("f", "N")}
+_FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
 _OPTIONAL = "ids", "eps", "logits"
 VERSION = max(_FIELDS)
 
 
 def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
     """The arrays, under the earliest version that has them, so that most releases can read it."""
-    version = np.array(2 if "matrices" in arrays else 1)
+    version = np.array(2 if "matrices" in arrays else 3 if "given_weights" in arrays else 1)
     np.savez_compressed(file, torchlag_format=version, **arrays)  # type: ignore[arg-type]
 
 

@@ -1,5 +1,6 @@
 """What all measures share as modules, and what the rest of the package may ask of one."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple
@@ -47,6 +48,7 @@ class KeepsPrecision(nn.Module):
 
 
 _KINDS: dict[str, type["Measure"]] = {}
+Pick = Callable[[str, int], Tensor]
 
 
 class Measure(KeepsPrecision):
@@ -67,6 +69,7 @@ class Measure(KeepsPrecision):
         super().__init_subclass__()
         if "_kind" in vars(cls):
             _KINDS[cls._kind] = cls
+            torch.serialization.add_safe_globals([cls])
 
     @property
     def barycentre(self) -> Tensor:
@@ -96,9 +99,9 @@ class Measure(KeepsPrecision):
         """What a solver sees of a domain with these fields, in a frame."""
         raise NotImplementedError
 
-    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Measure":
-        """Some items of a batch. ``pick`` takes them from a tensor with so many axes of its own."""
-        raise NotImplementedError
+    def _picked(self, pick: Pick) -> "Measure":
+        """Another batch. ``pick`` gives its attribute of a name, with so many axes of its own."""
+        raise ValueError(f"a batch has one {self._kind} for all its items, and these differ")
 
     def _saved(self) -> dict[str, Tensor]:
         """What a file holds."""
@@ -146,14 +149,47 @@ def together(measure: Any, subject: str = "") -> AbstractContextManager[None]:
     return nullcontext()
 
 
+def _spread(measure: Measure, name: str, axes: int, batch: Sequence[int]) -> Tensor:
+    tensor: Tensor = getattr(measure, name)
+    return tensor.expand((*batch, *tensor.shape[tensor.ndim - axes :]))
+
+
 def items_of(measure: Measure, batch: Sequence[int], chosen: Tensor) -> Measure:
     """The measure of some items of a call's batch, which are counted as if it were flat."""
 
-    def pick(tensor: Tensor, axes: int) -> Tensor:
-        whole = tensor.expand(*batch, *tensor.shape[tensor.ndim - axes :])
-        return whole[torch.unravel_index(chosen.to(tensor.device), tuple(batch))]
+    def pick(name: str, axes: int) -> Tensor:
+        whole = _spread(measure, name, axes, batch)
+        return whole[torch.unravel_index(chosen.to(whole.device), tuple(batch))]
 
     return measure._picked(pick) if measure.width.ndim else measure
+
+
+def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:
+    """One measure for the results of several calls, each of which had this batch shape."""
+    first = measures[0]
+    if len(kinds := {own._kind for own in measures}) > 1:
+        raise ValueError(f"a batch has one kind of measure, not {' and '.join(sorted(kinds))}")
+
+    def is_first(own: Measure) -> bool:
+        pairs = ((getattr(own, n), getattr(first, n)) for n in (*own._fields, "width"))
+        return own is first or all(not a.requires_grad and torch.equal(a, b) for a, b in pairs)
+
+    def pick(name: str, axes: int) -> Tensor:
+        parts = [_spread(own, name, axes, batch) for own in measures]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError("the items of a batch must have equally many samples")
+        return torch.stack(parts)
+
+    return first if all(map(is_first, measures)) else first._picked(pick)
+
+
+def mapped(measure: Measure, change: Callable[[Tensor], Tensor]) -> Measure:
+    """A copy with changed tensors, which leaves a module's own measure as it is."""
+    other, names = copy.copy(measure), (*measure._fields, *measure._extras, *measure._buffers)
+    vars(other).update(_parameters={}, _buffers={})
+    tensors = {name: change(getattr(measure, name)) for name in names}
+    (vars(other) if measure._group else other._buffers).update(tensors)
+    return measure if all(x is getattr(measure, n) for n, x in tensors.items()) else other
 
 
 _kept: WeakKeyDictionary[torch.UntypedStorage, dict[str, Any]] = WeakKeyDictionary()

@@ -1,7 +1,7 @@
 """Domains: the measures whose cells are computed exactly."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,12 @@ from ..arguments import (
 )
 from ..integrators.exact import ExactIntegrator
 from ..kernels.runtime.jit import Array
-from .base import Measure
+from .base import Measure, Pick
 from .rings import check_rings, clean_ring
 from .rules import RULES, sample_box, sample_shape
 from .samples import Samples, drawn_from
 from .shapes import Shape, cross, hull_shape, mesh_shape, polygon_shape, simplex_sizes
+from .walls import walled
 
 
 def _fixed(tensor: Tensor, name: str) -> Tensor:
@@ -47,6 +48,9 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     derived = {"_total": total, "_barycentre": barycentre, "width": width, "_bounds": bounds}
     for name, value in derived.items():
         domain.register_buffer(name, like.new_tensor(value), persistent=False)
+
+
+torch.serialization.add_safe_globals([_refresh])  # a domain's pickle names its hook
 
 
 class Domain(Measure):
@@ -73,7 +77,7 @@ class Domain(Measure):
     @classmethod
     def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
         shape = cls._simplices((fields[0] - frame[:-1]) / frame[-1], *fields[1:])
-        return ExactIntegrator(shape.pieces(), *shape.statistics()[1:])
+        return ExactIntegrator(shape.pieces(), *shape.statistics()[1:], lambda: walled(shape))
 
     def _statistics(self) -> tuple[Any, Array, Any, Array]:
         shape = self._shape()
@@ -152,8 +156,8 @@ class Box(Domain):
             bounds.reshape(-1, *bounds.shape[-2:]) if frame.ndim > 1 else bounds
         )
 
-    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Box":
-        return Box(pick(self.lower, 1), pick(self.upper, 1))
+    def _picked(self, pick: Pick) -> "Box":
+        return Box(pick("lower", 1), pick("upper", 1))
 
     def _statistics(self) -> tuple[Any, Array, Any, Array]:
         bounds = np.stack([self.lower.tolist(), self.upper.tolist()], -2)

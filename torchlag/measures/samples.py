@@ -13,7 +13,7 @@ from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refus
 from ..integrators.backends import choose
 from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
-from .base import Measure, kept_with
+from .base import Measure, Pick, kept_with
 from .images import pixels_of
 
 _NO_MASS = "weights is all zero{}, so the measure has no mass"
@@ -208,15 +208,15 @@ class Samples(Measure):
         points = widen(self.points)
         return points, widen(self.weights, points)
 
-    def _picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Samples":
+    def _picked(self, pick: Pick) -> "Samples":
         some = Samples.__new__(Samples)  # with nothing to check, and no other rank to ask
         Measure.__init__(some)
         some.dimension, some._group = self.dimension, self._group
         for name, axes in (("points", 2), ("weights", 1), ("width", 0)):
-            some.register_buffer(name, pick(getattr(self, name), axes))
+            some.register_buffer(name, pick(name, axes))
         if self._group:
             some._hide()
-        return drawn_from(some, None if self._source_bounds is None else pick(self.bounds, 2))
+        return drawn_from(some, None if self._source_bounds is None else pick("bounds", 2))
 
     def _saved(self) -> dict[str, Tensor]:
         if self._group:

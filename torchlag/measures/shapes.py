@@ -48,7 +48,7 @@ class Shape(NamedTuple):
         simplices, k = self.simplices[order], self.simplices.shape[1]
         # On a regular mesh a facet can converge onto a face, where rounding would count it in both
         # simplices or in neither. So each face is nudged, by an odd function of its plane.
-        planes, side = _face_planes(simplices).reshape(-1, k), np.ptp(bounds, axis=0).max()
+        planes, side = face_planes(simplices).reshape(-1, k), np.ptp(bounds, axis=0).max()
         phases = planes[:, :-1] @ np.sqrt([2, 3, 5][: k - 1]) + 77 * planes[:, -1] / side
         planes[:, -1] += _NUDGE * side * np.sin(phases)
         margin = 100 * _NUDGE * side
@@ -68,7 +68,8 @@ def simplex_sizes(simplices: Array) -> Array:
     )
 
 
-def _face_planes(simplices: Array) -> Array:
+def face_planes(simplices: Array) -> Array:
+    """Rows (n, c) with outward unit normals, (S, d + 1, d + 1). Face k is opposite vertex k."""
     count, k, d = simplices.shape
     planes = np.empty((count, k, k))
     for apex in range(k):

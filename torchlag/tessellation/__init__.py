@@ -4,11 +4,11 @@ import sys
 
 from . import geometry
 from .anisotropic import AnisotropicTessellation
-from .base import Neighbours
 from .geometry import Cell, Part
-from .result import Tessellation
+from .measuring import Neighbours
+from .result import Drawn, Tessellation
 
 # A pickle names each class's module, so these names are part of the stored format.
-for _stored in (AnisotropicTessellation, Cell, Neighbours, Part, Tessellation):
+for _stored in (AnisotropicTessellation, Cell, Drawn, Neighbours, Part, Tessellation):
     _stored.__module__ = __name__
 sys.modules["torchlag.geometry"] = geometry

@@ -1,6 +1,5 @@
 """An anisotropic power diagram of a measure, and the questions that it answers."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
@@ -8,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike, as_number, refuse_rows, widen
-from ..calls.pytrees import register_result
+from ..arguments import refuse_rows, widen
+from ..autograd.functions import refusal
+from ..calls.results import register_result
 from ..integrators.anisotropic.cells import label_points
 from ..integrators.anisotropic.forms import Parts, times
 from ..io.labels import borders, slabs
@@ -17,9 +17,16 @@ from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
 from ..kernels.softmax.base import send
 from ..measures.base import Measure, describe
-from .base import Neighbours, Partition
+from .base import Partition
 from .exporting import Export, grid_shape
+from .measuring import Neighbours, gathered
 from .shapes import Pixels, Shapes
+from .soft import Scores
+
+_NOT_IN_AREAS = (
+    "the areas between anisotropic cells are read from a raster, and have no derivative. Detach "
+    "them, or put the loss on render or soft_labels"
+)
 
 
 @register_result("measure", "ids")
@@ -32,7 +39,7 @@ class AnisotropicTessellation(Partition):
     islands, and one of a few samples can have no hard volume at all.
 
     The tensors may have leading batch dimensions; ``tess[i]`` is then the single tessellation that
-    labels, plots and files need. Rows outside a mask are zero and own no cell.
+    plots and files need. Rows outside a mask are zero and own no cell.
     """
 
     seeds: Tensor  # (..., N, d) in float64, as are the next three
@@ -50,18 +57,24 @@ class AnisotropicTessellation(Partition):
     measure: Measure
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
 
-    def soft_labels(self, points: TensorLike, temperature: float | None = None) -> Tensor:
-        """The softmax over the cells of minus that distance over a temperature, at (..., M, d).
+    _narrow = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 
-        The result is (..., M, N) and differentiable. The temperature is by default the fit's own.
-        """
-        given, heat = widen(self._as_points(points), self.seeds), self.temperature[..., None, None]
-        if temperature is not None:
-            heat = torch.full_like(heat, as_number(temperature, "temperature", 0))
-        spokes = given[..., None, :, :] - self.seeds[..., None, :]
-        scores = (self.weights[..., None] - (spokes @ self.matrices * spokes).sum(-1)) / heat
-        shares = torch.where(self.matrices[..., :1, 0] > 0, scores, -math.inf).mT.softmax(-1)
-        return shares.to(self.centroids.dtype).to(self.centroids.device)
+    @property
+    def _used(self) -> Tensor:
+        return self.matrices[..., 0, 0] > 0
+
+    def _coldness(self, temperature: float | None) -> Tensor:
+        if temperature is None:
+            return 1 / self.temperature[..., None, None]
+        return super()._coldness(temperature)
+
+    def _scores_at(self, points: Tensor, factor: Tensor) -> Tensor:
+        spokes = points[..., None, :, :] - self.seeds[..., None, :]
+        return factor * (self.weights[..., None] - (spokes @ self.matrices * spokes).sum(-1)).mT
+
+    def _scores_about(self, point: Tensor) -> Scores:
+        slopes = times(self.matrices, spokes := self.seeds - point)
+        return Scores(self.weights - (slopes * spokes).sum(-1), 2 * slopes, self.matrices)
 
     def _frame(self, what: str) -> Array:
         self._refuse_batch(what)
@@ -69,24 +82,24 @@ class AnisotropicTessellation(Partition):
 
     def _winners(self, points: Tensor, frame: Array) -> Tensor:
         """The rows at points (M, d) in the frame."""
-        used, (origin, width) = self.matrices[:, 0, 0] > 0, (send(frame[:-1], points), frame[-1])
-        seeds, matrices, weights, centroids, covariances = (
+        used, (origin, width) = self._used, (send(frame[:-1], points), frame[-1])
+        height, slope, matrix, centroids, covariances = (
             widen(x.detach()[used.to(x.device)], points)
-            for x in (self.seeds, self.matrices, self.weights, self.centroids, self.covariances)
+            for x in (
+                *self._scores_about(widen(self.centroids, self.seeds))[:2],
+                *(self.matrices, self.centroids, self.covariances),
+            )
         )
-        slopes = times(matrices, spokes := (seeds - centroids) / width)
-        parts = Parts(weights / width**2 - (slopes * spokes).sum(1), 2 * slopes, 2 * matrices)
+        parts = Parts(height / width**2, slope / width, 2 * matrix)
         places = (centroids - origin) / width, covariances / width**2
         return used.nonzero()[:, 0].to(points.device)[label_points(points, *places, parts.forms())]
 
-    def labels(self, points: TensorLike) -> Tensor:
-        """The cell of each point (..., d), counted from 0. Cells go on outside the measure."""
-        frame, given = self._frame("labels"), self._as_points(points)
-        flat = widen(given.detach()).reshape(-1, given.shape[-1])
-        flat = (flat - send(frame[:-1], flat)) / frame[-1]
-        refuse_rows(~flat.isfinite().all(1), "points must be finite, but has NaN or infinity")
-        refuse_rows((flat.abs() > 1e50).any(1), "points are too far out for float64")
-        return self._winners(flat, frame).reshape(given.shape[:-1]).to(given.device)
+    def _label_points(self, points: Tensor) -> Tensor:
+        frame = self._frame("labels")
+        points = (points - send(frame[:-1], points)) / frame[-1]
+        refuse_rows(~points.isfinite().all(1), "points must be finite, but has NaN or infinity")
+        refuse_rows((points.abs() > 1e50).any(1), "points are too far out for float64")
+        return self._winners(points, frame)
 
     def _label_grid(self, axes: list[Array]) -> Array:
         image = np.empty([len(axis) for axis in reversed(axes)], np.int32)
@@ -101,8 +114,10 @@ class AnisotropicTessellation(Partition):
         """The pairs of cells that meet within the domain, and the areas of their borders.
 
         Both are read from an image of about 1,000 voxels a cell, which misses the smallest borders.
+        The areas raise if they are differentiated.
         """
-        self._refuse_batch("neighbours")
+        if self.converged.ndim:
+            return gathered([single.neighbours for single in self._singles()], self.centroids)
         bounds = self.measure.bounds.cpu().numpy()
         shape = grid_shape(bounds, None, len(self.volumes))
         axes, sides = grid_axes(bounds, shape[::-1]), (bounds[1] - bounds[0]) / shape[::-1]
@@ -120,10 +135,9 @@ class AnisotropicTessellation(Partition):
         keys, areas = map(np.concatenate, zip(*found, strict=True))
         keys, index = np.unique(keys, return_inverse=True)
         pairs = np.column_stack(np.divmod(keys, len(seeds)))
-        return Neighbours(
-            torch.from_numpy(pairs).to(self.centroids.device),
-            torch.from_numpy(np.bincount(index, areas, len(keys))).to(self.centroids),
-        )
+        zero = refusal(_NOT_IN_AREAS, self.seeds, self.matrices, self.weights)
+        areas = send(np.bincount(index, areas, len(keys)), zero) + zero
+        return Neighbours(send(pairs, self.centroids), self._narrowed(areas))
 
     def _shapes(self) -> Shapes:
         frame = self._frame("plot")

@@ -1,55 +1,43 @@
 """What flat and curved tessellations do alike: batches, images, pictures and files."""
 
-import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
-from ..arguments import TensorLike, as_count, as_floats, widen
-from ..calls.pytrees import register_result
+from ..arguments import TensorLike, common_batch, widen
 from ..integrators.exact import ExactIntegrator
-from ..io.limits import MOST_VOXELS
 from ..io.staging import write_whole
-from ..kernels.cells.raster import density_on_grid, grid_axes
+from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
-from ..measures.base import Measure, describe, integrator, items_of
-from ..measures.samples import Samples
+from ..measures.base import integrator
 from .exporting import Export, check_output, grid_shape
+from .measuring import region_of
 from .plot import draw_cells
 from .shapes import Shapes
+from .soft import Blurred, image_shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@register_result()
-@dataclass(frozen=True, eq=False)
-class Neighbours:
-    """The facets between cells."""
-
-    pairs: Tensor  # (E, 2) with i < j, sorted
-    areas: Tensor  # (E,): areas in 3D, lengths in 2D, ones in 1D
-
-
-class Partition:
-    """A result whose cells divide a measure. A kind of result supplies the four private methods."""
+class Partition(Blurred):
+    """A result whose cells divide a measure. A kind of result supplies what is not written here."""
 
     volumes: Tensor
-    centroids: Tensor
     iterations: Tensor
-    converged: Tensor
-    measure: Measure
     ids: tuple[str, ...] | None
 
     def _frame(self, what: str) -> Array:
         """The origin and the unit of length of a single tessellation."""
+        raise NotImplementedError
+
+    def _label_points(self, points: Tensor) -> Tensor:
+        """A single tessellation's rows at points (M, d) in float64."""
         raise NotImplementedError
 
     def _label_grid(self, axes: list[Array]) -> Array:
@@ -64,14 +52,10 @@ class Partition:
         """What files hold."""
         raise NotImplementedError
 
-    def __getitem__(self, index: Any) -> Self:
-        if self.converged.ndim == 0:
-            raise TypeError("this is a single tessellation, and only a batch can be indexed")
-        items = torch.arange(self.converged.numel(), device=self.converged.device)
-        chosen = items.reshape(self.converged.shape)[index]
-        batch = tree_map(lambda t: t.flatten(0, self.converged.ndim - 1)[chosen], self)
-        some: Self = replace(batch, measure=items_of(self.measure, self.converged.shape, chosen))
-        return some
+    def _singles(self) -> Iterator[Self]:
+        """The items, as if the batch were flat."""
+        for place in np.ndindex(*self.converged.shape):
+            yield self[place] if place else self
 
     def _refuse_batch(self, what: str) -> None:
         if self.converged.ndim:
@@ -80,48 +64,53 @@ class Partition:
                 f"{tuple(self.converged.shape)}: take tess[i] first"
             )
 
-    def _as_points(self, points: TensorLike) -> Tensor:
-        given, d = as_floats(points, "points"), self.measure.dimension
-        if given.shape[-1:] != (d,):
-            raise ValueError(f"points must have the shape (..., {d}), but has {tuple(given.shape)}")
-        return given
-
     def _exact(self, what: str, frame: Array) -> ExactIntegrator:
-        """The domain's integrator. Samples have no boundary, so their cells end at their bounds."""
-        if self.measure.dimension > 3:
-            raise ValueError(f"{what} needs 1, 2 or 3 dimensions, not {self.measure.dimension}")
-        if isinstance(self.measure, Samples):
-            bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
-            return ExactIntegrator.of_box(
-                bounds + np.array([[-1e-9], [1e-9]]) * (bounds[0] == bounds[1])
-            )
-        kind, tensors, _ = describe(self.measure)
+        """The integrator of the region that a single tessellation's cells are cut from."""
+        kind, tensors, _ = region_of(self.measure, what)
         return integrator(kind, torch.from_numpy(frame), tensors)
 
     def _image(self, axes: list[Array], frame: Array) -> Array:
         """``_label_grid``, with −1 outside a domain."""
         image = self._label_grid(axes)
         if len(axes) <= 3 and not (exact := self._exact("rasterize", frame)).fills_bounds:
-            pieces = exact.pieces
-            inside = density_on_grid(pieces, axes, np.ones(len(pieces.density), np.uint8))
-            np.putmask(image, inside == 0, -1)
+            np.putmask(image, ~exact.covers(axes), -1)
         return image
 
+    def labels(self, points: TensorLike) -> Tensor:
+        """The cell of each point (..., d), counted from 0. Cells go on outside the measure.
+
+        For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
+        """
+        given, own = self._as_points(points), self.converged.shape
+        wide, d = widen(given.detach()), given.shape[-1]
+        if not own:
+            return (
+                self._label_points(wide.reshape(-1, d)).reshape(given.shape[:-1]).to(given.device)
+            )
+        batch = common_batch(points=given.shape[:-2], tessellation=own)
+        shape = *batch, *given.shape[-2:-1]
+        found = torch.empty(shape, dtype=torch.int64, device=given.device)
+        for place, single in zip(np.ndindex(*own), self._singles(), strict=True):
+            parts = (slice(None) if n == 1 else k for k, n in zip(place, own, strict=True))
+            index = *[slice(None)] * (len(batch) - len(own)), *parts
+            found[index] = single.labels(wide.expand(*shape, d)[index]).to(given.device)
+        return found
+
     def rasterize(self, shape: int | Sequence[int]) -> Tensor:
-        """The cell of each voxel's centre, as an int32 image ``[z,] y, x`` of the measure's bounds.
+        """The cell of each voxel's centre, as an int32 image (..., [z,] y, x) of the bounds.
 
         Voxels outside a domain are −1. A single number serves for every axis.
         """
-        frame, d = self._frame("rasterize"), self.measure.dimension
-        counts = [as_count(n, "shape") for n in (shape if np.iterable(shape) else [shape] * d)]
-        if len(counts) != d:
-            raise ValueError(f"shape must have {d} numbers, in array order, but is {tuple(counts)}")
-        if math.prod(counts) > MOST_VOXELS:
-            raise ValueError(
-                f"shape {tuple(counts)} has more than the {MOST_VOXELS:,} voxels allowed"
-            )
-        axes = grid_axes((self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1], counts[::-1])
-        return torch.from_numpy(self._image(axes, frame)).to(self.centroids.device)
+        counts = image_shape(shape, self.measure.dimension)
+        if self.converged.ndim:
+            found = self.centroids.new_empty((*self.converged.shape, *counts), dtype=torch.int32)
+            for image, single in zip(found.view(-1, *counts), self._singles(), strict=True):
+                image.copy_(single.rasterize(counts))
+            return found
+        frame = self._frame("rasterize")
+        bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
+        image = self._image(grid_axes(bounds, list(counts[::-1])), frame)
+        return torch.from_numpy(image).to(self.centroids.device)
 
     def plot(
         self,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_count
+from ..autograd.geometry import check_untied
 from ..io.extras import require
 from ..io.images.neper import write_tesr
 from ..io.images.tiff import write_tiff
@@ -20,7 +21,7 @@ from ..io.seeds import shrink_into, write_columns, write_csv, write_ids
 from ..io.staging import Writer, check_writable
 from ..io.vtk import write_vti, write_vtu
 from ..measures.base import kind_of, saved_fields
-from .geometry import shared_vertices, untied_rows
+from .geometry import shared_vertices
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
 
@@ -118,7 +119,10 @@ class Export:
             rows = np.flatnonzero(matrices[:, 0, 0] > 0)
             more = [matrices[rows]]
         else:
-            rows, more = untied_rows(_plain(self.tess.groups), "a file of seeds"), []
+            rows, more = (
+                np.flatnonzero(_plain(check_untied(self.tess.groups, "a file of seeds"))),
+                [],
+            )
         ids = [self.ids[row] for row in rows]
         seeds, weights, volumes, centroids = (
             _plain(getattr(self.tess, name))[rows]
@@ -132,7 +136,7 @@ class Export:
         _, radii, names = files_of(path)
         return {
             path: lambda file: write_columns(file, seeds),
-            radii: lambda file: write_columns(file, np.sqrt(weights)),
+            radii: lambda file: write_columns(file, np.sqrt(weights - min(weights.min(), 0))),
             names: lambda file: write_ids(file, ids),
         }
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import name_rows
 from ..kernels.cells.runs import Record
 from ..kernels.runtime.jit import Array
 
@@ -82,24 +81,11 @@ def shared_vertices(parts: list[Part]) -> tuple[Array, list[tuple[Array, list[Ar
     return points[firsts], shapes
 
 
-def untied_rows(groups: Array, what: str) -> Array:
-    """The rows in use, if each has a cell of its own."""
-    rows = np.flatnonzero(groups >= 0)
-    if groups.max() + 1 < len(rows):
-        tied = rows[np.bincount(groups[rows])[groups[rows]] > 1].tolist()
-        raise ValueError(
-            f"{what} needs a cell for each row, but the generators of {name_rows(tied)} are "
-            "tied: fit with separation > 0, or give transport distinct generators"
-        )
-    return rows
-
-
 def collect_cells(record: Record, rows: Array, count: int, frame: Array) -> list[Cell]:
     """Cells in the user's units. ``rows`` gives each recorded cell's row, out of ``count``."""
     parts: list[list[Part]] = [[] for _ in range(count)]
-    names = np.append(rows, -1)
     vertices, corners, table = record.vertices, record.corners, record.faces
-    ends = np.cumsum(table[:, 3])
+    across, ends = np.append(rows, -1)[np.maximum(table[:, 2], -1)], np.cumsum(table[:, 3])
     starts = ends - table[:, 3]
     firsts = np.flatnonzero(np.diff(table[:, :2], axis=0, prepend=-1).any(1))
     lowest = np.minimum.reduceat(corners, starts[firsts])
@@ -113,7 +99,7 @@ def collect_cells(record: Record, rows: Array, count: int, frame: Array) -> list
         firsts, [*firsts[1:], len(table)], lowest, [*lowest[1:], len(vertices)], strict=True
     )
     for weld, (first, last, low, high) in zip(needs_weld, bounds, strict=True):
-        part = Part(vertices[low:high], faces[first:last], names[table[first:last, 2]])
+        part = Part(vertices[low:high], faces[first:last], across[first:last])
         part = _weld(part) if weld else part
         placed = Part(frame[:-1] + frame[-1] * part.vertices, part.faces, part.across)
         parts[rows[table[first, 0]]].append(placed)

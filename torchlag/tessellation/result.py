@@ -3,29 +3,44 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike, as_number, refuse_rows, widen
-from ..calls.coupling import shares_of
+from ..arguments import refuse_rows
+from ..autograd.geometry import check_untied, untied
+from ..calls.coupling import shares_of, soft_moments
 from ..calls.frames import absolute_potentials
-from ..calls.pytrees import register_result
+from ..calls.results import Result, register_result
 from ..calls.starts import Restartable, WarmStart
 from ..integrators.backends import choose, label_on_device
+from ..integrators.survey import distinct
 from ..kernels.cells.raster import label_grid, label_points
 from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of
 from ..measures.samples import Samples
-from .base import Neighbours, Partition
+from .base import Partition
 from .exporting import Export
-from .geometry import Cell, collect_cells, untied_rows
+from .geometry import Cell, collect_cells
+from .measuring import Neighbours, Power, central, region_of
 from .shapes import Polytopes, Shapes
+from .soft import Scores
 
 SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
+
+
+@register_result()
+@dataclass(frozen=True, eq=False)
+class Drawn(Result):
+    """What ``diagram`` adds: the weights that it was given, and perhaps the rest of ``Sizes``."""
+
+    weights: Tensor
+    covariances: Tensor | None = None
+    surface_areas: Tensor | None = None
+    near: Tensor | None = None
 
 
 @register_result("measure", "_backend", "ids")
@@ -33,8 +48,8 @@ SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the f
 class Tessellation(Partition, Restartable):
     """Cell i is where ⟨x, generators[i]⟩ − potentials[i] is greatest.
 
-    ``fit`` and ``transport`` make one. Its tensors are differentiable, and may have leading batch
-    dimensions; ``tess[i]`` is then the single tessellation that geometry, plots and files need.
+    ``fit``, ``transport`` and ``diagram`` make one. Its tensors are differentiable, and may have
+    leading batch dimensions; ``tess[i]`` is then the single one that plots and files need.
     Rows outside a mask are zero, have the group −1 and own no cell.
     """
 
@@ -56,25 +71,45 @@ class Tessellation(Partition, Restartable):
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
     eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
     _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
+    _drawn: Drawn | None = field(default=None, repr=False)
+
+    _narrow = "centroids", "volumes"
+
+    @classmethod
+    def _collated(cls, results: Sequence[Any]) -> Self:
+        if len({own._drawn is None for own in results}) > 1:
+            raise ValueError("a diagram keeps its seeds, so it can't be collated with a solve")
+        return super()._collated(results)
+
+    @property
+    def _used(self) -> Tensor:
+        return self.groups >= 0
 
     def coupling(self) -> Tensor:
         """Each sample's shares in the cells, (..., M, N), which sum to 1. It is differentiable."""
         samples = self.measure.points if isinstance(self.measure, Samples) else None
-        used, group = self.groups >= 0, group_of(self.measure)
-        shares = shares_of(samples, self._origin, self._logits, used, group)
-        return shares.to(self.centroids.dtype).to(self.centroids.device)
+        group = group_of(self.measure)
+        return self._narrowed(shares_of(samples, self._origin, self._logits, self._used, group))
 
     @property
     def potentials(self) -> Tensor:
         """The paper's φ, (..., N), with Σ v φ = 0."""
-        origin = self._origin[..., None, :]
-        return absolute_potentials(self.generators, self._potentials, origin, self._shares)
+        origin, shares = self._origin[..., None, :], self._shares
+        return absolute_potentials(self.generators, self._potentials, origin, shares, self._used)
+
+    def _slopes(self) -> Tensor:
+        """The generators less a point among them, which has the same cells and more digits."""
+        if self._drawn is not None:
+            return self.generators - self._origin[..., None, :]
+        return self.generators - (self._shares[..., None] * self.generators).sum(-2, keepdim=True)
 
     def _power(self) -> tuple[Tensor, Tensor]:
         """The seeds less the origin, and the potentials that go with them."""
+        if self._drawn is not None:
+            return self._slopes(), self._potentials
         shares = self._shares[..., None]
         mean = (shares * self._offsets).sum(-2, keepdim=True)
-        spokes = self.generators - (shares * self.generators).sum(-2, keepdim=True)
+        spokes = self._slopes()
         wanted, found = ((shares * x**2).sum((-2, -1)) for x in (self._offsets - mean, spokes))
         apart = self.groups.amax(-1) > 0
         dilation = (torch.where(apart, wanted, 1.0) / torch.where(apart, found, 1.0)).sqrt()
@@ -82,73 +117,108 @@ class Tessellation(Partition, Restartable):
 
     @property
     def seeds(self) -> Tensor:
-        """The generators, dilated and shifted to the weighted mean and spread of the centroids."""
+        """The generators, dilated and shifted to the weighted mean and spread of the centroids.
+
+        Those of ``diagram`` are as they were given.
+        """
+        if self._drawn is not None:
+            return self.generators
         seeds = self._origin[..., None, :] + self._power()[0]
         return torch.where(self.groups[..., None] >= 0, seeds, 0.0)
 
     @property
     def weights(self) -> Tensor:
-        """The w for which cell i is where |x − seeds[i]|² − w[i] is least. The smallest is 0."""
+        """The w for which cell i is where |x − seeds[i]|² − w[i] is least.
+
+        The smallest is 0, but those of ``diagram`` are as they were given.
+        """
+        if self._drawn is not None:
+            return self._drawn.weights
         seeds, potentials = self._power()
         weights, used = (seeds**2).sum(-1) - 2 * potentials, self.groups >= 0
         least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
         return torch.where(used, weights - least, 0.0)
 
-    def soft_labels(self, points: TensorLike, temperature: float) -> Tensor:
-        """softmaxᵢ((weights[i] − |x − seeds[i]|²) / temperature) at points (..., M, d).
+    def _scores_at(self, points: Tensor, factor: Tensor) -> Tensor:
+        seeds, offsets = self._power()[0], points - self._origin[..., None, :]
+        heights = self.weights[..., None] - seeds.square().sum(-1, keepdim=True)
+        squares = offsets.square().sum(-1, keepdim=True)
+        terms = torch.cat([offsets, torch.ones_like(squares), squares], -1)
+        return terms @ (factor * torch.cat([2 * seeds, heights, -torch.ones_like(heights)], -1)).mT
 
-        The result is (..., M, N) and differentiable. ``temperature`` is in length²: the border
-        between two cells blurs over about temperature / (the distance between their seeds).
-        """
-        given, temperature = self._as_points(points), as_number(temperature, "temperature", 0)
+    def _scores_about(self, point: Tensor) -> Scores:
         seeds, potentials = self._power()
-        offsets = widen(given, seeds) - self._origin[..., None, :]
-        scores = 2 / temperature * (offsets @ seeds.mT - potentials[..., None, :])
-        shares = torch.where(self.groups[..., None, :] >= 0, scores, -math.inf).softmax(-1)
-        return shares.to(self.centroids.dtype).to(self.centroids.device)
+        heights = (seeds * (point - self._origin[..., None, :])).sum(-1) - potentials
+        return Scores(2 * heights, 2 * seeds, None)
+
+    def _exactly(self, what: str) -> Power:
+        """The hard cells. Those that a diagram found empty are left out."""
+        region, used, near = region_of(self.measure, what), untied(self.groups, what), None
+        if self._drawn is not None and not isinstance(self.measure, Samples):
+            used, near = self._shares > 0, self._drawn.near
+        return Power(region, self._origin, self._slopes(), self._potentials, used, near)
+
+    @property
+    def covariances(self) -> Tensor:
+        """Each cell's, about its centroid and under the measure, (..., N, d, d).
+
+        On a domain they are exact. On samples they are those of the soft cells, as the centroids.
+        """
+        if isinstance(self.measure, Samples):
+            moments = soft_moments(self.measure, self._origin, self._logits, self._used, 2)
+            return self._narrowed(central(moments)[2])
+        found = None if self._drawn is None else self._drawn.covariances
+        found = self._exactly("covariances").sizes().covariances if found is None else found
+        return self._narrowed(found)
+
+    @property
+    def surface_areas(self) -> Tensor:
+        """The area of each cell's boundary, (..., N): its facets, and its part of the walls.
+
+        In 2D that is its perimeter, and in 1D the number of its ends. A density plays no part.
+        """
+        if isinstance(self.measure, Samples):
+            raise ValueError(
+                "surface_areas needs a domain, since samples have no walls. "
+                "torchlag.diagram(tess.seeds, tess.weights, domain) gives these cells on one"
+            )
+        found = None if self._drawn is None else self._drawn.surface_areas
+        found = self._exactly("surface_areas").sizes().surface_areas if found is None else found
+        return self._narrowed(found)
+
+    @property
+    def neighbours(self) -> Neighbours:
+        """The pairs of cells that share a facet within the domain, and the facets' areas.
+
+        On samples they are those of the hard cells within the samples' bounds.
+        """
+        return self._exactly("neighbours").neighbours(self.centroids)
 
     def _single(self, what: str) -> tuple[Array, Array, Array]:
         """The rows in use, their (y, φ) in the measure's frame, and that frame."""
         self._refuse_batch(what)
-        rows = untied_rows(self.groups.cpu().numpy(), what)
-        width = float(self.measure.width)
-        generators = self.generators.detach().cpu().numpy()[rows]
-        potentials = self._potentials.detach().cpu().numpy()[rows]
-        affine = np.column_stack([generators - generators.mean(0), potentials / width]) / width
-        return rows, affine, np.append(self._origin.cpu().numpy(), width)
+        used, width = check_untied(self.groups, what).cpu().numpy(), float(self.measure.width)
+        slopes, potentials = (x.detach().cpu().numpy() for x in (self._slopes(), self._potentials))
+        affine = np.column_stack([slopes, potentials / width]) / width
+        rows = np.flatnonzero(used if self._drawn is None else distinct(affine, used))
+        return rows, affine[rows], np.append(self._origin.cpu().numpy(), width)
 
-    def labels(self, points: TensorLike) -> Tensor:
-        """The cell of each point (..., d), counted from 0. Cells go on outside the measure."""
-        rows, affine, frame = self._single("labels")
-        given = self._as_points(points)
-        flat, d = widen(given.detach()).reshape(-1, given.shape[-1]), given.shape[-1]
-        backend = choose(self._backend, flat.device, d, len(rows), len(flat))
-        host = np.ascontiguousarray(flat.cpu().numpy()) if backend == "numba" else None
-        if not math.isfinite((flat if host is None else host).sum()):
-            refuse_rows(~flat.isfinite().all(1), "points must be finite, but has NaN or infinity")
+    def _label_points(self, points: Tensor) -> Tensor:
+        (rows, affine, frame), d = self._single("labels"), points.shape[1]
+        backend = choose(self._backend, points.device, d, len(rows), len(points))
+        host = np.ascontiguousarray(points.cpu().numpy()) if backend == "numba" else None
+        if not math.isfinite((points if host is None else host).sum()):
+            refuse_rows(~points.isfinite().all(1), "points must be finite, but has NaN or infinity")
         affine[:, -1] *= frame[-1]
         if host is not None:
             found = torch.from_numpy(label_points(host, frame[:-1], affine))
         else:
             found = label_on_device(
-                backend, flat - flat.new_tensor(frame[:-1]), flat.new_tensor(affine)
+                backend, points - points.new_tensor(frame[:-1]), points.new_tensor(affine)
             )
         if len(rows) < len(self.groups):
             found = torch.from_numpy(rows).to(found.device)[found]
-        return found.reshape(given.shape[:-1]).to(given.device)
-
-    @property
-    def neighbours(self) -> Neighbours:
-        """The pairs of cells that share a facet within the domain, and the facets' areas."""
-        rows, affine, frame = self._single("neighbours")
-        pairs, areas = self._exact("neighbours", frame).facets(affine)
-        order = np.lexsort(pairs.T[::-1])
-        areas = areas[order] * frame[-1] ** (self.measure.dimension - 1)
-        device = self.centroids.device
-        return Neighbours(
-            torch.from_numpy(rows[pairs[order]]).to(device),
-            torch.from_numpy(areas).to(self.centroids.dtype).to(device),
-        )
+        return found
 
     def cells(self) -> list[Cell]:
         """Each row's cell, as polygons or polyhedra in NumPy arrays."""
@@ -171,6 +241,7 @@ class Tessellation(Partition, Restartable):
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
+        tensors["given_weights"] = None if self._drawn is None else self._drawn.weights
         tensors |= dict(zip(SAVED_LOCAL, local_of(self), strict=True))
         return Export(self, tensors, ids, seeds_in_box)
 
@@ -187,6 +258,13 @@ class Local(NamedTuple):
 def local_of(tess: Tessellation) -> Local:
     """For the package's own calls, which need those digits."""
     return Local(tess._origin, tess._potentials, tess._offsets, tess._shares)
+
+
+def hints_of(start: Restartable, like: Tensor) -> Tensor | None:
+    """An earlier diagram's likely neighbours, for the rows of a mask."""
+    drawn = start._drawn if isinstance(start, Tessellation) else None
+    near = None if drawn is None else drawn.near
+    return None if near is None else near.to(like.device).expand(*like.shape, -1)
 
 
 def assemble(local: Local, start: WarmStart, backend: str, **public: Any) -> Tessellation:

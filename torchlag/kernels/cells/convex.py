@@ -5,6 +5,9 @@ A polytope of n vertices lives in two buffers with room for ``room`` vertices ea
 - ``xs``: coordinate a of vertex v at ``a * room + v``. Row d holds heights over the cutting plane.
 - ``links``: eight integers a vertex. They hold the label of each face, and in 3D the edges.
 
+A face's label is the cell beyond it, or −1 − w for wall w. The box's lower sides are the first d
+walls, its upper sides the next d, and the planes of a domain's pieces follow.
+
 Every cut leaves a valid structure whatever signs rounding gives the heights, so points where many
 planes meet need no special case. They become several vertices in one place.
 """
@@ -12,7 +15,6 @@ planes meet need no special case. They become several vertices in one place.
 from ..runtime.jit import Pointer, Size, by_dimension, helper, inline, lowest_bit, offset
 from ..runtime.lanes import above, sources, store
 
-WALL = -1  # the label of a face that no other cell made
 NO_ROOM, UNTOUCHED = -1, -2  # returned in place of a vertex count
 LANES = 8  # vertices measured at once. ``room`` is a multiple of this
 ROUNDING = 2e-15  # the usual height, relative to a plane's size, that a cut counts as zero
@@ -35,7 +37,7 @@ def _crossing(xs: Pointer, room: int, d: int, kept: int, lost: int, new: int) ->
 
 @helper
 def _start_interval(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
-    xs[0], xs[1], links[0], links[1] = box[0], box[1], WALL, WALL
+    xs[0], xs[1], links[0], links[1] = box[0], box[1], -1, -2
     return 2
 
 
@@ -60,7 +62,8 @@ def _interval_faces(links: Pointer, n: int, corners: Pointer, faces: Pointer) ->
 @helper
 def _start_polygon(xs: Pointer, links: Pointer, room: int, box: Pointer) -> int:
     for v in range(4):
-        xs[v], xs[room + v], links[v] = box[2 * ((v + 1) // 2 % 2)], box[1 + 2 * (v // 2)], WALL
+        xs[v], xs[room + v] = box[2 * ((v + 1) // 2 % 2)], box[1 + 2 * (v // 2)]
+        links[v] = -1 - (v + 1) % 4
     return 4
 
 
@@ -114,8 +117,9 @@ def _start_polyhedron(xs: Pointer, links: Pointer, room: int, box: Pointer) -> i
         odd = (v ^ (v >> 1) ^ (v >> 2)) & 1  # mirrored corners list their axes backwards
         for a in range(3):
             xs[a * room + v] = box[a + 3 * ((v >> a) & 1)]
-            slot = 2 - a if odd else a
-            links[8 * v + slot], links[8 * v + slot + 4] = 8 * (v ^ (1 << a)) + 2 - slot, WALL
+            slot, across = 2 - a if odd else a, (a + 1 + odd) % 3
+            links[8 * v + slot] = 8 * (v ^ (1 << a)) + 2 - slot
+            links[8 * v + slot + 4] = -1 - across - 3 * ((v >> across) & 1)
     return 8
 
 

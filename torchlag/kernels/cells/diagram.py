@@ -20,7 +20,7 @@ from ..runtime.jit import (
     service,
 )
 from ..runtime.structs import serve
-from .convex import NO_ROOM, ROUNDING, UNTOUCHED, WALL, cut, list_faces
+from .convex import NO_ROOM, ROUNDING, UNTOUCHED, cut, list_faces
 from .runs import Record, Run
 from .search import clip_cell
 from .trees import plant
@@ -35,7 +35,7 @@ def room_for_facets(cells: int, d: int) -> int:
 
 
 @inline
-def _simplex_sizes(axes: Size, p: Pointer, apex: Pointer) -> tuple[float, float]:
+def simplex_sizes(axes: Size, p: Pointer, apex: Pointer) -> tuple[float, float]:
     """For d points, rows of p: the volume of their cone to an apex, and their squared area."""
     if len(axes) == 1:
         return abs(p[0] - apex[0]), 1.0
@@ -86,7 +86,7 @@ def _integrate(
                 for k in range(1, d):
                     p[k * d + a] = xs[a * room + corners[fan + k]]
                     total[a] += p[k * d + a]
-            cone, squared_area = _simplex_sizes(axes, p, apex)
+            cone, squared_area = simplex_sizes(axes, p, apex)
             volume += cone
             for a in range(d):
                 moment[a] += cone * (total[a] + apex[a])
@@ -170,7 +170,7 @@ def _meet_pieces(
         for k in range(starts[piece], starts[piece + 1]):
             if m > 0:
                 plane = offset(pointer(planes), k * (d + 1))
-                left = cut(axes, part_xs, part_links, room, m, plane, WALL, rounding)
+                left = cut(axes, part_xs, part_links, room, m, plane, -1 - 2 * d - k, rounding)
                 m = m if left == UNTOUCHED else left
         if m == NO_ROOM:
             return False
@@ -266,7 +266,7 @@ def sweep_run(run: Run, axes: Size) -> None:
         near, pairs, out = pointer(found.cells), pointer(diagram.pairs), pointer(diagram.blocks)
         for face in range(count):
             j = faces[2 * face + 1]
-            if j != WALL and seen[j] == i:
+            if j >= 0 and seen[j] == i:
                 seen[j], near[near_end], near_end = -1, j, near_end + 1
                 ends[i + 1] = near_end
                 if j > i:

@@ -17,6 +17,14 @@ class Pieces(NamedTuple):
     density: Array  # (pieces,)
 
 
+class Walled(NamedTuple):
+    """Pieces, with what each plane's area adds to the surface of a cell that it bounds."""
+
+    pieces: Pieces
+    weights: Array  # (planes,)
+    least: float  # a cell with no more mass only touches the domain
+
+
 class Region(Struct):
     """``Pieces``, for the clipper."""
 

@@ -22,7 +22,7 @@ def neighbour_pairs(points: Array) -> Array:
     if d <= 3:
         margin = 0.1 * np.ptp(points, axis=0).max() + 1e-9
         box = ExactIntegrator.of_box(np.stack([points.min(0) - margin, points.max(0) + margin]))
-        return box.facets(np.column_stack([points, (points**2).sum(1) / 2]), 0.0)[0]
+        return box.facets(np.column_stack([points, (points**2).sum(1) / 2]))
     from scipy.spatial import KDTree
 
     _, nearest = KDTree(points).query(points, list(range(1, min(n, 3 * d) + 1)))

@@ -1,0 +1,104 @@
+"""Laguerre cells from their seeds and weights, with no solve."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .arguments import TensorLike, as_floats, widen
+from .autograd import operators
+from .calls.coupling import soft_moments
+from .calls.options import check_eps
+from .calls.rows import Rows, check_rows
+from .calls.starts import WarmStart, check_start
+from .integrators.soft import auto_blur
+from .measures.base import Measure, together
+from .measures.samples import Samples, count_of
+from .tessellation.measuring import Power, central, region_of
+from .tessellation.result import Drawn, Local, Tessellation, assemble, hints_of
+
+
+def _check(
+    seeds: TensorLike, weights: TensorLike | None, mask: TensorLike | None, measure: Measure
+) -> tuple[Rows, Tensor]:
+    """The rows, and the weights in their shape."""
+    rows = check_rows("seeds", seeds, None, mask, measure)
+    if weights is None:
+        return rows, torch.zeros_like(rows.volumes)
+    rows, given = rows.beside(as_floats(weights, "weights"), "weights", "seed")
+    kept = operators.check(given.detach()[..., None], rows.volumes, rows.mask, "weights")
+    return rows._replace(mask=kept), torch.where(kept, given, 0.0)
+
+
+def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
+    """Each item's ε."""
+    cells = rows.mask.sum(-1).double()
+    if eps == 0:
+        raise ValueError(
+            "eps must be positive: the hard cells of samples have no gradient. labels() gives them"
+        )
+    if eps is not None:
+        return torch.full_like(cells, eps)
+    count, width = (widen(x, cells) for x in (count_of(measure), measure.width))
+    return auto_blur(count, cells, measure.dimension) * width**2
+
+
+def diagram(
+    seeds: TensorLike,
+    weights: TensorLike | None,
+    measure: Measure,
+    *,
+    eps: float | str = "auto",
+    start: Tessellation | None = None,
+    mask: TensorLike | None = None,
+) -> Tessellation:
+    """The tessellation whose cell i is where |x − seeds[i]|² − weights[i] is least.
+
+    ``seeds`` are (..., N, d) and ``weights`` (..., N), in length². With None the cells are Voronoi
+    cells. The result keeps both as they are, and is differentiable in both.
+
+    A cell may be empty. It then has no volume, covariance or surface, and its seed for a centroid.
+    Of rows that are equal, the first has the cell. On samples the cells are softened by ``eps``, as
+    those of ``transport`` are. ``start`` is an earlier diagram of the same shape, whose neighbours
+    are tried first. Rows whose ``mask`` is False are ignored, and come back as zeros.
+
+    >>> import torchlag as tl
+    >>> tess = tl.diagram([[1, 0.5], [2, 0.5], [3, 0.5]], [2, 0, 2], tl.Box([0, 0], [4, 1]))
+    >>> tess.volumes.round(decimals=9).tolist(), tess.surface_areas.round(decimals=9).tolist()
+    ([2.0, 0.0, 2.0], [6.0, 0.0, 6.0])
+    """
+    with together(measure):
+        blur = check_eps(eps, measure)
+        rows, sizes = _check(seeds, weights, mask, measure)
+        near = None if start is None else hints_of(check_start(start, rows), rows.mask)
+    zeros = torch.zeros_like(sizes[..., 0]).detach()
+    origin = widen(measure.barycentre.detach(), zeros).expand(*zeros.shape, -1)
+    spokes = rows.kept(rows.points - origin[..., None, :])
+    most = torch.where(rows.mask, sizes.detach(), -math.inf).amax(-1, keepdim=True)
+    potentials = torch.where(rows.mask, (spokes.square().sum(-1) - (sizes - most)) / 2, 0.0)
+    if isinstance(measure, Samples):
+        used = _blur(blur, rows, measure)
+        logits = torch.cat([spokes, potentials[..., None]], -1) / used[..., None, None]
+        shares, offsets, _ = central(soft_moments(measure, origin, logits, rows.mask, 1))
+        drawn = Drawn(sizes)
+    else:
+        region, used, logits = region_of(measure, "diagram"), zeros, None
+        shares, offsets, *rest = Power(region, origin, spokes, potentials, rows.mask, near).sizes()
+        drawn = Drawn(sizes, *rest)
+    offsets = torch.where(shares[..., None] > 0, offsets, spokes)
+    return assemble(
+        Local(origin, potentials, offsets, shares),
+        WarmStart.of_generators(torch.zeros_like(spokes)),
+        "auto",
+        generators=rows.points,
+        volumes=rows.narrow(shares * widen(measure.total, shares)[..., None]),
+        centroids=rows.narrow(rows.kept(origin[..., None, :] + offsets)),
+        groups=torch.where(rows.mask, rows.mask.cumsum(-1) - 1, -1),
+        gap=zeros,
+        iterations=zeros.long(),
+        converged=zeros == 0,
+        measure=measure,
+        eps=used,
+        _logits=logits,
+        _drawn=drawn,
+    )

@@ -1,0 +1,340 @@
+"""The moments and the areas of exact cells, and their derivatives in the rows (y, φ).
+
+If the rows change by δ, the facet of cell i against cell j moves outwards at the speed
+v = ⟨z, δᵢ − δⱼ⟩ / |yᵢ − yⱼ|, with z = (x, −1), and a wall stands still. Then
+
+    d ∫ g over a cell = Σ ∫ g v over its faces,
+    d area of a face  = Σ ∫ (v′ − v cos θ) / sin θ over its ridges,
+
+where v′ is the speed of the face beyond the ridge and θ the angle between the normals. Neither
+needs a vertex's motion, which has no finite value where three planes share a line. A dilation about
+a point multiplies a moment of the degree p about it at the rate d + p, so the first formula gives
+the moments themselves too.
+"""
+
+import math
+
+from ..runtime.jit import Pointer, Size, helper, inline, kernel, offset, pointer, scratch
+from ..runtime.structs import Service, floats, ints, serve
+from .diagram import simplex_sizes
+from .runs import Run
+
+VALUE, FORWARD, REVERSE = range(3)
+RUN = 2048  # cells whose faces are held at a time
+# A face's row in ``sides``: its unit normal, its speed as a function of z, 1 / |yᵢ − yⱼ| or 0 for a
+# wall, and the factor on its area. Then comes the row's length.
+_SPEED, _INVERSE, _SHARE, _SIDE = 3, 7, 8, 9
+_PARALLEL = 1e-28  # sin² θ
+_COINCIDENT = 1e-10  # of two planes
+
+
+class Survey(Run):
+    """A batch of diagrams. In reverse mode the measures and the areas are read, not written."""
+
+    plant: Service
+    mode: int
+    items: int
+    rows: int
+    affine = floats("items rows d+1")
+    used = ints("items rows")
+    changes = floats("items rows d+1")  # δ, or in reverse mode the gradient
+    boxed: int  # the items, or 0 if they share their domain
+    boxes = floats("boxed 2 d")
+    wall_count: int
+    walls = floats("wall_count d+1")  # each wall's unit normal, and its weight in a surface
+    measured: int  # the items, or 0 if only the facets are wanted
+    columns: int
+    measures = floats("measured rows columns")  # ∫ u uᵀ with u = (x − anchor, 1), then the surface
+    anchors = floats("measured rows d")
+    facets: int
+    keys = ints("facets")  # (item × rows + i) × rows + j. The derivatives need them in order
+    areas = floats("facets")
+    hinted: int  # the items, or 0 if there are no hints
+    most: int
+    near = ints("hinted rows most")  # some of each row's likely neighbours, then −1
+    met = ints("measured rows most")  # the same for the neighbours that were found
+    places = ints("rows")  # the rest is work space: each cell's row,
+    cells = ints("rows")  # each row's cell,
+    face_count: int
+    sides = floats("face_count 9")
+    vertex_count: int
+    meetings = ints("vertex_count d+1")  # and the faces at each vertex, then their number
+
+
+@inline
+def _speed(d: int, side: Pointer, x: Pointer) -> float:
+    speed = -side[_SPEED + d]
+    for a in range(d):
+        speed += side[_SPEED + a] * x[a]
+    return speed
+
+
+@inline
+def _pull(d: int, side: Pointer, x: Pointer, amount: float) -> None:
+    """The adjoint of ``_speed``."""
+    for a in range(d):
+        side[_SPEED + a] += amount * x[a]
+    side[_SPEED + d] -= amount
+
+
+@helper
+def _take_item(survey: Survey, item: int) -> None:
+    """Hand the clipper an item's box, its rows in use and their hints."""
+    d, diagram, hints, used = survey.d, survey.diagram, survey.hints, survey.used[item]
+    places, cells, n = survey.places, survey.cells, 0
+    for row in range(survey.rows):
+        places[n], cells[row] = row, n if used[row] else -1
+        n += used[row]
+    diagram.n = diagram.hints.n = n
+    given, affine = survey.affine[item], diagram.affine
+    for i in range(n):
+        for a in range(d + 1):
+            affine[i, a] = given[places[i], a]
+    for a in range(2 * d if survey.boxed else 0):
+        pointer(survey.region.bounds)[a] = pointer(survey.boxes[item])[a]
+    if survey.hinted:
+        hints.n, hints.count = n, n * survey.most + 1
+        near, starts, others, end = survey.near[item], hints.starts, hints.cells, 0
+        for i in range(n):
+            starts[i] = end
+            for row in near[places[i]]:
+                others[end] = cells[max(row, 0)]
+                end += row >= 0 and others[end] >= 0
+        starts[n] = end
+    serve(survey.plant)
+
+
+@helper
+def _note_neighbours(survey: Survey, item: int) -> None:
+    found, met, places, end = survey.diagram.hints, survey.met[item], survey.places, 0
+    starts, cells = found.starts, found.cells
+    for i in range(survey.first, survey.last):
+        begin, end = end, starts[i + 1]
+        for k in range(min(end - begin, survey.most)):
+            met[places[i], k] = places[cells[begin + k]]
+
+
+@inline
+def _in_wall(axes: Size, survey: Survey, piece: int, normal: Pointer, x: Pointer) -> float:
+    """What a facet's share loses by lying in a wall of its piece.
+
+    It is then no facet. The cell behind it has it in place of the wall. The cell in front has a
+    sliver, with both the facet and the wall, and should have neither.
+    """
+    d, starts, planes, lost = len(axes), survey.region.starts, survey.region.planes, 0.0
+    for k in range(starts[piece], starts[piece + 1]):
+        weight, cosine, height = survey.walls[2 * d + k, d], 0.0, -planes[k, d]
+        for a in range(d):
+            cosine, height = cosine + normal[a] * planes[k, a], height + x[a] * planes[k, a]
+        miss = abs(height)
+        for a in range(d):
+            miss += abs(normal[a] - cosine * planes[k, a])
+        lost += weight * (miss < _COINCIDENT) * (2 * (cosine < 0) if survey.measured else 1)
+    return lost
+
+
+@helper
+def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
+    """Fill in the record's ``sides`` and ``meetings``."""
+    d, record, places, walls = len(axes), survey.record, survey.places, survey.walls
+    survey.face_count, survey.vertex_count = record.face_count, record.vertex_count
+    faces, corners, meetings, sides = record.faces, record.corners, survey.meetings, survey.sides
+    affine, changes, density = survey.diagram.affine, survey.changes[item], survey.region.density
+    for v in range(len(meetings)):
+        meetings[v, d] = 0
+    corner = 0
+    for f in range(len(faces)):
+        side, i, j = pointer(sides[f]), faces[f, 0], faces[f, 2]
+        for a in range(_SIDE):
+            side[a] = 0.0
+        if j < 0:
+            for a in range(d):
+                side[a] = walls[-1 - j, a]
+            side[_SHARE] = walls[-1 - j, d]
+        else:
+            square = 1e-300
+            for a in range(d):
+                square += (affine[j, a] - affine[i, a]) ** 2
+            side[_INVERSE] = inverse = 1 / math.sqrt(square)
+            for a in range(d):
+                side[a] = inverse * (affine[j, a] - affine[i, a])
+            side[_SHARE] = len(density) == 0 or density[faces[f, 1]] > 0
+            if len(density) > 0:
+                x = pointer(record.vertices[corners[corner]])
+                side[_SHARE] -= _in_wall(axes, survey, faces[f, 1], side, x)
+            for a in range(d + 1 if survey.mode == FORWARD else 0):
+                side[_SPEED + a] = inverse * (changes[places[i], a] - changes[places[j], a])
+        for k in range(corner, corner + faces[f, 3]):
+            at = pointer(meetings[corners[k]])
+            at[at[d]], at[d] = f, at[d] + 1
+        corner += faces[f, 3]
+
+
+@inline
+def _over_face(
+    axes: Size, mode: int, vertices: Pointer, corners: Pointer, count: int, side: Pointer,
+    anchor: Pointer, density: float, moments: Pointer,
+) -> float:  # fmt: skip
+    """Add a face's part of ∫ u uᵀ v, and return its area.
+
+    The rule on each simplex is Stroud's of degree 3: its centre, and a point towards each vertex.
+    """
+    d = len(axes)
+    p, total, x, u, area = scratch(axes), scratch(axes), scratch(axes), scratch(axes), 0.0
+    u[d] = 1.0
+    for fan in range(count - d + 1):
+        for a in range(d):
+            p[a] = total[a] = vertices[corners[0] * d + a]
+            for k in range(1, d):
+                p[k * d + a] = vertices[corners[fan + k] * d + a]
+                total[a] += p[k * d + a]
+        size = math.sqrt(simplex_sizes(axes, p, p)[1])
+        area += size
+        for k in range(d + 1 if density > 0 else 0):
+            for a in range(d):
+                x[a] = (total[a] + 2 * p[k * d + a]) / (d + 2) if k < d else total[a] / d
+                u[a] = x[a] - anchor[a]
+            weight = density * size * (((d + 2) ** 2 / d if k < d else -d * d) / (4 * (d + 1)))
+            weight *= 1.0 if mode == REVERSE else _speed(d, side, x)
+            load = 0.0
+            for a in range(d + 1):
+                for c in range(d + 1):
+                    if mode == REVERSE:
+                        load += moments[a * (d + 1) + c] * u[a] * u[c]
+                    else:
+                        moments[a * (d + 1) + c] += weight * u[a] * u[c]
+            if mode == REVERSE:
+                _pull(d, side, x, weight * load)
+    return area
+
+
+@inline
+def _beyond(d: int, meetings: Pointer, face: int, one: int, other: int) -> int:
+    """The other face that has these two vertices."""
+    found = face
+    for k in range(d):
+        candidate = meetings[one * (d + 1) + k]
+        for m in range(d):
+            is_it = (candidate != face) & (candidate == meetings[other * (d + 1) + m])
+            found = candidate if is_it else found
+    return found
+
+
+@inline
+def _over_ridges(
+    axes: Size, mode: int, vertices: Pointer, corners: Pointer, count: int, face: int,
+    sides: Pointer, meetings: Pointer, load: float,
+) -> float:  # fmt: skip
+    """The change in a face's area, or in reverse mode the pull of a ``load`` on that area."""
+    d = len(axes)
+    side, x, change = offset(sides, face * _SIDE), scratch(axes), 0.0
+    for k in range(count if d > 1 else 0):
+        one, other = corners[k], corners[k - (d - 2) if k > 0 else (count - 1) * (d - 2)]
+        beyond = offset(sides, _beyond(d, meetings, face, one, other) * _SIDE)
+        length, cosine, sine = 0.0 if d == 3 else 1.0, 0.0, 0.0
+        for a in range(d):
+            x[a] = (vertices[one * d + a] + vertices[other * d + a]) / 2
+            length += (vertices[one * d + a] - vertices[other * d + a]) ** 2
+            cosine += side[a] * beyond[a]
+            for c in range(a):
+                sine += (side[a] * beyond[c] - side[c] * beyond[a]) ** 2
+        # A face goes on in the next piece, beyond one that is neither a facet nor a wall.
+        if sine > _PARALLEL and (beyond[_INVERSE] > 0 or beyond[_SHARE] != 0):
+            rate = math.sqrt(length / sine)
+            if mode == REVERSE:
+                _pull(d, beyond, x, load * rate)
+                _pull(d, side, x, -load * rate * cosine)
+            else:
+                change += rate * (_speed(d, beyond, x) - cosine * _speed(d, side, x))
+    return change
+
+
+@helper
+def _find(survey: Survey, key: int) -> int:
+    """The place of a facet among the keys, or −1."""
+    keys, low, high = survey.keys, 0, survey.facets
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return low if low < len(keys) and keys[low] == key else -1
+
+
+@helper
+def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
+    d, mode, record, places, rows = (
+        len(axes),
+        survey.mode,
+        survey.record,
+        survey.places,
+        survey.rows,
+    )
+    faces, vertices, region = record.faces, pointer(record.vertices), survey.region
+    sides, meetings, uniform = pointer(survey.sides), pointer(survey.meetings), 1.0
+    for a in range(d):
+        uniform /= region.bounds[1, a] - region.bounds[0, a]
+    end, surface = 0, (d + 1) ** 2
+    for f in range(len(faces)):
+        corners, count, j = offset(pointer(record.corners), end), faces[f, 3], faces[f, 2]
+        side, row, end = offset(sides, f * _SIDE), item * rows + places[faces[f, 0]], end + count
+        anchor = offset(pointer(survey.anchors), row * d)
+        out, density = offset(pointer(survey.measures), row * survey.columns), 0.0
+        if survey.measured:
+            if mode == VALUE:
+                for a in range(d):
+                    if f == 0 or faces[f - 1, 0] != faces[f, 0]:
+                        anchor[a] = vertices[corners[0] * d + a]
+                    side[_SPEED + d] += side[a] * (anchor[a] - vertices[corners[0] * d + a])
+            if mode == VALUE or j >= 0:
+                density = region.density[faces[f, 1]] if region.count > 0 else uniform
+            target = offset(out, surface)
+        elif j <= faces[f, 0] or side[_SHARE] == 0:
+            continue
+        else:
+            key, place = row * rows + places[j], survey.facets
+            if mode == VALUE:
+                survey.facets = place + 1
+                survey.keys[place], survey.areas[place] = key, 0.0
+            else:
+                place = _find(survey, key)
+                if place < 0:
+                    continue
+            target = offset(pointer(survey.areas), place)
+        area, share = 0.0, side[_SHARE]
+        if mode == VALUE or density > 0:
+            area = _over_face(axes, mode, vertices, corners, count, side, anchor, density, out)
+        if mode != VALUE and share != 0:
+            load = share * target[0] if mode == REVERSE else 0.0
+            area = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, load)
+        if mode != REVERSE:
+            target[0] += share * area
+
+
+@helper
+def _gather_pulls(axes: Size, survey: Survey, item: int) -> None:
+    faces, sides, changes = survey.record.faces, survey.sides, survey.changes[item]
+    for f in range(len(faces)):
+        if faces[f, 2] >= 0:
+            i, j = survey.places[faces[f, 0]], survey.places[faces[f, 2]]
+            for a in range(len(axes) + 1):
+                pull = sides[f, _INVERSE] * sides[f, _SPEED + a]
+                changes[i, a] += pull
+                changes[j, a] -= pull
+
+
+@kernel
+def survey_runs(axes: Size, survey: Survey, first: int, last: int) -> None:
+    """Measure some runs of cells, which are counted through the items."""
+    runs = -(-survey.rows // RUN)
+    for run in range(first, last):
+        item = run // runs
+        if run == first or run % runs == 0:
+            _take_item(survey, item)
+        survey.first = min(run % runs * RUN, survey.diagram.n)
+        survey.last = min(survey.first + RUN, survey.diagram.n)
+        serve(survey.sweep)
+        if survey.mode == VALUE and survey.measured:
+            _note_neighbours(survey, item)
+        _describe_faces(axes, survey, item)
+        _visit_faces(axes, survey, item)
+        if survey.mode == REVERSE:
+            _gather_pulls(axes, survey, item)

@@ -12,10 +12,10 @@ from .calls.options import check_eps
 from .calls.rows import Rows, check_rows
 from .calls.starts import WarmStart, check_start
 from .integrators.soft import auto_blur
-from .measures.base import Measure, together
+from .measures.base import Measure, describe, together
 from .measures.samples import Samples, count_of
-from .tessellation.measuring import Power, central, region_of
-from .tessellation.result import Drawn, Local, Tessellation, assemble, hints_of
+from .tessellation.measuring import exact_cells
+from .tessellation.result import Local, Tessellation, assemble, hints_of
 
 
 def _check(
@@ -68,23 +68,22 @@ def diagram(
     ([2.0, 0.0, 2.0], [6.0, 0.0, 6.0])
     """
     with together(measure):
-        blur = check_eps(eps, measure)
-        rows, sizes = _check(seeds, weights, mask, measure)
+        asked = check_eps(eps, measure)
+        rows, given = _check(seeds, weights, mask, measure)
         near = None if start is None else hints_of(check_start(start, rows), rows.mask)
-    zeros = torch.zeros_like(sizes[..., 0]).detach()
+    zeros = torch.zeros_like(given[..., 0]).detach()
     origin = widen(measure.barycentre.detach(), zeros).expand(*zeros.shape, -1)
     spokes = rows.kept(rows.points - origin[..., None, :])
-    most = torch.where(rows.mask, sizes.detach(), -math.inf).amax(-1, keepdim=True)
-    potentials = torch.where(rows.mask, (spokes.square().sum(-1) - (sizes - most)) / 2, 0.0)
+    most = torch.where(rows.mask, given.detach(), -math.inf).amax(-1, keepdim=True)
+    potentials = torch.where(rows.mask, (spokes.square().sum(-1) - (given - most)) / 2, 0.0)
+    blur, logits, sizes = zeros, None, None
     if isinstance(measure, Samples):
-        used = _blur(blur, rows, measure)
-        logits = torch.cat([spokes, potentials[..., None]], -1) / used[..., None, None]
-        shares, offsets, _ = central(soft_moments(measure, origin, logits, rows.mask, 1))
-        drawn = Drawn(sizes)
+        blur = _blur(asked, rows, measure)
+        logits = torch.cat([spokes, potentials[..., None]], -1) / blur[..., None, None]
+        shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
-        region, used, logits = region_of(measure, "diagram"), zeros, None
-        shares, offsets, *rest = Power(region, origin, spokes, potentials, rows.mask, near).sizes()
-        drawn = Drawn(sizes, *rest)
+        region = describe(measure)
+        shares, offsets, sizes = exact_cells(region, origin, spokes, potentials, rows.mask, near)
     offsets = torch.where(shares[..., None] > 0, offsets, spokes)
     return assemble(
         Local(origin, potentials, offsets, shares),
@@ -98,7 +97,8 @@ def diagram(
         iterations=zeros.long(),
         converged=zeros == 0,
         measure=measure,
-        eps=used,
+        eps=blur,
         _logits=logits,
-        _drawn=drawn,
+        _weights=given,
+        _sizes=sizes,
     )

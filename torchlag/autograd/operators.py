@@ -62,7 +62,9 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
             )
 
         if all(dim is None for dim in tree_leaves(dims[count:])):  # one more leading dimension
-            found = operator(*map(leading, arguments[:count], dims), *arguments[count:])
+            found = operator(
+                *tree_map(leading, arguments[:count], dims[:count]), *arguments[count:]
+            )
             return found, 0 if outputs == 1 else (0,) * outputs
         results = map(one, range(info.batch_size))
         if outputs == 1:

@@ -41,21 +41,29 @@ def shares_of(
 
 def soft_moments(
     samples: Measure, origin: Tensor, logits: Tensor | None, used: Tensor, degree: int
-) -> Tensor:
-    """Each cell's Σ share × weight × u uᵀ with u = (x − origin, 1), for a total weight of 1.
+) -> tuple[Tensor, ...]:
+    """The soft cells' shares of the mass, their centroids less the origin, and their covariances.
 
-    At the degree 1 it has only the last row. It is zero for a cell with next to no mass.
+    The degree 1 leaves out the last. All are zero for a cell with next to no mass.
     """
     (points, weights), group = describe(samples).tensors, group_of(samples)
     offsets, shares = _sharing("covariances", points, origin, logits, used, group)
     k, n = offsets.shape[-1] + 1, used.shape[-1]
-    rows, found = k ** (degree - 1), 0
+    rows, found = k ** (degree - 1), offsets.new_zeros(())
     most = chunk_size(points.device) // max(used[..., 0].numel() * max(n, rows * k), 1)
     for part in spans(offsets.shape[-2], max(most, 64)) or [slice(0)]:
         u = torch.nn.functional.pad(offsets[..., part, :], (0, 1), value=1.0)
         terms = (u[..., -rows:, None] * u[..., None, :]).flatten(-2) * weights[..., part, None]
         found = found + shares(offsets[..., part, :]).mT @ terms
     moments = summed(found, Shards(group, points.device)) if group else found
-    moments = moments / moments[..., -1:].sum(-2, keepdim=True)
-    moments = torch.where(moments[..., -1:] > _FAINTEST, moments, 0.0)
-    return moments.unflatten(-1, (rows, k)).to(origin.device)
+    moments = (moments / moments[..., -1:].sum(-2, keepdim=True)).to(origin.device)
+    masses = torch.where(moments[..., -1:] > _FAINTEST, moments[..., -1:], 0.0)
+    ratios = (moments / torch.where(masses > 0, masses, math.inf)).unflatten(-1, (rows, k))
+    means, squares = ratios[..., -1, :-1], ratios[..., :-1, :-1]
+    if degree == 1:
+        return masses[..., 0], means
+    return (
+        masses[..., 0],
+        means,
+        (squares + squares.mT) / 2 - means[..., None] * means[..., None, :],
+    )

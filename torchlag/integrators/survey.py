@@ -1,18 +1,20 @@
 """The measures of a batch of exact diagrams, with threads that share its items or its cells."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.cells.diagram import plant_tree, sweep_run
+from ..kernels.cells.diagram import plant_tree, room_for_facets, sweep_run
 from ..kernels.cells.runs import Run
 from ..kernels.cells.survey import FORWARD, REVERSE, RUN, VALUE, Survey, survey_runs
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, size
+from ..kernels.runtime.spares import borrowed
 from .clipper import GRAINS
 from .exact import ExactIntegrator, region_of
 
 NEAR = 2, 8, 18  # the neighbours that a cell keeps as hints, in 1, 2 and 3 dimensions
+_KEPT = 2**16  # the most rows in a batch whose work space is kept
 _LEAST_FACET = 1e-11  # of the usual area. A smaller one is what rounding left of a point or an edge
 
 
@@ -26,6 +28,31 @@ def distinct(affine: Array, used: Array) -> Array:
     return found
 
 
+class Measures(NamedTuple):
+    """Those of each row, or their changes, or a gradient in them. An empty cell's are zero."""
+
+    masses: Array  # (B, N)
+    centroids: Array
+    covariances: Array
+    surfaces: Array
+    areas: Array  # (B, E): those of the facets
+
+
+def _new_survey(d: int) -> Survey:
+    plant, sweep = (Run.compiled(service, size(d)) for service in (plant_tree, sweep_run))
+    return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep)
+
+
+def _over_mass(masses: Array) -> Array:
+    return np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)[..., None]
+
+
+def _parts(table: Array, d: int) -> tuple[Array, Array, Array, Array]:
+    """Views of ``Survey.measures``: the moments of the degrees 0, 1 and 2, and the surfaces."""
+    moments = table[..., :-1].reshape(*table.shape[:2], d + 1, d + 1)
+    return moments[..., d, d], moments[..., d, :d], moments[..., :d, :d], table[..., -1]
+
+
 class Diagrams(NamedTuple):
     """The cells of rows (y, φ), as (B, N, d + 1). ``near`` (B, N, NEAR) has hints, or no items."""
 
@@ -34,58 +61,80 @@ class Diagrams(NamedTuple):
     used: Array
     near: Array
 
-    def _survey(self, mode: int, **arrays: Any) -> list[Survey]:
-        """Each thread's survey, once it is done. Gradients and new facets are its own."""
-        (items, rows, k), (pieces, weights, _) = self.affine.shape, self.domain.walled()
-        d, runs, used = k - 1, -(-rows // RUN), distinct(self.affine, self.used).astype(np.int64)
-        normals = np.concatenate([-np.eye(d), np.eye(d), pieces.planes[:, :d]])
-        walls = np.column_stack([normals, np.append(np.ones(2 * d), weights)])
-        given = {"affine": self.affine, "used": used, "near": self.near, "walls": walls} | arrays
+    def _table(self) -> Array:
+        items, rows, k = self.affine.shape
+        return np.zeros((items, rows, k * k + 1))
 
-        def work(first: int, last: int) -> Survey:
-            survey = Survey(
-                d=d,
-                block=1,
-                mode=mode,
-                records=True,
-                region=region_of(pieces._replace(bounds=pieces.bounds.copy())),
-                boxes=self.domain.boxes,
-                plant=Run.compiled(plant_tree, size(d)),
-                sweep=Run.compiled(sweep_run, size(d)),
-                **given | ({"changes": np.zeros_like(self.affine)} if mode == REVERSE else {}),
-            )
-            survey_runs(size(d), survey, first, last)
-            return survey
+    def _survey(self, mode: int, **arrays: Array) -> list[tuple[Array, Array, Array]]:
+        """Each thread's own ``changes``, ``keys`` and ``sizes``."""
+        (items, rows, k), (pieces, weights, _) = self.affine.shape, self.domain.walled()
+        d, runs = k - 1, -(-rows // RUN)
+        normals = np.concatenate([-np.eye(d), np.eye(d), pieces.planes[:, :d]])
+        given = {"affine": self.affine, "changes": self.affine, "near": self.near} | arrays
+        given["walls"] = np.column_stack([normals, np.append(np.ones(2 * d), weights)])
+        given["used"], given["boxes"] = self.used.astype(np.int64), self.domain.boxes
+
+        def work(first: int, last: int) -> tuple[Array, Array, Array]:
+            room = room_for_facets((last - first) * min(rows, RUN), d) * (mode == VALUE)
+            own = given | {"keys": np.empty(room, np.int64), "sizes": np.empty(room)}
+            own |= {"changes": np.zeros_like(self.affine)} if mode == REVERSE else {}
+            region = region_of(pieces._replace(bounds=pieces.bounds.copy()))
+            with borrowed(_new_survey, (d,), 1, items * rows <= _KEPT) as (survey,):
+                survey.set(**own, mode=mode, region=region, found=0)
+                survey_runs(size(d), survey, first, last)
+                return survey.changes, survey.keys, survey.sizes
 
         grain = -(-GRAINS[d - 1] // min(rows, RUN))
         return threads.over_ranges(work, items * runs, grain) if items else []
 
-    def measures(self) -> tuple[Array, Array, Array]:
-        """Each row's ``Survey.measures``, its anchor, and its hints for a later diagram."""
+    def _facets(self, found: list[tuple[Array, Array, Array]]) -> tuple[Array, Array]:
+        """The areas (B, E) and the pairs (B, E, 2), from the parts that the threads found."""
         items, rows, k = self.affine.shape
-        measures, anchors = np.zeros((items, rows, k * k + 1)), np.zeros((items, rows, k - 1))
-        met = np.full((items, rows, NEAR[k - 2]), -1)
-        self._survey(VALUE, measures=measures, anchors=anchors, met=met)
-        degrees = np.arange(k) < k - 1
-        measures[..., :-1] /= (k - 1 + degrees[:, None] + degrees).ravel()
-        measures[measures[..., -2] <= self.domain.walled().least] = 0
-        return measures, anchors, met
-
-    def facets(self) -> tuple[Array, Array]:
-        """The ``Survey.keys`` of the facets, in order, and their areas."""
-        found, (_, rows, k) = self._survey(VALUE), self.affine.shape
-        keys = np.concatenate([np.empty(0, np.int64), *(survey.keys for survey in found)])
+        keys = np.concatenate([np.empty(0, np.int64), *(own[1] for own in found)])
         keys, places = np.unique(keys, return_inverse=True)
-        areas = np.bincount(places, np.concatenate([[], *(survey.areas for survey in found)]))
+        areas = np.bincount(places, np.concatenate([[], *(own[2] for own in found)]))
         usual = self.used.sum(1).clip(1) ** (1 / (k - 1) - 1)
         is_real = areas >= _LEAST_FACET * usual[keys // rows**2]
-        return keys[is_real], areas[is_real].astype(float)
+        owners, i, j = np.unravel_index(keys[is_real], (max(items, 1), rows, rows))
+        counts = np.bincount(owners, minlength=items)
+        is_listed = np.arange(counts.max(initial=0)) < counts[:, None]
+        table, pairs = np.zeros(is_listed.shape), np.full((*is_listed.shape, 2), -1)
+        table[is_listed], pairs[..., 0][is_listed], pairs[..., 1][is_listed] = areas[is_real], i, j
+        return table, pairs
 
-    def pull_back(self, **loads: Array) -> Array:
-        """The gradient in the rows, from one in ``measures`` or ``areas`` and what places it."""
-        found = (survey.changes for survey in self._survey(REVERSE, **loads))
-        return sum(found, np.zeros_like(self.affine))
+    def measures(self) -> tuple[Measures, Array, Array]:
+        """Them, the facets' pairs in order and then −1, and hints for a later diagram."""
+        (items, rows, k), table = self.affine.shape, self._table()
+        d, anchors, faced = k - 1, np.zeros((items, rows, k - 1)), np.zeros((items, rows), np.int64)
+        met = np.full((items, rows, NEAR[d - 1]), -1)
+        none = {"pairs": np.empty((items, 0, 2), np.int64), "areas": np.empty((items, 0))}
+        found = self._survey(VALUE, measures=table, anchors=anchors, met=met, faced=faced, **none)
+        is_empty = table[..., -2] <= d * self.domain.walled().least
+        if faced[is_empty].any():  # a flat cell has given its name to the facet of two others
+            return self._replace(used=~is_empty).measures()
+        table[is_empty] = anchors[is_empty] = 0
+        (masses, first, second, surfaces), (areas, pairs) = _parts(table, d), self._facets(found)
+        inverse = _over_mass(masses := masses / d)
+        means = first * inverse / (d + 1)
+        spreads = (second + second.mT) * (inverse / (2 * d + 4))[..., None]
+        spreads -= means[..., None] * means[..., None, :]
+        return Measures(masses, anchors + means, spreads, surfaces.copy(), areas), pairs, met
 
-    def push_forward(self, changes: Array, **outputs: Array) -> None:
-        """The reverse, which is added to ``measures`` or ``areas``."""
+    def pull_back(self, at: Measures, pairs: Array, on: Measures) -> Array:
+        """The gradient in the rows, from one in their measures."""
+        table, inverse = self._table(), _over_mass(at.masses)
+        masses, first, second, surfaces = _parts(table, at.centroids.shape[2])
+        first[:], surfaces[:] = on.centroids * inverse, on.surfaces
+        second[:] = on.covariances * inverse[..., None]
+        masses[:] = on.masses - np.einsum("bnac,bnac->bn", second, at.covariances)
+        loads = {"measures": table, "anchors": at.centroids, "pairs": pairs, "areas": on.areas}
+        return sum((own[0] for own in self._survey(REVERSE, **loads)), np.zeros_like(self.affine))
+
+    def push_forward(self, at: Measures, pairs: Array, changes: Array) -> Measures:
+        """The reverse. The moments that change are about the centroids."""
+        table, areas, inverse = self._table(), np.zeros_like(at.areas), _over_mass(at.masses)
+        outputs = {"measures": table, "anchors": at.centroids, "pairs": pairs, "areas": areas}
         self._survey(FORWARD, changes=changes, **outputs)
+        masses, first, second, surfaces = _parts(table, at.centroids.shape[2])
+        spreads = (second - masses[..., None, None] * at.covariances) * inverse[..., None]
+        return Measures(masses.copy(), first * inverse, spreads, surfaces.copy(), areas)

@@ -4,10 +4,9 @@ Each thread makes one call, in which it takes items until none is left. That cal
 stays in compiled code, unless an item is large enough for the multigrid or for several threads.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ..integrators.exact import ExactIntegrator
 from ..kernels.cells.runs import Diagram
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array
+from ..kernels.runtime.spares import borrowed
 from . import constants as K
 from .barrier.path import new_path
 from .derivatives import Linearization, Solved
@@ -28,8 +28,6 @@ from .rows import Worker, solve_items
 
 Space = TypeVar("Space")
 OnCells = Problems[Array, ExactIntegrator]
-
-_spare: defaultdict[tuple[Any, ...], list[Any]] = defaultdict(list)
 
 
 def _is_huddled(problems: OnCells) -> bool:
@@ -54,20 +52,12 @@ def _team_size(problems: OnCells, steps: int) -> tuple[int, bool]:
     return max(min(items, most), 1), False
 
 
-@contextmanager
 def _team(
     problems: OnCells, count: int, make: Callable[[int, int], Space]
-) -> Iterator[list[Space]]:
-    """``make(d, block)`` for each thread. Small ones are kept, as they cost about a solve."""
+) -> AbstractContextManager[list[Space]]:
+    """``make(d, block)`` for each thread."""
     _, rows, d = problems.points.shape
-    sizes = d, d + 1 if problems.task.moves else 1
-    spare, team = _spare[make, *sizes] if rows * d**2 <= K.KEPT else [], list[Space]()
-    with suppress(IndexError):  # other calls may be taking them too
-        while len(team) < count:
-            team.append(spare.pop())
-    team += [make(*sizes) for _ in range(count - len(team))]
-    yield team
-    spare.extend(team)
+    return borrowed(make, (d, d + 1 if problems.task.moves else 1), count, rows * d**2 <= K.KEPT)
 
 
 def _terms(problems: OnCells) -> Terms:

@@ -5,10 +5,10 @@ import sys
 from . import geometry
 from .anisotropic import AnisotropicTessellation
 from .geometry import Cell, Part
-from .measuring import Neighbours
-from .result import Drawn, Tessellation
+from .measuring import Neighbours, Sizes
+from .result import Tessellation
 
 # A pickle names each class's module, so these names are part of the stored format.
-for _stored in (AnisotropicTessellation, Cell, Drawn, Neighbours, Part, Tessellation):
+for _stored in (AnisotropicTessellation, Cell, Neighbours, Part, Sizes, Tessellation):
     _stored.__module__ = __name__
 sys.modules["torchlag.geometry"] = geometry

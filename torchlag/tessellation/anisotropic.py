@@ -136,8 +136,8 @@ class AnisotropicTessellation(Partition):
         keys, index = np.unique(keys, return_inverse=True)
         pairs = np.column_stack(np.divmod(keys, len(seeds)))
         zero = refusal(_NOT_IN_AREAS, self.seeds, self.matrices, self.weights)
-        areas = send(np.bincount(index, areas, len(keys)), zero) + zero
-        return Neighbours(send(pairs, self.centroids), self._narrowed(areas))
+        totals = send(np.bincount(index, areas, len(keys)), zero) + zero
+        return Neighbours(send(pairs, self.centroids), self._narrowed(totals))
 
     def _shapes(self) -> Shapes:
         frame = self._frame("plot")

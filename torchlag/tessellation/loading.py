@@ -12,7 +12,7 @@ from ..io.reading import reading
 from ..io.saved import read_saved
 from ..measures.base import required_fields, restored
 from .anisotropic import TENSORS, AnisotropicTessellation
-from .result import SAVED_LOCAL, SAVED_TENSORS, Drawn, Local, Tessellation, assemble
+from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
 
 
 def _curved(tensors: dict[str, Any], **rest: Any) -> AnisotropicTessellation:
@@ -56,5 +56,5 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
             eps=tensors.get("eps"),
             _logits=tensors.get("logits"),
             ids=ids,
-            _drawn=Drawn(tensors["given_weights"]) if "given_weights" in tensors else None,
+            _weights=tensors.get("given_weights"),
         )

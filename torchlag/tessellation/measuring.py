@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..arguments import widen
 from ..autograd.calling import apply
-from ..autograd.functions import Rule
-from ..autograd.geometry import Cells, Facets
+from ..autograd.geometry import Cells
 from ..calls.results import Result, register_result
 from ..measures.base import Description, Measure, describe
 from ..measures.samples import Samples
@@ -59,66 +58,43 @@ def region_of(measure: Measure, what: str) -> Description:
     return Description("box", (lower - margin, upper + margin), frame)
 
 
-def central(moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The masses, means and covariances in ∫ u uᵀ, with u = (x, 1). With no mass they are zero."""
-    masses = moments[..., -1, -1]
-    has_mass = masses[..., None, None] > 0
-    ratios = torch.where(has_mass, moments, 0.0) / torch.where(
-        has_mass, moments[..., -1:, -1:], 1.0
-    )
-    means = ratios[..., -1, :-1]
-    spreads = ratios[..., :-1, :-1]
-    if moments.shape[-2] > 1:
-        spreads = (spreads + spreads.mT) / 2 - means[..., None] * means[..., None, :]
-    return masses, means, spreads
+@register_result()
+@dataclass(frozen=True, eq=False)
+class Sizes(Result):
+    """What only exact cells have, in float64."""
 
-
-class Sizes(NamedTuple):
-    """What ``Power.sizes`` finds, in float64. All but the centroids are zero for an empty cell."""
-
-    shares: Tensor  # of the measure's total
-    centroids: Tensor  # less the origin
     covariances: Tensor
     surface_areas: Tensor
-    near: Tensor  # hints for a later diagram
-
-
-class Power(NamedTuple):
-    """The cells in a region where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest."""
-
-    region: Description
-    origin: Tensor  # (..., d)
-    slopes: Tensor
-    potentials: Tensor
-    used: Tensor
-    near: Tensor | None
-
-    def _apply(self, rule: type[Rule]) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-        """The region's origin less this one (..., 1, d), its width (..., 1, 1), and the outputs."""
-        kind, tensors, frame = self.region
-        centre, width = widen(frame, self.slopes)[..., None, :].split([frame.shape[-1] - 1, 1], -1)
-        shift = centre - self.origin[..., None, :]
-        heights = self.potentials[..., None] - (self.slopes * shift).sum(-1, keepdim=True)
-        affine = torch.cat([self.slopes, heights / width], -1) / width
-        return shift, width, apply(rule, kind, affine, self.used, self.near, frame, *tensors)
-
-    def sizes(self) -> Sizes:
-        """Each cell's."""
-        shift, width, (measures, anchors, near) = self._apply(Cells)
-        d = anchors.shape[-1]
-        masses, means, spreads = central(measures[..., :-1].unflatten(-1, (d + 1, d + 1)))
-        centroids, covariances = shift + width * (anchors + means), spreads * width[..., None] ** 2
-        surfaces = torch.where(masses > 0, measures[..., -1], 0.0) * width[..., 0] ** (d - 1)
-        return Sizes(masses, centroids, covariances, surfaces, near)
+    areas: Tensor  # (..., E)
+    pairs: Tensor  # (..., E, 2): each item's facets, then −1
+    near: Tensor  # (..., N, some): hints for a later diagram
 
     def neighbours(self, like: Tensor) -> Neighbours:
-        """The facets, with the type and the device of a tensor."""
-        _, width, (areas, table) = self._apply(Facets)
-        (n, d), keys = self.slopes.shape[-2:], table.flatten()
-        listed = (keys >= 0).nonzero()[:, 0]
-        areas, keys = (areas * width[..., 0] ** (d - 1)).flatten()[listed], keys[listed]
-        pairs, items = torch.stack([keys // n, keys % n], 1), None
-        if table.ndim > 1:
-            items = torch.arange(table.shape[:-1].numel(), device=table.device)[:, None]
-            items = items.expand(-1, table.shape[-1]).flatten()[listed].to(like.device)
+        """The facets in one list, with the type and the device of a tensor."""
+        pairs, areas, items = self.pairs.flatten(0, -2), self.areas.flatten(), None
+        listed = (pairs[:, 0] >= 0).nonzero()[:, 0]
+        pairs, areas = pairs.index_select(0, listed), areas.index_select(0, listed)
+        if self.areas.ndim > 1:
+            items = (listed // self.areas.shape[-1]).to(like.device)
         return Neighbours(pairs.to(like.device), areas.to(like.dtype).to(like.device), items)
+
+
+def exact_cells(
+    region: Description, origin: Tensor, slopes: Tensor, potentials: Tensor, used: Tensor,
+    near: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Sizes]:  # fmt: skip
+    """The cells in a region where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest.
+
+    Returns their shares of its total, their centroids less the origin, and the rest.
+    """
+    (kind, tensors, frame), d = region, slopes.shape[-1]
+    centre, width = widen(frame, slopes)[..., None, :].split([d, 1], -1)
+    shift = centre - origin[..., None, :]
+    heights = potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
+    affine = torch.cat([slopes, heights / width], -1) / width
+    shares, centroids, covariances, surfaces, areas, *tables = apply(
+        Cells, kind, affine, used, near, frame, *tensors
+    )
+    unit = width[..., 0] ** (d - 1)
+    sizes = Sizes(covariances * width[..., None] ** 2, surfaces * unit, areas * unit, *tables)
+    return shares, shift + width * centroids, sizes

@@ -13,7 +13,7 @@ from ..arguments import refuse_rows
 from ..autograd.geometry import check_untied, untied
 from ..calls.coupling import shares_of, soft_moments
 from ..calls.frames import absolute_potentials
-from ..calls.results import Result, register_result
+from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
 from ..integrators.backends import choose, label_on_device
 from ..integrators.survey import distinct
@@ -24,23 +24,12 @@ from ..measures.samples import Samples
 from .base import Partition
 from .exporting import Export
 from .geometry import Cell, collect_cells
-from .measuring import Neighbours, Power, central, region_of
+from .measuring import Neighbours, Sizes, exact_cells, region_of
 from .shapes import Polytopes, Shapes
 from .soft import Scores
 
 SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
-
-
-@register_result()
-@dataclass(frozen=True, eq=False)
-class Drawn(Result):
-    """What ``diagram`` adds: the weights that it was given, and perhaps the rest of ``Sizes``."""
-
-    weights: Tensor
-    covariances: Tensor | None = None
-    surface_areas: Tensor | None = None
-    near: Tensor | None = None
 
 
 @register_result("measure", "_backend", "ids")
@@ -71,13 +60,14 @@ class Tessellation(Partition, Restartable):
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
     eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
     _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
-    _drawn: Drawn | None = field(default=None, repr=False)
+    _weights: Tensor | None = field(default=None, repr=False)  # those that ``diagram`` was given
+    _sizes: Sizes | None = field(default=None, repr=False)  # what it found with the volumes
 
     _narrow = "centroids", "volumes"
 
     @classmethod
     def _collated(cls, results: Sequence[Any]) -> Self:
-        if len({own._drawn is None for own in results}) > 1:
+        if len({own._weights is None for own in results}) > 1:
             raise ValueError("a diagram keeps its seeds, so it can't be collated with a solve")
         return super()._collated(results)
 
@@ -99,13 +89,13 @@ class Tessellation(Partition, Restartable):
 
     def _slopes(self) -> Tensor:
         """The generators less a point among them, which has the same cells and more digits."""
-        if self._drawn is not None:
+        if self._weights is not None:
             return self.generators - self._origin[..., None, :]
         return self.generators - (self._shares[..., None] * self.generators).sum(-2, keepdim=True)
 
     def _power(self) -> tuple[Tensor, Tensor]:
         """The seeds less the origin, and the potentials that go with them."""
-        if self._drawn is not None:
+        if self._weights is not None:
             return self._slopes(), self._potentials
         shares = self._shares[..., None]
         mean = (shares * self._offsets).sum(-2, keepdim=True)
@@ -121,7 +111,7 @@ class Tessellation(Partition, Restartable):
 
         Those of ``diagram`` are as they were given.
         """
-        if self._drawn is not None:
+        if self._weights is not None:
             return self.generators
         seeds = self._origin[..., None, :] + self._power()[0]
         return torch.where(self.groups[..., None] >= 0, seeds, 0.0)
@@ -132,8 +122,8 @@ class Tessellation(Partition, Restartable):
 
         The smallest is 0, but those of ``diagram`` are as they were given.
         """
-        if self._drawn is not None:
-            return self._drawn.weights
+        if self._weights is not None:
+            return self._weights
         seeds, potentials = self._power()
         weights, used = (seeds**2).sum(-1) - 2 * potentials, self.groups >= 0
         least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
@@ -151,12 +141,12 @@ class Tessellation(Partition, Restartable):
         heights = (seeds * (point - self._origin[..., None, :])).sum(-1) - potentials
         return Scores(2 * heights, 2 * seeds, None)
 
-    def _exactly(self, what: str) -> Power:
-        """The hard cells. Those that a diagram found empty are left out."""
-        region, used, near = region_of(self.measure, what), untied(self.groups, what), None
-        if self._drawn is not None and not isinstance(self.measure, Samples):
-            used, near = self._shares > 0, self._drawn.near
-        return Power(region, self._origin, self._slopes(), self._potentials, used, near)
+    def _measured(self, what: str) -> Sizes:
+        """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""
+        if self._sizes is not None:
+            return self._sizes
+        region, used = region_of(self.measure, what), untied(self.groups, what)
+        return exact_cells(region, self._origin, self._slopes(), self._potentials, used)[2]
 
     @property
     def covariances(self) -> Tensor:
@@ -166,10 +156,8 @@ class Tessellation(Partition, Restartable):
         """
         if isinstance(self.measure, Samples):
             moments = soft_moments(self.measure, self._origin, self._logits, self._used, 2)
-            return self._narrowed(central(moments)[2])
-        found = None if self._drawn is None else self._drawn.covariances
-        found = self._exactly("covariances").sizes().covariances if found is None else found
-        return self._narrowed(found)
+            return self._narrowed(moments[2])
+        return self._narrowed(self._measured("covariances").covariances)
 
     @property
     def surface_areas(self) -> Tensor:
@@ -182,9 +170,7 @@ class Tessellation(Partition, Restartable):
                 "surface_areas needs a domain, since samples have no walls. "
                 "torchlag.diagram(tess.seeds, tess.weights, domain) gives these cells on one"
             )
-        found = None if self._drawn is None else self._drawn.surface_areas
-        found = self._exactly("surface_areas").sizes().surface_areas if found is None else found
-        return self._narrowed(found)
+        return self._narrowed(self._measured("surface_areas").surface_areas)
 
     @property
     def neighbours(self) -> Neighbours:
@@ -192,7 +178,7 @@ class Tessellation(Partition, Restartable):
 
         On samples they are those of the hard cells within the samples' bounds.
         """
-        return self._exactly("neighbours").neighbours(self.centroids)
+        return self._measured("neighbours").neighbours(self.centroids)
 
     def _single(self, what: str) -> tuple[Array, Array, Array]:
         """The rows in use, their (y, φ) in the measure's frame, and that frame."""
@@ -200,7 +186,7 @@ class Tessellation(Partition, Restartable):
         used, width = check_untied(self.groups, what).cpu().numpy(), float(self.measure.width)
         slopes, potentials = (x.detach().cpu().numpy() for x in (self._slopes(), self._potentials))
         affine = np.column_stack([slopes, potentials / width]) / width
-        rows = np.flatnonzero(used if self._drawn is None else distinct(affine, used))
+        rows = np.flatnonzero(used if self._weights is None else distinct(affine, used))
         return rows, affine[rows], np.append(self._origin.cpu().numpy(), width)
 
     def _label_points(self, points: Tensor) -> Tensor:
@@ -241,7 +227,7 @@ class Tessellation(Partition, Restartable):
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
-        tensors["given_weights"] = None if self._drawn is None else self._drawn.weights
+        tensors["given_weights"] = self._weights
         tensors |= dict(zip(SAVED_LOCAL, local_of(self), strict=True))
         return Export(self, tensors, ids, seeds_in_box)
 
@@ -262,9 +248,8 @@ def local_of(tess: Tessellation) -> Local:
 
 def hints_of(start: Restartable, like: Tensor) -> Tensor | None:
     """An earlier diagram's likely neighbours, for the rows of a mask."""
-    drawn = start._drawn if isinstance(start, Tessellation) else None
-    near = None if drawn is None else drawn.near
-    return None if near is None else near.to(like.device).expand(*like.shape, -1)
+    sizes = start._sizes if isinstance(start, Tessellation) else None
+    return None if sizes is None else sizes.near.to(like.device).expand(*like.shape, -1)
 
 
 def assemble(local: Local, start: WarmStart, backend: str, **public: Any) -> Tessellation:

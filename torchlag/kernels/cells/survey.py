@@ -9,7 +9,7 @@ v = ⟨z, δᵢ − δⱼ⟩ / |yᵢ − yⱼ|, with z = (x, −1), and a wall s
 where v′ is the speed of the face beyond the ridge and θ the angle between the normals. Neither
 needs a vertex's motion, which has no finite value where three planes share a line. A dilation about
 a point multiplies a moment of the degree p about it at the rate d + p, so the first formula gives
-the moments themselves too.
+the moments themselves too, but for that factor.
 """
 
 import math
@@ -21,9 +21,9 @@ from .runs import Run
 
 VALUE, FORWARD, REVERSE = range(3)
 RUN = 2048  # cells whose faces are held at a time
-# A face's row in ``sides``: its unit normal, its speed as a function of z, 1 / |yᵢ − yⱼ| or 0 for a
-# wall, and the factor on its area. Then comes the row's length.
-_SPEED, _INVERSE, _SHARE, _SIDE = 3, 7, 8, 9
+# A face's row in ``sides`` has its unit normal, its speed as a function of z, 1 / |yᵢ − yⱼ| or 0
+# for a wall, and the factors on its area in a surface and in a facet. Last comes the row's length.
+_SPEED, _INVERSE, _SURFACE, _FACET, _SIDE = 3, 7, 8, 9, 10
 _PARALLEL = 1e-28  # sin² θ
 _COINCIDENT = 1e-10  # of two planes
 
@@ -42,23 +42,28 @@ class Survey(Run):
     boxes = floats("boxed 2 d")
     wall_count: int
     walls = floats("wall_count d+1")  # each wall's unit normal, and its weight in a surface
-    measured: int  # the items, or 0 if only the facets are wanted
     columns: int
-    measures = floats("measured rows columns")  # ∫ u uᵀ with u = (x − anchor, 1), then the surface
-    anchors = floats("measured rows d")
-    facets: int
-    keys = ints("facets")  # (item × rows + i) × rows + j. The derivatives need them in order
-    areas = floats("facets")
+    measures = floats("items rows columns")  # ∫ u uᵀ with u = (x − anchor, 1), then the surface
+    anchors = floats("items rows d")
+    width: int
+    pairs = ints("items width 2")  # for a derivative: each item's facets in order, then −1
+    areas = floats("items width")
+    found: int
+    keys = ints("found")  # the parts of facets that a value finds: (item × rows + i) × rows + j
+    sizes = floats("found")
     hinted: int  # the items, or 0 if there are no hints
     most: int
     near = ints("hinted rows most")  # some of each row's likely neighbours, then −1
-    met = ints("measured rows most")  # the same for the neighbours that were found
+    noted: int  # the items, or 0 in a derivative
+    met = ints("noted rows most")  # the same for the neighbours that were found
+    faced = ints("noted rows")  # whether a row is beyond some facet
     places = ints("rows")  # the rest is work space: each cell's row,
     cells = ints("rows")  # each row's cell,
+    firsts = ints("rows")  # and its first pair,
     face_count: int
-    sides = floats("face_count 9")
+    sides = floats("face_count 10")
     vertex_count: int
-    meetings = ints("vertex_count d+1")  # and the faces at each vertex, then their number
+    meetings = ints("vertex_count d+1")  # the faces at each vertex, then their number
 
 
 @inline
@@ -92,8 +97,9 @@ def _take_item(survey: Survey, item: int) -> None:
             affine[i, a] = given[places[i], a]
     for a in range(2 * d if survey.boxed else 0):
         pointer(survey.region.bounds)[a] = pointer(survey.boxes[item])[a]
+    hints.n = n if survey.hinted else 0
     if survey.hinted:
-        hints.n, hints.count = n, n * survey.most + 1
+        hints.count = n * survey.most + 1
         near, starts, others, end = survey.near[item], hints.starts, hints.cells, 0
         for i in range(n):
             starts[i] = end
@@ -101,6 +107,11 @@ def _take_item(survey: Survey, item: int) -> None:
                 others[end] = cells[max(row, 0)]
                 end += row >= 0 and others[end] >= 0
         starts[n] = end
+    pairs, first = survey.pairs[item], 0
+    for row in range(survey.rows):
+        while first < len(pairs) and 0 <= pairs[first, 0] < row:
+            first += 1
+        survey.firsts[row] = first
     serve(survey.plant)
 
 
@@ -115,22 +126,23 @@ def _note_neighbours(survey: Survey, item: int) -> None:
 
 
 @inline
-def _in_wall(axes: Size, survey: Survey, piece: int, normal: Pointer, x: Pointer) -> float:
-    """What a facet's share loses by lying in a wall of its piece.
+def _meet_walls(axes: Size, survey: Survey, piece: int, side: Pointer, x: Pointer) -> None:
+    """Mend the factors of a facet through x, if it lies in a wall of its piece.
 
     It is then no facet. The cell behind it has it in place of the wall. The cell in front has a
     sliver, with both the facet and the wall, and should have neither.
     """
-    d, starts, planes, lost = len(axes), survey.region.starts, survey.region.planes, 0.0
+    d, starts, planes = len(axes), survey.region.starts, survey.region.planes
     for k in range(starts[piece], starts[piece + 1]):
         weight, cosine, height = survey.walls[2 * d + k, d], 0.0, -planes[k, d]
         for a in range(d):
-            cosine, height = cosine + normal[a] * planes[k, a], height + x[a] * planes[k, a]
+            cosine, height = cosine + side[a] * planes[k, a], height + x[a] * planes[k, a]
         miss = abs(height)
         for a in range(d):
-            miss += abs(normal[a] - cosine * planes[k, a])
-        lost += weight * (miss < _COINCIDENT) * (2 * (cosine < 0) if survey.measured else 1)
-    return lost
+            miss += abs(side[a] - cosine * planes[k, a])
+        if miss < _COINCIDENT:
+            side[_FACET] -= weight
+            side[_SURFACE] -= 2 * weight * (cosine < 0)
 
 
 @helper
@@ -150,7 +162,7 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
         if j < 0:
             for a in range(d):
                 side[a] = walls[-1 - j, a]
-            side[_SHARE] = walls[-1 - j, d]
+            side[_SURFACE] = walls[-1 - j, d]
         else:
             square = 1e-300
             for a in range(d):
@@ -158,10 +170,10 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
             side[_INVERSE] = inverse = 1 / math.sqrt(square)
             for a in range(d):
                 side[a] = inverse * (affine[j, a] - affine[i, a])
-            side[_SHARE] = len(density) == 0 or density[faces[f, 1]] > 0
+            side[_SURFACE] = side[_FACET] = len(density) == 0 or density[faces[f, 1]] > 0
             if len(density) > 0:
                 x = pointer(record.vertices[corners[corner]])
-                side[_SHARE] -= _in_wall(axes, survey, faces[f, 1], side, x)
+                _meet_walls(axes, survey, faces[f, 1], side, x)
             for a in range(d + 1 if survey.mode == FORWARD else 0):
                 side[_SPEED + a] = inverse * (changes[places[i], a] - changes[places[j], a])
         for k in range(corner, corner + faces[f, 3]):
@@ -239,7 +251,7 @@ def _over_ridges(
             for c in range(a):
                 sine += (side[a] * beyond[c] - side[c] * beyond[a]) ** 2
         # A face goes on in the next piece, beyond one that is neither a facet nor a wall.
-        if sine > _PARALLEL and (beyond[_INVERSE] > 0 or beyond[_SHARE] != 0):
+        if sine > _PARALLEL and (beyond[_INVERSE] > 0 or beyond[_SURFACE] != 0):
             rate = math.sqrt(length / sine)
             if mode == REVERSE:
                 _pull(d, beyond, x, load * rate)
@@ -249,64 +261,53 @@ def _over_ridges(
     return change
 
 
-@helper
-def _find(survey: Survey, key: int) -> int:
-    """The place of a facet among the keys, or −1."""
-    keys, low, high = survey.keys, 0, survey.facets
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
-    return low if low < len(keys) and keys[low] == key else -1
+@inline
+def _find(survey: Survey, item: int, i: int, j: int) -> int:
+    """The place of two rows among an item's pairs, or −1."""
+    pairs = survey.pairs[item]
+    for place in range(survey.firsts[i], len(pairs) if j > i else 0):
+        if pairs[place, 0] != i or pairs[place, 1] == j:
+            return place if pairs[place, 0] == i else -1
+    return -1
 
 
 @helper
 def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
-    d, mode, record, places, rows = (
-        len(axes),
-        survey.mode,
-        survey.record,
-        survey.places,
-        survey.rows,
-    )
+    d, mode, record, places = len(axes), survey.mode, survey.record, survey.places
     faces, vertices, region = record.faces, pointer(record.vertices), survey.region
-    sides, meetings, uniform = pointer(survey.sides), pointer(survey.meetings), 1.0
+    sides, meetings, areas = pointer(survey.sides), pointer(survey.meetings), survey.areas[item]
+    measures, anchors, surface = survey.measures[item], survey.anchors[item], (d + 1) ** 2
+    uniform, end = 1.0, 0
     for a in range(d):
         uniform /= region.bounds[1, a] - region.bounds[0, a]
-    end, surface = 0, (d + 1) ** 2
     for f in range(len(faces)):
-        corners, count, j = offset(pointer(record.corners), end), faces[f, 3], faces[f, 2]
-        side, row, end = offset(sides, f * _SIDE), item * rows + places[faces[f, 0]], end + count
-        anchor = offset(pointer(survey.anchors), row * d)
-        out, density = offset(pointer(survey.measures), row * survey.columns), 0.0
-        if survey.measured:
-            if mode == VALUE:
-                for a in range(d):
-                    if f == 0 or faces[f - 1, 0] != faces[f, 0]:
-                        anchor[a] = vertices[corners[0] * d + a]
-                    side[_SPEED + d] += side[a] * (anchor[a] - vertices[corners[0] * d + a])
-            if mode == VALUE or j >= 0:
-                density = region.density[faces[f, 1]] if region.count > 0 else uniform
-            target = offset(out, surface)
-        elif j <= faces[f, 0] or side[_SHARE] == 0:
-            continue
-        else:
-            key, place = row * rows + places[j], survey.facets
-            if mode == VALUE:
-                survey.facets = place + 1
-                survey.keys[place], survey.areas[place] = key, 0.0
-            else:
-                place = _find(survey, key)
-                if place < 0:
-                    continue
-            target = offset(pointer(survey.areas), place)
-        area, share = 0.0, side[_SHARE]
-        if mode == VALUE or density > 0:
+        i, j = places[faces[f, 0]], places[faces[f, 2]] if faces[f, 2] >= 0 else -1
+        corners, count = offset(pointer(record.corners), end), faces[f, 3]
+        side, out, anchor = offset(sides, f * _SIDE), pointer(measures[i]), pointer(anchors[i])
+        density, end = region.density[faces[f, 1]] if region.count > 0 else uniform, end + count
+        for a in range(d if mode == VALUE else 0):
+            if f == 0 or faces[f - 1, 0] != faces[f, 0]:
+                anchor[a] = vertices[corners[0] * d + a]
+            side[_SPEED + d] += side[a] * (anchor[a] - vertices[corners[0] * d + a])
+        area = 0.0
+        if mode == VALUE or j >= 0:
             area = _over_face(axes, mode, vertices, corners, count, side, anchor, density, out)
-        if mode != VALUE and share != 0:
-            load = share * target[0] if mode == REVERSE else 0.0
-            area = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, load)
-        if mode != REVERSE:
-            target[0] += share * area
+        if mode == VALUE:
+            out[surface] += side[_SURFACE] * area
+            if j >= 0 and area > _COINCIDENT:
+                survey.faced[item, j] = 1
+            if j > i:
+                survey.found += 1
+                survey.keys[survey.found - 1] = (item * survey.rows + i) * survey.rows + j
+                survey.sizes[survey.found - 1] = side[_FACET] * area
+            continue
+        place = _find(survey, item, i, j)
+        load = side[_SURFACE] * out[surface] + (side[_FACET] * areas[place] if place >= 0 else 0.0)
+        change = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, load)
+        if mode == FORWARD:
+            out[surface] += side[_SURFACE] * change
+            if place >= 0:
+                areas[place] += side[_FACET] * change
 
 
 @helper
@@ -332,7 +333,7 @@ def survey_runs(axes: Size, survey: Survey, first: int, last: int) -> None:
         survey.first = min(run % runs * RUN, survey.diagram.n)
         survey.last = min(survey.first + RUN, survey.diagram.n)
         serve(survey.sweep)
-        if survey.mode == VALUE and survey.measured:
+        if survey.mode == VALUE:
             _note_neighbours(survey, item)
         _describe_faces(axes, survey, item)
         _visit_faces(axes, survey, item)

@@ -1,88 +1,106 @@
-"""A variational autoencoder whose every sample is a valid tessellation.
+"""Learn to draw windows of a map of grains, through a fit and through a plain diagram.
 
-The decoder gives points and volumes, and ``LaguerreFit`` turns them into cells with exactly those
-volumes. The loss is on the cells' own centroids, so it reaches the decoder through the solve.
+One network turns noise into a set of grains. The loss compares the geometry of their cells with
+the data's, so it reaches the network through areas, covariances, perimeters and facets.
 """
 
+import argparse
 from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from microstructures import BOX, GRAINS, features, microstructures, network, parser, squared_error
-from torch import Tensor, nn
+from grain_sets import HEADS, Generator, noise_for
+from likeness import descriptors, scores, sliced_distance, statistics
+from microstructures import parser
+from torch import nn
 from tqdm import trange
+from windows import made_up_map, measured_map, windows
 
 import torchlag as tl
 
-LATENT, BATCH, STEPS = 32, 32, 1500
+BATCH, STEPS, SHOWN = 8, 2000, 6
+Wrap = Callable[[nn.Module], nn.Module]
 
 
-class Autoencoder(nn.Module):
-    """Calling it gives the loss on a batch of centroids and volumes."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.encoder, self.decoder = network(3 * GRAINS, 2 * LATENT), network(LATENT, 3 * GRAINS)
-        # A small t and a wide separation keep the layer smooth while the decoder is untrained.
-        self.cells = tl.LaguerreFit(BOX, t=5, separation=0.02)
-
-    def decode(self, codes: Tensor) -> tl.Tessellation:
-        """The tessellations of latent codes."""
-        raw = self.decoder(codes).unflatten(-1, (GRAINS, 3))
-        return self.cells(0.5 + raw[..., :2] / 4, raw[..., 2].softmax(-1))
-
-    def forward(self, centroids: Tensor, volumes: Tensor) -> Tensor:
-        mean, log_spread = self.encoder(features(centroids, volumes)).chunk(2, -1)
-        log_spread = log_spread - 3  # start sharp, or the decoder learns to ignore its code
-        tess = self.decode(mean + log_spread.exp() * torch.randn_like(mean))
-        misfit = squared_error(tess.centroids, centroids, volumes)
-        misfit = misfit + (tess.volumes / volumes).log().square().mean()
-        divergence = (mean.square() + (2 * log_spread).exp() - 1).sum(-1) / 2 - log_spread.sum(-1)
-        return misfit + 1e-3 * divergence.mean()
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    """The options of this example, and of its distributed form."""
+    options = parser(description, STEPS)
+    options.add_argument("map", type=Path, nargs="?", help="a table or an image; or else made up")
+    options.add_argument("--seeds", type=int, default=3, help="runs of each model")
+    return options
 
 
-def train(
-    steps: int, size: int, wrap: Callable[[nn.Module], nn.Module], rank: int = 0, ranks: int = 1
-) -> tuple[Autoencoder, tl.Tessellation]:
-    """Train on this process's share of each batch. Returns the model and the training set."""
-    torch.manual_seed(rank)
-    data, model = microstructures(size, seed=0), Autoencoder()
-    loss_of, optimiser = wrap(model), torch.optim.Adam(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps)
-    for _ in (bar := trange(steps, desc="training", disable=rank > 0)):
-        rows = torch.randint(size, (BATCH // ranks,))
-        loss = loss_of(data.centroids[rows], data.volumes[rows])
+def train(model: nn.Module, data: tl.Tessellation, steps: int, label: str | None) -> None:
+    """Each new window takes its number of grains from the data, and meets windows with as many."""
+    counts, rows = (data.groups >= 0).sum(1), descriptors(data)
+    scales, wanted = rows.std(0), rows.split(counts.tolist())
+    optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.98))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, steps, cycle_momentum=False)
+    for _ in (bar := trange(steps, desc=label, disable=label is None)):
+        chosen = counts[torch.randint(len(data), (BATCH, 1))]
+        mask = torch.arange(chosen.max()) < chosen
+        alike = ((counts - chosen).abs() + torch.rand(BATCH, len(data))).topk(3, largest=False)
+        theirs = torch.cat([wanted[k] for k in alike.indices.flatten()])
+        loss = sliced_distance(descriptors(model(noise_for(mask), mask)) / scales, theirs / scales)
         optimiser.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimiser.step()
         schedule.step()
-        bar.set_postfix(loss=f"{loss.item():.4f}", refresh=False)
-    return model, data
+        bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
 
 
-@torch.no_grad()
-def show(model: Autoencoder, data: tl.Tessellation, path: Path) -> None:
-    """Draw some of the training set, some samples, and the grain sizes of both."""
-    sets = {"training set": data, "generated": model.decode(torch.randn(len(data.volumes), LATENT))}
-    layout = [[f"{name}{k}" for k in range(4)] + ["sizes"] * 2 for name in sets]
-    figure, axes = plt.subplot_mosaic(layout, figsize=(14, 5), layout="constrained")
+def report(data: tl.Tessellation, test: tl.Tessellation, drawn: dict[str, list]) -> None:
+    """Print how far the training windows, and each run's, are from those that were held out."""
+    counts, floor = (test.groups >= 0).sum(1), scores(data, test)
+    print(f"Held out: {counts.min()} to {counts.max()} grains, mean {counts.double().mean():.1f}")
+    print(f"{'':18}", *(f"{name:>14}" for name in floor))
+    table = {"training windows": list(floor.values())}
+    for head, runs in drawn.items():
+        found = torch.tensor([list(scores(tess, test).values()) for tess in runs])
+        table |= {f"{head}, seed {seed}": row for seed, row in enumerate(found)}
+        table[f"{head}, mean"] = found.mean(0)
+    for name, row in table.items():
+        print(f"{name:18}", *(f"{x:14.3f}" for x in row))
+
+
+def show(sets: dict[str, tl.Tessellation], path: Path) -> None:
+    """Draw the first windows of each set, and the distributions of all."""
+    found = {name: statistics(batch) for name, batch in sets.items()}
+    bins = torch.linspace(-5, 3, 41), torch.linspace(1, 6, 41), torch.arange(1.5, 14)
+    layout = [[f"{name}{k}" for k in range(SHOWN)] for name in sets]
+    layout.append([title for title in found["data"] for _ in range(SHOWN // 3)])
+    figure, axes = plt.subplot_mosaic(layout, figsize=(13, 9), layout="constrained")
     for name, batch in sets.items():
-        for k in range(4):
-            batch[k].plot(axes[f"{name}{k}"]).set(title=name, xticks=[], yticks=[])
-        sizes = (GRAINS * batch.volumes).log().flatten()
-        axes["sizes"].hist(sizes, 50, range=(-2.5, 2), density=True, alpha=0.5, label=name)
-        print(
-            f"{name}: log sizes have the mean {sizes.mean():.3f} and the spread {sizes.std():.3f}"
-        )
-    axes["sizes"].set(xlabel="log(grain area / mean area)", title="Grain sizes")
-    axes["sizes"].legend()
+        for k in range(SHOWN):
+            labels = {"xlabel": "", "ylabel": "" if k else name}
+            batch[k % len(batch)].plot(axes[f"{name}{k}"]).set(xticks=[], yticks=[], **labels)
+        for (title, values), edges in zip(found[name].items(), bins, strict=True):
+            axes[title].hist(values, edges, density=True, histtype="step", label=name)
+            axes[title].set(xlabel=title)
+    axes["neighbours"].legend()
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=80)
     print(f"wrote {path}")
 
 
+def run(options: argparse.Namespace, name: str, wrap: Wrap = lambda x: x, rank: int = 0) -> None:
+    """Train both models from each seed. Every rank draws its own batches, and the first reports."""
+    grains = measured_map(options.map) if options.map else made_up_map()
+    data, test = windows(grains, options.size, False), windows(grains, options.size // 2, True)
+    drawn, mask = {head: [] for head in HEADS}, test.groups >= 0
+    for seed in range(options.seeds):
+        for head in HEADS:
+            torch.manual_seed(seed + 1000 * rank)
+            model = Generator(head)
+            train(wrap(model), data, options.steps, None if rank else f"{head}, seed {seed}")
+            with torch.no_grad():
+                drawn[head].append(model(noise_for(mask), mask))
+    if rank == 0:
+        report(data, test, drawn)
+        show({"data": test} | {head: drawn[head][0] for head in HEADS}, options.out / f"{name}.png")
+
+
 if __name__ == "__main__":
-    options = parser(__doc__, STEPS).parse_args()
-    show(*train(options.steps, options.size, lambda model: model), options.out / "generate.png")
+    run(arguments(__doc__).parse_args(), "generate")

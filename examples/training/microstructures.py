@@ -1,4 +1,4 @@
-"""Small synthetic microstructures for the training examples."""
+"""Small synthetic microstructures for denoise.py, and the options of the training examples."""
 
 import argparse
 from pathlib import Path
@@ -14,7 +14,7 @@ GRAINS = SIDE**2
 
 
 def parser(description: str | None, steps: int) -> argparse.ArgumentParser:
-    """The options that every example takes."""
+    """The options that the examples share."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--steps", type=int, default=steps, help="optimiser steps")
     options.add_argument("--size", type=int, default=2048, help="microstructures to train on")

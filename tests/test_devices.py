@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from curved import diagram, measured
-from peers import unit_box
+from peers import star, unit_box
 
 import torchlag as tl
 from torchlag.integrators import backends
@@ -157,6 +157,24 @@ def test_a_fit_and_its_geometry(tmp_path, rng, device, sampled):
         assert all(tensor.device == on for tensor in own)
         found.append([*(tensor.cpu() for tensor in own), tl.load(tmp_path / "a.npz").seeds])
     torch.testing.assert_close(*found, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_diagram_its_images_and_its_moves(device, sampled):
+    def run(on):
+        seeds, weights, *samples = inputs_on(on)
+        measure = tl.Samples(*samples) if sampled else star().to(on)
+        tess = tl.diagram(seeds, weights / 20, measure)
+        labels, facets = tess.rasterize(12), tess.neighbours
+        found = [tess.covariances, facets.areas, tess.render(seeds, 9, 0.1)]
+        found += [tess.pixel_loss(labels, 0.1), tess.logits(seeds, 0.1)]
+        found += torch.autograd.grad(sum(x.square().sum() for x in found), (seeds, weights))
+        found += [facets.items, tess.labels(seeds), tess.to("cpu").to(on)[1].covariances]
+        assert all(tensor.device == on for tensor in found)
+        assert tess.to("cpu").measure.width.is_cpu
+        return [x.detach().cpu() for x in found]
+
+    assert_close(run(device), run(torch.device("cpu")))
 
 
 def test_images_and_boxes_as_batches(device):

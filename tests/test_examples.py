@@ -1,5 +1,6 @@
 """Run every example at a small size, and every block of Python in the docs."""
 
+import importlib
 import os
 import re
 import runpy
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -18,7 +20,7 @@ EXAMPLES = {
     "paper/reconstruction": "--steps 5",
     "paper/cross": "--steps 5 --side 10",
     "paper/steel": "--steps 5",
-    "training/generate": "--steps 8 --size 16",
+    "training/generate": "--steps 4 --size 16 --seeds 1",
     "training/denoise": "--steps 5 --size 16 --seeds 2",
 }
 PAGES = [
@@ -48,6 +50,39 @@ def test_example(name, monkeypatch, request):
     assert Path(f"{script.stem}.png").stat().st_size > 10_000
 
 
+def test_the_design_reaches_its_target(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["design.py", "--length", "13", "--elongation", "1.5"])
+    found = runpy.run_path(str(ROOT / "examples/training/design.py"))
+    assert found["properties"](found["last"]).tolist() == pytest.approx([13, 1.5], rel=1e-3)
+    assert torch.allclose(found["last"].volumes, found["first"].volumes, rtol=1e-5)
+    assert Path("design.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("head", ["fit", "diagram"])
+def test_the_generator_is_equivariant_and_ignores_masked_rows(rng, monkeypatch, head):
+    monkeypatch.syspath_prepend(ROOT / "examples/training")
+    sets = importlib.import_module("grain_sets")
+    model, mask = sets.Generator(head).double(), torch.arange(60) < torch.tensor([[60], [45]])
+    for parameter in model.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    noise, order = sets.noise_for(mask).double(), torch.randperm(60)
+    tess, shuffled = model(noise, mask), model(noise[:, order], mask[:, order])
+    assert torch.allclose(shuffled.centroids, tess.centroids[:, order], atol=1e-3)
+    alone = model(noise[1:, :45], mask[1:, :45])
+    assert torch.allclose(alone.centroids, tess.centroids[1:, :45], atol=1e-3)
+
+
+def test_windows_of_a_measured_map(monkeypatch, shared):
+    monkeypatch.syspath_prepend(ROOT / "examples/training")
+    maps, likeness = map(importlib.import_module, ("windows", "likeness"))
+    grains = maps.measured_map(shared / "data/steel4587")
+    tess = maps.windows(grains, 64, True)
+    counts, is_whole = (tess.groups >= 0).sum(1), likeness.descriptors(tess)[:, 4] < 1e-2
+    assert 48 < counts.double().mean() < counts.max()
+    sizes, known = tess.volumes[tess.groups >= 0][is_whole], grains.volumes / grains.volumes.mean()
+    assert ((sizes[:, None] - known).abs().amin(1) < 1e-9).double().mean() > 0.9
+
+
 def test_distributed_example(tmp_path):
     """The ranks meet through a file, since torchrun's store listens on every network interface."""
     script = ROOT / "examples/training/generate_distributed.py"
@@ -59,7 +94,7 @@ def test_distributed_example(tmp_path):
 
     def launch(rank):
         store = f"{(tmp_path / 'store').as_uri()}?rank={rank}&world_size=2"
-        command = [sys.executable, script, "--steps", "8", "--size", "16", "--store", store]
+        command = [sys.executable, script, *EXAMPLES["training/generate"].split(), "--store", store]
         return subprocess.run(command, env=environment, timeout=300).returncode
 
     with ThreadPoolExecutor(2) as pool:

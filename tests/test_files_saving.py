@@ -80,7 +80,7 @@ def test_a_version_1_file_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"torchlag_format": 3}, "version 3.*upgrade"),
+        ({"torchlag_format": 4}, "version 4.*upgrade"),
         ({"volumes": np.ones(3)}, "volumes has the wrong shape"),
         ({"ids": np.array(IDS, object)}, "allow_pickle"),
     ],

@@ -110,7 +110,7 @@ def test_masks_and_a_box_for_each_item(rng):
     assert_close(tess.render(spoilt, (9, 20), 0.1), dense_render(tess, values, (9, 20), 0.1))
     assert_close(tess.pixel_loss(labels, 0.1), dense_loss(tess, labels, 0.1))
     assert tess.logits([[0, 0]], 1.0)[1, 0, 3:].isneginf().all()
-    with pytest.raises(ValueError, match="keep to the mask.* row 3 of batch item 1"):
+    with pytest.raises(ValueError, match=r"keep to the mask.* row 3 of batch item 1"):
         tess.pixel_loss(labels + 1, 0.1)
 
 
@@ -171,7 +171,7 @@ REFUSED = {
     "all are negative": lambda tess: tess.pixel_loss(IMAGE - 1, 1),
     "labels must be whole numbers": lambda tess: tess.pixel_loss(IMAGE + 0.0, 1),
     "an image with 2 axes": lambda tess: tess.pixel_loss(IMAGE[0], 1),
-    "temperature must be": lambda tess: tess.pixel_loss(IMAGE),
+    "temperature must be": lambda tess: tess.pixel_loss(IMAGE, 0),
     r"values must have the shape \(..., 4, C\)": lambda tess: tess.render(IMAGE[0], 4, 1),
     "shape must have 2 numbers": lambda tess: tess.render(IMAGE, (4, 4, 4), 1),
 }

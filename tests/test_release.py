@@ -9,6 +9,7 @@ import pytest
 import torch
 from data.store_release import IDS, interface, measures
 from numpy.testing import assert_allclose, assert_array_equal
+from torch.utils.data import default_collate
 
 import torchlag as tl
 
@@ -75,6 +76,15 @@ def test_a_stored_result_has_its_coupling_or_says_why_not(stored):
             assert (result.eps > 0).all()
 
 
+@pytest.mark.parametrize("kind", ["box", "polygon", "polytope", "mesh"])
+def test_a_stored_result_has_its_geometry_and_collates_with_a_new_one(stored, kind):
+    old = torch.load(stored / "modules.pt", weights_only=False)[kind]["batch"].detach().to("cpu")
+    drawn = tl.diagram(old.seeds, old.weights, old.measure)
+    assert_allclose(old.surface_areas, drawn.surface_areas, atol=1e-9)
+    batch = default_collate([old[1], tl.transport(old.generators[0], None, old.measure)])
+    assert_allclose(batch.covariances[0], drawn.covariances[1], atol=1e-9)
+
+
 def test_pickled_grains_cells_and_errors(stored):
     old = pickle.loads((stored / "others.pkl").read_bytes())
     assert old["table"].ids == old["image"].ids == tuple(map(str, IDS))
@@ -85,6 +95,7 @@ def test_pickled_grains_cells_and_errors(stored):
     assert_allclose(old["cells"][9].vertices.mean(0), [5.5, 1], atol=1e-5)
     assert len(old["cells"][9].faces) == 4
     assert old["neighbours"].pairs.tolist() == [[k, k + 1] for k in range(9)]
+    assert old["neighbours"].items is None
     assert str(old["error"]) == "the solve stalled"
 
 
@@ -100,6 +111,19 @@ def test_anisotropic_and_noisy_fits(folder):
         assert_allclose(tess.matrices, old["batch"].matrices[0], atol=1e-12)
         assert torch.equal(tess.rasterize(20), old["raster"])
     assert tess.ids == tuple(map(str, IDS))
+
+
+@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "diagrams.pt").exists()])
+def test_diagrams(folder):
+    old = torch.load(folder / "diagrams.pt", weights_only=True)
+    batch, facets = old["batch"], old["neighbours"]
+    again = tl.diagram(batch.seeds, batch.weights, batch.measure, start=batch)
+    assert torch.equal(again.neighbours.items, facets.items)
+    for tess in (batch[1], tl.load(folder / "drawn.npz")):
+        assert tess.volumes[4] == 0
+        for name in ("seeds", "weights", "volumes", "covariances", "surface_areas"):
+            assert_allclose(getattr(tess, name), getattr(again, name)[0], atol=1e-12)
+        assert_allclose(tess.neighbours.areas, facets.areas[facets.items == 0], atol=1e-12)
 
 
 def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):

@@ -216,6 +216,15 @@ def test_transforms_of_the_backward_pass_in_its_upstream_gradient(points):
     assert_close(func.jacrev(lambda v: func.jvp(layer, (x,), (v,))[1])(x), jacobian)
 
 
+def test_quantize_says_that_it_has_no_gradient(recwarn):
+    volumes = leaf([1, 2])
+    with torch.no_grad():
+        tl.quantize(volumes, SQUARE)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="quantize has no gradient"):
+        assert not tl.quantize(volumes, SQUARE).centroids.requires_grad
+
+
 SECOND_ORDER = {
     "surface_areas": lambda x: tl.diagram(x, None, SQUARE).surface_areas[0],
     "facets": lambda x: tl.diagram(x, None, SQUARE).neighbours.areas[0],

@@ -85,6 +85,22 @@ def hard_cells_many_dimensions_and_a_measure_for_each_item():
 
 
 @check
+def covariances_of_a_diagram_and_a_solve():
+    inputs, found = problem(), []
+    points, volumes, *samples = inputs
+    for make in (sharded, tl.Samples):
+        measure = make(*samples)
+        both = (
+            tl.diagram(points, volumes / 20, measure),
+            tl.transport(points, volumes, measure, tol=1e-9),
+        )
+        values = torch.stack([tess.covariances * tess.volumes[..., None, None] for tess in both])
+        *on_rows, on_samples, _ = torch.autograd.grad(values.square().sum(), inputs)
+        found.append([values, both[0].detach()[1].covariances, *on_rows, on_samples[share(300)]])
+    assert_close(*found, rtol=1e-5, atol=1e-6)
+
+
+@check
 def a_fit_with_noise():
     inputs, found = problem(), []
     points, volumes, *samples = inputs

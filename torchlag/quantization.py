@@ -1,11 +1,14 @@
 """Centroidal Laguerre tessellations with given volumes."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves
 
 from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, widen
 from .calls.options import check_measure
@@ -19,6 +22,9 @@ _STRIDE = 1.9  # of the way to the centroids. Any stride below 2 lowers the ener
 _MOMENTUM = 0.6  # of the last move, unless that raises the energy
 _ROUGH = 0.2  # times the furthest seed's miss: the volumes' error, which the energy feels squared
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 
 def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
     if isinstance(measure, Domain):
@@ -30,7 +36,26 @@ def _first_seeds(measure: Measure, count: int, seed: int) -> torch.Tensor:
     return chosen + spacing * chosen.new_tensor(random.random(chosen.shape) - 0.5)
 
 
-@torch.no_grad()
+def _without_gradients(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run it so, and warn a caller who may expect some."""
+
+    @functools.wraps(function)
+    def run(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        tensors = tree_leaves((given, named))
+        tensors += [m.barycentre for m in tensors if isinstance(m, Measure) and not group_of(m)]
+        if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in tensors):
+            warnings.warn(
+                "quantize has no gradient, but an input requires one. Detach it, or go on with "
+                "transport(tess.seeds, volumes, measure), which has",
+                stacklevel=2,
+            )
+        with torch.no_grad():
+            return function(*given, **named)
+
+    return run
+
+
+@_without_gradients
 def quantize(
     volumes: TensorLike,
     measure: Measure,

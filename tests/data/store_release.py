@@ -116,6 +116,11 @@ def store(folder):
     noisy = tl.LaguerreFit(grains.domain(), centroid_noise=0.1, volume_noise=np.arange(10) / 50)
     curved |= {"noisy": noisy, "noisy_centroids": noisy(*moments[:2]).centroids}
     torch.save(curved, folder / "fits.pt")
+
+    weights = np.arange(len(IDS)) / 20 - 0.2 - 9 * (np.arange(len(IDS)) == 4)
+    drawn = tl.diagram(np.stack([grains.centroids] * 2), weights, grains.domain())
+    drawn[0].save(folder / "drawn.npz", ids=IDS)
+    torch.save({"batch": drawn, "neighbours": drawn.neighbours}, folder / "diagrams.pt")
     (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import refuse_rows, widen
+from ..arguments import TensorLike, refuse_rows, widen
 from ..autograd.functions import refusal
 from ..calls.results import register_result
 from ..integrators.anisotropic.cells import label_points
@@ -75,6 +75,24 @@ class AnisotropicTessellation(Partition):
     def _scores_about(self, point: Tensor) -> Scores:
         slopes = times(self.matrices, spokes := self.seeds - point)
         return Scores(self.weights - (slopes * spokes).sum(-1), 2 * slopes, self.matrices)
+
+    def logits(self, points: TensorLike, temperature: float | None = None) -> Tensor:
+        """As a ``Tessellation``'s, and by default at the fit's own temperature."""
+        return super().logits(points, temperature)
+
+    def soft_labels(self, points: TensorLike, temperature: float | None = None) -> Tensor:
+        """Their softmax. By default these are the soft cells that were fitted."""
+        return super().soft_labels(points, temperature)
+
+    def render(
+        self, values: TensorLike, shape: int | Sequence[int], temperature: float | None = None
+    ) -> Tensor:
+        """As a ``Tessellation``'s, and by default at the fit's own temperature."""
+        return super().render(values, shape, temperature)
+
+    def pixel_loss(self, labels: TensorLike, temperature: float | None = None) -> Tensor:
+        """As a ``Tessellation``'s, and by default at the fit's own temperature."""
+        return super().pixel_loss(labels, temperature)
 
     def _frame(self, what: str) -> Array:
         self._refuse_batch(what)

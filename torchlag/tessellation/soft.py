@@ -81,16 +81,15 @@ class Blurred(Batched):
         scores = self._scores_at(given, self._coldness(temperature))
         return scores + torch.where(used, 0.0, -math.inf)[..., None, :]
 
-    def logits(self, points: TensorLike, temperature: float | None = None) -> Tensor:
+    def logits(self, points: TensorLike, temperature: float | None) -> Tensor:
         """Each cell's weight less its squared distance, over a temperature, at points (..., M, d).
 
         The result is (..., M, N), and −∞ for rows outside a mask. ``temperature`` is in length²:
         the border between two cells blurs over about that over the distance between their seeds.
-        Only an anisotropic fit has one of its own, which is its default.
         """
         return self._narrowed(self._logits_at(points, temperature))
 
-    def soft_labels(self, points: TensorLike, temperature: float | None = None) -> Tensor:
+    def soft_labels(self, points: TensorLike, temperature: float | None) -> Tensor:
         """The softmax of ``logits``: each point's shares in the cells, (..., M, N)."""
         return self._narrowed(self._logits_at(points, temperature).softmax(-1))
 
@@ -111,7 +110,7 @@ class Blurred(Batched):
         return settings, torch.cat(forms, -1) * self._coldness(temperature)
 
     def render(
-        self, values: TensorLike, shape: int | Sequence[int], temperature: float | None = None
+        self, values: TensorLike, shape: int | Sequence[int], temperature: float | None
     ) -> Tensor:
         """Each cell's values (..., N, C) as a soft image (..., C, *shape) of the measure's bounds.
 
@@ -137,7 +136,7 @@ class Blurred(Batched):
             )
         return images.to(dtype).to(self.centroids.device)
 
-    def pixel_loss(self, labels: TensorLike, temperature: float | None = None) -> Tensor:
+    def pixel_loss(self, labels: TensorLike, temperature: float | None) -> Tensor:
         """The mean cross-entropy of ``logits`` with an image of rows (..., [z,] y, x), a scalar.
 
         The image spans the measure's bounds, as that of ``rasterize`` does. The mean is over all

@@ -12,6 +12,7 @@ from solids import box_planes, boxes_as_mesh, qhull_cells
 from torch import func
 
 import torchlag as tl
+from torchlag.grains.regions import mask_measure
 
 
 def cubes(d, *missing):
@@ -95,6 +96,35 @@ def test_walls_that_face_either_way_hold_no_facet():
         tess = tl.diagram(lattice(2, 2), None, boxes_as_mesh([slab, (rest, rest + 0.5)]))
         assert_allclose(sorted(tess.surface_areas), [0, 2, 2, 2], atol=1e-11)
         assert_allclose(tess.neighbours.areas, [0.5, 0.5], atol=1e-11)
+
+
+def wall_area(tess):
+    return tess.surface_areas.sum() - 2 * tess.neighbours.areas.sum()
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_walls_of_random_voxels(rng, d):
+    for _ in range(6):
+        mask = rng.random((4,) * d) < 0.75
+        mesh = mask_measure(mask, np.array([[0.0] * d, [4] * d]), 10)
+        cells = tl.diagram(4 * lattice(*mask.shape)[:, ::-1], None, mesh)
+        assert_allclose(cells.surface_areas, 2 * d * mask.ravel(), atol=1e-10)
+        assert_allclose(cells.neighbours.areas, 1, atol=1e-10)
+        seeds = leaf(4 * rng.random((15, d)))
+        walls = wall_area(tl.diagram(seeds, None, mesh))
+        wanted = sum(np.diff(np.pad(mask, 1), axis=a).sum() for a in range(d))
+        assert walls.item() == pytest.approx(wanted, abs=1e-9)
+        assert torch.autograd.grad(walls, seeds)[0].abs().max() < 1e-8
+
+
+@pytest.mark.parametrize("offset", [0, 100, 1e4, 1e6])
+def test_the_walls_of_a_polygon_whose_triangles_are_slivers(rng, offset):
+    """Rounding puts the middles of its edges just off them."""
+    ring = circle(14) * rng.uniform(0.5, 1, (14, 1))
+    ring = offset + np.stack([ring, (ring + np.roll(ring, -1, 0)) / 2], 1).reshape(-1, 2)
+    tess = tl.diagram(offset + rng.uniform(-1, 1, (20, 2)), None, tl.Polygon(ring))
+    outline = np.linalg.norm(ring - np.roll(ring, 1, 0), axis=1).sum()
+    assert wall_area(tess).item() == pytest.approx(outline, abs=1e-9)
 
 
 @pytest.mark.parametrize("call", [tl.transport, tl.fit])
@@ -247,7 +277,7 @@ def test_many_cells_add_up_and_a_start_changes_nothing(rng, count, d):
     tess = tl.diagram(seeds, None, box)
     second = tess.covariances + tess.centroids[:, None] * tess.centroids[..., None]
     whole = (tess.volumes[:, None, None] * second).sum(0)
-    walls = tess.surface_areas.sum() - 2 * tess.neighbours.areas.sum()
+    walls = wall_area(tess)
     assert_allclose(whole.detach(), 0.25 + np.eye(d) / 12, atol=1e-12)
     assert walls.item() == pytest.approx(2 * d, abs=1e-9)
     assert torch.autograd.grad(walls + whole.sum(), seeds)[0].abs().max() < 1e-7

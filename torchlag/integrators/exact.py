@@ -40,7 +40,8 @@ class ExactIntegrator:
         planes = np.empty((0, bounds.shape[1] + 1))
         pieces = Pieces(bounds, box_tree(nothing, nothing), np.zeros(1, int), planes, np.empty(0))
         spread = np.linalg.norm(bounds[1] - bounds[0]) / np.sqrt(12)
-        return cls(pieces, bounds.mean(0), float(spread), lambda: Walled(pieces, np.empty(0), 0.0))
+        walled = Walled(pieces, np.ones(bounds.size), 0.0)
+        return cls(pieces, bounds.mean(0), float(spread), lambda: walled)
 
     def of_item(self, item: int) -> "ExactIntegrator":
         """For a batch that is only that item."""

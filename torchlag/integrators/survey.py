@@ -71,7 +71,7 @@ class Diagrams(NamedTuple):
         d, runs = k - 1, -(-rows // RUN)
         normals = np.concatenate([-np.eye(d), np.eye(d), pieces.planes[:, :d]])
         given = {"affine": self.affine, "changes": self.affine, "near": self.near} | arrays
-        given["walls"] = np.column_stack([normals, np.append(np.ones(2 * d), weights)])
+        given["walls"] = np.column_stack([normals, weights])
         given["used"], given["boxes"] = self.used.astype(np.int64), self.domain.boxes
 
         def work(first: int, last: int) -> tuple[Array, Array, Array]:

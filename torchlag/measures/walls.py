@@ -27,36 +27,54 @@ def _overlaps(faces: Array, planes: Array) -> Array:
     return np.column_stack([i, j])[meet]
 
 
-def walled(shape: Shape) -> Walled:
-    """A face is a wall unless two simplices have it.
+def _wall_simplices(shape: Shape) -> Array:
+    """A well-shaped simplex behind each face that only one simplex has. Its apex comes first."""
+    count, k, d = shape.simplices.shape
+    vertices, simplices = np.unique(shape.simplices.reshape(-1, d), axis=0, return_inverse=True)
+    others = (np.arange(k)[:, None] + np.arange(1, k)) % k
+    faces = np.sort(simplices.reshape(count, k)[:, others].reshape(-1, d), 1)
+    _, names, owners = np.unique(faces, axis=0, return_inverse=True, return_counts=True)
+    walls = np.flatnonzero(owners[names.ravel()] == 1)
+    normals, corners = (
+        face_planes(shape.simplices).reshape(-1, k)[walls, :d],
+        vertices[faces[walls]],
+    )
+    depths = np.ptp(shape.simplices[walls // k], axis=1).max(1, keepdims=True)
+    return np.concatenate([(corners.mean(1) - depths * normals)[:, None], corners], 1)
 
-    Where two walls overlap, neither is one. On each side a piece with no mass, which is that
-    simplex cut by the other's sides, takes the area off again.
+
+def walled(shape: Shape) -> Walled:
+    """The simplices, and a piece with no mass for each wall.
+
+    A simplex can't measure its own walls, since the corners of a sliver are lost in rounding. Where
+    two walls overlap, neither is one. On each side one more piece, which is that wall's cut by the
+    other's sides, takes the area off again.
     """
     if shape.planes is not None:
-        return Walled(shape.pieces(), np.ones(len(shape.planes)), 0.0)
+        return Walled(shape.pieces(), np.ones(2 * shape.bounds.shape[1] + len(shape.planes)), 0.0)
     (count, k, d), shift = shape.simplices.shape, _ASIDE * np.ptp(shape.bounds, axis=0).max()
-    vertices, simplices = np.unique(shape.simplices.reshape(-1, d), axis=0, return_inverse=True)
-    turns = (np.arange(k)[:, None] + np.arange(k)) % k  # row m begins with m
-    faces = np.sort(simplices.reshape(count, k)[:, turns[:, 1:]].reshape(-1, d), 1)
-    _, names, owners = np.unique(faces, axis=0, return_inverse=True, return_counts=True)
-    weights = (owners[names.ravel()] == 1).astype(float)
-    walls, planes = np.flatnonzero(weights), face_planes(shape.simplices).reshape(-1, k)
-    pairs = walls[_overlaps(vertices[faces[walls]], planes[walls])]
+    behind = _wall_simplices(shape)
+    faces, sides = behind[:, 1:], face_planes(behind)
+    own, other = _overlaps(faces, sides[:, 0]).T
+    overlaps = np.concatenate([sides[own], sides[other, 1:]], 1)
+    planes = np.concatenate(
+        [x.reshape(-1, k) for x in (face_planes(shape.simplices), sides, overlaps)]
+    )
     planes[:, d] += shift * planes[:, :d] @ np.sqrt([1, 0.3, 0.07][:d])
+    lower, upper = (
+        np.concatenate([end(x, 1) for x in (shape.simplices, faces, faces[own])])
+        for end in (np.min, np.max)
+    )
+    counts = count, len(faces), len(own)
+    sizes, density = np.repeat([k, k, k + d], counts), np.zeros(sum(counts))
+    density[:count], firsts = shape.density / shape.masses.sum(), sizes.cumsum() - sizes
+    weights = np.zeros(len(planes))
+    weights[firsts] = np.repeat([0, 1, -1], counts)
 
-    sides = pairs[..., None] // k * k + turns[pairs % k]  # each begins with the shared plane
-    extra = np.concatenate([sides[:, 0], sides[:, 1, 1:]], 1)
-    planes = np.concatenate([planes, planes[extra.ravel()]])
-    weights = np.append(weights, np.tile(-np.eye(1, k + d)[0], len(pairs)))
-    corners = np.concatenate([shape.simplices, shape.simplices[pairs[:, 0] // k]])
-    density = np.append(shape.density / shape.masses.sum(), np.zeros(len(pairs)))
-
-    sizes, order = np.where(density > 0, k, k + d), spatial_order(corners.mean(1), 1)
+    order, margin = spatial_order(lower + upper, 1), 10 * shift
     starts = np.append(0, sizes[order].cumsum())
-    rows = np.repeat((sizes.cumsum() - sizes)[order] - starts[:-1], sizes[order])
-    rows += np.arange(len(rows))
-    boxes = box_tree(corners[order].min(1) - 10 * shift, corners[order].max(1) + 10 * shift)
-    bounds = shape.bounds + np.array([[-10 * shift], [10 * shift]])
+    rows = np.repeat(firsts[order] - starts[:-1], sizes[order]) + np.arange(len(planes))
+    boxes = box_tree(lower[order] - margin, upper[order] + margin)
+    bounds = shape.bounds + np.array([[-margin], [margin]])
     pieces = Pieces(bounds, boxes, starts, planes[rows], density[order])
-    return Walled(pieces, weights[rows], 10 * _ASIDE)
+    return Walled(pieces, np.append(np.zeros(2 * d), weights[rows]), 10 * _ASIDE)

@@ -68,10 +68,6 @@ class AnisotropicTessellation(Partition):
             return 1 / self.temperature[..., None, None]
         return super()._coldness(temperature)
 
-    def _scores_at(self, points: Tensor, factor: Tensor) -> Tensor:
-        spokes = points[..., None, :, :] - self.seeds[..., None, :]
-        return factor * (self.weights[..., None] - (spokes @ self.matrices * spokes).sum(-1)).mT
-
     def _scores_about(self, point: Tensor) -> Scores:
         slopes = times(self.matrices, spokes := self.seeds - point)
         return Scores(self.weights - (slopes * spokes).sum(-1), 2 * slopes, self.matrices)

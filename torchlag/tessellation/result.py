@@ -129,17 +129,9 @@ class Tessellation(Partition, Restartable):
         least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
         return torch.where(used, weights - least, 0.0)
 
-    def _scores_at(self, points: Tensor, factor: Tensor) -> Tensor:
-        seeds, offsets = self._power()[0], points - self._origin[..., None, :]
-        heights = self.weights[..., None] - seeds.square().sum(-1, keepdim=True)
-        squares = offsets.square().sum(-1, keepdim=True)
-        terms = torch.cat([offsets, torch.ones_like(squares), squares], -1)
-        return terms @ (factor * torch.cat([2 * seeds, heights, -torch.ones_like(heights)], -1)).mT
-
     def _scores_about(self, point: Tensor) -> Scores:
-        seeds, potentials = self._power()
-        heights = (seeds * (point - self._origin[..., None, :])).sum(-1) - potentials
-        return Scores(2 * heights, 2 * seeds, None)
+        spokes = self._power()[0] - (point - self._origin[..., None, :])
+        return Scores(self.weights - spokes.square().sum(-1), 2 * spokes, None)
 
     def _measured(self, what: str) -> Sizes:
         """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""

@@ -23,11 +23,11 @@ _REACHES = 17.0, 30.0  # on a grid, a share under e to minus this is none: below
 
 
 class Scores(NamedTuple):
-    """The functions height + ⟨slope, u⟩ − uᵀ matrix u of u = x − a point, less a common term."""
+    """The functions height + ⟨slope, u⟩ − uᵀ matrix u of u = x − a point."""
 
     height: Tensor  # (..., N)
     slope: Tensor
-    matrix: Tensor | None  # None if they are affine
+    matrix: Tensor | None  # None for the identity
 
 
 def image_shape(shape: int | Sequence[int], d: int) -> tuple[int, ...]:
@@ -53,12 +53,8 @@ class Blurred(Batched):
         """The mask (..., N)."""
         raise NotImplementedError
 
-    def _scores_at(self, points: Tensor, factor: Tensor) -> Tensor:
-        """The weights less the distances at points (..., M, d), times a factor (..., 1, 1)."""
-        raise NotImplementedError
-
     def _scores_about(self, point: Tensor) -> Scores:
-        """The same as polynomials about a point (..., 1, d)."""
+        """The weights less the squared distances, about a point (..., 1, d)."""
         raise NotImplementedError
 
     def _coldness(self, temperature: float | None) -> Tensor:
@@ -78,7 +74,15 @@ class Blurred(Batched):
     def _logits_at(self, points: TensorLike, temperature: float | None) -> Tensor:
         given, used = torch.atleast_2d(widen(self._as_points(points), self._used)), self._used
         common_batch(points=given.shape[:-2], tessellation=used.shape[:-1])
-        scores = self._scores_at(given, self._coldness(temperature))
+        centre = widen(self.measure.bounds, used).mean(-2, keepdim=True)
+        (height, slope, matrix), u = self._scores_about(centre), given - centre
+        if matrix is None:
+            squares, bends = u.square().sum(-1, keepdim=True), torch.ones_like(height[..., None])
+        else:
+            squares, bends = (u[..., None] * u[..., None, :]).flatten(-2), matrix.flatten(-2)
+        terms = torch.cat([torch.ones_like(u[..., :1]), u, -squares], -1)
+        forms = torch.cat([height[..., None], slope, bends], -1) * self._coldness(temperature)
+        scores = terms @ forms.mT
         return scores + torch.where(used, 0.0, -math.inf)[..., None, :]
 
     def logits(self, points: TensorLike, temperature: float | None) -> Tensor:
@@ -103,7 +107,7 @@ class Blurred(Batched):
         step = (upper - lower) / lower.new_tensor(shape[::-1])
         height, slope, matrix = self._scores_about(lower + step / 2)
         forms = [height[..., None], pad(slope * step, (0, 3 - d))]
-        if matrix is not None:
+        if matrix is not None:  # a term that all cells have changes no share
             matrix = pad(matrix * step[..., None] * step[..., None, :], (0, 3 - d, 0, 3 - d))
             forms += [-(2 - (a == b)) * matrix[..., a - 1, b - 1, None] for a, b in FACTORS[4:]]
         settings = "".join(f"{x}," for x in (_REACHES[dtype == torch.float64], *shape))

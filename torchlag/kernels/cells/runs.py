@@ -21,7 +21,7 @@ class Walled(NamedTuple):
     """Pieces, with what each plane's area adds to the surface of a cell that it bounds."""
 
     pieces: Pieces
-    weights: Array  # (planes,)
+    weights: Array  # (2d + planes,): the bounds' sides come first
     least: float  # a cell with no more mass only touches the domain
 
 

@@ -235,11 +235,15 @@ def _beyond(d: int, meetings: Pointer, face: int, one: int, other: int) -> int:
 @inline
 def _over_ridges(
     axes: Size, mode: int, vertices: Pointer, corners: Pointer, count: int, face: int,
-    sides: Pointer, meetings: Pointer, load: float,
-) -> float:  # fmt: skip
-    """The change in a face's area, or in reverse mode the pull of a ``load`` on that area."""
+    sides: Pointer, meetings: Pointer, on_surface: float, on_facet: float,
+) -> tuple[float, float]:  # fmt: skip
+    """A face's part in the change of a surface and of a facet, or the pull of loads on those.
+
+    A ridge in a wall counts with that wall's weight, so not at all where a facet only goes on into
+    the next piece.
+    """
     d = len(axes)
-    side, x, change = offset(sides, face * _SIDE), scratch(axes), 0.0
+    side, x, surface, facet = offset(sides, face * _SIDE), scratch(axes), 0.0, 0.0
     for k in range(count if d > 1 else 0):
         one, other = corners[k], corners[k - (d - 2) if k > 0 else (count - 1) * (d - 2)]
         beyond = offset(sides, _beyond(d, meetings, face, one, other) * _SIDE)
@@ -250,15 +254,18 @@ def _over_ridges(
             cosine += side[a] * beyond[a]
             for c in range(a):
                 sine += (side[a] * beyond[c] - side[c] * beyond[a]) ** 2
-        # A face goes on in the next piece, beyond one that is neither a facet nor a wall.
-        if sine > _PARALLEL and (beyond[_INVERSE] > 0 or beyond[_SURFACE] != 0):
-            rate = math.sqrt(length / sine)
-            if mode == REVERSE:
-                _pull(d, beyond, x, load * rate)
-                _pull(d, side, x, -load * rate * cosine)
-            else:
-                change += rate * (_speed(d, beyond, x) - cosine * _speed(d, side, x))
-    return change
+        rate = math.sqrt(length / max(sine, _PARALLEL)) * (sine > _PARALLEL)
+        is_rim = beyond[_INVERSE] == 0
+        in_surface = rate * (beyond[_SURFACE] if is_rim else side[_SURFACE])
+        in_facet = rate * (beyond[_SURFACE] if is_rim else side[_FACET])
+        if mode == REVERSE:
+            load = in_surface * on_surface + in_facet * on_facet
+            _pull(d, beyond, x, load)
+            _pull(d, side, x, -load * cosine)
+        else:
+            speed = _speed(d, beyond, x) - cosine * _speed(d, side, x)
+            surface, facet = surface + in_surface * speed, facet + in_facet * speed
+    return surface, facet
 
 
 @inline
@@ -302,12 +309,12 @@ def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
                 survey.sizes[survey.found - 1] = side[_FACET] * area
             continue
         place = _find(survey, item, i, j)
-        load = side[_SURFACE] * out[surface] + (side[_FACET] * areas[place] if place >= 0 else 0.0)
-        change = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, load)
+        loads = out[surface], areas[place] if place >= 0 else 0.0
+        changes = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, *loads)
         if mode == FORWARD:
-            out[surface] += side[_SURFACE] * change
+            out[surface] += changes[0]
             if place >= 0:
-                areas[place] += side[_FACET] * change
+                areas[place] += changes[1]
 
 
 @helper

@@ -6,6 +6,9 @@ import torch
 
 import torchlag as tl
 
+# For xdist's workers. Each one's idle OpenMP threads would spin on the cores that the others need.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 
 def pytest_collection_modifyitems(items):
     """The simulated device changes its process, so test_processes.py runs its tests in another."""

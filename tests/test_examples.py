@@ -67,7 +67,9 @@ def test_the_generator_is_equivariant_and_ignores_masked_rows(rng, monkeypatch, 
         torch.nn.init.normal_(parameter, std=0.1)
     noise, order = sets.noise_for(mask).double(), torch.randperm(60)
     tess, shuffled = model(noise, mask), model(noise[:, order], mask[:, order])
-    assert torch.allclose(shuffled.centroids, tess.centroids[:, order], atol=1e-3)
+    assert torch.allclose(shuffled.volumes, tess.volumes[:, order], atol=1e-5)
+    slack = 0.1 if head == "fit" else 1e-9  # a fit's barrier depends on its path: see limits.md
+    assert torch.allclose(shuffled.centroids, tess.centroids[:, order], atol=slack)
     alone = model(noise[1:, :45], mask[1:, :45])
     assert torch.allclose(alone.centroids, tess.centroids[1:, :45], atol=1e-3)
 

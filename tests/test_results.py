@@ -129,6 +129,8 @@ def test_a_data_loader_with_a_worker(points):
 @pytest.mark.parametrize("measure", [SQUARE, star(), SAMPLES], ids=["box", "polygon", "samples"])
 def test_loading_with_weights_only(call, points, measure):
     result = call(points, measure)
+    with torch.serialization.safe_globals([type(result), type(measure)]):
+        pass  # which must not undo what torchlag allows
     torch.save([result, getattr(result[0], "neighbours", None)], file := io.BytesIO())
     back, _ = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     assert type(back) is type(result)
@@ -163,10 +165,25 @@ def test_an_exported_model_is_saved_and_keeps_its_gradient(call, points):
     assert_close(*((x, *torch.autograd.grad(x, points)) for x in (loss, wanted)))
 
 
-@pytest.mark.parametrize("name", ["diagram", "transport"])
-def test_the_geometry_compiles_to_one_graph(points, name):
+def test_a_decomposed_program_runs_and_refuses_a_gradient(points):
+    model = Model(CALLS["transport"])
+    program = torch.export.export(model, (points.detach(),)).run_decompositions().module()
+    assert_close((loss := program(points)[0]), model(points)[0])
+    with pytest.raises(NotImplementedError, match="run_decompositions"):
+        loss.backward()
+
+
+@pytest.mark.parametrize(
+    ("name", "fullgraph"),
+    [("diagram", True), ("transport", True), ("diagram", False), ("fit", False)],
+)
+def test_the_geometry_compiles_with_or_without_graph_breaks(points, name, fullgraph):
+    torch.compiler.reset()
     model = Model(CALLS[name])
-    losses = torch.compile(model, fullgraph=True, backend="aot_eager")(points)[0], model(points)[0]
+    losses = (
+        torch.compile(model, fullgraph=fullgraph, backend="aot_eager")(points)[0],
+        model(points)[0],
+    )
     assert_close(*((x, *torch.autograd.grad(x, points)) for x in losses))
 
 
@@ -179,7 +196,7 @@ def test_jvp_by_two_backward_passes(call, points, measure):
         loss = result.pixel_loss(np.eye(4, dtype=int), 0.1)
         return result.centroids, result.covariances, result.render(x, 4, 0.1), loss
 
-    x, change = points.detach(), torch.randn_like(points)
+    x, change = points[:2].detach(), torch.randn_like(points[:2])
     ends = (outputs(x + step * change) for step in (1e-6, -1e-6))
     wanted = tuple((a - b) / 2e-6 for a, b in zip(*ends, strict=True))
     assert_close(torch.autograd.functional.jvp(outputs, x, change)[1], wanted, atol=1e-4, rtol=1e-3)

@@ -5,6 +5,7 @@ first call, which takes longer than most solves.
 """
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +35,26 @@ def _stack(parts: tuple[Tensor, ...]) -> Tensor:
     return torch.stack(parts)
 
 
+def _untraced(body: Callable[..., Any]) -> Callable[..., Any]:
+    """Where the compiler breaks its graph at an operator, it would go on into the NumPy inside."""
+    hidden: list[Callable[..., Any]] = []
+
+    def run(*arguments: Any) -> Any:
+        if not hidden and "torch._dynamo" in sys.modules:
+            hidden.append(torch.compiler.disable(body))
+        return (hidden[0] if hidden else body)(*arguments)
+
+    return run
+
+
+def _bare(ctx: Any, *gradients: Any) -> Any:
+    """The backward pass of an operator outside its ``Rule``. torch's own would give zeros."""
+    raise NotImplementedError(
+        "run_decompositions leaves torchlag's calls without derivatives: train the program as "
+        "torch.export.export gave it"
+    )
+
+
 def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[..., Any]) -> Any:
     """The arguments before the one named ``shared`` have the batch dimensions.
 
@@ -43,7 +64,7 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
     schema = ", ".join(f"{_TYPES[p.annotation]} {p.name}" for p in parameters.values())
     returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
     _library.define(f"{name}({schema}) -> {returns}", tags=(torch.Tag.cudagraph_unsafe,))
-    _library.impl(name, body, "CompositeExplicitAutograd")
+    _library.impl(name, _untraced(body), "CompositeExplicitAutograd")
     operator, count = getattr(torch.ops.torchlag, name).default, list(parameters).index(shared)
 
     def over_vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
@@ -75,6 +96,7 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
         return fake(**dict(zip(parameters, arguments, strict=True)))
 
     torch.library.register_fake(f"torchlag::{name}", by_name, lib=_library)
+    torch.library.register_autograd(f"torchlag::{name}", _bare, lib=_library)
     torch.library.register_vmap(f"torchlag::{name}", over_vmap, lib=_library)
     return operator
 

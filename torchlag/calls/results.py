@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..arguments import has_float64
-from ..measures.base import Measure, items_of, mapped, stacked
+from ..measures.base import Measure, allow_loading, items_of, mapped, stacked
 from .pytrees import register_pytree
 
 Class = TypeVar("Class", bound="type[Result]")
@@ -139,7 +139,7 @@ def register_result(*static: str) -> Callable[[Class], Class]:
 
         register_pytree(cls, static)
         default_collate_fn_map[cls] = collate
-        torch.serialization.add_safe_globals([cls])
+        allow_loading(cls)
         return cls
 
     return register

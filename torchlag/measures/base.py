@@ -16,6 +16,14 @@ from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
 
 
+def allow_loading(thing: Any) -> None:
+    """Let ``torch.load`` with ``weights_only`` name it.
+
+    As a pair it outlasts a user's ``safe_globals``, which forgets its own list when it ends.
+    """
+    torch.serialization.add_safe_globals([(thing, f"{thing.__module__}.{thing.__qualname__}")])
+
+
 class KeepsPrecision(nn.Module):
     """A module whose buffers follow ``.to(device)``, but not ``.float()`` or ``.half()``.
 
@@ -69,7 +77,7 @@ class Measure(KeepsPrecision):
         super().__init_subclass__()
         if "_kind" in vars(cls):
             _KINDS[cls._kind] = cls
-            torch.serialization.add_safe_globals([cls])
+            allow_loading(cls)
 
     @property
     def barycentre(self) -> Tensor:

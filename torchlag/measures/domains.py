@@ -22,7 +22,7 @@ from ..arguments import (
 )
 from ..integrators.exact import ExactIntegrator
 from ..kernels.runtime.jit import Array
-from .base import Measure, Pick
+from .base import Measure, Pick, allow_loading
 from .rings import check_rings, clean_ring
 from .rules import RULES, sample_box, sample_shape
 from .samples import Samples, drawn_from
@@ -50,7 +50,7 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
         domain.register_buffer(name, like.new_tensor(value), persistent=False)
 
 
-torch.serialization.add_safe_globals([_refresh])  # a domain's pickle names its hook
+allow_loading(_refresh)  # a domain's pickle names its hook
 
 
 class Domain(Measure):

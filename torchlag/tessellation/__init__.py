@@ -2,6 +2,7 @@
 
 import sys
 
+from ..measures.base import allow_loading
 from . import geometry
 from .anisotropic import AnisotropicTessellation
 from .geometry import Cell, Part
@@ -11,4 +12,6 @@ from .result import Tessellation
 # A pickle names each class's module, so these names are part of the stored format.
 for _stored in (AnisotropicTessellation, Cell, Neighbours, Part, Sizes, Tessellation):
     _stored.__module__ = __name__
+for _stored in (AnisotropicTessellation, Neighbours, Sizes, Tessellation):
+    allow_loading(_stored)
 sys.modules["torchlag.geometry"] = geometry

@@ -117,6 +117,8 @@ def test_what_cannot_be_collated_is_named(points):
     }.items():
         with pytest.raises(ValueError, match=message):
             default_collate(pair)
+    with pytest.raises(TypeError, match="collated with a Projection"):
+        default_collate([CALLS[name](x, SQUARE) for name in ("fit", "project")])
 
 
 def test_a_data_loader_with_a_worker(points):

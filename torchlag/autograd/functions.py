@@ -129,17 +129,10 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
-        other, point = (
-            replace(ctx.jacobian, is_reverse=not ctx.jacobian.is_reverse),
-            ctx.saved_tensors,
-        )
-        found = zip(other.times(point, gradients), ctx.needs_input_grad[2:], strict=False)
-        return (
-            None,
-            None,
-            *(x if is_wanted else None for x, is_wanted in found),
-            *[None] * len(point),
-        )
+        other = replace(ctx.jacobian, is_reverse=not ctx.jacobian.is_reverse)
+        point, needs = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        pairs = zip(other.times(point, gradients), needs, strict=False)
+        return None, None, *(x if needed else None for x, needed in pairs), *[None] * len(point)
 
     @staticmethod
     def jvp(ctx: Any, *changes: Any) -> Any:

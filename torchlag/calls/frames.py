@@ -71,11 +71,9 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         offsets = barycentre + (1 + settings.dilation) * spokes
     warm = start_tensors(start, rows, settings.solver, width)
     call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame)
-    if settings.group:  # a rank that took no gradient would leave the others waiting for its part
-        wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
-        with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
-            solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
-    else:
+    # A rank that took no gradient would leave the others waiting for its part.
+    wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
+    with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
         solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
     generators = solved.answer[..., :-1] * width if settings.moves else rows.points
     potentials = solved.answer[..., -1:] * width**2

@@ -71,7 +71,7 @@ class Result:
 
     @classmethod
     def _collated(cls, results: Sequence[Any]) -> Self:
-        """A batch of them. What only some have, or have alike, is left out."""
+        """A batch of them. A field that some lack is left out, as are ``ids`` that differ."""
         values: dict[str, Any] = {}
         for name, first in _values(results[0]).items():
             own = [getattr(result, name) for result in results]

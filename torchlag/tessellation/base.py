@@ -16,7 +16,7 @@ from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from .exporting import Export, check_output, grid_shape
-from .measuring import region_of
+from .measuring import exact_region
 from .plot import draw_cells
 from .shapes import Shapes
 from .soft import Blurred, image_shape
@@ -66,7 +66,7 @@ class Partition(Blurred):
 
     def _exact(self, what: str, frame: Array) -> ExactIntegrator:
         """The integrator of the region that a single tessellation's cells are cut from."""
-        kind, tensors, _ = region_of(self.measure, what)
+        kind, tensors, _ = exact_region(self.measure, what)
         return integrator(kind, torch.from_numpy(frame), tensors)
 
     def _image(self, axes: list[Array], frame: Array) -> Array:

@@ -46,7 +46,7 @@ def gathered(singles: Sequence[Neighbours], like: Tensor) -> Neighbours:
     return Neighbours(pairs, areas, torch.repeat_interleave(pairs.new_tensor([*map(len, singles)])))
 
 
-def region_of(measure: Measure, what: str) -> Description:
+def exact_region(measure: Measure, what: str) -> Description:
     """Where exact cells are cut from. Samples have no boundary, so that is their bounding box."""
     if measure.dimension > 3:
         raise ValueError(f"{what} needs 1, 2 or 3 dimensions, not {measure.dimension}")

@@ -24,7 +24,7 @@ from ..measures.samples import Samples
 from .base import Partition
 from .exporting import Export
 from .geometry import Cell, collect_cells
-from .measuring import Neighbours, Sizes, exact_cells, region_of
+from .measuring import Neighbours, Sizes, exact_cells, exact_region
 from .shapes import Polytopes, Shapes
 from .soft import Scores
 
@@ -95,11 +95,11 @@ class Tessellation(Partition, Restartable):
 
     def _power(self) -> tuple[Tensor, Tensor]:
         """The seeds less the origin, and the potentials that go with them."""
+        spokes = self._slopes()
         if self._weights is not None:
-            return self._slopes(), self._potentials
+            return spokes, self._potentials
         shares = self._shares[..., None]
         mean = (shares * self._offsets).sum(-2, keepdim=True)
-        spokes = self._slopes()
         wanted, found = ((shares * x**2).sum((-2, -1)) for x in (self._offsets - mean, spokes))
         apart = self.groups.amax(-1) > 0
         dilation = (torch.where(apart, wanted, 1.0) / torch.where(apart, found, 1.0)).sqrt()
@@ -125,7 +125,7 @@ class Tessellation(Partition, Restartable):
         if self._weights is not None:
             return self._weights
         seeds, potentials = self._power()
-        weights, used = (seeds**2).sum(-1) - 2 * potentials, self.groups >= 0
+        weights, used = (seeds**2).sum(-1) - 2 * potentials, self._used
         least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
         return torch.where(used, weights - least, 0.0)
 
@@ -137,7 +137,7 @@ class Tessellation(Partition, Restartable):
         """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""
         if self._sizes is not None:
             return self._sizes
-        region, used = region_of(self.measure, what), untied(self.groups, what)
+        region, used = exact_region(self.measure, what), untied(self.groups, what)
         return exact_cells(region, self._origin, self._slopes(), self._potentials, used)[2]
 
     @property

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..arguments import widen
 from ..integrators.shards import Shards, spread, summed
 from ..kernels.softmax.on_torch import chunk_size, spans
-from ..measures.base import Measure, describe, group_of
+from ..measures.base import group_of
+from ..measures.samples import Samples
 
 _FAINTEST = 1e-100  # of the measure's mass. A soft cell with less has no centroid
 
@@ -40,22 +41,22 @@ def shares_of(
 
 
 def soft_moments(
-    samples: Measure, origin: Tensor, logits: Tensor | None, used: Tensor, degree: int
+    samples: Samples, origin: Tensor, logits: Tensor | None, used: Tensor, degree: int
 ) -> tuple[Tensor, ...]:
     """The soft cells' shares of the mass, their centroids less the origin, and their covariances.
 
     The degree 1 leaves out the last. All are zero for a cell with next to no mass.
     """
-    (points, weights), group = describe(samples).tensors, group_of(samples)
-    offsets, shares = _sharing("covariances", points, origin, logits, used, group)
-    k, n = offsets.shape[-1] + 1, used.shape[-1]
+    group = group_of(samples)
+    offsets, shares = _sharing("covariances", samples.points, origin, logits, used, group)
+    weights, k, n = widen(samples.weights, offsets), offsets.shape[-1] + 1, used.shape[-1]
     rows, found = k ** (degree - 1), offsets.new_zeros(())
-    most = chunk_size(points.device) // max(used[..., 0].numel() * max(n, rows * k), 1)
+    most = chunk_size(offsets.device) // max(used[..., 0].numel() * max(n, rows * k), 1)
     for part in spans(offsets.shape[-2], max(most, 64)) or [slice(0)]:
         u = torch.nn.functional.pad(offsets[..., part, :], (0, 1), value=1.0)
         terms = (u[..., -rows:, None] * u[..., None, :]).flatten(-2) * weights[..., part, None]
         found = found + shares(offsets[..., part, :]).mT @ terms
-    moments = summed(found, Shards(group, points.device)) if group else found
+    moments = summed(found, Shards(group, offsets.device)) if group else found
     moments = (moments / moments[..., -1:].sum(-2, keepdim=True)).to(origin.device)
     masses = torch.where(moments[..., -1:] > _FAINTEST, moments[..., -1:], 0.0)
     ratios = (moments / torch.where(masses > 0, masses, math.inf)).unflatten(-1, (rows, k))

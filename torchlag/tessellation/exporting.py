@@ -119,10 +119,8 @@ class Export:
             rows = np.flatnonzero(matrices[:, 0, 0] > 0)
             more = [matrices[rows]]
         else:
-            rows, more = (
-                np.flatnonzero(_plain(check_untied(self.tess.groups, "a file of seeds"))),
-                [],
-            )
+            used = check_untied(self.tess.groups, "a file of seeds")
+            rows, more = np.flatnonzero(_plain(used)), []
         ids = [self.ids[row] for row in rows]
         seeds, weights, volumes, centroids = (
             _plain(getattr(self.tess, name))[rows]

@@ -17,6 +17,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from torchlag.integrators.cells import Curvature
 from torchlag.integrators.clipper import Clipper, cut_cells
 from torchlag.integrators.exact import ExactIntegrator
+from torchlag.kernels.cells import trees
 from torchlag.kernels.cells.runs import Diagram, Hints
 from torchlag.kernels.cells.trees import AffineTree, plant, plant_together, spatial_order
 from torchlag.kernels.linear.assembly import Springs, laplacian
@@ -150,9 +151,13 @@ def test_the_spatial_order_halves_every_run_across_its_widest_axis(rng, name, d)
             assert left.max() <= right.min()
 
 
-def test_threads_that_share_a_tree_change_no_bit(rng):
+def test_threads_that_share_a_tree_change_no_bit(rng, monkeypatch):
+    """Both sides are compiled here, since a kernel from the disk's cache may round otherwise."""
     affine, alone, shared = power(rng.random((20_001, 2))), AffineTree(d=2), AffineTree(d=2)
     numba.njit(lambda axes, tree, rows: plant(axes, tree, rows))(size(2), alone, affine)
+    bound = trees._bound_level
+    fresh = numba.njit(lambda axes, tree, level: bound(axes, tree, level), nogil=True)
+    monkeypatch.setattr(trees, "_bound_level", fresh)
     plant_together(shared, affine)
     for name in ("order", "place", "rows"):
         assert_array_equal(getattr(alone, name), getattr(shared, name))

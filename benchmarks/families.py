@@ -250,6 +250,63 @@ def large(random: Generator, number: int) -> Problem:
     return problem._replace(points=problem.points + noise)
 
 
+def _torus(random: Generator, thinnest: float, dimensions: tuple[int, ...] = (1, 2, 2, 3, 3)) -> tl.Box:
+    """A box that is mostly periodic along all its axes, and else along some."""
+    d = random.choice(dimensions)
+    flags = (random.random(d) < 0.5) | (random.random() < 0.6)
+    flags[random.integers(d)] = True
+    return tl.Box(np.zeros(d), thinnest ** random.random(d), flags)
+
+
+def _scattered(random: Generator, problem: Problem) -> Problem:
+    """With each row in any image of the box, and a fit in place of a projection."""
+    task, points, volumes, box, before = problem
+    ways = random.integers(-2, 3, points.shape) * box.upper.numpy() * box.periodic
+    return Problem(task.replace("project", "fit"), points + ways, volumes, box, before)
+
+
+def _awkward_on_torus(thinnest: float) -> Callable[[Generator, int], Problem]:
+    return lambda random, number: _scattered(random, _awkward(random, number, _torus(random, thinnest)))
+
+
+def _wrapped_grains(random: Generator, number: int, box: tl.Box, count: int) -> Problem:
+    """Even, clustered or bimodal cells, with exact or noisy moments, and at times with repeats."""
+    seeds, kind, volumes = _draw(random, box, count + 1)[:count], random.integers(3), None
+    if kind == 1:
+        centres = seeds[random.integers(min(random.integers(2, 12), count), size=count)]
+        seeds = (centres + random.normal(0, 0.04, seeds.shape)) % box.upper.numpy()
+    if kind == 2:
+        volumes = np.where(random.random(count) < 0.1, 10 ** random.uniform(1, 3), 1.0)
+    cells = tl.diagram(seeds, None, box) if volumes is None else tl.transport(seeds, volumes, box)
+    rows = np.r_[:count, random.integers(count, size=count // 5 * (random.random() < 0.2))]
+    noise = random.choice([0, 0.3]) * random.random(2)
+    points, volumes = cells.centroids.numpy()[rows], cells.volumes.numpy()[rows]
+    points = points + random.normal(0, noise[0] * _cell_size(box, count), points.shape)
+    return Problem(_task(number), points, volumes * random.lognormal(0, noise[1], len(rows)), box)
+
+
+def periodic_grains(random: Generator, number: int) -> Problem:
+    """From one grain to some hundreds."""
+    box = _torus(random, 0.3, (2, 3))
+    return _scattered(random, _wrapped_grains(random, number, box, _count(random, 1, 600)))
+
+
+def periodic_warm(random: Generator, number: int) -> Problem:
+    """A start from before a small move, which takes some rows across a seam."""
+    problem = periodic_grains(random, number)
+    points = problem.points
+    size = 10 ** random.uniform(-3, -1) * _cell_size(problem.measure, len(points))
+    moved = problem._replace(points=points + random.normal(0, size, points.shape), before=points)
+    return _scattered(random, moved)
+
+
+def periodic_large(random: Generator, number: int) -> Problem:
+    """Enough grains for the multigrid."""
+    box = _torus(random, 0.5, (2, 3))
+    count = _count(random, *((2600, 6000), (600, 2000))[box.dimension - 2])
+    return _scattered(random, _wrapped_grains(random, number, box, count))
+
+
 # Each family's way to draw a problem, and how many the whole suite draws.
 FAMILIES: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     **{
@@ -268,4 +325,9 @@ FAMILIES: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     "training": (training, 1000),
     "warm": (warm, 400),
     "large": (large, 16),
+    "periodic, awkward": (_awkward_on_torus(0.5), 2000),
+    "periodic, thin": (_awkward_on_torus(0.01), 1000),
+    "periodic, grains": (periodic_grains, 600),
+    "periodic, warm": (periodic_warm, 300),
+    "periodic, large": (periodic_large, 16),
 }

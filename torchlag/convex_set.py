@@ -11,13 +11,15 @@ from .calls.options import check_measure
 from .calls.rows import Rows, check_rows
 from .fitting import fit, transport
 from .measures.base import Measure, together
+from .measures.periods import refuse_periodic
 from .measures.samples import Samples, count_of
 from .projection import ConvexOrderProjection
 from .tessellation.result import Tessellation, local_of
 
 
-def _rows(name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
+def _rows(what: str, name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
     with together(measure):
+        refuse_periodic(measure, what)
         return check_rows(name, points, volumes, None, check_measure(measure))
 
 
@@ -47,7 +49,7 @@ def support_function(
     >>> round(float(tl.support_function([[-1.0], [1.0]], None, tl.Box([0], [1]))), 9)
     0.25
     """
-    rows = _rows("generators", generators, volumes, measure)
+    rows = _rows("support_function", "generators", generators, volumes, measure)
     tess = transport(rows.points, rows.volumes, measure, eps=0, **options)
     # The dual's value, which errs only by the square of the error in the volumes.
     masses = tess.volumes / tess.volumes.sum(-1, keepdim=True)
@@ -75,7 +77,7 @@ def in_convex_order(
     >>> tl.in_convex_order([[[0.3], [0.7]], [[0.2], [0.8]]], None, tl.Box([0], [1])).tolist()
     [True, False]
     """
-    rows = _rows("points", points, volumes, measure)
+    rows = _rows("in_convex_order", "points", points, volumes, measure)
     allowed = _tolerance(tol, rows, 1e-5, 1e-3)
     layer = ConvexOrderProjection(
         measure, eps=0, backend=backend, tol=allowed / 10, max_iter=max_iter
@@ -98,7 +100,7 @@ def extrapolate(
     >>> tl.extrapolate([[0.25], [0.85]], None, tl.Box([0], [1]), t=2).round(decimals=6).tolist()
     [[0.25], [0.95]]
     """
-    rows = _rows("points", points, volumes, measure)
+    rows = _rows("extrapolate", "points", points, volumes, measure)
     generators = fit(rows.points, rows.volumes, measure, t=t, separation=0, **options).generators
     # The fit has shifted the points. That moves every generator by one vector, put back here.
     centre = widen(measure.barycentre, generators)[..., None, :]
@@ -129,7 +131,7 @@ def reconstruct(
     >>> round(float(tess.cells()[0].vertices[:, 0].max()), 6)
     1.0
     """
-    rows = _rows("centroids", centroids, volumes, measure)
+    rows = _rows("reconstruct", "centroids", centroids, volumes, measure)
     allowed = _tolerance(tol, rows, 1e-6, 1e-4)
     across = rows.points.shape[-2] ** (1 / measure.dimension)  # cells across the measure
     finest = allowed

@@ -1,20 +1,18 @@
 """Laguerre cells from their seeds and weights, with no solve."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .arguments import TensorLike, as_floats, widen
 from .autograd import operators
 from .calls.coupling import soft_moments
-from .calls.options import check_eps
+from .calls.options import check_eps, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
 from .calls.starts import WarmStart, check_start
 from .integrators.soft import auto_blur
-from .measures.base import Measure, describe, together
+from .measures.base import Measure, together
 from .measures.samples import Samples, count_of
-from .tessellation.measuring import exact_cells
+from .tessellation.measuring import exact_cells, power_rows
 from .tessellation.result import Local, Tessellation, assemble, hints_of
 
 
@@ -55,7 +53,8 @@ def diagram(
     """The tessellation whose cell i is where |x − seeds[i]|² − weights[i] is least.
 
     ``seeds`` are (..., N, d) and ``weights`` (..., N), in length². With None the cells are Voronoi
-    cells. The result keeps both as they are, and is differentiable in both.
+    cells. The result keeps both as they are, and is differentiable in both. On a periodic box the
+    distance is that to the seed's nearest image, and a cell lies round the seed as it was given.
 
     A cell may be empty. It then has no volume, covariance or surface, and its seed for a centroid.
     Of rows that are equal, the first has the cell. On samples the cells are softened by ``eps``, as
@@ -69,21 +68,20 @@ def diagram(
     """
     with together(measure):
         asked = check_eps(eps, measure)
+        refuse_periodic_samples(measure)
         rows, given = _check(seeds, weights, mask, measure)
         near = None if start is None else hints_of(check_start(start, rows), rows.mask)
     zeros = torch.zeros_like(given[..., 0]).detach()
     origin = widen(measure.barycentre.detach(), zeros).expand(*zeros.shape, -1)
     spokes = rows.kept(rows.points - origin[..., None, :])
-    most = torch.where(rows.mask, given.detach(), -math.inf).amax(-1, keepdim=True)
-    potentials = torch.where(rows.mask, (spokes.square().sum(-1) - (given - most)) / 2, 0.0)
+    potentials = power_rows(measure, spokes, given, rows.mask)[1]
     blur, logits, sizes = zeros, None, None
     if isinstance(measure, Samples):
         blur = _blur(asked, rows, measure)
         logits = torch.cat([spokes, potentials[..., None]], -1) / blur[..., None, None]
         shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
-        region = describe(measure)
-        shares, offsets, sizes = exact_cells(region, origin, spokes, potentials, rows.mask, near)
+        shares, offsets, sizes = exact_cells(measure, "diagram", origin, spokes, potentials, rows.mask, near)
     offsets = torch.where(shares[..., None] > 0, offsets, spokes)
     return assemble(
         Local(origin, potentials, offsets, shares),

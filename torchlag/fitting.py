@@ -1,16 +1,19 @@
 """Tessellations with given volumes: from their generators, or fitted to centroids."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .arguments import TensorLike, as_number, widen
-from .calls.frames import run
+from .calls.frames import Answer, run
 from .calls.noise import Deviation, check_deviation, with_noise
-from .calls.options import Options, check_options
-from .calls.rows import check_rows
-from .measures.base import Measure, together
+from .calls.options import Options, check_options, refuse_periodic_samples
+from .calls.rows import Rows, check_rows
+from .measures.base import Measure, periodic_axes, together
+from .measures.periods import SEAM, laps_in, periods_of
+from .tessellation.measuring import power_rows
 from .tessellation.result import Local, Tessellation, assemble
 
 
@@ -25,6 +28,17 @@ def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
     return torch.zeros_like(values).scatter_add(-2, index, values).gather(-2, index)
 
 
+def _unwrapped(answer: Answer, rows: Rows, measure: Measure) -> tuple[Tensor, Tensor, Tensor]:
+    """A periodic solve's seeds and weights, and the way from each row's image in the box to it."""
+    given, slope = rows.points - answer.origin, answer.settings.dilation or 1.0
+    ways = laps_in(measure, given, SEAM) * periods_of(measure, given)
+    spokes = answer.generators / slope if answer.settings.moves else given - ways
+    weights = spokes.square().sum(-1) - 2 / slope * answer.potentials
+    least = torch.where(rows.mask, weights, math.inf).amin(-1, keepdim=True)
+    seeds = rows.kept(answer.origin + ways + spokes) if answer.settings.moves else rows.points
+    return seeds, torch.where(rows.mask, weights - least, 0.0), rows.kept(ways)
+
+
 def _tessellate(
     options: Options,
     measure: Measure,
@@ -34,6 +48,7 @@ def _tessellate(
     mask: TensorLike | None,
     noise: tuple[Deviation, Deviation] = (0.0, 0.0),
 ) -> Tessellation:
+    refuse_periodic_samples(measure)
     name = "centroids" if options.double.moves else "generators"
     rows = with_noise(check_rows(name, points, volumes, mask, measure), *noise)
     answer = run(options, measure, rows, start)
@@ -50,14 +65,20 @@ def _tessellate(
         * widen(measure.total, rows.points)[..., None]
     )
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
+    generators, potentials, weights = answer.generators, answer.potentials, None
+    if periodic_axes(measure):
+        generators, weights, ways = _unwrapped(answer, rows, measure)
+        potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
+        offsets = offsets + ways
     return assemble(
-        Local(origin, answer.potentials, offsets, rows.volumes),
+        Local(origin, potentials, offsets, rows.volumes),
         answer.start(),
         options.double.backend,
-        generators=answer.generators,
+        generators=generators,
         volumes=rows.narrow(sizes),
         centroids=rows.narrow(rows.kept(answer.origin + offsets)),
         measure=measure,
+        _weights=weights,
         **answer.status(),
     )
 
@@ -79,7 +100,7 @@ def transport(
 
     This is semi-discrete optimal transport. ``tol`` is the relative error allowed in each volume.
     Coincident generators share their merged cell's barycentre. The other keywords are those of
-    ``ConvexOrderProjection``.
+    ``ConvexOrderProjection``. On a periodic box the generators are the seeds.
 
     >>> import torchlag as tl
     >>> tess = tl.transport([[0.0, 0.0], [1.0, 0.0]], [1, 3], tl.Box([0, 0], [4, 1]))
@@ -130,6 +151,9 @@ def fit(
     the centroids and weights from the radii. Their volumes still fill the measure. An offset of the
     centroids' mean that the noise can explain is not shifted away.
 
+    On a periodic box a centroid is that of the whole cell, and any of its images will do. Nothing is
+    shifted along a periodic axis, and each cell comes back in the image nearest to its centroid.
+
     >>> import torchlag as tl
     >>> tess = tl.fit([[0.5, 0.5], [2.5, 0.5]], [1, 3], tl.Box([0, 0], [4, 1]))
     >>> tess.labels([[0.9, 0.2], [1.1, 0.2]]).tolist()
@@ -176,6 +200,7 @@ class LaguerreFit(nn.Module):
         self.centroid_noise = check_deviation(centroid_noise, "centroid_noise")
         self.volume_noise = check_deviation(volume_noise, "volume_noise")
         self._options(measure)
+        refuse_periodic_samples(measure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

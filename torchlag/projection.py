@@ -15,6 +15,7 @@ from .calls.results import Batched, Result, register_result
 from .calls.rows import Rows, check_rows
 from .calls.starts import Restartable, WarmStart
 from .measures.base import KeepsPrecision, Measure, group_of, together
+from .measures.periods import refuse_periodic
 from .measures.samples import Samples
 
 
@@ -122,6 +123,7 @@ class ConvexOrderProjection(KeepsPrecision):
         self._keep("volumes", volumes)
 
     def _options(self, measure: Measure) -> Options:
+        refuse_periodic(measure, "ConvexOrderProjection")
         return check_options(
             measure,
             eps=self.eps,

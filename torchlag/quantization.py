@@ -14,8 +14,9 @@ from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, wi
 from .calls.options import check_measure
 from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
-from .measures.base import Measure, describe, group_of
+from .measures.base import Measure, describe, group_of, periodic_axes
 from .measures.domains import Domain
+from .measures.periods import in_box
 from .tessellation.result import Tessellation, local_of
 
 _STRIDE = 1.9  # of the way to the centroids. Any stride below 2 lowers the energy
@@ -77,6 +78,7 @@ def quantize(
     measure to its cell's generator, and stops when every seed is within ``tol`` of a cell size of
     its centroid. ``callback(tess, energy)`` sees each step, whose volumes may be 2% off until the
     last. ``progress`` shows a bar, by default only on a terminal. The result has no gradient.
+    On a periodic box its seeds are in the box.
 
     >>> import torchlag as tl
     >>> tess = tl.quantize([1, 1], tl.Box([0], [4]))
@@ -107,6 +109,7 @@ def quantize(
         seeds: torch.Tensor, near: Tessellation | None, distance: float
     ) -> tuple[Tessellation, float]:
         """The seeds' cells, and how far the furthest seed is now from its centroid."""
+        seeds = in_box(measure, seeds)
         for accuracy in (max(_ROUGH * min(distance, 0.1), 1e-6), 1e-6):
             near = transport(
                 seeds, sizes, measure, eps=eps, backend=backend, tol=accuracy, start=near
@@ -132,13 +135,13 @@ def quantize(
             if distance <= tol or step == max_iter:
                 break
             step += 1
-            plain = (tess.centroids - seeds) * (_STRIDE if step > 2 else 1.0)
+            plain = (tess.centroids - tess.generators) * (_STRIDE if step > 2 else 1.0)
             for attempt in (plain + _MOMENTUM * move, plain) if step > 4 else (plain,):
-                found, distance = relax(seeds + attempt, tess, distance)
+                found, distance = relax(tess.generators + attempt, tess, distance)
                 move, lower = attempt, _energy(found)
                 if lower < energy:
                     break
-            tess, seeds, energy = found, seeds + move, lower
+            tess, energy = found, lower
     if distance > tol:
         ending = (
             f"used all its {max_iter} steps, and a seed is {distance:.1e} of a cell size "
@@ -158,9 +161,17 @@ def quantize(
 
 
 def _energy(tess: Tessellation) -> float:
-    """∫|x − y|² over the measure's mass, as its variance + Σ v |y|² − 2F about the barycentre."""
+    """∫|x − y|² over the measure's mass, as its variance + Σ v |y|² − 2F about the barycentre.
+
+    Periodic cells have no such variance, so theirs is measured. Both forms are the dual's value,
+    which errs only by the square of the error in the volumes.
+    """
     local = local_of(tess)
     spokes = tess.generators - local.origin
+    if periodic_axes(tess.measure):
+        masses, misses = tess.volumes / tess.volumes.sum(), local.centroids - spokes
+        squares = tess.covariances.diagonal(0, 1, 2).sum(1) + misses.square().sum(1)
+        return float(masses @ squares + (local.shares - masses) @ tess.weights)
     heights = (local.centroids * spokes).sum(-1) - local.potentials
     support = (tess.volumes * heights).sum() / tess.volumes.sum()
     variance = tess.measure.width**2 * tess.measure.dimension / 12

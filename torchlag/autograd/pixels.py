@@ -1,7 +1,7 @@
 """Soft images of cells, and their loss against labels, as operators with their derivatives.
 
 ``forms`` (..., N, terms) are those of ``kernels.softmax.grids``, in float64. The settings are the
-reach, then the image's shape.
+reach, then the image's shape. On a periodic box, ``Painter``'s margins follow a semicolon.
 """
 
 import ast
@@ -21,12 +21,17 @@ from .functions import Rule, Tensors, or_zeros
 from .operators import define
 
 
+def _decode(settings: str) -> tuple[float, tuple[int, ...], tuple[float, ...]]:
+    (reach, *shape), margins = (ast.literal_eval(f"({x})") for x in settings.partition(";")[::2])
+    return reach, tuple(shape), margins
+
+
 def _painter(forms: Tensor, used: Tensor, settings: str) -> tuple[Items, Painter]:
-    items, (reach, *shape) = Items(forms.shape[:-2], forms.device), ast.literal_eval(settings)
+    items, (reach, shape, margins) = Items(forms.shape[:-2], forms.device), _decode(settings)
     rows = items.array(forms)
     if not np.abs(rows).max(initial=0) < 1e200:
         refuse_rows(~(forms.abs() < 1e200).all(-1), "a seed or a weight is too large for float64")
-    return items, Painter(Grid(tuple(shape)), rows, items.array(used), reach)
+    return items, Painter(Grid(shape), rows, items.array(used), reach, margins)
 
 
 def paint(forms: Tensor, values: Tensor, used: Tensor, settings: str) -> Tensor:
@@ -73,12 +78,12 @@ def cross_entropy(forms: Tensor, labels: Tensor, used: Tensor, settings: str) ->
 
 def covered(frame: Tensor, kind: str, settings: str, measure: list[Tensor]) -> Tensor:
     """Which pixels have their centres in a domain."""
-    domain, (_, *shape) = integrator(kind, frame, measure), ast.literal_eval(settings)
+    domain, shape = integrator(kind, frame, measure), list(_decode(settings)[1])
     return torch.from_numpy(domain.covers(grid_axes(domain.bounds, shape[::-1]))).to(frame.device)
 
 
 def _fake_paint(values: Tensor, settings: str, **rest: Any) -> Tensor:
-    return values.new_empty((*values.shape[:-2], values.shape[-1], *ast.literal_eval(settings)[1:]))
+    return values.new_empty((*values.shape[:-2], values.shape[-1], *_decode(settings)[1]))
 
 
 def _fake_pull(forms: Tensor, values: Tensor, **rest: Any) -> tuple[Tensor, ...]:
@@ -92,7 +97,7 @@ def _fake_loss(forms: Tensor, **rest: Any) -> tuple[Tensor, ...]:
 
 
 def _fake_covered(frame: Tensor, settings: str, **rest: Any) -> Tensor:
-    return frame.new_empty(ast.literal_eval(settings)[1:], dtype=torch.bool)
+    return frame.new_empty(_decode(settings)[1], dtype=torch.bool)
 
 
 _paint = define(paint, "settings", 1, _fake_paint)

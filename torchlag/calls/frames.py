@@ -10,7 +10,8 @@ from ..autograd.calling import apply
 from ..autograd.forward import Solved
 from ..autograd.settings import Settings
 from ..autograd.solve import Call, Solve
-from ..measures.base import Measure, describe, together
+from ..measures.base import Measure, describe, periodic_axes, together
+from ..measures.periods import SEAM, periods_of, wrapped
 from .noise import centred, noise_table
 from .options import Options
 from .rows import Rows
@@ -18,7 +19,10 @@ from .starts import WarmStart, start_tensors
 
 
 class Answer(NamedTuple):
-    """A solve's results in the user's units. Points and potentials refer to ``origin``."""
+    """A solve's results in the user's units. Points and potentials refer to ``origin``.
+
+    On a periodic box all but transport's generators are those of the rows' images in the box.
+    """
 
     origin: Tensor  # (..., 1, d)
     generators: Tensor
@@ -60,12 +64,14 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     _, tensors, frame = describe(measure)
     settings = options.settings(rows.given.dtype)
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
-    offsets, noise = rows.points - origin, None
+    offsets, noise = wrapped(measure, rows.points - origin, SEAM), None
     if not settings.moves:
-        offsets = rows.points - rows.mean(rows.points).detach()
+        spokes = rows.points - rows.mean(rows.points).detach()
+        wraps = periodic_axes(measure)
+        offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
         barycentre = widen(measure.barycentre, rows.points)[..., None, :] - origin
-        spokes = centred(rows, offsets, barycentre)
+        spokes = centred(rows, offsets, barycentre, measure)
         if rows.noise is not None:
             noise = noise_table(rows, measure, barycentre, spokes, width, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes

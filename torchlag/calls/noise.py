@@ -18,7 +18,8 @@ from torch import Tensor
 from ..arguments import TensorLike, as_floats, as_number, common_batch, widen
 from ..autograd import operators
 from ..autograd.forward import check_noise
-from ..measures.base import Measure, size_of
+from ..measures.base import Measure, periodic_axes, size_of
+from ..measures.periods import periods_of
 from ..solvers.constants import PRIOR, UNEXPLAINED
 from .rows import Rows
 
@@ -66,7 +67,7 @@ def with_noise(rows: Rows, centroid_noise: Deviation, volume_noise: Deviation) -
     return Rows(rows.points.expand(*shape, -1), volumes, mask, rows.given, noise)
 
 
-def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tensor:
+def _centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tensor:
     """A fit's centroids less their mean, plus its offset from the barycentre if noise explains it.
 
     Wrong volumes move the weighted mean, and to shift by that would spoil every centroid. An offset
@@ -81,6 +82,14 @@ def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tensor
     is_cut = (square > allowed) & (square < 4 * allowed)
     excess = (torch.where(is_cut, square, 1.0) / torch.where(is_cut, allowed, 1.0)).sqrt() - 1
     return spokes + (1 - excess) * (square < 4 * allowed) * offset
+
+
+def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float, measure: Measure) -> Tensor:
+    """The same, but along a periodic axis nothing is shifted: any mean suits there."""
+    if not periodic_axes(measure):
+        return _centred(rows, centroids, barycentre)
+    wraps = periods_of(measure, centroids) > 0
+    return torch.where(wraps, centroids, _centred(rows, centroids * ~wraps, barycentre))
 
 
 def _log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell: Tensor) -> Tensor:

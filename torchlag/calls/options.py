@@ -7,9 +7,9 @@ import torch
 from ..arguments import as_choice, as_count, as_number
 from ..autograd.forward import SOLVERS
 from ..autograd.settings import Settings
-from ..measures.base import Measure, group_of, kind_of
+from ..measures.base import Measure, group_of, kind_of, periodic_axes
 from ..measures.samples import Samples
-from ..solvers.constants import NEWTON_STEPS, PAPER_STEPS
+from ..solvers.constants import LEAST_SEPARATION, NEWTON_STEPS, PAPER_STEPS
 
 BACKENDS = ("auto", "keops", "numba", "torch")
 
@@ -38,6 +38,15 @@ def check_measure(measure: Any) -> Measure:
             "and 3: use measure.sample(count)"
         )
     return measure
+
+
+def refuse_periodic_samples(measure: Any) -> None:
+    """Flat cells wrap round a box alone."""
+    if isinstance(measure, Samples) and periodic_axes(measure):
+        raise ValueError(
+            "measure is the samples of a periodic box, which only fit_anisotropic takes: give the "
+            "box itself, or Samples(measure.points, measure.weights) for cells that do not wrap"
+        )
 
 
 def check_eps(eps: Any, measure: Any) -> float | None:
@@ -74,6 +83,9 @@ def check_options(
     is_newton = as_choice(solver, "solver", tuple(SOLVERS)) == "newton"
     if separation is None:
         separation = 1e-3 if is_sampled else 1e-4
+    separation = as_number(separation, "separation", 0, strict=False)
+    if dilation and periodic_axes(measure):
+        separation = separation or LEAST_SEPARATION
     if max_iter is None:
         max_iter = NEWTON_STEPS if is_newton else PAPER_STEPS
     tols = (1e-6, 1e-4) if is_newton else (1e-2, 1e-2)
@@ -81,7 +93,7 @@ def check_options(
     settings = Settings(
         moves,
         dilation,
-        as_number(separation, "separation", 0, strict=False),
+        separation,
         kind_of(measure),
         is_sampled,
         group_of(measure),

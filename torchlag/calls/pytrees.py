@@ -36,7 +36,8 @@ def register_pytree(cls: type, static: Sequence[str]) -> None:
 
     def unflatten(leaves: Any, fixed: Any) -> Any:
         free = [name for name in names if name not in dict(fixed)]
-        return cls(**dict(zip(free, leaves, strict=True)), **dict(fixed))
+        # A program that an older release exported lacks the last fields, which have defaults.
+        return cls(**dict(zip(free, leaves, strict=False)), **dict(fixed))
 
     _pytree.register_pytree_node(
         cls,

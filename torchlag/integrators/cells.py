@@ -10,6 +10,7 @@ argmax. On a domain it is a faint density on the bounding box, which keeps cells
 
 from typing import NamedTuple
 
+from ..kernels.cells.runs import Diagram
 from ..kernels.runtime.jit import Array
 
 
@@ -20,3 +21,4 @@ class Curvature(NamedTuple):
     blocks: Array
     scales: Array
     diagonal: Array | None = None  # it stands for pairs that are left out
+    wrapped: Diagram | None = None  # the cells that the pairs are from, if they lie on a torus

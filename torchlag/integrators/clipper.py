@@ -6,14 +6,16 @@ from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_ru
 from ..kernels.cells.groups import Groups
 from ..kernels.cells.mending import Mender
 from ..kernels.cells.runs import Diagram, Hints, Run
+from ..kernels.cells.torus import resize, rise, way
 from ..kernels.cells.trees import plant_together
-from ..kernels.linear.vectors import clear, copy
+from ..kernels.linear.vectors import clear, copy, dot
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, helper, size
+from ..kernels.runtime.jit import Array, helper, inline, size
 from ..kernels.runtime.structs import Service, serve
 
 GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
 _BALANCED_FROM = 5000  # cells, from which each thread takes several runs
+_ADRIFT = 3.0  # periods from the box's middle. A step that takes a seed so far is no use
 _FAINTEST = 1e-10  # facets keep this much blur, which joins cells across a gap in the domain
 
 
@@ -38,8 +40,8 @@ def share_cells(clipper: Run) -> None:
     names = "region", "share", "background", "facet_background", "hints", "tree", "record"
     same = {name: getattr(clipper, name) for name in (*names, "least", "patience", "d", "block")}
     starved: list[int] = []
-    whole.free("pairs", "blocks", "whole_blocks")
-    rows = {"affine": whole.affine, "moments": whole.moments, "sizes": whole.sizes}
+    whole.free(*(joined := ("pairs", "shifts", "blocks", "whole_blocks")))
+    rows = {name: getattr(whole, name) for name in ("affine", "moments", "inertias", "sizes", "torus")}
 
     def find(first: int, last: int) -> tuple[Diagram, slice]:
         facets = room_for_facets(last - first, d)
@@ -65,9 +67,7 @@ def share_cells(clipper: Run) -> None:
         starts[run] += starts[run.start - 1]
     whole.hints.cells = threads.join([part.hints.cells for part in parts])
     whole.set(
-        pairs=threads.join([part.pairs for part in parts]),
-        blocks=threads.join([part.blocks for part in parts]),
-        whole_blocks=threads.join([part.whole_blocks for part in parts]),
+        **{name: threads.join([getattr(part, name) for part in parts]) for name in joined},
         covered=math.fsum(part.covered for part in parts),
     )
 
@@ -76,9 +76,21 @@ def share_cells(clipper: Run) -> None:
 def set_box(clipper: Clipper, bounds: Array) -> None:
     """Cut another box from now on."""
     copy(bounds, clipper.region.bounds)
+    resize(clipper.region.torus, bounds)
     clipper.box_size = 1.0
     for a in range(clipper.d):
         clipper.box_size *= bounds[1, a] - bounds[0, a]
+
+
+@helper
+def _is_adrift(diagram: Diagram) -> bool:
+    torus, affine = diagram.torus, diagram.affine
+    for a in range(diagram.d * torus.wraps):
+        furthest = _ADRIFT * torus.slope * torus.periods[a]
+        for i in range(len(affine) if furthest > 0 else 0):
+            if not abs(affine[i, a]) <= furthest:
+                return True
+    return False
 
 
 @helper
@@ -89,6 +101,10 @@ def cut_cells(clipper: Clipper, diagram: Diagram, near: Hints, least: Array) -> 
     the cells are all right exactly when they fill the box only once. Cells that the clipper has
     been told to watch are mended first.
     """
+    diagram.torus = clipper.region.torus
+    if _is_adrift(diagram):
+        clipper.watched = 0
+        return False
     blur = diagram.blur if clipper.region.count > 0 else 1.0
     clipper.share, clipper.background = 1 - blur, blur / clipper.box_size
     clipper.facet_background = max(blur, _FAINTEST) / clipper.box_size
@@ -143,14 +159,52 @@ def merged_hints(clipper: Clipper, hints: Hints, groups: Groups) -> Hints:
 
 
 @helper
+def integral(diagram: Diagram) -> float:
+    """That of the winning function. On a torus it is less ½σ|x|², which makes it periodic."""
+    inertia = 0.0
+    for own in diagram.inertias[: diagram.n * diagram.torus.wraps]:
+        inertia += diagram.torus.slope * own
+    return dot(diagram.affine, diagram.moments) - inertia / 2
+
+
+@inline
+def facet_products(diagram: Diagram, step: Array, e: int) -> tuple[float, float, float]:
+    """For u = yᵢ − yⱼ across a facet and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
+    affine, i, j, shift = diagram.affine, diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
+    span, along, change = 0.0, 0.0, 0.0
+    for a in range(affine.shape[1] - 1):
+        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+        if shift != 0:
+            apart -= diagram.torus.slope * way(diagram.torus, shift, a)
+        span, along, change = span + apart**2, along + apart * moved, change + moved**2
+    return span, along, change
+
+
+@inline
+def swept(diagram: Diagram, direction: Array, e: int, r: int) -> float:
+    """The moment r that a direction moves across a facet, over that facet's scale."""
+    blocks, i, j, shift = diagram.blocks, diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
+    moved = 0.0
+    for c in range(diagram.block):
+        moved += blocks[e, r, c] * (direction[i, c] - direction[j, c])
+    if shift != 0:
+        moved -= blocks[e, r, diagram.d] * rise(diagram.torus, direction, j, shift)
+    return moved
+
+
+@inline
+def hand_over(diagram: Diagram, e: int, r: int, moved: float, out: Array) -> None:
+    """Give a moment to a facet's first cell, and take it from the second where that one lies."""
+    i, j, shift = diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
+    out[i, r] += moved
+    out[j, r] -= moved
+    for a in range(diagram.d if shift != 0 and r == diagram.d else 0):
+        out[j, a] -= moved * way(diagram.torus, shift, a)
+
+
+@helper
 def add_curve(diagram: Diagram, scales: Array, sign: float, direction: Array, out: Array) -> None:
     """Add or subtract the cells' Hessian times a direction, given each facet's scale."""
-    pairs, blocks = diagram.pairs, diagram.blocks
-    for e in range(len(pairs)):
-        i, j, scale = pairs[e, 0], pairs[e, 1], sign * scales[e]
+    for e in range(diagram.facets):
         for r in range(diagram.block):
-            moved = 0.0
-            for c in range(diagram.block):
-                moved += scale * blocks[e, r, c] * (direction[i, c] - direction[j, c])
-            out[i, r] += moved
-            out[j, r] -= moved
+            hand_over(diagram, e, r, sign * scales[e] * swept(diagram, direction, e, r), out)

@@ -9,6 +9,7 @@ from ..kernels.cells.diagram import plant_tree, sweep_run
 from ..kernels.cells.mending import Mender, mend_cells
 from ..kernels.cells.raster import density_on_grid
 from ..kernels.cells.runs import Pieces, Record, Region, Run, Walled
+from ..kernels.cells.torus import Torus
 from ..kernels.cells.trees import box_tree
 from ..kernels.runtime.jit import Array, size
 from .clipper import Clipper, share_cells, share_planting
@@ -26,14 +27,18 @@ class ExactIntegrator:
         self.fills_bounds = len(pieces.density) == 0
         densest = 1.0 if self.fills_bounds else pieces.density.max() * self.box_size
         self.tie_distance = float(_tie_distance(self.bounds) / densest)
-        self.region = region_of(pieces)
+        self.periodic = np.zeros(self.dimension, bool)
+        self.region = self.new_region(pieces)
         self.boxes, self.tie_distances = self.bounds[None][:0], np.empty(0)  # one for each item
 
     @classmethod
-    def of_box(cls, bounds: Array) -> "ExactIntegrator":
-        """The uniform measure on a box (2, d), or on one for each item (B, 2, d)."""
+    def of_box(cls, bounds: Array, periodic: Array | bool = False) -> "ExactIntegrator":
+        """The uniform measure on a box (2, d), or on one for each item (B, 2, d).
+
+        A box that is ``periodic`` along some axes (d,) must have its middle at 0.
+        """
         if bounds.ndim == 3:
-            first = cls.of_box(bounds[0])
+            first = cls.of_box(bounds[0], periodic)
             first.boxes, first.tie_distances = np.ascontiguousarray(bounds), _tie_distance(bounds)
             return first
         nothing = bounds[:0]
@@ -41,17 +46,29 @@ class ExactIntegrator:
         pieces = Pieces(bounds, box_tree(nothing, nothing), np.zeros(1, int), planes, np.empty(0))
         spread = np.linalg.norm(bounds[1] - bounds[0]) / np.sqrt(12)
         walled = Walled(pieces, np.ones(bounds.size), 0.0)
-        return cls(pieces, bounds.mean(0), float(spread), lambda: walled)
+        box = cls(pieces, bounds.mean(0), float(spread), lambda: walled)
+        box.periodic[:] = periodic
+        return box
 
     def of_item(self, item: int) -> "ExactIntegrator":
         """For a batch that is only that item."""
-        return self.of_box(self.boxes[item]) if len(self.boxes) else self
+        return self.of_box(self.boxes[item], self.periodic) if len(self.boxes) else self
 
-    def prepare(self, clipper: Clipper, shared: bool) -> None:
+    def torus(self, slope: float = 1.0) -> Torus:
+        """Its periods, for generators of this scale."""
+        periods = (self.bounds[1] - self.bounds[0]) * self.periodic
+        return Torus(wraps=periods.any(), slope=slope, periods=periods)
+
+    def new_region(self, pieces: Pieces, slope: float = 1.0) -> Region:
+        """Some pieces for a clipper, which may change their bounds."""
+        arrays = {name: np.ascontiguousarray(x) for name, x in pieces._asdict().items()}
+        return Region(**arrays | {"bounds": pieces.bounds.copy()}, torus=self.torus(slope))
+
+    def prepare(self, clipper: Clipper, shared: bool, slope: float = 1.0) -> None:
         """Let a clipper cut this domain: on its own thread, or with its cells ``shared``."""
         axes, region = size(self.dimension), self.region
-        if len(self.boxes):  # the clipper will change it
-            region = region_of(self.pieces._replace(bounds=self.bounds.copy()))
+        if len(self.boxes) or self.periodic.any():
+            region = self.new_region(self.pieces, slope)
         clipper.set(
             region=region,
             box_size=self.box_size,
@@ -72,7 +89,7 @@ class ExactIntegrator:
         run = Run(
             d=self.dimension,
             block=1,
-            region=region_of(self.pieces._replace(density=np.ones_like(self.pieces.density))),
+            region=self.new_region(self.pieces._replace(density=np.ones_like(self.pieces.density))),
             share=1.0,
             background=self.fills_bounds,
             facet_background=self.fills_bounds,
@@ -105,8 +122,3 @@ def _tie_distance(bounds: Array) -> Array:
     barycentres. No section of a box is larger than the norm of its faces' areas.
     """
     return 0.5 / np.linalg.norm(1 / (bounds[..., 1, :] - bounds[..., 0, :]), axis=-1)
-
-
-def region_of(pieces: Pieces) -> Region:
-    """The pieces, for the clipper."""
-    return Region(**{name: np.ascontiguousarray(x) for name, x in pieces._asdict().items()})

@@ -1,7 +1,7 @@
 """Soft cells on a grid of pixels: images of their values, and their cross-entropy with labels."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,23 @@ class Painter(NamedTuple):
     forms: Array
     used: Array
     reach: float
+    margins: tuple[float, ...] = ()  # in periods along x, y, …: how far a cell's best image can be
+
+    def _images(self) -> dict[str, Any]:
+        """What a ``Canvas`` needs to list the images of periodic cells."""
+        (items, rows, _), d = self.forms.shape, len(self.margins)
+        margins, seeds = np.zeros(3), np.zeros((items * (d > 0), rows, 3))
+        margins[:d], periods, room = self.margins, np.array(self.grid.whole[::-1], float), rows
+        if d:
+            bends = np.zeros((items, rows, 3, 3))
+            for m, (a, b) in enumerate(FACTORS[4:], 4):
+                bends[..., a - 1, b - 1] -= self.forms[..., m]
+            bends = np.where(self.used[..., None, None], (bends + bends.mT)[..., :d, :d], np.eye(d))
+            seeds[..., :d] = np.linalg.solve(bends, self.forms[..., 1 : d + 1, None])[..., 0]
+            wide, places = margins + 1e-6, seeds / periods
+            counts = np.floor(1 - places + wide) - np.ceil(-places - wide) + 1
+            room = int(np.where(margins > 0, counts, 1).prod(2).sum(1).max(initial=rows))
+        return {"seeds": seeds, "margins": margins, "periods": periods, "room": room}
 
     def _paint(self, mode: int, sums: dict[str, Array], **arrays: Array) -> list[Array]:
         """Each thread adds to its own zeros in the shapes of ``sums``. Returns their totals."""
@@ -60,6 +77,7 @@ class Painter(NamedTuple):
         axis, basis = int(counts.argmax()), aligned(terms, TILE)
         basis[:] = grid.basis[:terms]
         given = {"forms": self.forms, "used": self.used.astype(np.int64), "basis": basis} | arrays
+        images = self._images()
 
         def work(first: int, last: int) -> list[Array]:
             own = {name: np.zeros_like(like) for name, like in sums.items()}
@@ -71,7 +89,8 @@ class Painter(NamedTuple):
                 depth=grid.tiles.bit_length() + 5,
                 shares=aligned(rows, TILE),
                 spare=aligned(rows, TILE),
-                **given | own,
+                marks=np.zeros(rows, np.int64),
+                **given | images | own,
             )
             paint_slabs(canvas, axis, first, last)
             return list(own.values())

@@ -6,12 +6,13 @@ import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, room_for_facets, sweep_run
 from ..kernels.cells.runs import Run
-from ..kernels.cells.survey import FORWARD, REVERSE, RUN, VALUE, Survey, survey_runs
+from ..kernels.cells.survey import FORWARD, LAPS, REVERSE, RUN, VALUE, Survey, survey_runs
+from ..kernels.cells.torus import UNITS
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array, size
 from ..kernels.runtime.spares import borrowed
 from .clipper import GRAINS
-from .exact import ExactIntegrator, region_of
+from .exact import ExactIntegrator
 
 NEAR = 2, 8, 18  # the neighbours that a cell keeps as hints, in 1, 2 and 3 dimensions
 _KEPT = 2**16  # the most rows in a batch whose work space is kept
@@ -78,7 +79,7 @@ class Diagrams(NamedTuple):
             room = room_for_facets((last - first) * min(rows, RUN), d) * (mode == VALUE)
             own = given | {"keys": np.empty(room, np.int64), "sizes": np.empty(room)}
             own |= {"changes": np.zeros_like(self.affine)} if mode == REVERSE else {}
-            region = region_of(pieces._replace(bounds=pieces.bounds.copy()))
+            region = self.domain.new_region(pieces)
             with borrowed(_new_survey, (d,), 1, items * rows <= _KEPT) as (survey,):
                 survey.set(**own, mode=mode, region=region, found=0)
                 survey_runs(size(d), survey, first, last)
@@ -88,14 +89,16 @@ class Diagrams(NamedTuple):
         return threads.over_ranges(work, items * runs, grain) if items else []
 
     def _facets(self, found: list[tuple[Array, Array, Array]]) -> tuple[Array, Array]:
-        """The areas (B, E) and the pairs (B, E, 2), from the parts that the threads found."""
+        """The areas (B, E) and each one's row and label (B, E, 2), from the threads' parts."""
         items, rows, k = self.affine.shape
         keys = np.concatenate([np.empty(0, np.int64), *(own[1] for own in found)])
         keys, places = np.unique(keys, return_inverse=True)
         areas = np.bincount(places, np.concatenate([[], *(own[2] for own in found)]))
         usual = self.used.sum(1).clip(1) ** (1 / (k - 1) - 1)
+        keys, laps = np.divmod(keys, LAPS ** (k - 1))
         is_real = areas >= _LEAST_FACET * usual[keys // rows**2]
         owners, i, j = np.unravel_index(keys[is_real], (max(items, 1), rows, rows))
+        j = j + (UNITS[: k - 1] @ (np.indices([LAPS] * (k - 1)).reshape(k - 1, -1) - LAPS // 2))[laps[is_real]]
         counts = np.bincount(owners, minlength=items)
         is_listed = np.arange(counts.max(initial=0)) < counts[:, None]
         table, pairs = np.zeros(is_listed.shape), np.full((*is_listed.shape, 2), -1)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -55,6 +55,7 @@ class KeepsPrecision(nn.Module):
             self._buffers = buffers
 
 
+_PERIODIC = "periodic "  # before a kind in a file, which earlier releases then know to refuse
 _KINDS: dict[str, type["Measure"]] = {}
 Pick = Callable[[str, int], Tensor]
 
@@ -70,6 +71,7 @@ class Measure(KeepsPrecision):
     _fields: ClassVar[tuple[str, ...]]  # the tensors that define it
     _extras: ClassVar[tuple[str, ...]] = ()  # what else a file must hold
     _group = ""  # the name of the process group that shares it, if any
+    _periodic: tuple[bool, ...] = ()  # a flag for each axis, if any of them is set
     dimension: int
     width: Tensor  # √(12 × the variance, averaged over the axes)
 
@@ -107,6 +109,10 @@ class Measure(KeepsPrecision):
         """What a solver sees of a domain with these fields, in a frame."""
         raise NotImplementedError
 
+    def _wrap(self, flags: tuple[bool, ...]) -> None:
+        """Make a new measure periodic along some axes of its bounds."""
+        raise ValueError(f"a {self._kind} can't be periodic")
+
     def _picked(self, pick: Pick) -> "Measure":
         """Another batch. ``pick`` gives its attribute of a name, with so many axes of its own."""
         raise ValueError(f"a batch has one {self._kind} for all its items, and these differ")
@@ -119,6 +125,9 @@ class Measure(KeepsPrecision):
     def _restored(cls, saved: Mapping[str, Tensor]) -> "Measure":
         """The inverse of ``_saved``."""
         return cls(*(saved[name] for name in cls._fields))
+
+
+Kind = TypeVar("Kind", bound=Measure)
 
 
 class Description(NamedTuple):
@@ -150,6 +159,18 @@ def group_of(measure: Measure) -> str:
     return measure._group
 
 
+def periodic_axes(measure: Measure) -> tuple[bool, ...]:
+    """A flag for each axis, or none at all if no axis is periodic."""
+    return measure._periodic
+
+
+def made_periodic(measure: Kind, flags: tuple[bool, ...]) -> Kind:
+    """A new measure, periodic along any axes that are flagged."""
+    if any(flags):
+        measure._wrap(flags)
+    return measure
+
+
 def together(measure: Any, subject: str = "") -> AbstractContextManager[None]:
     """A stretch of a call. If it raises on one rank that shares a measure, it does on all."""
     if isinstance(measure, Measure) and measure._group:
@@ -169,7 +190,7 @@ def items_of(measure: Measure, batch: Sequence[int], chosen: Tensor) -> Measure:
         whole = _spread(measure, name, axes, batch)
         return whole[torch.unravel_index(chosen.to(whole.device), tuple(batch))]
 
-    return measure._picked(pick) if measure.width.ndim else measure
+    return made_periodic(measure._picked(pick), measure._periodic) if measure.width.ndim else measure
 
 
 def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:
@@ -177,6 +198,8 @@ def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:
     first = measures[0]
     if len(kinds := {own._kind for own in measures}) > 1:
         raise ValueError(f"a batch has one kind of measure, not {' and '.join(sorted(kinds))}")
+    if len({own._periodic for own in measures}) > 1:
+        raise ValueError("the items of a batch must be periodic along the same axes")
 
     def is_first(own: Measure) -> bool:
         pairs = ((getattr(own, n), getattr(first, n)) for n in (*own._fields, "width"))
@@ -188,7 +211,9 @@ def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:
             raise ValueError("the items of a batch must have equally many samples")
         return torch.stack(parts)
 
-    return first if all(map(is_first, measures)) else first._picked(pick)
+    if all(map(is_first, measures)):
+        return first
+    return made_periodic(first._picked(pick), first._periodic)
 
 
 def mapped(measure: Measure, change: Callable[[Tensor], Tensor]) -> Measure:
@@ -228,16 +253,20 @@ def integrator(
     return found
 
 
-def saved_fields(measure: Measure) -> dict[str, Tensor]:
-    """What a file holds of a measure."""
-    return measure._saved()
+def saved_fields(measure: Measure) -> tuple[str, dict[str, Tensor]]:
+    """What a file calls a measure, and what it holds of it."""
+    if not measure._periodic:
+        return measure._kind, measure._saved()
+    flags = torch.tensor(measure._periodic, device="cpu")
+    return _PERIODIC + measure._kind, measure._saved() | {"periodic": flags}
 
 
 def required_fields() -> dict[str, tuple[str, ...]]:
     """What a file must hold of each kind."""
-    return {kind: (*cls._fields, *cls._extras) for kind, cls in _KINDS.items()}
+    plain = {kind: (*cls._fields, *cls._extras) for kind, cls in _KINDS.items()}
+    return plain | {_PERIODIC + kind: (*names, "periodic") for kind, names in plain.items()}
 
 
-def restored(kind: str, saved: Mapping[str, Tensor]) -> Measure:
-    """The measure that a file holds."""
-    return _KINDS[kind]._restored(saved)
+def restored(kind: str, saved: Mapping[str, Tensor], flags: tuple[bool, ...]) -> Measure:
+    """The measure that a file holds, given its checked flags."""
+    return made_periodic(_KINDS[kind.removeprefix(_PERIODIC)]._restored(saved), flags)

@@ -1,7 +1,7 @@
 """Domains: the measures whose cells are computed exactly."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from ..arguments import (
 )
 from ..integrators.exact import ExactIntegrator
 from ..kernels.runtime.jit import Array
-from .base import Measure, Pick, allow_loading
+from .base import Measure, Pick, allow_loading, made_periodic
+from .periods import as_flags
 from .rings import check_rings, clean_ring
 from .rules import RULES, sample_box, sample_shape
 from .samples import Samples, drawn_from
@@ -44,6 +45,8 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     if not np.all((total > 0) & (total < math.inf) & (spread > 1e-140) & (spread < 1e140)):
         raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
     domain.dimension, like = barycentre.shape[-1], getattr(domain, domain._fields[0])
+    if (flags := getattr(domain, "periodic_axes", None)) is not None:
+        domain._periodic = tuple(map(bool, flags.tolist()))
     width = spread * math.sqrt(12 / domain.dimension)
     derived = {"_total": total, "_barycentre": barycentre, "width": width, "_bounds": bounds}
     for name, value in derived.items():
@@ -107,7 +110,7 @@ class Domain(Measure):
         """Samples whose weights sum to the domain's total.
 
         ``"sobol"`` and ``"random"`` give exactly ``count`` and depend on ``seed``. ``"grid"``, the
-        midpoint rule, and ``"gauss"`` give about as many.
+        midpoint rule, and ``"gauss"`` give about as many. Those of a periodic box are periodic.
 
         >>> len(Box([0, 0], [2, 1]).sample(200, "grid").points)
         200
@@ -117,23 +120,27 @@ class Domain(Measure):
         )
         total = self._total
         samples = Samples(total.new_tensor(points), total.new_tensor(weights) * total[..., None])
-        return drawn_from(samples, self._bounds)
+        return made_periodic(drawn_from(samples, self._bounds), self._periodic)
 
 
 class Box(Domain):
     """The box between two corners. It has exact cells up to 3D, and samples in any dimension.
 
-    Corners (..., d) give each item of a batch its own box.
+    Corners (..., d) give each item of a batch its own box. ``periodic`` is True, or a flag for each
+    axis: along those, the box has no walls, and a cell that leaves by one side enters by the other.
 
     >>> float(Box([0, 0], [2, 3]).total)
     6.0
+    >>> Box([0, 0], [2, 3], periodic=[True, False]).periodic
+    (True, False)
     """
 
     _kind, _fields = "box", ("lower", "upper")
     lower: Tensor
     upper: Tensor
+    periodic_axes: Tensor
 
-    def __init__(self, lower: TensorLike | float, upper: TensorLike | float) -> None:
+    def __init__(self, lower: TensorLike | float, upper: TensorLike | float, periodic: bool | Sequence[bool] = False) -> None:
         super().__init__()
         low = torch.atleast_1d(_fixed(as_floats(lower, "lower"), "lower"))
         high = torch.atleast_1d(_fixed(as_floats(upper, "upper"), "upper")).to(low.device)
@@ -148,12 +155,27 @@ class Box(Domain):
             refuse_rows(~corner.isfinite(), f"{name} must be finite, but has NaN or infinity")
         refuse_rows(high <= low, "the box is empty: upper must exceed lower, but does not")
         self._define(lower=low, upper=high)
+        made_periodic(self, as_flags(periodic, self.dimension))
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Whether it is so along x, y, …"""
+        return self._periodic or (False,) * self.dimension
+
+    def _wrap(self, flags: tuple[bool, ...]) -> None:
+        """Only then has it the buffer, so that a state can't be loaded into the wrong kind."""
+        self._periodic = flags
+        self.register_buffer("periodic_axes", torch.tensor(flags, device=self.lower.device))
+
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return super()._tensors() + ((self.periodic_axes,) if self._periodic else ())
 
     @classmethod
     def _integrator(cls, frame: Array, *fields: Array) -> ExactIntegrator:
-        bounds = (np.stack(fields, -2) - frame[..., None, :-1]) / frame[..., None, -1:]
+        bounds = (np.stack(fields[:2], -2) - frame[..., None, :-1]) / frame[..., None, -1:]
         return ExactIntegrator.of_box(
-            bounds.reshape(-1, *bounds.shape[-2:]) if frame.ndim > 1 else bounds
+            bounds.reshape(-1, *bounds.shape[-2:]) if frame.ndim > 1 else bounds,
+            *(flags.reshape(-1, flags.shape[-1])[0] for flags in fields[2:]),
         )
 
     def _picked(self, pick: Pick) -> "Box":
@@ -180,9 +202,10 @@ class Box(Domain):
         return np.reshape(points, (*batch, most, -1)), np.reshape(weights, (*batch, most))
 
     def extra_repr(self) -> str:
+        rest = f", periodic={self._periodic}" if self._periodic else ""
         if self.width.ndim:
-            return f"batch={tuple(self.width.shape)}, dimension={self.dimension}"
-        return f"lower={self.lower.tolist()}, upper={self.upper.tolist()}"
+            return f"batch={tuple(self.width.shape)}, dimension={self.dimension}{rest}"
+        return f"lower={self.lower.tolist()}, upper={self.upper.tolist()}{rest}"
 
 
 class Polygon(Domain):

@@ -13,7 +13,7 @@ from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refus
 from ..integrators.backends import choose
 from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
-from .base import Measure, Pick, kept_with
+from .base import Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
 
 _NO_MASS = "weights is all zero{}, so the measure has no mass"
@@ -128,13 +128,20 @@ class Samples(Measure):
 
         ``box`` is the image's extent, a ``Box`` or ``(lower, upper)``; by default a pixel has the
         side 1. A sample's weight is its density times the pixel's size. With a ``dimension``, the
-        axes before the last so many are a batch, and every pixel is a sample.
+        axes before the last so many are a batch, and every pixel is a sample. A periodic box
+        makes the samples periodic.
 
         >>> Samples.from_image([[0, 1, 1], [0, 0, 0]]).points.tolist()
         [[1.5, 0.5], [2.5, 0.5]]
         """
         points, weights, bounds = pixels_of(density, box, dimension)
-        return drawn_from(cls(points, weights), bounds)
+        flags = periodic_axes(box) if isinstance(box, Measure) else ()
+        return made_periodic(drawn_from(cls(points, weights), bounds), flags)
+
+    def _wrap(self, flags: tuple[bool, ...]) -> None:
+        if self._source_bounds is None:
+            raise ValueError("periodic samples must have the bounds of their box")
+        self._periodic = flags
 
     def _hide(self) -> None:
         """Make a share's tensors plain attributes, which DDP does not see."""
@@ -177,7 +184,7 @@ class Samples(Measure):
             lower, upper = self._source_bounds.to(points)[..., None, :].unbind(-3)
             alike = (width - self._source_width).abs() <= 0.2 * width.clamp(min=self._source_width)
             if not (alike.all() and ((lower <= points) & (points <= upper)).all()):
-                self._source_bounds = None
+                self._source_bounds, self._periodic = None, ()
 
     def _summed(self, tensor: Tensor) -> Tensor:
         return summed(tensor, Shards(self._group, tensor.device)) if self._group else tensor
@@ -235,7 +242,8 @@ class Samples(Measure):
 
     def extra_repr(self) -> str:
         batch = f"batch={tuple(self.width.shape)}, " * (self.width.ndim > 0)
-        return f"{batch}count={self.points.shape[-2]}, dimension={self.dimension}"
+        rest = f", periodic={self._periodic}" if self._periodic else ""
+        return f"{batch}count={self.points.shape[-2]}, dimension={self.dimension}{rest}"
 
 
 def drawn_from(samples: Samples, bounds: Tensor | None) -> Samples:

@@ -71,6 +71,7 @@ def _terms(problems: OnCells) -> Terms:
         barycentre=measure.barycentre.copy(),
         bounds=measure.bounds.copy(),
         boxes=measure.boxes,
+        torus=measure.torus(problems.task.slope),
     )
 
 
@@ -100,9 +101,9 @@ def solve_on_cells(problems: OnCells) -> Found:
     def work(worker: Worker) -> None:
         worker.item.terms = _terms(problems)
         worker.item.progress.begin(problems.keeps_history)
-        problems.measure.prepare(worker.item.newton.clipper, shares_cells)
+        problems.measure.prepare(worker.item.newton.clipper, shares_cells, problems.task.slope)
         if problems.points.shape[1] >= K.PATCHED_FROM:
-            problems.measure.prepare(worker.item.patches.newton.clipper, False)
+            problems.measure.prepare(worker.item.patches.newton.clipper, False, problems.task.slope)
         solve_items(worker, *rows, starts, solutions, tickets)
 
     with _team(problems, count, _worker) as team:
@@ -143,7 +144,7 @@ def differentiate(
     def work(state: Linearization) -> None:
         state.terms, state.response.tolerance = _terms(problems), tolerance
         state.progress.begin(False)
-        problems.measure.prepare(state.response.clipper, shares_cells)
+        problems.measure.prepare(state.response.clipper, shares_cells, problems.task.slope)
         mode(state, solved, tickets, *arrays)
 
     with _team(problems, count, _linearization) as team:

@@ -15,14 +15,14 @@ then b − u and its image under G′. The kernels here are for exact cells.
 Noise adds its gradient to R, and its blocks to H. Its part of ∂R comes and goes as a *load*.
 """
 
-import math
-
 from ..integrators.clipper import set_box
 from ..kernels.cells.groups import average
+from ..kernels.cells.torus import cell_of, way
 from ..kernels.linear.vectors import clear, copy, pair_along
 from ..kernels.runtime.jit import Array, draw, helper, inline, kernel
 from ..kernels.runtime.structs import Struct, floats, ints, serve
 from .item import Terms, take_box
+from .newton.barrier import orient
 from .noise.compiled import copy_noise
 from .progress import Progress, note_work
 from .response import Response
@@ -90,18 +90,16 @@ def _linearize(state: Linearization, solved: Solved, item: int) -> None:
     while count < len(pairs) and pairs[count, 0] >= 0:
         count += 1
     state.pairs = response.springs = count
-    copy(pairs[:count], response.ends)
-    directions, spans = response.directions, state.spans
+    ends, directions, spans, torus = response.ends, response.directions, state.spans, state.terms.torus
+    response.cells.torus = torus
     for e in range(count):
-        i, j, square = pairs[e, 0], pairs[e, 1], 0.0
+        ends[e, 0], ends[e, 1] = i, j = pairs[e, 0], cell_of(pairs[e, 1])
+        shift = pairs[e, 1] - j
+        distance, offset = orient(response.cells, anchors, i, j, shift, directions[e])
+        slack = pair_along(affine, i, j, directions, e) - offset
         for a in range(d):
-            square += (anchors[i, a] - anchors[j, a]) ** 2
-        for a in range(d):
-            directions[e, a] = (anchors[i, a] - anchors[j, a]) / math.sqrt(square)
-        slack = pair_along(affine, i, j, directions, e)
-        for a in range(d):
-            spans[e, a] = (affine[i, a] - affine[j, a]) / slack
-        response.stiffness[e], state.turning[e] = mu / slack**2, mu / (slack * math.sqrt(square))
+            spans[e, a] = (affine[i, a] - affine[j, a] - torus.slope * way(torus, shift, a)) / slack
+        response.stiffness[e], state.turning[e] = mu / slack**2, mu / (slack * distance)
     clear(response.load)
     clear(response.shift)
 

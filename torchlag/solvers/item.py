@@ -1,6 +1,7 @@
 """One item of a batch as a path sees it: in cells, some of which stand for several rows."""
 
 from ..kernels.cells.groups import Groups
+from ..kernels.cells.torus import Torus, resize
 from ..kernels.linear.vectors import copy
 from ..kernels.runtime.jit import helper
 from ..kernels.runtime.structs import Service, Struct, floats, ints
@@ -20,6 +21,7 @@ class Terms(Struct):
     fills_bounds: bool
     tie_distance: float
     spread: float
+    torus: Torus
     barycentre = floats("d")
     bounds = floats("2 d")
     count: int  # of the boxes, if each item has its own
@@ -33,6 +35,7 @@ def take_box(terms: Terms, item: int) -> None:
     if terms.count > 0:
         terms.tie_distance = terms.tie_distances[item]
         copy(terms.boxes[item], terms.bounds)
+        resize(terms.torus, terms.bounds)
         for a in range(terms.d):
             terms.barycentre[a] = (terms.bounds[0, a] + terms.bounds[1, a]) / 2
 
@@ -64,7 +67,7 @@ class Outcome(Struct):
     blur: float
     mu: float  # with ``pairs``, the barrier that belongs to the answer
     count: int
-    pairs = ints("count 2")
+    pairs = ints("count 2")  # a cell and a label
     restart: Restart
 
 

@@ -29,6 +29,11 @@ class Task(NamedTuple):
     dilation: float = 0.0  # λ − 1 in a fit: the size of the generators, and of the error allowed
     separation: float = 0.0  # the κ at which the barrier stays
 
+    @property
+    def slope(self) -> float:
+        """The generators' scale on a torus."""
+        return self.dilation or 1.0
+
 
 class Ending(enum.IntEnum):
     """Why a solve ended."""
@@ -94,7 +99,7 @@ class At(NamedTuple, Generic[Rows]):
 
     affine: Rows
     owners: Rows  # each row's cell there
-    anchors: Rows  # with ``pairs`` of cells, the barrier that stays
+    anchors: Rows  # with ``pairs`` of a cell and a label, the barrier that stays
     pairs: Rows
     mu: Rows
     blur: Rows

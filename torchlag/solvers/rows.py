@@ -44,7 +44,7 @@ class Worker(Struct):
 def take_rows(rows: Rows, terms: Terms, points: Array, volumes: Array, noise: Array) -> None:
     """C lies in the plane where the mean point is the barycentre, so the mean of Y is known.
 
-    With noise it is not. The table of ``noise`` may have no lines.
+    With noise, or along a periodic axis, it is not. The table of ``noise`` may have no lines.
     """
     rows.n, n, d = len(volumes), 0, rows.d
     places, shares, offsets, mean = rows.places, rows.volumes, rows.points, rows.mean
@@ -57,7 +57,7 @@ def take_rows(rows: Rows, terms: Terms, points: Array, volumes: Array, noise: Ar
         for i in range(n):
             total += shares[i] * points[places[i], a]
         mean[a] = total - terms.barycentre[a] if terms.moves else total
-        if rows.noise.n > 0:
+        if rows.noise.n > 0 or terms.torus.periods[a] > 0:
             mean[a] = 0.0
         for i in range(n):
             offsets[i, a] = points[places[i], a] - mean[a]
@@ -116,7 +116,9 @@ def _set_scales(rows: Rows, item: Item) -> None:
     item.goal = terms.tolerance * item.cell_size * (terms.dilation if terms.dilation > 0 else 1.0)
     item.ratio = spread_of(item.points, item.volumes) / terms.spread
     item.scale = item.early = generator_scale(terms, item.ratio)
-    if terms.dilation > 0:  # a fit's generators are larger if its centroids are far from C
+    if terms.torus.wraps:  # the periods set the scale
+        item.ratio, item.scale, item.early = 1 + terms.dilation, terms.torus.slope, terms.torus.slope
+    elif terms.dilation > 0:  # a fit's generators are larger if its centroids are far from C
         item.early = max(item.scale, item.ratio - K.FAR_FROM_C)
     copy(item.points, item.anchors)
     if terms.separation > 0:

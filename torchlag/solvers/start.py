@@ -2,13 +2,15 @@
 
 If φᵢ = f(yᵢ) for a strictly convex f, cell i contains the point ∇f(yᵢ). Any increasing map along
 each axis is such a gradient, so one can send the generators to sites inside the measure's bounds.
+Along a periodic axis the map must also move by a period when y moves by σ times that, and have the
+mean of y / σ. The images' potentials then lie on the same f.
 """
 
 import math
 
+from ..kernels.cells.torus import image_of, nearest_shift, way
 from ..kernels.cells.trees import sort_rows
-from ..kernels.linear.vectors import copy
-from ..kernels.runtime.jit import Array, brief, helper
+from ..kernels.runtime.jit import Array, brief, helper, pointer
 from . import constants as K
 from .item import Item, Terms
 
@@ -49,7 +51,7 @@ def _voronoi_potentials(terms: Terms, affine: Array, stretch: float) -> None:
     d = terms.d
     for a in range(d):
         middle, reach = terms.barycentre[a], 1 / stretch
-        for i in range(len(affine)):
+        for i in range(0 if terms.torus.periods[a] > 0 else len(affine)):
             room = terms.bounds[int(affine[i, a] > 0), a] - middle
             reach = max(reach, affine[i, a] / (K.INSIDE * room))
         for i in range(len(affine)):
@@ -64,16 +66,25 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
     d, volumes, floor, total = item.d, item.volumes, K.FIRST_FLOOR / item.n, 0.0
     for volume in volumes:  # a speck's cell is its share to the power d, which rounding could empty
         total += max(volume, floor)
+    torus = item.terms.torus
     for a in range(d):
         for i in range(item.n):
-            keys[i, 0] = affine[i, a]
+            lap = way(torus, nearest_shift(torus, a, affine[i, a] / torus.slope), a)
+            keys[i, 0] = affine[i, a] - torus.slope * lap
         sort_rows(keys, order, 1)
-        below, potential = 0.0, 0.0
+        below, potential, period = 0.0, 0.0, torus.periods[a]
         for rank in range(1, item.n):
             below += max(volumes[order[rank - 1]], floor) / total
             site = bounds[0, a] + below * (bounds[1, a] - bounds[0, a])
             potential += site * (keys[rank, 0] - keys[rank - 1, 0])
             affine[order[rank], d] += potential
+        if period > 0:  # move all the sites until the last joins the first one's image
+            turn = torus.slope * period
+            potential += bounds[1, a] * (keys[0, 0] + turn - keys[item.n - 1, 0])
+            move = (period * (keys[0, 0] + turn / 2) - potential) / turn
+            for rank in range(item.n):
+                y, key = affine[order[rank], a], keys[rank, 0]
+                affine[order[rank], d] += move * key + (y - key) * (y + key) / (2 * torus.slope)
     _centre_potentials(affine, volumes)
 
 
@@ -81,7 +92,7 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
 def first_affine(item: Item, scale: float, affine: Array, is_ranked: bool) -> None:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
     terms, anchors, d = item.terms, item.anchors, item.d
-    ratio = spread_of(anchors, item.volumes) / terms.spread
+    ratio = item.ratio if terms.torus.wraps else spread_of(anchors, item.volumes) / terms.spread
     factor = scale / ratio if ratio > K.ONE_POINT else 0.0
     for i in range(item.n):
         for a in range(d):
@@ -111,16 +122,25 @@ def keep_heights(affine: Array, moments: Array, kept: Array) -> None:
 
 @brief
 def warm_affine(item: Item, affine: Array) -> None:
-    """The earlier solve's functions. In transport each keeps its height at its old centroid."""
-    earlier, points, d = item.start.affine, item.points, item.d
-    if item.terms.moves:
-        copy(earlier, affine)
-        return
+    """The earlier solve's functions. In transport each keeps its height at its old centroid.
+
+    On a torus each is the image nearest to its point, which may have crossed a seam since.
+    """
+    earlier, points, torus, d = item.start.affine, item.points, item.terms.torus, item.d
     for i in range(item.n):
+        shift = 0
+        for a in range(d * torus.wraps):
+            shift += nearest_shift(torus, a, points[i, a] / item.ratio - earlier[i, a] / torus.slope)
+        if item.terms.moves:
+            image_of(d, torus, pointer(earlier[i]), shift, pointer(affine[i]))
+            continue
         affine[i, d] = -earlier[i, d]
         for a in range(d):
+            k = way(torus, shift, a)
             affine[i, a] = points[i, a]
-            affine[i, d] += points[i, a] * earlier[i, a]
+            affine[i, d] += points[i, a] * (earlier[i, a] + k) - k * (earlier[i, a] + k / 2)
+    if item.terms.moves:
+        return
     _centre_potentials(affine, item.volumes)
 
 

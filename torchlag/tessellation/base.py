@@ -15,6 +15,7 @@ from ..io.staging import write_whole
 from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
+from ..measures.periods import in_box, wrapped
 from .exporting import Export, check_output, grid_shape
 from .measuring import exact_region
 from .plot import draw_cells
@@ -77,7 +78,7 @@ class Partition(Blurred):
         return image
 
     def labels(self, points: TensorLike) -> Tensor:
-        """The cell of each point (..., d), counted from 0. Cells go on outside the measure.
+        """The cell of each point (..., d), counted from 0. Cells go on outside the measure, or repeat.
 
         For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
         """
@@ -135,7 +136,7 @@ class Partition(Blurred):
             given = widen(self._as_points(measured).detach()).cpu()
             if given.shape != self.centroids.shape:
                 raise ValueError(f"measured must have the shape {tuple(self.centroids.shape)}")
-            marks = given.numpy(), widen(self.centroids.detach()).cpu().numpy()
+            marks = marks_of(self, given)
         bounds = self.measure.bounds.cpu().numpy()
         return draw_cells(ax, shapes, bounds, planes[0] if planes else None, marks)
 
@@ -150,7 +151,7 @@ class Partition(Blurred):
         """Write a file, whole or not at all, in the format that its suffix names.
 
         ``.npz`` keeps everything, for ``load``. ``.csv`` and Neper's ``.coo`` hold seeds and
-        weights, which ``seeds_in_box`` scales into the measure's bounds. ``.vtu`` holds the cells.
+        weights, which ``seeds_in_box`` brings into the measure's bounds. ``.vtu`` holds the cells.
         ``.tesr``, ``.vti``, ``.npy`` and ``.tif`` hold voxels: ``resolution`` of them along the
         longest side, or along each of x, y[, z]. ``ids`` names the cells in place of ``self.ids``.
 
@@ -167,6 +168,12 @@ class Partition(Blurred):
 def exporter(tess: Partition, seeds_in_box: bool) -> Export:
     """A single tessellation on its way to files."""
     return tess._export(tess.ids, seeds_in_box)
+
+
+def marks_of(tess: Partition, measured: Tensor) -> tuple[Array, Array]:
+    """Measured and fitted centroids for a picture, which on a periodic box are moved into it."""
+    fitted = in_box(tess.measure, widen(tess.centroids.detach()).cpu())
+    return (fitted + wrapped(tess.measure, measured - fitted)).numpy(), fitted.numpy()
 
 
 def shapes_of(tess: Partition) -> Shapes:

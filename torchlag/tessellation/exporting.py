@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_count
+from ..arguments import as_count, refuse_rows
 from ..autograd.geometry import check_untied
 from ..io.extras import require
 from ..io.images.neper import write_tesr
@@ -20,7 +20,8 @@ from ..io.saved import write_saved
 from ..io.seeds import shrink_into, write_columns, write_csv, write_ids
 from ..io.staging import Writer, check_writable
 from ..io.vtk import write_vti, write_vtu
-from ..measures.base import kind_of, saved_fields
+from ..measures.base import periodic_axes, saved_fields
+from ..measures.periods import in_box
 from .geometry import shared_vertices
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
@@ -105,13 +106,21 @@ class Export:
         self.bounds = _plain(tess.measure.bounds)
 
     def _saved(self) -> dict[str, Array]:
-        measure = self.tess.measure
-        tensors = self.saved | {
-            f"measure_{name}": own for name, own in saved_fields(measure).items()
-        }
+        kind, fields = saved_fields(self.tess.measure)
+        tensors = self.saved | {f"measure_{name}": own for name, own in fields.items()}
         arrays = {name: _plain(tensor) for name, tensor in tensors.items()}
-        arrays["measure"] = np.array(kind_of(measure))
+        arrays["measure"] = np.array(kind)
         return arrays | ({"ids": np.array(self.ids)} if self.named else {})
+
+    def _moved_in(self, rows: Array) -> Array:
+        """Periodic seeds can't be scaled, so only whole periods can bring them into the box."""
+        seeds = in_box(self.tess.measure, self.tess.seeds.detach().cpu())
+        lower, upper = torch.from_numpy(self.bounds)
+        refuse_rows(
+            ((seeds < lower) | (seeds > upper)).any(1) & (self.tess.groups.cpu() >= 0),
+            "seeds_in_box can't scale periodic seeds, and a seed lies beyond a wall",
+        )
+        return seeds.numpy()[rows]
 
     def _seed_writers(self, path: Path) -> dict[Path, Writer]:
         if self.is_curved:
@@ -126,7 +135,10 @@ class Export:
             _plain(getattr(self.tess, name))[rows]
             for name in ("seeds", "weights", "volumes", "centroids")
         )
-        if self.seeds_in_box:
+        if self.seeds_in_box and periodic_axes(self.tess.measure):
+            moved = self._moved_in(rows)
+            seeds, centroids = moved, centroids + (moved - seeds)
+        elif self.seeds_in_box:
             seeds, weights = shrink_into(self.bounds, seeds, weights)
         if path.suffix.lower() == ".csv":
             columns = seeds, weights, volumes, centroids, *more

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.cells.runs import Record
+from ..kernels.cells.torus import cells_of
 from ..kernels.runtime.jit import Array
 
 _SAME_PLACE = 1e-12  # of the measure's width: vertices this near are one
@@ -81,11 +82,11 @@ def shared_vertices(parts: list[Part]) -> tuple[Array, list[tuple[Array, list[Ar
     return points[firsts], shapes
 
 
-def collect_cells(record: Record, rows: Array, count: int, frame: Array) -> list[Cell]:
-    """Cells in the user's units. ``rows`` gives each recorded cell's row, out of ``count``."""
-    parts: list[list[Part]] = [[] for _ in range(count)]
+def collect_cells(record: Record, rows: Array, origins: Array, width: float) -> list[Cell]:
+    """Cells in the user's units. ``rows`` gives each recorded cell's row, which has an origin."""
+    parts: list[list[Part]] = [[] for _ in origins]
     vertices, corners, table = record.vertices, record.corners, record.faces
-    across, ends = np.append(rows, -1)[np.maximum(table[:, 2], -1)], np.cumsum(table[:, 3])
+    across, ends = np.append(rows, -1)[np.maximum(cells_of(table[:, 2]), -1)], np.cumsum(table[:, 3])
     starts = ends - table[:, 3]
     firsts = np.flatnonzero(np.diff(table[:, :2], axis=0, prepend=-1).any(1))
     lowest = np.minimum.reduceat(corners, starts[firsts])
@@ -101,6 +102,6 @@ def collect_cells(record: Record, rows: Array, count: int, frame: Array) -> list
     for weld, (first, last, low, high) in zip(needs_weld, bounds, strict=True):
         part = Part(vertices[low:high], faces[first:last], across[first:last])
         part = _weld(part) if weld else part
-        placed = Part(frame[:-1] + frame[-1] * part.vertices, part.faces, part.across)
-        parts[rows[table[first, 0]]].append(placed)
+        row = rows[table[first, 0]]
+        parts[row].append(Part(origins[row] + width * part.vertices, part.faces, part.across))
     return [Cell(tuple(own)) for own in parts]

@@ -11,6 +11,7 @@ from ..calls.starts import WarmStart
 from ..io.reading import reading
 from ..io.saved import read_saved
 from ..measures.base import required_fields, restored
+from ..measures.periods import as_flags
 from .anisotropic import TENSORS, AnisotropicTessellation
 from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
 
@@ -39,7 +40,9 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
             if array.dtype.kind != "U"
         }
         fields = {n.removeprefix("measure_"): t for n, t in tensors.items() if "measure_" in n}
-        measure, d = restored(str(arrays["measure"]), fields), arrays["centroids"].shape[1]
+        d = arrays["centroids"].shape[1]
+        flags = as_flags(fields.get("periodic", False), d, "measure_periodic")
+        measure = restored(str(arrays["measure"]), fields, flags)
         if measure.width.ndim:
             raise ValueError("the measure is a batch, and a file holds a single tessellation")
         if measure.dimension != d:
@@ -47,6 +50,8 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
         ids = tuple(arrays["ids"].tolist()) if "ids" in arrays else None
         if "matrices" in arrays:
             return _curved(tensors, measure=measure, ids=ids)
+        if any(flags) and "given_weights" not in arrays:
+            raise ValueError("the measure is periodic, and the cells are not")
         return assemble(
             Local(*(tensors[name] for name in SAVED_LOCAL)),
             WarmStart.of_generators(torch.zeros_like(tensors["generators"])),

@@ -1,5 +1,6 @@
 """The sizes and shapes of Laguerre cells in the user's units, with their gradients."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +12,24 @@ from ..arguments import widen
 from ..autograd.calling import apply
 from ..autograd.geometry import Cells
 from ..calls.results import Result, register_result
-from ..measures.base import Description, Measure, describe
+from ..kernels.cells.torus import cells_of, laps_of
+from ..measures.base import Description, Measure, describe, periodic_axes
+from ..measures.periods import SEAM, laps_in, periods_of, wrapped
 from ..measures.samples import Samples
 
 
 @register_result()
 @dataclass(frozen=True, eq=False)
 class Neighbours(Result):
-    """The facets between cells. Those of a batch follow one another, item by item."""
+    """The facets between cells. Those of a batch follow one another, item by item.
 
-    pairs: Tensor  # (E, 2) with i < j, sorted
+    On a periodic box two cells can meet more than once, and a cell can meet itself.
+    """
+
+    pairs: Tensor  # (E, 2) with i ≤ j, sorted
     areas: Tensor  # (E,): areas in 3D, lengths in 2D, ones in 1D
     items: Tensor | None = None  # (E,): each one's item in a batch, counted as if that were flat
+    shifts: Tensor | None = None  # (E, d): whole periods, added to the second cell of each pair
 
     _narrow = ("areas",)
 
@@ -36,14 +43,21 @@ class Neighbours(Result):
     def _collated(cls, results: Sequence[Any]) -> "Neighbours":
         if any(own.items is not None for own in results):
             raise ValueError("only single tessellations' neighbours can be collated")
-        return gathered(results, results[0].areas)
+        return gathered(results, results[0].areas, None)
 
 
-def gathered(singles: Sequence[Neighbours], like: Tensor) -> Neighbours:
-    """Those of a batch, from its items'. ``like`` has the type and the device of their areas."""
+def gathered(singles: Sequence[Neighbours], like: Tensor, d: int | None) -> Neighbours:
+    """Those of a batch, from its items'. ``like`` has the type and the device of their areas.
+
+    The dimension is for a batch with no items.
+    """
     pairs = torch.cat([like.new_empty(0, 2, dtype=torch.int64), *(own.pairs for own in singles)])
     areas = torch.cat([like.new_empty(0), *(own.areas for own in singles)])
-    return Neighbours(pairs, areas, torch.repeat_interleave(pairs.new_tensor([*map(len, singles)])))
+    items = torch.repeat_interleave(pairs.new_tensor([*map(len, singles)]))
+    shifts = [own.shifts for own in singles if own.shifts is not None]
+    if len(shifts) < len(singles):  # an older release stored some
+        return Neighbours(pairs, areas, items)
+    return Neighbours(pairs, areas, items, torch.cat(shifts or [pairs.new_empty(0, d or 0)]))
 
 
 def exact_region(measure: Measure, what: str) -> Description:
@@ -66,7 +80,7 @@ class Sizes(Result):
     covariances: Tensor
     surface_areas: Tensor
     areas: Tensor  # (..., E)
-    pairs: Tensor  # (..., E, 2): each item's facets, then −1
+    pairs: Tensor  # (..., E, 2): each item's facets, then −1. Any shifts follow, as d more columns
     near: Tensor  # (..., N, some): hints for a later diagram
 
     def neighbours(self, like: Tensor) -> Neighbours:
@@ -76,25 +90,50 @@ class Sizes(Result):
         pairs, areas = pairs.index_select(0, listed), areas.index_select(0, listed)
         if self.areas.ndim > 1:
             items = (listed // self.areas.shape[-1]).to(like.device)
-        return Neighbours(pairs.to(like.device), areas.to(like.dtype).to(like.device), items)
+        pairs, d = pairs.to(like.device), self.covariances.shape[-1]
+        shifts = pairs[:, 2:] if pairs.shape[1] > 2 else pairs.new_zeros(len(pairs), d)
+        areas = areas.to(like.dtype).to(like.device)
+        return Neighbours(pairs[:, :2].contiguous(), areas, items, shifts.contiguous())
+
+
+def power_rows(
+    measure: Measure, spokes: Tensor, weights: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The slopes and potentials of seeds less the origin: on a periodic box, of their images in it."""
+    slopes = wrapped(measure, spokes, SEAM)
+    most = torch.where(used, weights.detach(), -math.inf).amax(-1, keepdim=True)
+    return slopes, torch.where(used, (slopes.square().sum(-1) - (weights - most)) / 2, 0.0)
+
+
+def _with_shifts(pairs: Tensor, laps: Tensor) -> Tensor:
+    """From rows and labels in the box, the table of ``Sizes`` for rows that are so far from it."""
+    i, j, d = pairs[..., :1], cells_of(pairs[..., 1:]), laps.shape[-1]
+    shifts = torch.cat([laps_of(pairs[..., 1:], a) for a in range(d)], -1)
+    first, second = (laps.long().gather(-2, x.clamp(min=0).expand(shifts.shape)) for x in (i, j))
+    return torch.cat([i, j, shifts + first - second], -1)
 
 
 def exact_cells(
-    region: Description, origin: Tensor, slopes: Tensor, potentials: Tensor, used: Tensor,
+    measure: Measure, what: str, origin: Tensor, spokes: Tensor, potentials: Tensor, used: Tensor,
     near: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Sizes]:  # fmt: skip
-    """The cells in a region where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest.
+    """The cells where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest.
 
-    Returns their shares of its total, their centroids less the origin, and the rest.
+    The slopes are the spokes, wrapped as by ``power_rows``. Returns the cells' shares of the total,
+    their centroids less the origin, and the rest.
     """
+    region, slopes = exact_region(measure, what), wrapped(measure, spokes, SEAM)
     (kind, tensors, frame), d = region, slopes.shape[-1]
     centre, width = widen(frame, slopes)[..., None, :].split([d, 1], -1)
     shift = centre - origin[..., None, :]
     heights = potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
     affine = torch.cat([slopes, heights / width], -1) / width
-    shares, centroids, covariances, surfaces, areas, *tables = apply(
+    shares, centroids, covariances, surfaces, areas, pairs, near = apply(
         Cells, kind, affine, used, near, frame, *tensors
     )
+    if periodic_axes(measure):
+        laps = laps_in(measure, spokes, SEAM)
+        pairs, shift = _with_shifts(pairs, laps), shift + laps * periods_of(measure, laps)
     unit = width[..., 0] ** (d - 1)
-    sizes = Sizes(covariances * width[..., None] ** 2, surfaces * unit, areas * unit, *tables)
+    sizes = Sizes(covariances * width[..., None] ** 2, surfaces * unit, areas * unit, pairs, near)
     return shares, shift + width * centroids, sizes

@@ -16,17 +16,20 @@ from ..calls.frames import absolute_potentials
 from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
 from ..integrators.backends import choose, label_on_device
+from ..integrators.exact import ExactIntegrator
 from ..integrators.survey import distinct
 from ..kernels.cells.raster import label_grid, label_points
 from ..kernels.runtime.jit import Array
-from ..measures.base import Measure, group_of
+from ..measures.base import Measure, group_of, periodic_axes
+from ..measures.periods import SEAM, in_box, wrapped
 from ..measures.samples import Samples
 from .base import Partition
 from .exporting import Export
 from .geometry import Cell, collect_cells
-from .measuring import Neighbours, Sizes, exact_cells, exact_region
+from .measuring import Neighbours, Sizes, exact_cells
 from .shapes import Polytopes, Shapes
 from .soft import Scores
+from .wrapping import reaching_images
 
 SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
@@ -40,6 +43,9 @@ class Tessellation(Partition, Restartable):
     ``fit``, ``transport`` and ``diagram`` make one. Its tensors are differentiable, and may have
     leading batch dimensions; ``tess[i]`` is then the single one that plots and files need.
     Rows outside a mask are zero, have the group −1 and own no cell.
+
+    On a periodic box the generators are the seeds, and each cell is whole, though it may reach out
+    of the box. Its images, moved by whole periods, are the same cell.
     """
 
     generators: Tensor  # (..., N, d) in float64
@@ -51,7 +57,7 @@ class Tessellation(Partition, Restartable):
     converged: Tensor  # (...,)
     measure: Measure
     # These refer to ``_origin``, so that they keep their digits however far away the measure is.
-    _potentials: Tensor = field(repr=False)
+    _potentials: Tensor = field(repr=False)  # on a periodic box, of the seeds' images in it
     _offsets: Tensor = field(repr=False)  # the centroids
     _origin: Tensor = field(repr=False)
     _shares: Tensor = field(repr=False)  # the volumes asked for, summing to 1
@@ -60,7 +66,7 @@ class Tessellation(Partition, Restartable):
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
     eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
     _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
-    _weights: Tensor | None = field(default=None, repr=False)  # those that ``diagram`` was given
+    _weights: Tensor | None = field(default=None, repr=False)  # if the generators are the seeds
     _sizes: Sizes | None = field(default=None, repr=False)  # what it found with the volumes
 
     _narrow = "centroids", "volumes"
@@ -84,10 +90,17 @@ class Tessellation(Partition, Restartable):
     @property
     def potentials(self) -> Tensor:
         """The paper's φ, (..., N), with Σ v φ = 0."""
-        origin, shares = self._origin[..., None, :], self._shares
-        return absolute_potentials(self.generators, self._potentials, origin, shares, self._used)
+        origin, potentials = self._origin[..., None, :], self._potentials
+        if periodic_axes(self.measure):
+            spokes, slopes = self._spokes(), self._slopes()
+            potentials = potentials + ((spokes - slopes) * (spokes + slopes)).sum(-1) / 2
+        return absolute_potentials(self.generators, potentials, origin, self._shares, self._used)
 
     def _slopes(self) -> Tensor:
+        """Those of the functions that ``_potentials`` belong to."""
+        return wrapped(self.measure, self._spokes(), SEAM)
+
+    def _spokes(self) -> Tensor:
         """The generators less a point among them, which has the same cells and more digits."""
         if self._weights is not None:
             return self.generators - self._origin[..., None, :]
@@ -109,7 +122,7 @@ class Tessellation(Partition, Restartable):
     def seeds(self) -> Tensor:
         """The generators, dilated and shifted to the weighted mean and spread of the centroids.
 
-        Those of ``diagram`` are as they were given.
+        Those of ``diagram``, and those on a periodic box, are the generators themselves.
         """
         if self._weights is not None:
             return self.generators
@@ -129,6 +142,9 @@ class Tessellation(Partition, Restartable):
         least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
         return torch.where(used, weights - least, 0.0)
 
+    def _powers(self) -> tuple[Tensor, Tensor, None]:
+        return self.seeds, self.weights, None
+
     def _scores_about(self, point: Tensor) -> Scores:
         spokes = self._power()[0] - (point - self._origin[..., None, :])
         return Scores(self.weights - spokes.square().sum(-1), 2 * spokes, None)
@@ -137,8 +153,8 @@ class Tessellation(Partition, Restartable):
         """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""
         if self._sizes is not None:
             return self._sizes
-        region, used = exact_region(self.measure, what), untied(self.groups, what)
-        return exact_cells(region, self._origin, self._slopes(), self._potentials, used)[2]
+        rows = self._origin, self._spokes(), self._potentials, untied(self.groups, what)
+        return exact_cells(self.measure, what, *rows)[2]
 
     @property
     def covariances(self) -> Tensor:
@@ -155,7 +171,7 @@ class Tessellation(Partition, Restartable):
     def surface_areas(self) -> Tensor:
         """The area of each cell's boundary, (..., N): its facets, and its part of the walls.
 
-        In 2D that is its perimeter, and in 1D the number of its ends. A density plays no part.
+        A periodic side is no wall. In 2D that is its perimeter, and in 1D the number of its ends. A density plays no part.
         """
         if isinstance(self.measure, Samples):
             raise ValueError(
@@ -181,8 +197,20 @@ class Tessellation(Partition, Restartable):
         rows = np.flatnonzero(used if self._weights is None else distinct(affine, used))
         return rows, affine[rows], np.append(self._origin.cpu().numpy(), width)
 
+    def _within(self, what: str) -> tuple[Array, Array, Array]:
+        """The same for the functions that can win within the bounds. A row may have several."""
+        rows, affine, frame = self._single(what)
+        if not periodic_axes(self.measure):
+            return rows, affine, frame
+        places, images = reaching_images(self._exact(what, frame), affine)
+        return rows[places], images, frame
+
+    def _is_renumbered(self, rows: Array) -> bool:
+        return not np.array_equal(rows, np.arange(len(self.groups)))
+
     def _label_points(self, points: Tensor) -> Tensor:
-        (rows, affine, frame), d = self._single("labels"), points.shape[1]
+        (rows, affine, frame), d = self._within("labels"), points.shape[1]
+        points = in_box(self.measure, points)
         backend = choose(self._backend, points.device, d, len(rows), len(points))
         host = np.ascontiguousarray(points.cpu().numpy()) if backend == "numba" else None
         if not math.isfinite((points if host is None else host).sum()):
@@ -194,27 +222,31 @@ class Tessellation(Partition, Restartable):
             found = label_on_device(
                 backend, points - points.new_tensor(frame[:-1]), points.new_tensor(affine)
             )
-        if len(rows) < len(self.groups):
+        if self._is_renumbered(rows):
             found = torch.from_numpy(rows).to(found.device)[found]
         return found
 
     def cells(self) -> list[Cell]:
-        """Each row's cell, as polygons or polyhedra in NumPy arrays."""
+        """Each row's cell, as polygons or polyhedra in NumPy arrays. A periodic one is whole."""
         rows, affine, frame = self._single("cells")
-        return collect_cells(
-            self._exact("cells", frame).faces(affine), rows, len(self.groups), frame
-        )
+        origins = frame[:-1] + (self._spokes() - self._slopes()).detach().cpu().numpy()
+        return collect_cells(self._exact("cells", frame).faces(affine), rows, origins, frame[-1])
 
     def _frame(self, what: str) -> Array:
         return self._single(what)[2]
 
     def _label_grid(self, axes: list[Array]) -> Array:
-        rows, affine, _ = self._single("rasterize")
+        rows, affine, _ = self._within("rasterize")
         image = label_grid(axes, affine)
-        return rows.astype(np.int32)[image] if len(rows) < len(self.groups) else image
+        return rows.astype(np.int32)[image] if self._is_renumbered(rows) else image
 
     def _shapes(self) -> Shapes:
-        return Polytopes([(row, p) for row, cell in enumerate(self.cells()) for p in cell.parts])
+        rows, affine, frame = self._within("cells")
+        domain, origins = self._exact("cells", frame), np.tile(frame[:-1], (len(self.groups), 1))
+        if domain.periodic.any():  # a picture shows the box, and the parts of cells in it
+            domain = ExactIntegrator.of_box(domain.bounds)
+        cells = collect_cells(domain.faces(affine), rows, origins, frame[-1])
+        return Polytopes([(row, part) for row, cell in enumerate(cells) for part in cell.parts])
 
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"

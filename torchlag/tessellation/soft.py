@@ -1,5 +1,6 @@
 """Cells with blurred borders, at points and on grids of pixels. All of it is differentiable."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from ..autograd.pixels import CrossEntropy, Render, inside
 from ..calls.results import Batched
 from ..io.limits import MOST_VOXELS
 from ..kernels.softmax.grids import FACTORS
-from ..measures.base import Measure, describe
+from ..measures.base import Measure, describe, periodic_axes
 from ..measures.domains import Box
+from ..measures.periods import periods_of, wrapped
 from ..measures.samples import Samples
 
 _COLDEST = 1e-15  # of the width². The scores' own rounding is about as large
@@ -71,9 +73,35 @@ class Blurred(Batched):
             raise ValueError(f"points must have the shape (..., {d}), but has {tuple(given.shape)}")
         return given
 
+    def _powers(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The seeds, the weights and any matrices."""
+        raise NotImplementedError
+
+    def _periodic_scores(self, given: Tensor) -> Tensor:
+        """Those of each cell's best image. For a curved cell that is either of two on each axis."""
+        seeds, weights, matrices = self._powers()
+        spokes = given[..., :, None, :] - seeds[..., None, :, :]
+        near = wrapped(self.measure, spokes.flatten(-3, -2)).view_as(spokes)
+        if matrices is None:
+            return weights[..., None, :] - near.square().sum(-1)
+
+        def squares(u: Tensor) -> Tensor:
+            return (u * torch.einsum("...mna,...nab->...mnb", u, matrices)).sum(-1)
+
+        ways = torch.where(near < 0, 1.0, -1.0) * periods_of(self.measure, near)[..., None, :]
+        best, least = near, squares(near).detach()
+        for moves in itertools.product(*(range(1 + flag) for flag in periodic_axes(self.measure))):
+            other = near + ways * near.new_tensor(moves)
+            own = squares(other).detach()
+            best, least = torch.where((own < least)[..., None], other, best), own.minimum(least)
+        return weights[..., None, :] - squares(best)
+
     def _logits_at(self, points: TensorLike, temperature: float | None) -> Tensor:
         given, used = torch.atleast_2d(widen(self._as_points(points), self._used)), self._used
         common_batch(points=given.shape[:-2], tessellation=used.shape[:-1])
+        absent = torch.where(used, 0.0, -math.inf)[..., None, :]
+        if periodic_axes(self.measure):
+            return self._periodic_scores(given) * self._coldness(temperature) + absent
         centre = widen(self.measure.bounds, used).mean(-2, keepdim=True)
         (height, slope, matrix), u = self._scores_about(centre), given - centre
         if matrix is None:
@@ -82,14 +110,14 @@ class Blurred(Batched):
             squares, bends = (u[..., None] * u[..., None, :]).flatten(-2), matrix.flatten(-2)
         terms = torch.cat([torch.ones_like(u[..., :1]), u, -squares], -1)
         forms = torch.cat([height[..., None], slope, bends], -1) * self._coldness(temperature)
-        scores = terms @ forms.mT
-        return scores + torch.where(used, 0.0, -math.inf)[..., None, :]
+        return terms @ forms.mT + absent
 
     def logits(self, points: TensorLike, temperature: float | None) -> Tensor:
         """Each cell's weight less its squared distance, over a temperature, at points (..., M, d).
 
         The result is (..., M, N), and −∞ for rows outside a mask. ``temperature`` is in length²:
         the border between two cells blurs over about that over the distance between their seeds.
+        On a periodic box each cell counts with its nearest image.
         """
         return self._narrowed(self._logits_at(points, temperature))
 
@@ -107,10 +135,16 @@ class Blurred(Batched):
         step = (upper - lower) / lower.new_tensor(shape[::-1])
         height, slope, matrix = self._scores_about(lower + step / 2)
         forms = [height[..., None], pad(slope * step, (0, 3 - d))]
-        if matrix is not None:  # a term that all cells have changes no share
+        # The periods within which an image can be a cell's best. A term that all cells have changes
+        # no share, but their images' terms differ.
+        margins = [flag * (0.501 if matrix is None else 1.0) for flag in periodic_axes(self.measure)]
+        if margins and matrix is None:
+            matrix = torch.diag_embed(torch.ones_like(slope))
+        if matrix is not None:
             matrix = pad(matrix * step[..., None] * step[..., None, :], (0, 3 - d, 0, 3 - d))
             forms += [-(2 - (a == b)) * matrix[..., a - 1, b - 1, None] for a, b in FACTORS[4:]]
         settings = "".join(f"{x}," for x in (_REACHES[dtype == torch.float64], *shape))
+        settings += ";" * bool(margins) + "".join(f"{x}," for x in margins)
         return settings, torch.cat(forms, -1) * self._coldness(temperature)
 
     def render(

@@ -5,8 +5,9 @@ A polytope of n vertices lives in two buffers with room for ``room`` vertices ea
 - ``xs``: coordinate a of vertex v at ``a * room + v``. Row d holds heights over the cutting plane.
 - ``links``: eight integers a vertex. They hold the label of each face, and in 3D the edges.
 
-A face's label is the cell beyond it, or −1 − w for wall w. The box's lower sides are the first d
-walls, its upper sides the next d, and the planes of a domain's pieces follow.
+A face's label is the cell beyond it, plus any shift of ``torus``, or −1 − w for wall w. The box's
+lower sides are the first d walls, its upper sides the next d, and the planes of a domain's pieces
+follow.
 
 Every cut leaves a valid structure whatever signs rounding gives the heights, so points where many
 planes meet need no special case. They become several vertices in one place.
@@ -193,6 +194,14 @@ start = by_dimension(_start_interval, _start_polygon, _start_polyhedron)
 # one face after another, to corners, and for each face its end there and its label to faces.
 list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
 _split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
+
+
+@inline
+def relabel(axes: Size, links: Pointer, n: int, labels: Pointer) -> None:
+    """Give each side w of a box that is not yet cut the label ``labels[w]``."""
+    for v in range(n):
+        for place in range(8 * v + 4, 8 * v + 7) if len(axes) == 3 else range(v, v + 1):
+            links[place] = labels[-1 - links[place]]
 
 
 @inline

@@ -23,6 +23,7 @@ from ..runtime.structs import serve
 from .convex import NO_ROOM, ROUNDING, UNTOUCHED, cut, list_faces
 from .runs import Record, Run
 from .search import clip_cell
+from .torus import cell_of, owns
 from .trees import plant
 
 FIRST_ROOM = 256  # vertices in a cell
@@ -66,20 +67,21 @@ def _add_facet(axes: Size, p: Pointer, total: Pointer, mass: float, block: Point
 
 @helper
 def _integrate(
-    axes: Size, i: int, xs: Pointer, room: int, corners: Pointer, faces: Pointer, count: int,
-    density: float, facet_density: float, moments: Pointer, slots: Pointer, blocks: Array,
-) -> float:  # fmt: skip
-    """Add one convex part to a cell's moments, and to its facets with the cells after i.
+    axes: Size, xs: Pointer, room: int, corners: Pointer, faces: Pointer, count: int,
+    density: float, facet_density: float, moments: Pointer, places: Pointer, blocks: Array,
+    wants_inertia: bool,
+) -> tuple[float, float]:  # fmt: skip
+    """Add one convex part to a cell's moments, and each face to the block in its place, if any.
 
-    Only the lower triangles of their blocks are written.
+    Only the lower triangles of the blocks are written. Returns its volume, and perhaps ∫ |x|² dρ.
     """
     d = len(axes)
     apex, p, total, moment = scratch(axes), scratch(axes), scratch(axes), scratch(axes)
     for a in range(d):
         apex[a], moment[a] = xs[a * room], 0.0
-    volume, first = 0.0, 0
+    volume, inertia, first = 0.0, 0.0, 0
     for face in range(count):
-        last, j = faces[2 * face], faces[2 * face + 1]
+        last, place = faces[2 * face], places[face]
         for fan in range(first, last - d + 1):
             for a in range(d):
                 p[a] = total[a] = xs[a * room + corners[first]]
@@ -90,18 +92,25 @@ def _integrate(
             volume += cone
             for a in range(d):
                 moment[a] += cone * (total[a] + apex[a])
-            if j > i:
+            if wants_inertia:
+                squares = 0.0
+                for a in range(d):
+                    squares += apex[a] ** 2 + (total[a] + apex[a]) ** 2
+                    for k in range(d):
+                        squares += p[k * d + a] ** 2
+                inertia += cone * squares
+            if place >= 0:
                 mass = facet_density * math.sqrt(squared_area)
                 if blocks.shape[1] == 1:
-                    pointer(blocks)[slots[j]] += mass
+                    pointer(blocks)[place] += mass
                 else:
-                    block = offset(pointer(blocks), slots[j] * (d + 1) ** 2)
+                    block = offset(pointer(blocks), place * (d + 1) ** 2)
                     _add_facet(axes, p, total, mass, block)
         first = last
     for a in range(d):
         moments[a] += density * moment[a] / (d + 1)
     moments[d] -= density * volume
-    return volume
+    return volume, density * inertia / ((d + 1) * (d + 2))
 
 
 @helper
@@ -150,7 +159,7 @@ def _meet_pieces(
     axes: Size, i: int, run: Run, xs: Pointer, links: Pointer, room: int, n: int, corners: Pointer,
     faces: Pointer, moments: Pointer, slots: Pointer,
 ) -> bool:  # fmt: skip
-    d, region, blocks = len(axes), run.region, run.diagram.blocks
+    d, region, blocks, places = len(axes), run.region, run.diagram.blocks, offset(links, 21 * room)
     boxes, starts, planes, density = region.boxes, region.starts, region.planes, region.density
     part_xs, part_links, bounds = offset(xs, (d + 1) * room), offset(links, 8 * room), scratch(axes)
     for a in range(d):
@@ -176,8 +185,10 @@ def _meet_pieces(
             return False
         if m > 0:
             count, rho = list_faces(axes, part_links, m, corners, faces), run.share * density[piece]
+            for face in range(count):
+                places[face] = slots[faces[2 * face + 1]] if faces[2 * face + 1] > i else -1
             _integrate(
-                axes, i, part_xs, room, corners, faces, count, rho, rho, moments, slots, blocks
+                axes, part_xs, room, corners, faces, count, rho, rho, moments, places, blocks, False
             )
             if run.records:
                 _record(d, i, piece, part_xs, room, m, corners, faces, count, run.record)
@@ -201,9 +212,11 @@ def add_moments(axes: Size, run: Run, n: int, moments: Pointer) -> int:
         axes, run.n, run, xs, links, room, n, corners, faces, moments, links
     ):
         return NO_ROOM
-    count = list_faces(axes, links, n, corners, faces)
+    count, places = list_faces(axes, links, n, corners, faces), offset(links, 21 * room)
+    for face in range(count):
+        places[face] = -1
     _integrate(
-        axes, run.n, xs, room, corners, faces, count, run.background, 0.0, moments, links, blocks
+        axes, xs, room, corners, faces, count, run.background, 0.0, moments, places, blocks, False
     )
     return int(count)
 
@@ -248,12 +261,12 @@ def sweep_run(run: Run, axes: Size) -> None:
     xs, links = pointer(run.coordinates), pointer(run.links)
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
     seen, sizes, ends = pointer(run.marks), pointer(diagram.sizes), pointer(found.starts)
-    slots = offset(seen, run.n)
+    slots, places, inertias = offset(seen, run.n), offset(links, 21 * room), diagram.inertias
     ends[0], run.starved, least = 0, 0, run.least
     covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
     for i in range(run.first, run.last):
         n, ends[i + 1] = clip_cell(axes, run, i, i), near_end
-        sums, sizes[i] = offset(pointer(diagram.moments), i * (d + 1)), 0.0
+        sums, sizes[i], inertias[i] = offset(pointer(diagram.moments), i * (d + 1)), 0.0, 0.0
         for a in range(d + 1):
             sums[a] = 0.0
         if n == NO_ROOM or run.starved > run.patience:
@@ -264,21 +277,26 @@ def sweep_run(run: Run, axes: Size) -> None:
         count, pair_start = list_faces(axes, links, n, corners, faces), pair_end
         found.count, diagram.facets = near_end + count, pair_end + count
         near, pairs, out = pointer(found.cells), pointer(diagram.pairs), pointer(diagram.blocks)
+        shifts = pointer(diagram.shifts)
         for face in range(count):
-            j = faces[2 * face + 1]
-            if j >= 0 and seen[j] == i:
-                seen[j], near[near_end], near_end = -1, j, near_end + 1
+            label = faces[2 * face + 1]
+            j, is_own = cell_of(label), owns(i, label)
+            listed = label - j - 2 - i  # a mark that no search leaves
+            if j >= 0 and seen[j] != listed:
+                seen[j], near[near_end], near_end = listed, label, near_end + (j != i)
                 ends[i + 1] = near_end
-                if j > i:
-                    pairs[2 * pair_end], pairs[2 * pair_end + 1], slots[j] = i, j, pair_end
-                    pair_end += 1
+                if is_own:
+                    pairs[2 * pair_end], pairs[2 * pair_end + 1] = i, j
+                    shifts[pair_end], slots[j], pair_end = label - j, pair_end, pair_end + 1
+            places[face] = slots[j] if is_own else -1
         for e in range(pair_start * k * k, pair_end * k * k):
             out[e] = 0.0
-        sizes[i] = volume = _integrate(
-            axes, i, xs, room, corners, faces, count, run.background,
+        volume, inertias[i] = _integrate(
+            axes, xs, room, corners, faces, count, run.background,
             1.0 if has_pieces else run.facet_background, sums,
-            slots, diagram.blocks,
+            places, diagram.blocks, run.region.torus.wraps,
         )  # fmt: skip
+        sizes[i] = volume
         rounded = math.floor(volume * 2.0**30) * 2.0**-30  # these sum without rounding
         covered, lost = covered + rounded, lost + (volume - rounded)
         if has_pieces:

@@ -12,6 +12,7 @@ from .convex import NO_ROOM
 from .diagram import add_moments, make_room
 from .runs import Run
 from .search import clip_cell
+from .torus import cell_of, plane_between
 
 _NEAR_ENOUGH = 0.05  # of a cell's size
 _TRIES = 40  # cuts of one cell
@@ -47,11 +48,13 @@ def _weigh(axes: Size, run: Mender, i: int) -> tuple[float, int]:
 @helper
 def _first_move(axes: Size, run: Mender, i: int, aim: float) -> float:
     """A change in a cell's potential that moves its stiffest facet by a tenth of its size."""
-    affine, hints, nearest = run.diagram.affine, run.hints, HUGE
-    for j in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
-        square = 0.0
+    affine, hints, nearest, plane = run.diagram.affine, run.hints, HUGE, scratch(axes)
+    for label in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+        j, square = cell_of(label), 0.0
+        own, other = pointer(affine[i]), pointer(affine[j])
+        plane_between(axes, run.region.torus, own, other, label - j, plane)
         for a in range(len(axes)):
-            square += (affine[i, a] - affine[j, a]) ** 2
+            square += plane[a] ** 2
         nearest = min(nearest, square) if square > 0 else nearest
     return 0.1 * math.sqrt(nearest) * aim ** (1 / len(axes)) if nearest < HUGE else 0.0
 
@@ -100,6 +103,6 @@ def mend_cells(run: Mender, axes: Size) -> None:
         if not aim / band <= mass <= aim * band:
             run.moved += 1
             for face in range(_restore(axes, run, i, mass, aim)):
-                j = pointer(run.links)[19 * run.room + 2 * face + 1]
+                j = cell_of(pointer(run.links)[19 * run.room + 2 * face + 1])
                 if j >= 0 and not waiting[j, 1]:
                     waiting[end % n, 0], waiting[j, 1], end = j, 1, end + 1

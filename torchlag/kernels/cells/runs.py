@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..runtime.jit import Array
 from ..runtime.structs import Service, Struct, floats, ints
+from .torus import Torus
 from .trees import AffineTree
 
 
@@ -32,6 +33,7 @@ class Region(Struct):
     count: int
     nodes: int
     sides: int
+    torus: Torus
     bounds = floats("2 d")
     boxes = floats("nodes 2 d")
     starts = ints("count+1")
@@ -40,7 +42,7 @@ class Region(Struct):
 
 
 class Hints(Struct):
-    """Each cell's neighbours within the bounding box, as compressed rows. n = 0 is no hints."""
+    """The labels of each cell's neighbours in the bounds, as compressed rows. n = 0 is none."""
 
     n: int
     count: int
@@ -59,10 +61,13 @@ class Diagram(Struct):
     covered: float  # the cells' summed size within that box; too much if a cut was missed
     is_damped: bool  # whether a solver has added to the blocks
     hints: Hints
+    torus: Torus  # for solvers: that of the region which it was cut from
     affine = floats("n d+1")
     moments = floats("n d+1")
-    pairs = ints("facets 2")  # i < j, in order of i
-    blocks = floats("facets block block")
+    inertias = floats("n")  # ∫ |x|², on a torus alone
+    pairs = ints("facets 2")  # i ≤ j, in order of i
+    shifts = ints("facets")  # that of j's image, which is not 0 if j is i
+    blocks = floats("facets block block")  # on i's side
     sizes = floats("n")  # within the bounding box
     whole: int  # the facets, or 0 if the domain is that box
     whole_blocks = floats("whole block block")  # within the box, with the density 1
@@ -103,6 +108,6 @@ class Run(Struct):
     sweep: Service
     n: int
     room: int
-    marks = ints("n+48 3")  # marks, slots and a queue, which has room for two lists of near cells
+    marks = ints("n+256 4")  # marks, slots and a queue
     coordinates = floats("room 8")
-    links = ints("room 21")
+    links = ints("room 22")

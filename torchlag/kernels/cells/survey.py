@@ -9,7 +9,7 @@ v = ⟨z, δᵢ − δⱼ⟩ / |yᵢ − yⱼ|, with z = (x, −1), and a wall s
 where v′ is the speed of the face beyond the ridge and θ the angle between the normals. Neither
 needs a vertex's motion, which has no finite value where three planes share a line. A dilation about
 a point multiplies a moment of the degree p about it at the rate d + p, so the first formula gives
-the moments themselves too, but for that factor.
+the moments themselves too, but for that factor. Against an image of cell j, δⱼ is that image's.
 """
 
 import math
@@ -18,8 +18,10 @@ from ..runtime.jit import Pointer, Size, helper, inline, kernel, offset, pointer
 from ..runtime.structs import Service, floats, ints, serve
 from .diagram import simplex_sizes
 from .runs import Run
+from .torus import cell_of, lap_of, nearest_shift, owns, plane_between, resize, rise, way
 
 VALUE, FORWARD, REVERSE = range(3)
+LAPS = 5  # along an axis, a facet's shift is one of so many round 0
 RUN = 2048  # cells whose faces are held at a time
 # A face's row in ``sides`` has its unit normal, its speed as a function of z, 1 / |yᵢ − yⱼ| or 0
 # for a wall, and the factors on its area in a surface and in a facet. Last comes the row's length.
@@ -46,10 +48,10 @@ class Survey(Run):
     measures = floats("items rows columns")  # ∫ u uᵀ with u = (x − anchor, 1), then the surface
     anchors = floats("items rows d")
     width: int
-    pairs = ints("items width 2")  # for a derivative: each item's facets in order, then −1
+    pairs = ints("items width 2")  # for a derivative: each item's rows and labels in order, then −1
     areas = floats("items width")
     found: int
-    keys = ints("found")  # the parts of facets that a value finds: (item × rows + i) × rows + j
+    keys = ints("found")  # the parts of facets that a value finds. The digits are item, i, j, laps
     sizes = floats("found")
     hinted: int  # the items, or 0 if there are no hints
     most: int
@@ -97,6 +99,8 @@ def _take_item(survey: Survey, item: int) -> None:
             affine[i, a] = given[places[i], a]
     for a in range(2 * d if survey.boxed else 0):
         pointer(survey.region.bounds)[a] = pointer(survey.boxes[item])[a]
+    torus = survey.region.torus
+    resize(torus, survey.region.bounds)
     hints.n = n if survey.hinted else 0
     if survey.hinted:
         hints.count = n * survey.most + 1
@@ -104,8 +108,10 @@ def _take_item(survey: Survey, item: int) -> None:
         for i in range(n):
             starts[i] = end
             for row in near[places[i]]:
-                others[end] = cells[max(row, 0)]
-                end += row >= 0 and others[end] >= 0
+                others[end] = j = cells[max(row, 0)]
+                for a in range(d if torus.wraps and j >= 0 else 0):
+                    others[end] += nearest_shift(torus, a, affine[i, a] - affine[j, a])
+                end += row >= 0 and j >= 0
         starts[n] = end
     pairs, first = survey.pairs[item], 0
     for row in range(survey.rows):
@@ -122,7 +128,7 @@ def _note_neighbours(survey: Survey, item: int) -> None:
     for i in range(survey.first, survey.last):
         begin, end = end, starts[i + 1]
         for k in range(min(end - begin, survey.most)):
-            met[places[i], k] = places[cells[begin + k]]
+            met[places[i], k] = places[cell_of(cells[begin + k])]
 
 
 @inline
@@ -154,9 +160,9 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
     affine, changes, density = survey.diagram.affine, survey.changes[item], survey.region.density
     for v in range(len(meetings)):
         meetings[v, d] = 0
-    corner = 0
+    corner, torus, plane = 0, survey.region.torus, scratch(axes)
     for f in range(len(faces)):
-        side, i, j = pointer(sides[f]), faces[f, 0], faces[f, 2]
+        side, i, j = pointer(sides[f]), faces[f, 0], cell_of(faces[f, 2])
         for a in range(_SIDE):
             side[a] = 0.0
         if j < 0:
@@ -164,18 +170,21 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
                 side[a] = walls[-1 - j, a]
             side[_SURFACE] = walls[-1 - j, d]
         else:
-            square = 1e-300
+            square, shift = 1e-300, faces[f, 2] - j
+            plane_between(axes, torus, pointer(affine[i]), pointer(affine[j]), shift, plane)
             for a in range(d):
-                square += (affine[j, a] - affine[i, a]) ** 2
+                square += plane[a] ** 2
             side[_INVERSE] = inverse = 1 / math.sqrt(square)
             for a in range(d):
-                side[a] = inverse * (affine[j, a] - affine[i, a])
+                side[a] = inverse * plane[a]
             side[_SURFACE] = side[_FACET] = len(density) == 0 or density[faces[f, 1]] > 0
             if len(density) > 0:
                 x = pointer(record.vertices[corners[corner]])
                 _meet_walls(axes, survey, faces[f, 1], side, x)
             for a in range(d + 1 if survey.mode == FORWARD else 0):
                 side[_SPEED + a] = inverse * (changes[places[i], a] - changes[places[j], a])
+            if survey.mode == FORWARD:
+                side[_SPEED + d] -= inverse * rise(torus, changes, places[j], shift)
         for k in range(corner, corner + faces[f, 3]):
             at = pointer(meetings[corners[k]])
             at[at[d]], at[d] = f, at[d] + 1
@@ -269,11 +278,11 @@ def _over_ridges(
 
 
 @inline
-def _find(survey: Survey, item: int, i: int, j: int) -> int:
-    """The place of two rows among an item's pairs, or −1."""
+def _find(survey: Survey, item: int, i: int, label: int) -> int:
+    """The place of a row's facet among an item's pairs, or −1."""
     pairs = survey.pairs[item]
-    for place in range(survey.firsts[i], len(pairs) if j > i else 0):
-        if pairs[place, 0] != i or pairs[place, 1] == j:
+    for place in range(survey.firsts[i], len(pairs) if owns(i, label) else 0):
+        if pairs[place, 0] != i or pairs[place, 1] == label:
             return place if pairs[place, 0] == i else -1
     return -1
 
@@ -288,7 +297,9 @@ def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
     for a in range(d):
         uniform /= region.bounds[1, a] - region.bounds[0, a]
     for f in range(len(faces)):
-        i, j = places[faces[f, 0]], places[faces[f, 2]] if faces[f, 2] >= 0 else -1
+        i, other = places[faces[f, 0]], cell_of(faces[f, 2])
+        j = places[other] if other >= 0 else -1
+        label = faces[f, 2] - other + j
         corners, count = offset(pointer(record.corners), end), faces[f, 3]
         side, out, anchor = offset(sides, f * _SIDE), pointer(measures[i]), pointer(anchors[i])
         density, end = region.density[faces[f, 1]] if region.count > 0 else uniform, end + count
@@ -303,12 +314,15 @@ def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
             out[surface] += side[_SURFACE] * area
             if j >= 0 and area > _COINCIDENT:
                 survey.faced[item, j] = 1
-            if j > i:
+            if owns(i, label):
+                key = (item * survey.rows + i) * survey.rows + j
+                for a in range(d):
+                    key = key * LAPS + lap_of(label, a) + LAPS // 2
                 survey.found += 1
-                survey.keys[survey.found - 1] = (item * survey.rows + i) * survey.rows + j
+                survey.keys[survey.found - 1] = key
                 survey.sizes[survey.found - 1] = side[_FACET] * area
             continue
-        place = _find(survey, item, i, j)
+        place = _find(survey, item, i, label)
         loads = out[surface], areas[place] if place >= 0 else 0.0
         changes = _over_ridges(axes, mode, vertices, corners, count, f, sides, meetings, *loads)
         if mode == FORWARD:
@@ -321,12 +335,14 @@ def _visit_faces(axes: Size, survey: Survey, item: int) -> None:
 def _gather_pulls(axes: Size, survey: Survey, item: int) -> None:
     faces, sides, changes = survey.record.faces, survey.sides, survey.changes[item]
     for f in range(len(faces)):
-        if faces[f, 2] >= 0:
-            i, j = survey.places[faces[f, 0]], survey.places[faces[f, 2]]
+        if cell_of(faces[f, 2]) >= 0:
+            i, j = survey.places[faces[f, 0]], survey.places[cell_of(faces[f, 2])]
             for a in range(len(axes) + 1):
                 pull = sides[f, _INVERSE] * sides[f, _SPEED + a]
                 changes[i, a] += pull
                 changes[j, a] -= pull
+            for a in range(len(axes)):
+                changes[j, a] -= pull * way(survey.region.torus, faces[f, 2], a)
 
 
 @kernel

@@ -100,6 +100,8 @@ def fill_rows(
             entries[e] = 0.0
         for at in range(ends[rank], ends[rank + 1]):
             e, entry = sources[at], offset(entries, places[at] * k * k)
+            if places[at] == starts[rank]:  # a node's edge to itself
+                continue
             if e < len(blocks):
                 add_block(side, entry, -scales[e], offset(given, e * stride), False)
             else:

@@ -17,6 +17,7 @@ from .blocks import (
     solve_upper,
     unload,
 )
+from .seams import Places, carry
 from .sparse import GaussSeidel, Graph, Matrix, Rows
 
 _GROUPING_GRAIN = 5000  # rows that make a thread worth waking to group them
@@ -62,10 +63,11 @@ def _follow(
                 best, out[i] = -links[e], leaders[columns[e]]
 
 
-def aggregate(matrix: Matrix, whole: Graph, threshold: float) -> tuple[Array, int]:
+def aggregate(matrix: Matrix, whole: Graph, threshold: float) -> tuple[Array, Array]:
     """Group nodes along their strong links, as the blocks' last entry measures them.
 
-    Leaders are chosen in turn. The rest follow a strong link, or in the end any.
+    Leaders are chosen in turn. The rest follow a strong link, or in the end any. Returns each
+    node's group, and each group's leader.
     """
     n, links = len(matrix.order.rows), np.empty(len(whole.columns))
     graph, strong, leaders = (*whole[:2], links), np.empty(n), np.full(n, -1)
@@ -81,14 +83,14 @@ def aggregate(matrix: Matrix, whole: Graph, threshold: float) -> tuple[Array, in
     own = np.arange(n)
     leaders = np.where(leaders < 0, own, leaders)
     numbers = np.cumsum(leaders == own)
-    return numbers.take(leaders) - 1, int(numbers[-1])
+    return numbers.take(leaders) - 1, np.flatnonzero(leaders == own)
 
 
 @kernel
 def _interpolation(
     side: Size, first: int, last: int, starts: Array, columns: Array, entries: Array, blocks: Array,
-    ranks: Array, pivots: Array, groups: Array, damping: float, faint: float, marks: Array,
-    counts: Array, out_columns: Array, out: Array,
+    ranks: Array, pivots: Array, groups: Array, leaders: Array, seeds: Array, periods: Array,
+    damping: float, faint: float, marks: Array, counts: Array, out_columns: Array, out: Array,
 ) -> int:  # fmt: skip
     k, used = len(side), 0
     for i in range(first, last):
@@ -104,23 +106,31 @@ def _interpolation(
                 used += 1
             target = offset(pointer(out), marks[group] * k * k)
             add_block(side, target, -damping, block, entries[e] & 1)
+            for a in range(len(periods)):
+                way = carry(seeds, periods, leaders[group], columns[e], a)
+                for r in range(k if way != 0 else 0):
+                    place = (k - 1) * k + r if entries[e] & 1 else r * k + k - 1
+                    target[r * k + a] -= damping * block[place] * way
         for e in range(row, used):
             for c in range(k):
                 solve_lower(side, pivot, offset(pointer(out), e * k * k + c), k)
                 solve_upper(side, pivot, offset(pointer(out), e * k * k + c), k)
         for c in range(k):
             out[row, c, c] += 1.0
+        for a in range(len(periods)):
+            out[row, k - 1, a] += carry(seeds, periods, leaders[groups[i]], i, a)
         counts[i] = used - row
     return used
 
 
 def interpolation(
-    smoother: GaussSeidel, whole: Graph, groups: Array, count: int, damping: float, faint: float
-) -> Rows:
+    smoother: GaussSeidel, whole: Graph, groups: Array, leaders: Array, places: Places,
+    damping: float, faint: float,
+) -> Rows:  # fmt: skip
     """(I − damping D⁻¹A) times the matrix that copies a group's unknowns to its members.
 
     To keep it sparse, a neighbour whose link is less than ``faint`` of a row's diagonal counts as
-    a member of that row's own group.
+    a member of that row's own group. A member across a seam gets the image of those unknowns.
     """
     (half, order), starts = smoother.matrix, np.zeros(len(groups) + 1, np.int64)
 
@@ -129,7 +139,7 @@ def interpolation(
         columns, blocks = np.empty(room, np.int64), np.empty((room, *half.blocks.shape[1:]))
         used = _interpolation(
             smoother.side, first, last, *whole, half.blocks, order.ranks, smoother.pivots, groups,
-            damping, faint, np.full(count, -1), starts[1:], columns, blocks,
+            leaders, *places, damping, faint, np.full(len(leaders), -1), starts[1:], columns, blocks,
         )  # fmt: skip
         return columns[:used], blocks[:used]
 

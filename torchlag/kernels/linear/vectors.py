@@ -37,16 +37,6 @@ def clear(target: Array) -> None:
 
 
 @inline
-def pair_products(affine: Array, step: Array, i: int, j: int) -> tuple[float, float, float]:
-    """For u = yᵢ − yⱼ and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
-    span, along, change = 0.0, 0.0, 0.0
-    for a in range(affine.shape[1] - 1):
-        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
-        span, along, change = span + apart**2, along + apart * moved, change + moved**2
-    return span, along, change
-
-
-@inline
 def pair_along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
     """⟨directions[e], yᵢ − yⱼ⟩."""
     total = 0.0

@@ -67,7 +67,7 @@ def size(count: int) -> Size:
 def _compiled(function: Any, **options: Any) -> Any:
     """Only the loops of ``kernels`` get every optimisation. A solver must see a NaN, too."""
     if function.__module__.startswith("torchlag.kernels"):
-        options |= {"fastmath": _FAST}
+        options = {"fastmath": _FAST} | options
     else:
         options |= {"fastmath": {"contract"}, "pipeline_class": Compact}
     compiled = _njit(**_OPTIONS, **options)(function)
@@ -165,6 +165,11 @@ def helper(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a short helper into each of its callers."""
     return cast(Function, _compiled(function, no_cpython_wrapper=True, forceinline=True))
+
+
+def unrearranged(function: Function) -> Function:
+    """Compile a helper whose sums are taken in the order in which they are written."""
+    return cast(Function, _compiled(function, no_cpython_wrapper=True, fastmath={"contract"}))
 
 
 def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:

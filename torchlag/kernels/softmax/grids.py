@@ -2,9 +2,13 @@
 
 A *form* has the factors of 1, x, y, z and perhaps xx, xy, xz, yy, yz, zz, where a pixel's
 coordinates are its indices. The grid is halved down to tiles, and each box drops the cells that
-stay far below its centre's winner. So a tile costs a few cells, however many there are.
+stay far below its centre's winner. So a tile costs a few cells, however many there are. On a periodic
+grid the lists hold labels of ``cells.torus``, and at each pixel a cell counts with its best image.
 """
 
+import math
+
+from ..cells.torus import cell_of, lap_of, unit
 from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
 from ..runtime.lanes import Lanes, greater, store, total
 from ..runtime.structs import Struct, floats, ints
@@ -36,19 +40,60 @@ class Canvas(Struct):
     labelled: int  # the items, or 0 if the mode is not LOSS
     labels = ints("labelled tiles 64")
     losses = floats("items")
+    wrapped: int  # the items, or 0 if no axis is periodic
+    seeds = floats("wrapped rows 3")  # where each form is greatest
+    periods = floats("3")
+    margins = floats("3")  # in periods: how far a pixel's best image can be; 0 between walls
     depth: int
-    lists = ints("depth rows")  # the rest is work space: each level's cells,
+    room: int  # for all the images within those margins of the grid
+    met: int
+    lists = ints("depth room")  # the rest is work space: each level's labels,
     boxes = ints("depth 8")  # the boxes that wait: their corners, their level and its size,
-    slots = ints("rows")  # each listed cell's place,
-    shares = floats("rows 64")
-    spare = floats("rows 64")
-    local = floats("rows terms")  # and their forms about the box's centre
-    work = floats("3 10")
+    marks = ints("rows")  # the last tile in which each cell had pixels, counted from 1,
+    slots = ints("rows")  # its first place in that list,
+    picks = ints("64")  # the place of each pixel's own,
+    shares = floats("met 64")
+    spare = floats("met 64")
+    local = floats("room terms")  # and the listed forms about the box's centre
+    work = floats("4 10")
+
+
+@helper
+def _list_images(
+    canvas: Canvas, item: int, row: int, box: Pointer, out: Pointer, count: int
+) -> int:
+    """Append the labels of a row that can be its best in a box. Returns the list's new length."""
+    first, out[count], count = count, row, count + 1
+    for a in range(3 if canvas.wrapped else 0):
+        seed, period, margin = canvas.seeds[item, row, a], canvas.periods[a], canvas.margins[a]
+        if margin > 0:
+            low, high = box[a] * canvas.sides[a], min(box[a + 3] * canvas.sides[a], period) - 1
+            least, end = math.ceil((low - seed) / period - margin), count
+            for laps in range(least + 1, math.floor((high - seed) / period + margin) + 1):
+                for k in range(first, end):
+                    out[count], count = out[k] + laps * unit(a), count + 1
+            for k in range(first, end):
+                out[k] += least * unit(a)
+    return count
 
 
 @inline
-def _move(terms: int, centre: Pointer, form: Pointer, out: Pointer) -> None:
-    """A form about the centre, which is (1, x, y, z)."""
+def _centre(canvas: Canvas, label: int) -> Pointer:
+    """The box's centre (1, x, y, z), moved back by a label's shift."""
+    centre, moved = pointer(canvas.work[0]), pointer(canvas.work[3])
+    if label == cell_of(label):
+        return centre
+    moved[0] = 1.0
+    for a in range(3):
+        moved[a + 1] = centre[a + 1] - lap_of(label, a) * canvas.periods[a]
+    return moved
+
+
+@inline
+def _move(canvas: Canvas, forms: Pointer, label: int, out: Pointer) -> None:
+    """A label's form about the box's centre."""
+    terms, centre = canvas.terms, _centre(canvas, label)
+    form = offset(forms, cell_of(label) * terms)
     for m in range(terms):
         out[m] = form[m]
     for a in range(1, 4):
@@ -61,9 +106,10 @@ def _move(terms: int, centre: Pointer, form: Pointer, out: Pointer) -> None:
 
 
 @helper
-def _add_moments(canvas: Canvas, weights: Pointer, out: Pointer) -> None:
-    """Add the sums of the weights times each product, about the grid's first pixel."""
-    centre, sums, own = pointer(canvas.work[0]), pointer(canvas.work[2]), load(weights)
+def _add_moments(canvas: Canvas, item: int, label: int, weights: Pointer) -> None:
+    """Add to a label's gradient the sums of the weights times each product."""
+    centre, sums, own = _centre(canvas, label), pointer(canvas.work[2]), load(weights)
+    out = pointer(canvas.changes[item, cell_of(label)])
     for m in range(canvas.terms):
         sums[m] = total(own * load(pointer(canvas.basis[m])))
         out[m] += sums[m]
@@ -84,7 +130,7 @@ def _filter(canvas: Canvas, item: int, box: Pointer) -> int:
         half[a + 1] = centre[a + 1] - box[a] * canvas.sides[a]
     forms, top, best, winner = pointer(canvas.forms[item]), pointer(canvas.work[2]), -HUGE, 0
     for k in range(count):
-        _move(terms, centre, offset(forms, cells[k] * terms), offset(local, k * terms))
+        _move(canvas, forms, cells[k], offset(local, k * terms))
         winner, best = k if local[k * terms] > best else winner, max(local[k * terms], best)
     for m in range(terms):
         top[m] = local[winner * terms + m]
@@ -110,13 +156,27 @@ def _evaluate(canvas: Canvas, form: Pointer) -> Lanes:
 
 
 @helper
-def _score(canvas: Canvas, count: int) -> None:
+def _keep_best_images(shares: Array, cells: Pointer, count: int) -> None:
+    """Those of one cell follow one another."""
+    for k in range(1, count):
+        other = k - 1
+        while other >= 0 and cell_of(cells[other]) == cell_of(cells[k]):
+            earlier, own, other = pointer(shares[other]), pointer(shares[k]), other - 1
+            for s in range(TILE):
+                one, two = earlier[s], own[s]
+                earlier[s], own[s] = -HUGE if two > one else one, two if two > one else -HUGE
+
+
+@helper
+def _score(canvas: Canvas, cells: Pointer, count: int) -> None:
     """Leave the listed cells' scores in ``shares``, less the winner's."""
+    canvas.met = count
     top, shares = fill(-HUGE), pointer(canvas.shares)
     for k in range(count):
         scores = _evaluate(canvas, pointer(canvas.local[k]))
         store(offset(shares, k * TILE), scores)
         top = greater(scores, top)
+    _keep_best_images(canvas.shares, cells, count if canvas.wrapped else 0)
     for k in range(count):
         store(offset(shares, k * TILE), load(offset(shares, k * TILE)) - top)
 
@@ -136,28 +196,34 @@ def _share(canvas: Canvas, count: int, weights: Pointer) -> float:
 
 
 @helper
-def _add_loss(canvas: Canvas, item: int, tile: int, cells: Pointer, count: int) -> None:
+def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
     """The cross-entropy and its gradient. A label's cell is listed, however far below it is."""
-    labels, slots, shares = canvas.labels[item, tile], canvas.slots, canvas.shares
-    weights, centre = pointer(canvas.spare), pointer(canvas.work[0])
+    labels, slots, marks, picks = canvas.labels[item, tile], canvas.slots, canvas.marks, canvas.picks
+    cells, count, mark = pointer(canvas.lists[box[6] + 1]), 0, item * canvas.tiles + tile + 1
+    for row in labels:
+        if row >= 0 and marks[row] != mark:
+            marks[row], slots[row] = mark, count
+            count = _list_images(canvas, item, row, box, cells, count)
+    for label in canvas.lists[box[6], : box[7]]:
+        if marks[cell_of(label)] != mark:
+            cells[count], count = label, count + 1
     for k in range(count):
-        slots[cells[k]] = k
+        _move(canvas, pointer(canvas.forms[item]), cells[k], pointer(canvas.local[k]))
+    _score(canvas, cells, count)
+    shares, weights, loss = canvas.shares, pointer(canvas.spare), 0.0
     for s in range(TILE):
-        label, weights[s] = labels[s], labels[s] >= 0
-        if label >= 0 and not (0 <= slots[label] < count and cells[slots[label]] == label):
-            form = pointer(canvas.forms[item, label])
-            _move(canvas.terms, centre, form, pointer(canvas.local[count]))
-            slots[label], cells[count], count = count, label, count + 1
-    _score(canvas, count)
-    loss = 0.0
-    for s in range(TILE):
-        loss -= shares[slots[labels[s]], s] if labels[s] >= 0 else 0.0
+        weights[s] = labels[s] >= 0
+        if labels[s] >= 0:
+            k = slots[labels[s]]
+            while shares[k, s] < -HUGE / 2:  # another image is better
+                k += 1
+            picks[s], loss = k, loss - shares[k, s]
     canvas.losses[item] += loss + _share(canvas, count, weights)
     for s in range(TILE):
         if labels[s] >= 0:
-            shares[slots[labels[s]], s] -= 1
+            shares[picks[s], s] -= 1
     for k in range(count):
-        _add_moments(canvas, pointer(shares[k]), pointer(canvas.changes[item, cells[k]]))
+        _add_moments(canvas, item, cells[k], pointer(shares[k]))
 
 
 @helper
@@ -165,17 +231,17 @@ def _paint(canvas: Canvas, values: Array, cells: Pointer, count: int, image: Arr
     for c in range(canvas.channels):
         colour = load(pointer(image[c]))
         for k in range(count):
-            colour += values[cells[k], c] * load(pointer(canvas.shares[k]))
+            colour += values[cell_of(cells[k]), c] * load(pointer(canvas.shares[k]))
         store(pointer(image[c]), colour)
 
 
 @helper
 def _render(canvas: Canvas, item: int, tile: int, cells: Pointer, count: int) -> None:
     """The image, or a derivative. A change e in the scores changes the shares by p (e − Σ p e)."""
+    _score(canvas, cells, count)
     mode, shares, image = canvas.mode, canvas.shares, canvas.images[item, tile]
-    values, centre, spare = canvas.values[item], pointer(canvas.work[0]), canvas.spare
+    values, spare = canvas.values[item], canvas.spare
     store(pointer(spare), fill(1.0))
-    _score(canvas, count)
     _share(canvas, count, pointer(spare))
     if mode != REVERSE:
         _paint(canvas, values if mode == RENDER else canvas.gains[item], cells, count, image)
@@ -183,20 +249,20 @@ def _render(canvas: Canvas, item: int, tile: int, cells: Pointer, count: int) ->
         return
     mean = fill(0.0)
     for k in range(count):
-        own, change = load(pointer(shares[k])), fill(0.0)
+        own, change, row = load(pointer(shares[k])), fill(0.0), cell_of(cells[k])
         if mode == FORWARD:
             local = pointer(canvas.local[k])
-            _move(canvas.terms, centre, pointer(canvas.changes[item, cells[k]]), local)
+            _move(canvas, pointer(canvas.changes[item]), cells[k], local)
             change = _evaluate(canvas, local)
         for c in range(canvas.channels if mode == REVERSE else 0):
-            change += values[cells[k], c] * load(pointer(image[c]))
-            canvas.gains[item, cells[k], c] += total(own * load(pointer(image[c])))
+            change += values[row, c] * load(pointer(image[c]))
+            canvas.gains[item, row, c] += total(own * load(pointer(image[c])))
         store(pointer(spare[k]), change)
         mean += own * change
     for k in range(count):
         store(pointer(shares[k]), load(pointer(shares[k])) * (load(pointer(spare[k])) - mean))
         if mode == REVERSE:
-            _add_moments(canvas, pointer(shares[k]), pointer(canvas.changes[item, cells[k]]))
+            _add_moments(canvas, item, cells[k], pointer(shares[k]))
     if mode == FORWARD:
         _paint(canvas, values, cells, count, image)
 
@@ -206,14 +272,14 @@ def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
     """Work through some layers of tiles along an axis, which are counted through the items."""
     counts, boxes, lists, layers = canvas.counts, canvas.boxes, canvas.lists, canvas.counts[axis]
     for item in range(first // layers, -(-last // layers)):
-        count = 0
-        for row in range(canvas.rows):
-            lists[0, count] = row
-            count += canvas.used[item, row]
         for a in range(3):
             boxes[0, a], boxes[0, a + 3] = 0, counts[a]
         boxes[0, axis] = max(first - item * layers, 0)
         boxes[0, axis + 3] = min(last - item * layers, layers)
+        count = 0
+        for row in range(canvas.rows):
+            if canvas.used[item, row]:
+                count = _list_images(canvas, item, row, pointer(boxes), pointer(lists), count)
         boxes[0, 6], boxes[0, 7], top = 0, count, 0
         while top >= 0:
             box, longest, length = pointer(boxes[top]), -1, 0
@@ -229,6 +295,6 @@ def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
                 continue
             tile, top = (box[2] * counts[1] + box[1]) * counts[0] + box[0], top - 1
             if canvas.mode == LOSS:
-                _add_loss(canvas, item, tile, pointer(lists[box[6]]), box[7])
+                _add_loss(canvas, item, tile, box)
             else:
                 _render(canvas, item, tile, pointer(lists[box[6]]), box[7])

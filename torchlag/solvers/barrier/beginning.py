@@ -2,8 +2,8 @@
 
 import math
 
-from ...integrators.clipper import cut_cells, no_hints
-from ...kernels.linear.vectors import copy, dot
+from ...integrators.clipper import cut_cells, integral, no_hints
+from ...kernels.linear.vectors import copy
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from ..linear.system import weigh_facets
@@ -19,14 +19,14 @@ from .state import Path
 
 
 @helper
-def _cut(path: Path, blur: float, again: bool) -> None:
-    """Find the cells of the functions in hand, however light some are."""
+def _cut(path: Path, blur: float, again: bool) -> bool:
+    """Find the cells of the functions in hand, however light some are, unless they are adrift."""
     newton, cells = path.newton, path.newton.trial
     cells.blur, hints = blur, no_hints(newton.clipper)
     if again:
         hints, cells.hints = cells.hints, hints
         newton.clipper.spare = hints
-    cut_cells(newton.clipper, cells, hints, newton.least[:0])
+    return cut_cells(newton.clipper, cells, hints, newton.least[:0])
 
 
 @helper
@@ -35,7 +35,7 @@ def _first_cells(path: Path, is_ranked: bool) -> float:
     cells = path.newton.trial
     first_affine(path, path.early, cells.affine, is_ranked)
     _cut(path, 0.0, False)
-    value = dot(cells.affine, cells.moments)
+    value = integral(cells)
     for i in range(path.n):
         value += path.volumes[i] * cells.affine[i, path.d]
     return value
@@ -68,7 +68,7 @@ def _choose_cells(path: Path) -> None:
 def _cold_cells(path: Path) -> None:
     """Cells in the domain's bounds, blurred if many of them miss the domain itself."""
     clipper = path.newton.clipper
-    if path.is_cautious and path.terms.dilation > 0:
+    if path.is_cautious and path.terms.dilation > 0 and not path.terms.torus.wraps:
         path.early = max(path.early, 1.0)
     _choose_cells(path)
     if 0 < _count_light(path, K.HUNGRY) <= few(path.n):
@@ -107,7 +107,8 @@ def _warm_cells(path: Path) -> bool:
     warm_affine(path, affine)
     if path.terms.moves:
         reopen_ties(path, affine, path.start.mu * path.n / path.cell_size)  # a tie's width at μ
-        _cut(path, 0.0, False)
+        if not _cut(path, 0.0, False):
+            return False
         aims = path.newton.aims
         fill_domain(path.noise, affine, path.volumes)
         set_aims(path.noise, affine, path.volumes, aims)
@@ -145,13 +146,14 @@ def begin_path(path: Path, is_warm: bool) -> bool:
     newton.cells, newton.trial = newton.trial, newton.cells
     first_level(path)
     newton.damping, newton.is_undamped = 0.0 if is_warm else 1.0, False
-    if not is_warm and newton.mu > 0 and newton.noise.n == 0:
+    if not is_warm and newton.mu > 0 and newton.noise.n == 0 and not path.terms.torus.wraps:
         _rescale(path)
     reset(newton.barrier, n)
     keep_restart(path, newton.mu)
     if is_warm and path.terms.moves and path.schedule.last_mu == 0:
-        for pairs in (path.start.pairs, newton.cells.pairs):  # with the forces that they had
-            offer(newton.barrier, pairs, newton.cells.affine, newton.anchors, newton.mu)
+        cells = newton.cells
+        for pairs in (path.start.pairs, cells.pairs):  # with the forces that they had
+            offer(newton.barrier, pairs, cells.shifts[:0], cells, newton.anchors, newton.mu)
     weigh_facets(newton)
     return newton.nearest > 0 or not is_warm
 

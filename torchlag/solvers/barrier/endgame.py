@@ -8,9 +8,10 @@ smooth problem that is left converges quadratically. With no tie left, the step 
 import enum
 import math
 
+from ...integrators.clipper import facet_products
 from ...kernels.cells.groups import begin, close, join
 from ...kernels.linear.assembly import add_springs
-from ...kernels.linear.vectors import clear, copy, pair_products
+from ...kernels.linear.vectors import clear, copy
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from ..linear.system import solve
@@ -44,7 +45,7 @@ def _masses_match(path: Path, report: Report) -> bool:
     )
     clear(stiffness)
     for e in range(len(pairs)):
-        for end in range(2):
+        for end in range(2 * (pairs[e, 0] != pairs[e, 1])):
             stiffness[pairs[e, end]] += newton.scales[e] * blocks[e, last, last]
     return masses_are_resolved(
         newton.cells.affine, newton.descent, newton.aims, stiffness, tolerance
@@ -56,14 +57,14 @@ def _look_ahead(path: Path) -> float:
     """Find the step to μ = 0. Returns the greatest factor by which it opens a pair."""
     newton, ahead = path.newton, path.ahead
     ahead.n, ahead.facets = newton.n, newton.facets
-    change, affine, pairs = ahead.change, newton.cells.affine, newton.cells.pairs
+    change, cells = ahead.change, newton.cells
     solve(newton, newton.descent, K.AHEAD_SOLVE)
     copy(newton.vector, change)
     ahead.size = settle(change, newton.descent, newton.volumes, False).size
     note(newton.barrier, change)
     now, left, turns, growth = ahead.now, ahead.left, ahead.turns, 0.0
-    for e in range(len(pairs)):
-        span, along, square = pair_products(affine, change, pairs[e, 0], pairs[e, 1])
+    for e in range(cells.facets):
+        span, along, square = facet_products(cells, change, e)
         now[e] = math.sqrt(max(span, K.TINY))
         left[e], turns[e] = (
             math.sqrt(max(span + 2 * along + square, 0.0)),
@@ -127,7 +128,7 @@ def _group_unresolved(path: Path, report: Report) -> bool:
     begin(ahead.ties, newton.n)
     for e in range(len(pairs)):
         i, j = pairs[e, 0], pairs[e, 1]
-        span = pair_products(newton.cells.affine, newton.cells.affine, i, j)[0]
+        span = facet_products(newton.cells, newton.cells.affine, e)[0]
         if span < path.resolved**2 and newton.barrier.places[e] >= 0:
             join(ahead.ties.labels, i, j)
     close(ahead.ties)
@@ -216,7 +217,7 @@ def is_certain(path: Path) -> bool:
     is_sure = square <= path.aim**2 and not path.needs_cells
     for e in range(len(pairs) * is_sure):
         i, j = pairs[e, 0], pairs[e, 1]
-        span = pair_products(affine, affine, i, j)[0]
+        span = facet_products(newton.cells, affine, e)[0]
         is_sure &= square * (1 / volumes[i] + 1 / volumes[j]) < span
     if is_sure:
         path.progress.gap = square / 2

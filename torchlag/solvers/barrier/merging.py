@@ -47,7 +47,7 @@ def merge(path: Path) -> Verdict:
     newton.cells, newton.trial = newton.trial, newton.cells
     newton.n = path.cells = ties.count
     copy(newton.points, newton.anchors)
-    regroup(newton.barrier, ties.labels, newton.cells.affine, newton.anchors)
+    regroup(newton.barrier, ties.labels, newton.cells, newton.anchors)
     after_merge(path, has_stepped and ahead.doubt < K.CLEAR)
     if not (has_stepped and is_certain(path)):
         return Verdict.MERGE

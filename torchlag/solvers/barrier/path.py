@@ -97,6 +97,8 @@ def _conclude(path: Path) -> None:
     stays = path.schedule.last_mu > 0
     outcome.mu, outcome.count = newton.mu * stays, newton.barrier.count * stays
     copy(newton.barrier.pairs[: outcome.count], outcome.pairs)
+    for e in range(outcome.count):
+        outcome.pairs[e, 1] += newton.barrier.shifts[e]
 
 
 @service

@@ -9,6 +9,7 @@ import numpy as np
 from ...integrators.cells import Curvature
 from ...kernels.linear.assembly import Springs, anchor, laplacian
 from ...kernels.linear.cholesky import Cholesky
+from ...kernels.linear.seams import Places, add_seams
 from ...kernels.linear.sparse import multiply
 from ...kernels.linear.vectors import add_scaled, dot
 from ...kernels.runtime import threads
@@ -73,11 +74,15 @@ class Hessian:
     ) -> None:
         self.effort, self.residual = float(parts), 0.0
         self.matrix = laplacian(len(volumes), *curvature[:3], springs, block)
-        (starts, _, blocks), ranks = self.matrix.half, self.matrix.order.ranks
+        (starts, columns, blocks), ranks = self.matrix.half, self.matrix.order.ranks
+        self.places = Places()
+        if (cells := curvature.wrapped) is not None and block > 1:
+            add_seams(cells, curvature.scales, ranks, starts, columns, blocks)
+            self.places = Places(cells.affine[:, :-1] / cells.torus.slope, cells.torus.periods)
         if curvature.diagonal is not None:
             blocks[starts[ranks]] += curvature.diagonal
         anchor(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping, 0)
-        self.inverse = preconditioner(self.matrix, self.effort, kept)
+        self.inverse = preconditioner(self.matrix, self.effort, kept, self.places)
         self.is_factored = isinstance(self.inverse, Cholesky)
 
     def solve(self, right: Array, tolerance: float) -> Array:
@@ -93,5 +98,5 @@ class Hessian:
                 break
             if not isinstance(self.inverse, Cholesky) and self.effort < K.EFFORT**2:
                 self.effort *= K.EFFORT
-                self.inverse = preconditioner(self.matrix, self.effort)
+                self.inverse = preconditioner(self.matrix, self.effort, None, self.places)
         return solution

@@ -12,11 +12,13 @@ import numpy as np
 
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.multigrid import aggregate, coarsen, interpolation, transpose
+from ...kernels.linear.seams import Places
 from ...kernels.linear.sparse import GaussSeidel, Matrix, graph_of, image
 from ...kernels.runtime.jit import Array
 from .. import constants as K
 
 Inverse = Callable[[Array], Array]
+_ANYWHERE = Places()
 
 
 def is_small(matrix: Matrix, effort: float) -> bool:
@@ -38,28 +40,28 @@ class Coarse(NamedTuple):
         return is_alike and bool(np.abs(pivots / self.pivots - 1).max() < K.SIMILAR)
 
 
-def _correction(smoother: GaussSeidel, effort: float) -> Inverse | None:
+def _correction(smoother: GaussSeidel, effort: float, places: Places) -> Inverse | None:
     """The way to a coarser level and back, if it has few enough groups."""
     matrix, whole = smoother.matrix, graph_of(smoother.matrix)
-    groups, count = aggregate(matrix, whole, K.STRONG_LINK)
-    if count >= K.COARSER * len(groups):
+    groups, leaders = aggregate(matrix, whole, K.STRONG_LINK)
+    if len(leaders) >= K.COARSER * len(groups):
         return None
-    up = interpolation(smoother, whole, groups, count, K.SMOOTHING, K.FAINT_LINK)
+    up = interpolation(smoother, whole, groups, leaders, places, K.SMOOTHING, K.FAINT_LINK)
     del whole
-    down = transpose(up, count)
-    coarse = preconditioner(coarsen(matrix, up, down), effort)
+    down = transpose(up, len(leaders))
+    coarse = preconditioner(coarsen(matrix, up, down), effort, None, places.of(leaders))
     return lambda residual: image(up, coarse(image(down, residual)))
 
 
 class Cycle:
     """A V-cycle. It keeps the coarse levels of an earlier matrix, if they suit this one."""
 
-    def __init__(self, matrix: Matrix, effort: float, earlier: list[Coarse]) -> None:
+    def __init__(self, matrix: Matrix, effort: float, earlier: list[Coarse], places: Places) -> None:
         self.smoother = GaussSeidel(matrix)
         pivots = self.smoother.pivots.diagonal(axis1=1, axis2=2).take(matrix.order.ranks, 0)
         if not (earlier and earlier[0].suits(pivots)):
             earlier.clear()  # which frees them first
-            if inverse := _correction(self.smoother, effort):
+            if inverse := _correction(self.smoother, effort, places):
                 earlier.append(Coarse(inverse, pivots))
         self.correction = earlier[0].inverse if earlier else None
 
@@ -71,11 +73,11 @@ class Cycle:
         return solution
 
 
-def preconditioner(matrix: Matrix, effort: float, kept: list[Coarse] | None = None) -> Inverse:
+def preconditioner(matrix: Matrix, effort: float, kept: list[Coarse] | None = None, places: Places = _ANYWHERE) -> Inverse:
     """An approximate inverse. A greater ``effort`` factorises a finer level.
 
     A series of similar matrices passes one list, in which their coarse levels are ``kept``.
     """
     if is_small(matrix, effort):
         return Cholesky(matrix)
-    return Cycle(matrix, effort, [] if kept is None else kept)
+    return Cycle(matrix, effort, [] if kept is None else kept, places)

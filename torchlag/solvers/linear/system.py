@@ -6,11 +6,13 @@ A small one is factorised without leaving compiled code. A large one goes to ``H
 import math
 
 from ...integrators.cells import Curvature
+from ...integrators.clipper import facet_products
 from ...kernels.cells.runs import Diagram
 from ...kernels.linear.assembly import Springs, anchor, fill_rows, find_pattern
 from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
+from ...kernels.linear.seams import add_seams
 from ...kernels.linear.sparse import mirror
-from ...kernels.linear.vectors import clear, copy, pair_products
+from ...kernels.linear.vectors import clear, copy
 from ...kernels.runtime.jit import Array, Size, helper, service, size
 from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
 from .. import constants as K
@@ -90,6 +92,7 @@ def _factorize(system: System, side: Size) -> None:
         side, 0, n, own.work, system.cells.blocks, system.scales, system.directions,
         system.stiffness, rows, starts, columns, own.blocks,
     )  # fmt: skip
+    add_seams(system.cells, system.scales, rows, starts, columns, own.blocks)
     for i in range(system.noisy):
         for a in range(system.block):
             for c in range(system.block):
@@ -114,8 +117,9 @@ def _substitute(system: System, side: Size) -> None:
 
 def _precondition(system: System) -> None:
     vars(system).pop("hessian", None)  # free the last one first
-    diagonal = system.diagonal if system.noisy else None
-    curvature = Curvature(system.cells.pairs, system.cells.blocks, system.scales, diagonal)
+    cells, diagonal = system.cells, system.diagonal if system.noisy else None
+    wrapped = cells if cells.torus.wraps else None
+    curvature = Curvature(cells.pairs, cells.blocks, system.scales, diagonal, wrapped)
     springs = Springs(system.ends, system.directions, system.stiffness)
     if not system.is_sequel:
         system.kept = []
@@ -143,14 +147,9 @@ def prepare(system: System) -> None:
 def weigh_facets(system: System) -> None:
     """Set each facet's scale to 1 / |yᵢ − yⱼ|."""
     system.facets = system.cells.facets
-    affine, pairs, scales, nearest = (
-        system.cells.affine,
-        system.cells.pairs,
-        system.scales,
-        math.inf,
-    )
-    for e in range(len(pairs)):
-        distance = math.sqrt(pair_products(affine, affine, pairs[e, 0], pairs[e, 1])[0])
+    cells, scales, nearest = system.cells, system.scales, math.inf
+    for e in range(len(scales)):
+        distance = math.sqrt(facet_products(cells, cells.affine, e)[0])
         scales[e], nearest = 1 / (distance + K.TINY), min(nearest, distance)
     system.nearest = nearest
 

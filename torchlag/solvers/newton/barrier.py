@@ -2,11 +2,13 @@
 
 Every solution has sᵢⱼ ≥ 0, so the barrier leaves the limit alone. It keeps generators apart, and
 so off the kinks of the dual. Steps are primal-dual: each pair has a force of its own, which tends
-to μ / s.
+to μ / s. On a torus, xⱼ and yⱼ are those of the image that met cell i.
 """
 
 import math
 
+from ...kernels.cells.runs import Diagram
+from ...kernels.cells.torus import way
 from ...kernels.linear.vectors import pair_along, pair_push
 from ...kernels.runtime.jit import Array, brief, helper, inline
 from ...kernels.runtime.structs import Struct, floats, ints
@@ -22,8 +24,10 @@ class Barrier(Struct):
     heads = ints("n")
     count: int
     pairs = ints("count 2")
+    shifts = ints("count")
     links = ints("count")
     directions = floats("count d")
+    offsets = floats("count")  # what the shift takes from the slack
     slacks = floats("count")
     forces = floats("count")
     rates = floats("count")  # d log s / d log μ: 1 in a tie, and 0 for a pair that stays apart
@@ -50,25 +54,48 @@ def reset(barrier: Barrier, cells: int) -> None:
 
 
 @inline
-def admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, force: float) -> int:
+def orient(
+    cells: Diagram, anchors: Array, i: int, j: int, shift: int, direction: Array
+) -> tuple[float, float]:
+    """Write a pair's n. Returns the distance between its anchors, and its offset."""
+    square, offset, slope = K.TINY, 0.0, cells.torus.slope
+    for a in range(len(direction)):
+        k = way(cells.torus, shift, a)
+        direction[a] = anchors[i, a] - anchors[j, a] - (1 + slope) * k
+        square, offset = square + direction[a] ** 2, offset + direction[a] * slope * k
+    for a in range(len(direction)):
+        direction[a] /= math.sqrt(square)
+    return math.sqrt(square), offset / math.sqrt(square)
+
+
+@inline
+def slack_at(barrier: Barrier, affine: Array, e: int) -> float:
+    """A pair's s, for some functions."""
+    i, j = barrier.pairs[e, 0], barrier.pairs[e, 1]
+    return float(pair_along(affine, i, j, barrier.directions, e) - barrier.offsets[e])
+
+
+@inline
+def admit(
+    barrier: Barrier, i: int, j: int, shift: int, cells: Diagram, anchors: Array, force: float
+) -> int:
     """A pair's place, if it is held or has a positive slack. A new one bears this force."""
-    i, j = min(i, j), max(i, j)
+    if i == j:
+        return -1
+    i, j, shift = min(i, j), max(i, j), shift if i < j else -shift
     at = barrier.heads[i]
-    while at >= 0 and barrier.pairs[at, 1] != j:
+    while at >= 0 and (barrier.pairs[at, 1] != j or barrier.shifts[at] != shift):
         at = barrier.links[at]
     if at >= 0:
         return at
-    at, square = barrier.count, K.TINY
+    at = barrier.count
     barrier.count += 1
-    for a in range(barrier.d):
-        square += (anchors[i, a] - anchors[j, a]) ** 2
-    for a in range(barrier.d):
-        barrier.directions[at, a] = (anchors[i, a] - anchors[j, a]) / math.sqrt(square)
-    slack = pair_along(affine, i, j, barrier.directions, at)
+    barrier.pairs[at, 0], barrier.pairs[at, 1], barrier.shifts[at] = i, j, shift
+    barrier.offsets[at] = orient(cells, anchors, i, j, shift, barrier.directions[at])[1]
+    slack = slack_at(barrier, cells.affine, at)
     if not slack > 0:
         barrier.count = at
         return -1
-    barrier.pairs[at, 0], barrier.pairs[at, 1] = i, j
     barrier.links[at], barrier.heads[i] = barrier.heads[i], at
     barrier.slacks[at], barrier.forces[at] = slack, force / slack
     barrier.rates[at] = barrier.stretches[at] = barrier.extras[at] = 0.0
@@ -76,21 +103,24 @@ def admit(barrier: Barrier, i: int, j: int, affine: Array, anchors: Array, force
 
 
 @brief
-def offer(barrier: Barrier, pairs: Array, affine: Array, anchors: Array, mu: float) -> None:
-    """Take on those of the pairs that are new and have a positive slack."""
+def offer(
+    barrier: Barrier, pairs: Array, shifts: Array, cells: Diagram, anchors: Array, mu: float
+) -> None:
+    """Take on those of the pairs that are new and have a positive slack. No shifts stand for 0."""
     barrier.offered = len(pairs)
     for k in range(len(pairs)):
-        barrier.places[k] = admit(barrier, pairs[k, 0], pairs[k, 1], affine, anchors, mu)
+        shift = shifts[k] if len(shifts) else 0
+        barrier.places[k] = admit(barrier, pairs[k, 0], pairs[k, 1], shift, cells, anchors, mu)
 
 
 @helper
-def regroup(barrier: Barrier, labels: Array, affine: Array, anchors: Array) -> None:
+def regroup(barrier: Barrier, labels: Array, cells: Diagram, anchors: Array) -> None:
     """Hold the pairs between groups of cells. Those that become one add their forces."""
     pairs, forces = barrier.pairs, barrier.forces
-    reset(barrier, len(affine))
+    reset(barrier, cells.n)
     for e in range(len(pairs)):
         force = forces[e]
-        at = admit(barrier, labels[pairs[e, 0]], labels[pairs[e, 1]], affine, anchors, 0.0)
+        at = admit(barrier, labels[pairs[e, 0]], labels[pairs[e, 1]], 0, cells, anchors, 0.0)
         if at >= 0:
             forces[at] += force
 
@@ -145,12 +175,11 @@ def log_growth(barrier: Barrier, length: float) -> tuple[float, float]:
 @brief
 def move(barrier: Barrier, affine: Array, length: float, mu: float) -> None:
     """Update the slacks, forces and rates after part of the noted step."""
-    pairs, directions, extras = barrier.pairs, barrier.directions, barrier.extras
     slacks, forces, stretches = barrier.slacks, barrier.forces, barrier.stretches
-    for e in range(len(pairs)):
+    extras = barrier.extras
+    for e in range(len(slacks)):
         slack, force, change = slacks[e], forces[e], stretches[e]
-        new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
-        new_slack = max(new_slack, K.SLACK_ROUNDING * slack * (1 + length * change))
+        new_slack = max(slack_at(barrier, affine, e), K.SLACK_ROUNDING * slack * (1 + length * change))
         pull = mu / slack - force * (1 + change) + extras[e]
         new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
         new_force = min(max(new_force, mu / new_slack / K.DRIFT), mu / new_slack * K.DRIFT)

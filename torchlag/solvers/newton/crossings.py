@@ -7,22 +7,22 @@ can be cut again, the right way round, with little effect on the rest.
 
 import math
 
-from ...kernels.linear.vectors import clear, pair_products
-from ...kernels.runtime.jit import helper
+from ...integrators.clipper import facet_products
+from ...kernels.cells.torus import image_of, way
+from ...kernels.linear.vectors import clear
+from ...kernels.runtime.jit import helper, pointer
 from .. import constants as K
-from .barrier import move, note, offer
+from .barrier import move, note, offer, orient
 from .iterate import Newton, accept, try_step
 
 
 @helper
-def _closest_crossing(newton: Newton) -> tuple[int, int, float]:
-    """The crossed pair that is closest for the least slack that its cells have, and that slack."""
-    barrier, affine, pairs, rooms = (
-        newton.barrier,
-        newton.cells.affine,
-        newton.cells.pairs,
-        newton.least,
-    )
+def _closest_crossing(newton: Newton) -> tuple[int, int, int, float]:
+    """The crossed pair that is closest for the least slack that its cells have.
+
+    Returns its lighter cell, the other with its shift, and that slack.
+    """
+    barrier, cells, pairs, rooms = newton.barrier, newton.cells, newton.cells.pairs, newton.least
     widest = K.TINY
     for slack in barrier.slacks:
         widest = max(widest, slack)
@@ -31,39 +31,35 @@ def _closest_crossing(newton: Newton) -> tuple[int, int, float]:
     for e in range(barrier.count):
         for i in barrier.pairs[e]:
             rooms[i] = min(rooms[i], barrier.slacks[e])
-    found, best = (0, 0, 0.0), K.CROSSED
+    found, best = (0, 0, 0, 0.0), K.CROSSED
     for k in range(barrier.offered):
         i, j = pairs[k, 0], pairs[k, 1]
         room = min(rooms[i], rooms[j])
-        gap = math.sqrt(pair_products(affine, affine, i, j)[0]) / room
-        if barrier.places[k] < 0 and gap < best and j < newton.n - newton.pinned:
-            found, best = (
-                (i, j, room) if newton.volumes[i] < newton.volumes[j] else (j, i, room),
-                gap,
-            )
+        gap, shift = math.sqrt(facet_products(cells, cells.affine, k)[0]) / room, cells.shifts[k]
+        if barrier.places[k] < 0 and gap < best and i < j < newton.n - newton.pinned:
+            is_lighter, best = newton.volumes[i] < newton.volumes[j], gap
+            found = (i, j, shift, room) if is_lighter else (j, i, -shift, room)
     return found
 
 
 @helper
 def uncross(newton: Newton) -> bool:
     """Turn round one close pair that the barrier refuses, if there is one."""
-    cells, anchors, change, d = newton.cells, newton.anchors, newton.change, newton.d
-    offer(newton.barrier, cells.pairs, cells.affine, anchors, newton.mu)
-    light, heavy, room = _closest_crossing(newton)
-    affine, moments, square = cells.affine, cells.moments, K.TINY
-    for a in range(d):
-        square += (anchors[light, a] - anchors[heavy, a]) ** 2
+    cells, change, d = newton.cells, newton.change, newton.d
+    offer(newton.barrier, cells.pairs, cells.shifts, cells, newton.anchors, newton.mu)
+    light, heavy, shift, room = _closest_crossing(newton)
+    affine, moments, direction = cells.affine, cells.moments, newton.spare[0, :d]
+    orient(cells, newton.anchors, light, heavy, shift, direction)
     clear(change)
     for attempt in range(K.CUTS if room > 0 else 0):
-        opening = K.CROSSED * room * K.NARROWER**attempt / math.sqrt(square)
-        change[light, d] = affine[heavy, d] - affine[light, d]
+        image_of(d, cells.torus, pointer(affine[heavy]), shift, pointer(change[light]))
+        change[light, d] -= affine[light, d]
         for a in range(d):  # through their joint centroid
-            way = opening * (anchors[light, a] - anchors[heavy, a])
-            middle = -(moments[light, a] + moments[heavy, a]) / (
-                moments[light, d] + moments[heavy, d]
-            )
-            change[light, a] = affine[heavy, a] + way - affine[light, a]
-            change[light, d] += way * middle
+            opening = K.CROSSED * room * K.NARROWER**attempt * direction[a]
+            moved = moments[heavy, a] - moments[heavy, d] * way(cells.torus, shift, a)
+            middle = -(moments[light, a] + moved) / (moments[light, d] + moments[heavy, d])
+            change[light, a] += opening - affine[light, a]
+            change[light, d] += opening * middle
         if try_step(newton, change, 1.0, cells.blur, K.KEPT_MASS):
             accept(newton)
             note(newton.barrier, change)

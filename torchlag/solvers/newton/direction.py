@@ -1,6 +1,7 @@
 """The Newton step to the present μ."""
 
-from ...kernels.linear.vectors import clear, copy, pair_products, pair_push
+from ...integrators.clipper import facet_products, hand_over, swept
+from ...kernels.linear.vectors import clear, copy, pair_push
 from ...kernels.runtime.jit import Array, helper
 from .. import constants as K
 from ..linear.system import form, solve, weigh_facets
@@ -63,21 +64,16 @@ def _second_order(newton: Newton, closest: float, out: Array) -> None:
         aim = min(max(mu / load - 1, closest - 1), max(change, 0.0))
         extras[e], stretches[e] = extra + forces[e] * (aim - change), aim - change
         pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, extras[e])
-    affine, facets, blocks = newton.cells.affine, newton.cells.pairs, newton.cells.blocks
-    excess, expected, scales, side = newton.excess, newton.expected, newton.scales, newton.block
+    cells, excess, expected, scales = newton.cells, newton.excess, newton.expected, newton.scales
     for k in range(len(places)):
-        e, i, j = places[k], facets[k, 0], facets[k, 1]
+        e = places[k]
         if e >= 0:
-            span, along, _ = pair_products(affine, step, i, j)
+            span, along, _ = facet_products(cells, step, k)
             share = max(1 + (along + stretches[e] * slacks[e] ** 2) / span, closest) / expected[e]
             kept, factor = (1 - share, 1 - share) if share < 1 else (0.0, 1 / share - 1)
-            for a in range(side):
-                moved = 0.0
-                for c in range(side):
-                    moved += blocks[k, a, c] * (step[i, c] - step[j, c])
-                excess[k, a] = own = kept * excess[k, a] + factor * scales[k] * moved
-                out[i, a] -= own
-                out[j, a] += own
+            for a in range(newton.block):
+                excess[k, a] = kept * excess[k, a] + factor * scales[k] * swept(cells, step, k, a)
+                hand_over(cells, k, a, -excess[k, a], out)
 
 
 @helper
@@ -113,7 +109,7 @@ def find_direction(newton: Newton, length: float, tolerance: float) -> Step:
     """Form the Hessian, and leave the plain step in ``change``. The last had this ``length``."""
     cells, barrier = newton.cells, newton.barrier
     if newton.mu > 0:
-        offer(barrier, cells.pairs, cells.affine, newton.anchors, newton.mu)
+        offer(barrier, cells.pairs, cells.shifts, cells, newton.anchors, newton.mu)
         damp(newton)
     weigh_facets(newton)
     _brace(newton, 1 / K.FASTEST if length > K.SHORT else 1.0)

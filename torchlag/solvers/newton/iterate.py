@@ -1,8 +1,7 @@
 """A point on the way to the dual's minimum on exact cells, and trials of the next."""
 
-from ...integrators.clipper import Clipper, cut_cells
+from ...integrators.clipper import Clipper, cut_cells, integral
 from ...kernels.cells.runs import Diagram
-from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import Array, helper, inline
 from ...kernels.runtime.structs import floats
 from ..linear.system import System
@@ -60,10 +59,9 @@ def terms_at(newton: Newton, cells: Diagram, descent: Array) -> tuple[float, flo
 @helper
 def evaluate(newton: Newton) -> None:
     """Take note of new cells, or of new volumes."""
-    affine, moments = newton.cells.affine, newton.cells.moments
     value, newton.error = terms_at(newton, newton.cells, newton.descent)
-    set_aims(newton.noise, affine, newton.volumes, newton.aims)
-    newton.integral = dot(affine, moments)
+    set_aims(newton.noise, newton.cells.affine, newton.volumes, newton.aims)
+    newton.integral = integral(newton.cells)
     newton.value = value + newton.integral
 
 

@@ -6,12 +6,13 @@ and a rim of others whose functions are pinned. Its minimum is that of D over it
 """
 
 from ...integrators.clipper import cut_cells, no_hints, set_box
+from ...kernels.cells.torus import cell_of
 from ...kernels.linear.vectors import clear, pair_along
 from ...kernels.runtime.jit import helper
 from ...kernels.runtime.structs import Struct, ints
 from .. import constants as K
 from ..noise.compiled import copy_noise
-from .barrier import admit, offer, reset
+from .barrier import admit, offer, reset, slack_at
 from .crossings import uncross
 from .direction import correct, find_direction
 from .iterate import Newton, accept, try_step
@@ -35,6 +36,7 @@ class Patches(Struct):
     links = ints("held")
     count: int
     pairs = ints("count 2")  # those that the patches' barriers took on
+    shifts = ints("count")
 
 
 @helper
@@ -60,7 +62,8 @@ def _mark_trouble(newton: Newton, patches: Patches) -> bool:
     for _ in range(K.RINGS):
         last = count
         for i in members[first:last]:
-            for j in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+            for label in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+                j = cell_of(label)
                 if states[j] == _CALM:
                     states[j], members[count], count = _TROUBLED, j, count + 1
         first = last
@@ -88,13 +91,15 @@ def _gather(newton: Newton, patches: Patches, seed: int) -> tuple[int, int]:
     while free < count:
         i, free = members[free], free + 1
         states[i] = _TAKEN
-        for j in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+        for label in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+            j = cell_of(label)
             count = _enrol(patches, j, count) if states[j] == _TROUBLED else count
     first = 0
     for _ in range(K.RIM):
         last = count
         for i in members[first:last]:
-            for j in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+            for label in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+                j = cell_of(label)
                 count = _enrol(patches, j, count)
         first = last
     for i in members[:free]:
@@ -121,17 +126,16 @@ def _set_up(newton: Newton, patches: Patches, free: int, count: int) -> None:
         for a in range(d):
             own.points[k, a], own.anchors[k, a] = newton.points[i, a], newton.anchors[i, a]
     copy_noise(newton.noise, members[:count], False, own.noise)
+    cut_cells(own.clipper, own.trial, no_hints(own.clipper), own.least[:0])
     reset(own.barrier, count)
     for k in range(free):
         for end in range(2):
             e = patches.tails[members[k]] if end else barrier.heads[members[k]]
             while e >= 0:
                 force = barrier.forces[e] * barrier.slacks[e]
-                admit(
-                    own.barrier, k, numbers[barrier.pairs[e, 1 - end]], affine, own.anchors, force
-                )
+                other, shift = numbers[barrier.pairs[e, 1 - end]], barrier.shifts[e] * (1 - 2 * end)
+                admit(own.barrier, k, other, shift, own.trial, own.anchors, force)
                 e = patches.links[e] if end else barrier.links[e]
-    cut_cells(own.clipper, own.trial, no_hints(own.clipper), own.least[:0])
     accept(own)
 
 
@@ -159,9 +163,11 @@ def _hand_back(newton: Newton, patches: Patches, free: int, known: int) -> None:
             newton.change[members[k], a] = (
                 own.cells.affine[k, a] - newton.cells.affine[members[k], a]
             )
-    for pair in own.barrier.pairs[known:]:
+    for e in range(known, own.barrier.count):
+        pair = own.barrier.pairs[e]
         if pair[0] < free:
             patches.count += 1
+            patches.shifts[patches.count - 1] = own.barrier.shifts[e]
             for end in range(2):
                 patches.pairs[patches.count - 1, end] = members[pair[end]]
 
@@ -174,14 +180,14 @@ def _take_moves(newton: Newton, patches: Patches) -> None:
         return
     pairs, directions, affine = barrier.pairs, barrier.directions, newton.trial.affine
     for e in range(len(pairs)):
-        if not pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e) > 0:
+        if not slack_at(barrier, affine, e) > 0:
             return
     for e in range(len(pairs)):
         if pair_along(newton.change, pairs[e, 0], pairs[e, 1], directions, e) != 0:
-            barrier.slacks[e] = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e)
+            barrier.slacks[e] = slack_at(barrier, affine, e)
             barrier.forces[e] = newton.mu / barrier.slacks[e]
     accept(newton)
-    offer(barrier, patches.pairs, affine, newton.anchors, newton.mu)
+    offer(barrier, patches.pairs, patches.shifts, newton.cells, newton.anchors, newton.mu)
 
 
 @helper

@@ -2,6 +2,7 @@
 
 import math
 
+from ...integrators.clipper import integral
 from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import helper
 from .. import constants as K
@@ -42,10 +43,10 @@ def advance(newton: Newton, step: Step, closest: float) -> tuple[float, bool]:
         if newton.error > K.MENDED_FROM and newton.pinned == 0:
             _watch_masses(newton, length)
         if try_step(newton, change, length, newton.cells.blur, K.KEPT_MASS):
-            affine, moments, descent = trial.affine, trial.moments, newton.spare
+            affine, descent = trial.affine, newton.spare
             value, _ = terms_at(newton, trial, descent)
             growth, slope = log_growth(barrier, length)
-            rise = value + dot(affine, moments) - newton.value - mu * growth
+            rise = value + integral(trial) - newton.value - mu * growth
             if is_enough(rise, noise, length, step.decrement, dot(change, descent) + mu * slope):
                 adapt(newton, length)
                 accept(newton)

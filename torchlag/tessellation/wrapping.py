@@ -1,0 +1,43 @@
+"""The images of periodic cells that reach into the box, for what is read off the box itself."""
+
+import itertools
+
+import numpy as np
+
+from ..integrators.exact import ExactIntegrator
+from ..kernels.cells.raster import grid_axes, label_grid
+from ..kernels.runtime.jit import Array
+from ..measures.rules import grid_counts
+
+
+def _furthest(bounds: Array, seeds: Array, weights: Array, affine: Array) -> float:
+    """A bound on the winner's squared distance less its weight, all over the box."""
+    sides = bounds[1] - bounds[0]
+    counts = grid_counts(sides, 2 * len(seeds))
+    axes = grid_axes(bounds, counts)
+    winners = label_grid(axes, affine)
+    powers = -weights[winners]
+    for a, centres in enumerate(np.ix_(*axes[::-1])[::-1]):
+        powers += (np.abs(centres - seeds[winners, a]) + sides[a] / counts[a] / 2) ** 2
+    return float(powers.max())
+
+
+def reaching_images(box: ExactIntegrator, affine: Array) -> tuple[Array, Array]:
+    """For rows (seed, φ) in the box: each image's row, in rising order, and its own (y, φ).
+
+    Along an axis only the image beyond the further side can be nearer to a point than the seed is.
+    Those that are too far from the box to win are left out, which is all but a rim of them.
+    """
+    seeds, (lower, upper) = affine[:, :-1], box.bounds
+    weights = (seeds**2).sum(1) - 2 * affine[:, -1]
+    most = _furthest(box.bounds, seeds, weights, affine)
+    ways, found = np.where(seeds < 0, 1, -1) * (upper - lower), []
+    for moves in itertools.product(*(range(1 + flag) for flag in box.periodic)):
+        way = ways * moves
+        gaps = np.maximum(np.maximum(lower - seeds - way, seeds + way - upper), 0)
+        rows = np.flatnonzero((gaps**2).sum(1) - weights <= most + 1e-9 * (1 + np.abs(weights)))
+        rises = (way[rows] * (seeds[rows] + way[rows] / 2)).sum(1)
+        found.append((rows, affine[rows] + np.column_stack([way[rows], rises])))
+    rows, images = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(rows, kind="stable")
+    return rows[order], images[order]

@@ -250,7 +250,7 @@ def large(random: Generator, number: int) -> Problem:
     return problem._replace(points=problem.points + noise)
 
 
-def _torus(random: Generator, thinnest: float, dimensions: tuple[int, ...] = (1, 2, 2, 3, 3)) -> tl.Box:
+def _torus(random: Generator, thinnest: float, dimensions: tuple[int, ...] = (2, 3)) -> tl.Box:
     """A box that is mostly periodic along all its axes, and else along some."""
     d = random.choice(dimensions)
     flags = (random.random(d) < 0.5) | (random.random() < 0.6)
@@ -266,7 +266,9 @@ def _scattered(random: Generator, problem: Problem) -> Problem:
 
 
 def _awkward_on_torus(thinnest: float) -> Callable[[Generator, int], Problem]:
-    return lambda random, number: _scattered(random, _awkward(random, number, _torus(random, thinnest)))
+    return lambda random, number: _scattered(
+        random, _awkward(random, number, _torus(random, thinnest))
+    )
 
 
 def _wrapped_grains(random: Generator, number: int, box: tl.Box, count: int) -> Problem:
@@ -287,7 +289,7 @@ def _wrapped_grains(random: Generator, number: int, box: tl.Box, count: int) -> 
 
 def periodic_grains(random: Generator, number: int) -> Problem:
     """From one grain to some hundreds."""
-    box = _torus(random, 0.3, (2, 3))
+    box = _torus(random, 0.3, (1, 2, 2, 3, 3))
     return _scattered(random, _wrapped_grains(random, number, box, _count(random, 1, 600)))
 
 
@@ -302,7 +304,7 @@ def periodic_warm(random: Generator, number: int) -> Problem:
 
 def periodic_large(random: Generator, number: int) -> Problem:
     """Enough grains for the multigrid."""
-    box = _torus(random, 0.5, (2, 3))
+    box = _torus(random, 0.5)
     count = _count(random, *((2600, 6000), (600, 2000))[box.dimension - 2])
     return _scattered(random, _wrapped_grains(random, number, box, count))
 

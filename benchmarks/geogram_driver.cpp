@@ -1,4 +1,4 @@
-// Laguerre cells of the unit square or cube, and transport to them, over geogram.
+// Laguerre cells of the unit square or cube, which may be periodic, and transport to them, over geogram.
 //
 // Cell i is where |x - seed_i|^2 - weight_i is least. geogram triangulates the seeds, clips the
 // polyhedra and solves the linear systems. It has no polygon class, so polygons are clipped here.
@@ -7,7 +7,6 @@
 #include <geogram/NL/nl_ext.h>
 #include <geogram/basic/command_line.h>
 #include <geogram/basic/command_line_args.h>
-#include <geogram/basic/geometry_nd.h>
 #include <geogram/basic/logger.h>
 #include <geogram/delaunay/delaunay_2d.h>
 #include <geogram/delaunay/periodic_delaunay_3d.h>
@@ -33,7 +32,7 @@ constexpr int MOST_STEPS = 100, MOST_HALVINGS = 30, CHUNK = 256;
 
 struct Facet {
     index_t neighbour;
-    double area;
+    double area, distance;  // the second is between the seeds, or a seed and the other's image
 };
 
 // The cells are numbered along a Hilbert curve, which keeps neighbours close in memory.
@@ -62,10 +61,6 @@ public:
 
     void write_centroids(double* out) const {
         for (index_t i = 0; i < n; ++i) std::copy_n(&centroids[d * i], d, out + d * order[i]);
-    }
-
-    double distance(index_t i, index_t j) const {
-        return GEO::Geom::distance(&seeds[d * i], &seeds[d * j], GEO::coord_index_t(d));
     }
 
 private:
@@ -169,7 +164,9 @@ private:
             const vec2 head = polygon[k].at;
             doubled += det(tail, head);
             moment += det(tail, head) * (tail + head);
-            if (across != NO_INDEX) facets[i].push_back({across, length(head - tail)});
+            if (across == NO_INDEX) continue;
+            const vec2 apart = vec2(&seeds[2 * across]) - vec2(&seeds[2 * i]);
+            facets[i].push_back({across, length(head - tail), length(apart)});
         }
         volumes[i] = doubled / 2;
         for (index_t a = 0; a < 2; ++a)
@@ -179,9 +176,10 @@ private:
 
 class Polyhedra : public Diagram {
 public:
-    Polyhedra(index_t n, const double* points)
-        : Diagram(n, 3, points), mesh(new GEO::PeriodicDelaunay3d(false)) {
-        mesh->set_keeps_infinite(true);
+    Polyhedra(index_t n, const double* points, bool periodic)
+        : Diagram(n, 3, points), periodic(periodic), mesh(new GEO::PeriodicDelaunay3d(periodic)) {
+        mesh->set_keeps_infinite(!periodic);
+        mesh->use_exact_predicates_for_convex_cell(false);
         mesh->set_stores_cicl(false);
         mesh->set_vertices(n, seeds.data());  // this picks the order of insertion, once for all
     }
@@ -205,6 +203,7 @@ public:
     }
 
 private:
+    const bool periodic;
     GEO::SmartPointer<GEO::PeriodicDelaunay3d> mesh;
 
     // If it is, its vertices have been computed.
@@ -226,7 +225,9 @@ private:
         volumes[i] = 0;
         facets[i].clear();
         if (cell.empty()) return;
-        if (!is_inside(cell)) {
+        if (periodic) {
+            cell.compute_geometry();
+        } else if (!is_inside(cell)) {
             for (const GEO::vec4& wall : walls) cell.clip_by_plane(wall);
             if (cell.empty()) return;
             cell.compute_geometry();
@@ -235,15 +236,18 @@ private:
         cell.compute_mg(volumes[i], moment);
         for (index_t a = 0; a < 3; ++a) centroids[3 * i + a] = moment[a] / volumes[i];
         facets[i].reserve(planes - 1);
-        for (index_t plane = 1; plane < planes; ++plane)
-            if (cell.vertex_is_contributing(plane))
-                facets[i].push_back({cell.v_global_index(plane), cell.facet_area(plane)});
+        for (index_t plane = 1; plane < planes; ++plane) {
+            if (!cell.vertex_is_contributing(plane)) continue;
+            const index_t image = cell.v_global_index(plane);
+            const double distance = length(mesh->vertex(image) - mesh->vertex(i));
+            facets[i].push_back({image % n, cell.facet_area(plane), distance});
+        }
     }
 };
 
 std::unique_ptr<Diagram> new_diagram(int n, int d, const double* points) {
     if (d == 2) return std::make_unique<Polygons>(n, points);
-    return std::make_unique<Polyhedra>(n, points);
+    return std::make_unique<Polyhedra>(n, points, false);
 }
 
 // The Newton step in the weights, by Krylov iterations with an algebraic multigrid (AMGCL).
@@ -264,8 +268,8 @@ Numbers newton_step(const Diagram& cells, const Numbers& targets) {
     nlBegin(NL_MATRIX);
     for (index_t i = 0; i < n; ++i) {
         double diagonal = i == 0;  // a spring on one weight, since a common shift changes nothing
-        for (const auto& [j, area] : cells.facets[i]) {
-            const double coupling = n * weight_unit * area / (2 * cells.distance(i, j));
+        for (const auto& [j, area, distance] : cells.facets[i]) {
+            const double coupling = n * weight_unit * area / (2 * distance);
             nlAddIJCoefficient(i, j, -coupling);
             diagonal += coupling;
         }
@@ -310,6 +314,19 @@ bool advance(Diagram& cells, const Numbers& targets, double floor, Numbers& weig
     return false;
 }
 
+// From the Voronoi cells. Returns the number of steps, or -1 if the tolerance was not reached.
+int solve(Diagram& cells, const double* volumes, double* centroids, double tolerance) {
+    const Numbers targets = cells.sorted(volumes);
+    Numbers weights(cells.n);
+    if (!cells.update(weights)) return -1;
+    const double floor = Errors(cells.volumes, targets).lightest / 2;
+    int steps = 0;
+    for (; Errors(cells.volumes, targets).worst > tolerance; ++steps)
+        if (steps == MOST_STEPS || !advance(cells, targets, floor, weights)) return -1;
+    cells.write_centroids(centroids);
+    return steps;
+}
+
 }  // namespace
 
 extern "C" {
@@ -330,19 +347,17 @@ int diagram(int n, int d, const double* points, const double* weights, double* c
     return 0;
 }
 
-// From the Voronoi cells. Returns the number of steps, or -1 if the tolerance was not reached.
 int transport(int n, int d, const double* points, const double* volumes, double* centroids,
               double tolerance) {
-    const auto cells = new_diagram(n, d, points);
-    const Numbers targets = cells->sorted(volumes);
-    Numbers weights(n);
-    if (!cells->update(weights)) return -1;
-    const double floor = Errors(cells->volumes, targets).lightest / 2;
-    int steps = 0;
-    for (; Errors(cells->volumes, targets).worst > tolerance; ++steps)
-        if (steps == MOST_STEPS || !advance(*cells, targets, floor, weights)) return -1;
-    cells->write_centroids(centroids);
-    return steps;
+    return solve(*new_diagram(n, d, points), volumes, centroids, tolerance);
+}
+
+// geogram has periods in 3D alone.
+int periodic_transport(int n, int d, const double* points, const double* volumes,
+                       double* centroids, double tolerance) {
+    if (d != 3) return -1;
+    Polyhedra cells(n, points, true);
+    return solve(cells, volumes, centroids, tolerance);
 }
 
 }

@@ -42,7 +42,7 @@ def _library() -> ctypes.CDLL:
 
 
 def call(name: str, points: np.ndarray, values: np.ndarray, *more: float) -> tuple[np.ndarray, int]:
-    """The centroids and the steps of ``"diagram"`` on weights, or of ``"transport"`` on volumes."""
+    """The centroids and the steps of ``"diagram"`` on weights, or of a transport on volumes."""
     centroids = np.empty(points.shape)
     arrays = [np.ascontiguousarray(array, float).ctypes for array in (points, values, centroids)]
     steps = getattr(_library(), name)(*points.shape, *arrays, *map(ctypes.c_double, more))

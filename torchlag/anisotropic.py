@@ -12,7 +12,8 @@ from .calls.noise import centred, with_noise
 from .calls.options import Options, check_measure, check_options
 from .calls.rows import Rows, check_rows
 from .integrators.anisotropic.forms import Parts, unpacked
-from .measures.base import Measure, describe, group_of
+from .measures.base import Measure, describe, group_of, periodic_axes
+from .measures.periods import laps_in, periods_of, wrapped
 from .measures.samples import Samples
 from .solvers.anisotropic import constants as C
 from .tessellation.anisotropic import AnisotropicTessellation
@@ -108,7 +109,7 @@ def fit_anisotropic(
     moments more closely: 100 suits measured tables, and 1e4 moments that were taken from the very
     samples. A domain is sampled on a grid of about ``samples`` points, by default 400 for each cell
     in 2D and 2,000 in 3D. ``tol`` is the relative error allowed in each cell's equations. The other
-    keywords are those of ``fit``.
+    keywords are those of ``fit``. A periodic box wraps the cells, and so do its samples.
 
     >>> import torchlag as tl
     >>> laths = [[[16 / 12, 0], [0, 1 / 12]]] * 2
@@ -121,11 +122,15 @@ def fit_anisotropic(
     sampled = _samples_of(measure, samples, rows.mask.shape[-1])
     _, tensors, frame = describe(sampled)
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
-    spokes = rows.kept(centred(with_noise(rows, *C.NOISE), rows.points - origin, 0.0)) / width
+    offsets, home = wrapped(measure, rows.points - origin), origin
+    if periodic_axes(measure):  # each cell is fitted in the box, and goes back to its centroid
+        tensors = *tensors, periods_of(measure, frame)[..., 0, :]
+        home = origin + laps_in(measure, rows.points - origin) * periods_of(measure, origin)
+    spokes = rows.kept(centred(with_noise(rows, *C.NOISE), offsets, 0.0, measure)) / width
     settings = options.settings(rows.given.dtype)
     given = spokes, rows.volumes, spreads / width[..., None] ** 2
     solved = solve_with_derivative(*given, rows.mask, frame, settings, tensors)
-    return _assemble(solved, rows, origin + width * spokes.detach(), width, measure)
+    return _assemble(solved, rows, home + width * spokes.detach(), width, measure)
 
 
 class AnisotropicFit(nn.Module):

@@ -17,7 +17,9 @@ from .projection import ConvexOrderProjection
 from .tessellation.result import Tessellation, local_of
 
 
-def _rows(what: str, name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure) -> Rows:
+def _rows(
+    what: str, name: str, points: TensorLike, volumes: TensorLike | None, measure: Measure
+) -> Rows:
     with together(measure):
         refuse_periodic(measure, what)
         return check_rows(name, points, volumes, None, check_measure(measure))

@@ -81,7 +81,9 @@ def diagram(
         logits = torch.cat([spokes, potentials[..., None]], -1) / blur[..., None, None]
         shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
-        shares, offsets, sizes = exact_cells(measure, "diagram", origin, spokes, potentials, rows.mask, near)
+        shares, offsets, sizes = exact_cells(
+            measure, "diagram", origin, spokes, potentials, rows.mask, near
+        )
     offsets = torch.where(shares[..., None] > 0, offsets, spokes)
     return assemble(
         Local(origin, potentials, offsets, shares),

@@ -151,8 +151,8 @@ def fit(
     the centroids and weights from the radii. Their volumes still fill the measure. An offset of the
     centroids' mean that the noise can explain is not shifted away.
 
-    On a periodic box a centroid is that of the whole cell, and any of its images will do. Nothing is
-    shifted along a periodic axis, and each cell comes back in the image nearest to its centroid.
+    On a periodic box a centroid is that of the whole cell, and any of its images will do. Nothing
+    is shifted along a periodic axis, and each cell comes back in the image nearest to that one.
 
     >>> import torchlag as tl
     >>> tess = tl.fit([[0.5, 0.5], [2.5, 0.5]], [1, 3], tl.Box([0, 0], [4, 1]))

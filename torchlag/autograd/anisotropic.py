@@ -78,6 +78,14 @@ def _check_places(batch: Batch) -> None:
     )
 
 
+def _periods(batch: Batch, frame: Tensor, measure: list[Tensor]) -> Tensor | None:
+    """Each item's, in its frame. They follow the samples' two tensors, if there are any."""
+    if len(measure) < 3:
+        return None
+    periods: Tensor = batch.rows((measure[2] / frame[..., -1:]).expand(*batch.shape, -1))
+    return periods
+
+
 def _check_cells(batch: Batch, found: Fitted) -> None:
     is_lost = (found.masses == 0) & (batch.problems.volumes * found.count[:, None] >= C.PLAIN)
     if len(items := np.flatnonzero(batch.shards.read(is_lost.any(1).double())[0])):
@@ -115,7 +123,8 @@ def solve_anisotropic(
         check_range(batch, points, volumes, mask)
         _check(covariances, volumes)
         _check_places(batch)
-        found = solve_for_moments(batch.problems, batch.rows(_symmetric(covariances)))
+        given = batch.rows(_symmetric(covariances)), _periods(batch, frame, measure)
+        found = solve_for_moments(batch.problems, *given)
         if not (converged := found.endings == Ending.CONVERGED).all():
             report(batch, found, np.flatnonzero(~converged), ["a lower t"])
         _check_cells(batch, found)
@@ -137,7 +146,11 @@ def respond_anisotropic(
     if not load.numel():
         return load.clone()
     with batch_of(points, volumes, None, frame, measure, settings) as batch:
-        point = batch.rows(_symmetric(covariances)), batch.rows(forms)
+        point = (
+            batch.rows(_symmetric(covariances)),
+            _periods(batch, frame, measure),
+            batch.rows(forms),
+        )
 
         def solve(rows: list[Tensor]) -> tuple[list[Tensor], Any]:
             change, residuals = respond(batch.problems, *point, *rows)
@@ -168,13 +181,13 @@ class Implicit(Rule):
     def _change(self, point: Tensors, load: Tensor | None, moves_samples: bool) -> Tensors:
         if moves_samples:
             raise NotImplementedError(_NOT_IN_SAMPLES)
-        return [_respond(or_zeros(load, point[0]), *point[:-2], self.settings, list(point[-2:]))]
+        return [_respond(or_zeros(load, point[0]), *point[:5], self.settings, list(point[5:]))]
 
     def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
-        return self._change(point, upstream[0], any(wanted[-2:]))
+        return self._change(point, upstream[0], any(wanted[6:]))
 
     def forward(self, point: Tensors, changes: Tensors) -> Tensors:
-        return self._change(point, changes[0], any(x is not None for x in changes[-2:]))
+        return self._change(point, changes[0], any(x is not None for x in changes[6:]))
 
 
 def solve_with_derivative(

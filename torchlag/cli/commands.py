@@ -1,5 +1,6 @@
 """What each command does, from its options to its report."""
 
+import itertools
 import warnings
 from argparse import Namespace
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from ..arguments import as_count
 from ..grains.comparison import compare
-from ..grains.reading import Grains, read_grains
+from ..grains.reading import Grains, as_axes, read_grains
 from ..grains.regions import cylinder
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
 from ..kernels.runtime.jit import timed
-from ..measures.base import Measure, kind_of
+from ..measures.base import Measure, kind_of, periodic_axes
 from ..measures.domains import Box
 from ..quantization import quantize
 from ..tessellation.base import Partition
@@ -33,8 +34,10 @@ def _given_domain(options: Namespace) -> Measure | None:
                 "--box takes the lower corner and then the upper one, both finite, "
                 f"but has {lower.tolist()} and {upper.tolist()}"
             )
-        return Box(lower, upper)
+        return Box(lower, upper, as_axes(options.periodic, len(lower)) or False)
     if (numbers := options.cylinder) is not None:
+        if options.periodic:
+            raise ValueError("--periodic needs a box, and --cylinder is none")
         shaped = len(numbers) == 3 or (len(numbers) == 5 and numbers[3] < numbers[4])
         if not (shaped and np.isfinite(numbers).all() and numbers[2] > 0):
             raise ValueError(
@@ -47,10 +50,13 @@ def _given_domain(options: Namespace) -> Measure | None:
 
 def _describe(tess: Partition, source: str, seconds: float) -> Report:
     lower, upper = tess.measure.bounds.tolist()
+    domain = {"kind": kind_of(tess.measure), "source": source, "lower": lower, "upper": upper}
+    if flags := periodic_axes(tess.measure):
+        domain["periodic"] = "".join(itertools.compress("xyz", flags))
     return {
         "cells": len(tess.volumes),
         "dimension": tess.measure.dimension,
-        "domain": {"kind": kind_of(tess.measure), "source": source, "lower": lower, "upper": upper},
+        "domain": domain,
         "iterations": int(tess.iterations),
         "seconds": seconds,
         "notes": [],
@@ -83,6 +89,7 @@ def run_fit(options: Namespace) -> Report:
             background=options.background,
             select=dict(options.select) or None,
             as_image=options.as_image,
+            periodic=options.periodic,
         )
     if given is None:
         measure, source = grains.domain(), "inferred" if grains.image is None else "image"
@@ -90,6 +97,10 @@ def run_fit(options: Namespace) -> Report:
         measure, source = given, "--box" if options.box else "--cylinder"
     if (d := grains.centroids.shape[1]) != measure.dimension:
         raise ValueError(f"the grains are {d}D, but {source} is {measure.dimension}D")
+    if grains.periodic and grains.bounds is not None:
+        near = 1e-6 * np.ptp(grains.bounds, axis=0)
+        if not np.allclose(measure.bounds.numpy(), grains.bounds, 0, near):
+            raise ValueError("--periodic takes an image's periods from its voxels: leave --box out")
     outputs.choose_grid(measure, len(grains.ids), grains if given is None else None)
     tess, report = _fit(grains, measure, source, method)
     report["file"] = str(options.file)
@@ -119,7 +130,7 @@ def run_generate(options: Namespace) -> Report:
     if not 0 <= options.sigma <= 2:
         raise ValueError(f"--sigma must lie from 0 to 2, but is {options.sigma:g}")
     given, outputs = _given_domain(options), Outputs(options)
-    measure = Box([0, 0, 0], [1, 1, 1]) if given is None else given
+    measure = given or Box([0, 0, 0], [1, 1, 1], as_axes(options.periodic, 3) or False)
     outputs.choose_grid(measure, count)
     volumes = _log_normal(count, options.sigma, seed, measure)
     tess, seconds = timed(lambda: quantize(volumes, measure, seed=seed))

@@ -10,7 +10,7 @@ _MISPLACED = 0.04  # of a cell size. Clean, equiaxed maps leave an RMS centroid 
 _EXPECTED = 2.0  # times the error that the stated noise accounts for
 
 
-def _about_domain(report: Report) -> list[str]:
+def _about_domain(report: Report, grains: Grains) -> list[str]:
     """Signs that the domain is not the one that the grains came from."""
     found, fill = [], 1 / report["volume_scale"]
     if not 0.9 <= fill <= 1.1:
@@ -23,8 +23,9 @@ def _about_domain(report: Report) -> list[str]:
             f"the grains' mean is {shift:.3g} from the domain's centre, and is moved there"
         )
     if report.get("voxel_agreement", 1) < 0.5:
+        wraps = "" if grains.periodic else "periodic (--periodic), "
         found.append(
-            "most voxels are in the wrong cell: the grains may be periodic, far from convex, "
+            f"most voxels are in the wrong cell: the grains may be {wraps}far from convex, "
             "or grey levels and not labels"
         )
     if report["domain"]["kind"] == "samples" and not report["anisotropic"]:
@@ -73,4 +74,4 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
 
 def doubts_about(report: Report, grains: Grains) -> list[str]:
     """The warnings that a fit's report calls for."""
-    return _about_domain(report) + _about_cells(report, grains)
+    return _about_domain(report, grains) + _about_cells(report, grains)

@@ -10,7 +10,7 @@ import numpy as np
 from ..anisotropic import fit_anisotropic
 from ..arguments import as_number
 from ..fitting import fit
-from ..grains.reading import Grains, row_labels
+from ..grains.reading import Grains, image_box, row_labels
 from ..measures.base import Measure
 from ..measures.samples import Samples
 from ..tessellation.anisotropic import AnisotropicTessellation
@@ -65,7 +65,9 @@ class Method(NamedTuple):
         _refuse_without_ellipses(grains)
         assert grains.covariances is not None
         if is_image and grains.image is not None and grains.image.size <= _MOST_VOXELS:
-            domain = Samples.from_image(np.isin(grains.image, row_labels(grains)), grains.bounds)
+            domain = Samples.from_image(
+                np.isin(grains.image, row_labels(grains)), image_box(grains)
+            )
             t = self.t or _EXACT_T
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the report has them
             tess = fit_anisotropic(*rows, grains.covariances, domain, t=t)

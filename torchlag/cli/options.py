@@ -21,12 +21,26 @@ def _pair(text: str) -> list[str]:
     return text.split("=", 1)
 
 
+def _axes(text: str) -> str:
+    if not re.fullmatch("[xyz](,?[xyz])*", text.lower()):
+        raise argparse.ArgumentTypeError(
+            f"AXES are letters out of xyz, not {text!r}. With no AXES, put --periodic last"
+        )
+    return text.lower().replace(",", "")
+
+
 def _add_domain(parser: argparse.ArgumentParser, default: str) -> None:
-    add = (
-        parser.add_argument_group("domain", f"By default {default}.")
-        .add_mutually_exclusive_group()
-        .add_argument
+    group = parser.add_argument_group("domain", f"By default {default}.")
+    group.add_argument(
+        "--periodic",
+        nargs="?",
+        const=True,
+        default=False,
+        type=_axes,
+        metavar="AXES",
+        help="let the cells wrap round the box: along all its axes, or along these, as xy",
     )
+    add = group.add_mutually_exclusive_group().add_argument
     add("--box", nargs="+", type=float, metavar="N", help="X0 Y0 X1 Y1, or X0 Y0 Z0 X1 Y1 Z1")
     add(
         "--cylinder",
@@ -58,7 +72,7 @@ def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) ->
     add(
         "--seeds-in-box",
         action="store_true",
-        help="scale the seeds of a .csv or .coo into the domain's box, as DAMASK needs",
+        help="bring the seeds of a .csv or .coo into the domain's box, as DAMASK needs",
     )
     add(
         "--plot",

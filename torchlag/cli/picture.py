@@ -3,10 +3,11 @@
 from typing import BinaryIO
 
 import numpy as np
+import torch
 
 from ..grains.reading import Grains, row_labels
 from ..io.labels import Array
-from ..tessellation.base import Partition, shapes_of
+from ..tessellation.base import Partition, marks_of, shapes_of
 from ..tessellation.plot import draw_cells, draw_labels
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -33,7 +34,7 @@ def write_picture(
             k = int(np.abs(heights - z).argmin())
             layer, z = layer[k], float(np.clip(heights[k], *bounds[:, 2]))
         draw_labels(ax, layer, row_labels(grains), grains.bounds[:, :2])
-    marks = None if grains is None else (grains.centroids + shift, tess.centroids.numpy())
+    marks = None if grains is None else marks_of(tess, torch.from_numpy(grains.centroids + shift))
     title = f"{len(tess.volumes):,} cells" + " over the image" * len(ax.images)
     draw_cells(ax, shapes, bounds, (2, z) if solid else None, marks, fill=not ax.images)
     ax.set_title(

@@ -41,7 +41,8 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "Note", note
     corners = _numbers([*domain["lower"], *domain["upper"]], 7)
     shape = "box" if domain["kind"] == "box" else f"{domain['kind']} within"
-    yield "Domain", f"{shape} {corners} ({domain['source']})"
+    wraps = f", periodic along {', '.join(domain['periodic'])}" if "periodic" in domain else ""
+    yield "Domain", f"{shape} {corners} ({domain['source']}){wraps}"
     steps = f"{report['iterations']} steps in {report['seconds']:.2f} s"
     if "centroid_rms" in report:
         size, rms = report["cell_size"], report["centroid_rms"]

@@ -9,17 +9,16 @@ import numpy as np
 
 from ..calls.noise import centred, with_noise
 from ..calls.rows import check_rows
+from ..diagrams import diagram
 from ..io.labels import Array, slabs
-from ..kernels.cells.raster import grid_axes, label_grid
-from ..measures.base import Measure, describe
-from ..measures.domains import Box
+from ..measures.base import Measure, describe, periodic_axes
 from ..measures.samples import Samples
 from ..solvers.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.exporting import grid_shape
 from ..tessellation.result import Tessellation
-from .reading import Grains, inside_mask, row_labels
+from .reading import Grains, image_box, inside_mask, row_labels
 from .statistics import Shapes, diameters, shapes_in, shapes_of_table, slivers, summary
 
 _WORST = 5
@@ -28,8 +27,7 @@ _ENOUGH = 2**24, 1000  # voxels from which to take shapes: in all, or for each g
 
 def _rasterize(tess: Any, grains: Grains, shape: Sequence[int]) -> Array:
     """The cells over the whole of the grains' image, whatever their domain."""
-    assert grains.bounds is not None
-    whole: Partition = replace(tess, measure=Box(*grains.bounds))
+    whole: Partition = replace(tess, measure=tess.measure if grains.periodic else image_box(grains))
     return whole.rasterize(shape).numpy()
 
 
@@ -49,12 +47,10 @@ def cells_on_image(tess: Partition, grains: Grains, shape: Sequence[int]) -> Arr
 def _usual_guess(grains: Grains) -> Array:
     """The image's rows if the seeds are the centroids, and the weights the squared radii."""
     assert grains.image is not None
-    assert grains.bounds is not None
-    middle, unit = grains.bounds.mean(0), np.ptp(grains.bounds, axis=0).max()
-    seeds = (grains.centroids - middle) / unit
-    radii = diameters(grains.volumes, len(middle)) / (2 * unit)
-    axes = grid_axes((grains.bounds - middle) / unit, list(grains.image.shape[::-1]))
-    return label_grid(axes, np.column_stack([seeds, ((seeds**2).sum(1) - radii**2) / 2]))
+    radii = diameters(grains.volumes, grains.image.ndim) / 2
+    return (
+        diagram(grains.centroids, radii**2, image_box(grains)).rasterize(grains.image.shape).numpy()
+    )
 
 
 def _agreement(cells: Array, grains: Grains) -> float:
@@ -82,14 +78,15 @@ def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes
     rows[labels[rows] != image[some]] = -1
     if (inside := inside_mask(grains)) is not None:
         cells[~inside[some]] = -1
-    return found, shapes_in(rows, sides, len(labels)), shapes_in(cells, sides, len(labels))
+    rest = sides, len(labels), grains.periodic
+    return found, shapes_in(rows, *rest), shapes_in(cells, *rest)
 
 
 def _on_table(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes, Shapes]:
     bounds, count = tess.measure.bounds.numpy(), len(grains.ids)
     shape = grid_shape(bounds, None, count)
     sides = (bounds[1] - bounds[0]) / shape[::-1]
-    fitted = shapes_in(tess.rasterize(shape).numpy(), sides, count)
+    fitted = shapes_in(tess.rasterize(shape).numpy(), sides, count, periodic_axes(tess.measure))
     return {}, shapes_of_table(grains.covariances, count), fitted
 
 
@@ -109,7 +106,7 @@ def _shift(grains: Grains, measure: Measure, noise: tuple[float, float]) -> Arra
         check_rows("centroids", grains.centroids, grains.volumes, None, measure), *noise
     )
     offsets = rows.points - measure.barycentre
-    return rows.mean(centred(rows, offsets, 0.0) - offsets)[0].numpy()
+    return rows.mean(centred(rows, offsets, 0.0, measure) - offsets)[0].numpy()
 
 
 def compare(tess: Partition, grains: Grains, noise: tuple[float, float] = (0, 0)) -> dict[str, Any]:

@@ -16,16 +16,19 @@ from ..io.images.matrix import read_matrix
 from ..io.images.neper import read_tesr
 from ..io.images.placing import place
 from ..io.images.tiff import read_tiff
+from ..io.images.unwrapping import measure_periodic
 from ..io.images.vti import read_vti
-from ..io.labels import Array, LabelImage, measure_labels
+from ..io.labels import Array, LabelImage
 from ..io.reading import reading
 from ..io.tables.columns import Columns
 from ..io.tables.foreign import refuse_other_formats
 from ..io.tables.reader import read_table
 from ..measures.base import Measure
 from ..measures.domains import Box
+from ..measures.periods import as_flags
 from .regions import infer_box, is_stray, mask_measure
 
+Periodic = bool | str | Sequence[bool]
 _IMAGES: dict[str, Callable[[Path], LabelImage]] = {
     ".npy": plain.read_npy,
     ".png": plain.read_png,
@@ -56,14 +59,41 @@ class Grains:
     _inside: Array | None = field(default=None, repr=False)  # set if background is left out
     warnings: tuple[str, ...] = ()  # what looks wrong
     covariances: Array | None = field(default=None, repr=False)  # (N, d, d), if shapes are known
+    periodic: tuple[bool, ...] = ()  # a flag for each axis, if any is periodic
 
     def domain(self) -> Measure:
         """The measure to fit in: the image less its background, or a box inferred from a table."""
+        if self.periodic and self.bounds is None:
+            raise ValueError("a table does not say what its periods are: give its box, with --box")
         if self.bounds is None:
             return infer_box(self.centroids, self.volumes)
         if self._inside is None:
-            return Box(*self.bounds)
+            return image_box(self)
+        if self.periodic:
+            raise ValueError(
+                "only a whole box can be periodic, and the image has background that is left out. "
+                "If the label 0 is a grain, give --background -1"
+            )
         return mask_measure(self._inside, self.bounds, len(self.ids))
+
+
+def image_box(grains: Grains) -> Box:
+    """The whole of the grains' image, whatever its background."""
+    assert grains.bounds is not None
+    return Box(grains.bounds[0], grains.bounds[1], grains.periodic or False)
+
+
+def as_axes(periodic: Periodic, d: int) -> tuple[bool, ...]:
+    """A flag for each axis, or none if no axis is periodic."""
+    if isinstance(periodic, str):
+        if not periodic or not set(periodic) <= set("xyz"[:d]):
+            raise ValueError(
+                f"periodic must name axes out of {'xyz'[:d]}, since the grains are {d}D, "
+                f"but is {periodic!r}"
+            )
+        periodic = [name in periodic for name in "xyz"[:d]]
+    flags = as_flags(periodic, d)
+    return flags if any(flags) else ()
 
 
 def row_labels(grains: Grains) -> Array:
@@ -77,26 +107,38 @@ def inside_mask(grains: Grains) -> Array | None:
     return grains._inside
 
 
-def _from_image(source: LabelImage, spacing: object, background: int | None) -> Grains:
+def _from_image(
+    source: LabelImage, spacing: object, background: int | None, periodic: Periodic
+) -> Grains:
     image, sides, origin, notes = place(source, spacing)
     background = source.background if background is None else background
     assumed, background = background is None, background or 0
-    labels, counts, centroids, covariances = measure_labels(image)
+    flags = as_axes(periodic, image.ndim)
+    (labels, counts, centroids, covariances), joins = measure_periodic(image, flags, background)
     kept, inside = (labels >= 0) & (labels != background), None
     if not kept.any():
         raise ValueError("the image holds only background")
     names, doubts, wraps = source.names or {}, list(source.warnings), wrapping(image)
     wrapped = {axis: np.intersect1d(own, labels[kept]).astype(int) for axis, own in wraps.items()}
-    if periodic := [axis for axis, own in wrapped.items() if len(own)]:
-        ids = [names.get(k, k) for k in np.unique(np.concatenate([*wrapped.values()])).tolist()]
+    seen = [axis for axis, own in wrapped.items() if len(own)]
+    asked = {axis for axis, flag in zip("xyz", flags, strict=False) if flag}
+    if missed := [axis for axis in seen if axis not in asked]:
+        found = np.unique(np.concatenate([wrapped[axis] for axis in missed])).tolist()
         doubts.append(
-            f"the image looks periodic along {', '.join(periodic)}, with {name_rows(ids, 'grain')} "
-            "wrapping round it. Cells do not wrap, so such grains and their neighbours fit badly"
+            f"the image looks periodic along {', '.join(missed)}, with "
+            f"{name_rows([names.get(k, k) for k in found], 'grain')} wrapping round it. Such "
+            f"grains fit badly without --periodic {''.join(sorted({*seen, *asked}))}"
+        )
+    for axis, own in sorted(joins.items()):
+        doubts.append(
+            f"{name_rows([names.get(k, k) for k in own], 'grain')} "
+            f"{'joins itself' if len(own) == 1 else 'join themselves'} round the box along {axis}. "
+            "Such a grain has no one centroid, and is cut where it is thinnest"
         )
     if not kept.all():
         outside = image == background
         if assumed and (zero := labels == 0).any():
-            beside = labels[0] < 0 or any(0 in wraps[axis] for axis in periodic)
+            beside = labels[0] < 0 or any(0 in wraps[axis] for axis in seen)
             if beside or is_like_a_grain(outside, centroids[zero][0], counts[kept]):
                 doubts.append(
                     "the label 0 is taken for background, but looks like one more grain. "
@@ -123,6 +165,7 @@ def _from_image(source: LabelImage, spacing: object, background: int | None) -> 
         _inside=inside,
         warnings=tuple(doubts),
         covariances=covariances[kept] * np.outer(sides, sides),
+        periodic=flags,
     )
 
 
@@ -143,6 +186,7 @@ def read_grains(
     background: int | None = None,
     select: str | Mapping[str, object] | None = None,
     as_image: bool = False,
+    periodic: Periodic = False,
 ) -> Grains:
     """The centroids, volumes, covariances and ids of the grains in a table or a label image.
 
@@ -158,6 +202,9 @@ def read_grains(
     An image is known by its suffix. ``dataset`` names its array, ``spacing`` is a voxel's side or
     its sides x, y[, z], and ``background`` is the label of no grain: 0 by default, −1 for none.
     ``as_image`` says that a text file is a matrix of labels.
+
+    ``periodic`` is True, a flag for each axis, or axes such as ``"xy"``. An image's grains are then
+    unwrapped before their moments are taken, and ``domain()`` is a periodic box.
 
     Whatever looks wrong gives a ``UserWarning``, and is kept in the result's ``warnings``.
     """
@@ -178,7 +225,7 @@ def read_grains(
             else:
                 _refuse(f"a {suffix} file", dataset=dataset)
                 source = _IMAGES.get(suffix, read_matrix)(file)
-            grains = _from_image(source, spacing, background)
+            grains = _from_image(source, spacing, background, periodic)
         else:
             _refuse("a table", dataset=dataset)
             _refuse(
@@ -196,6 +243,7 @@ def read_grains(
                 tuple(table.notes),
                 warnings=tuple(table.warnings),
                 covariances=table.covariances,
+                periodic=as_axes(periodic, table.centroids.shape[1]),
             )
     for doubt in grains.warnings:
         warnings.warn(f"{file}: {doubt}", stacklevel=2)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.labels import Array, borders, measure_labels
+from ..io.images.unwrapping import measure_periodic
+from ..io.labels import Array, borders
 
 _PERCENTILES = 10, 50, 90
 _STRETCHED = 3.0  # times its grain's length: a cell that is longer is a sliver,
@@ -36,10 +37,12 @@ def shapes_of_table(covariances: Array | None, count: int) -> Shapes:
     return Shapes(2 * np.sqrt((covariances.shape[1] + 2) * most), aspects, unknown)
 
 
-def shapes_in(image: Array, sides: Array, count: int) -> Shapes:
+def shapes_in(image: Array, sides: Array, count: int, periodic: tuple[bool, ...]) -> Shapes:
     """Those in an image of rows and −1, whose voxels have these sides."""
-    rows, _, _, covariances = measure_labels(image)
+    rows, _, _, covariances = measure_periodic(image, periodic)[0]
     covariances = (covariances + np.eye(image.ndim) / 12) * np.outer(sides, sides)
+    if periodic:
+        image = np.pad(image, [(0, int(flag)) for flag in periodic[::-1]], "wrap")
     keys = [np.unique(pairs[pairs[:, 0] >= 0] @ [count, 1]) for _, _, pairs in borders(image)]
     ends = np.concatenate(np.divmod(np.unique(np.concatenate(keys)), count))
     found = np.full((3, count + 1), np.nan)  # the outside takes the last column

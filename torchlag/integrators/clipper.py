@@ -41,7 +41,9 @@ def share_cells(clipper: Run) -> None:
     same = {name: getattr(clipper, name) for name in (*names, "least", "patience", "d", "block")}
     starved: list[int] = []
     whole.free(*(joined := ("pairs", "shifts", "blocks", "whole_blocks")))
-    rows = {name: getattr(whole, name) for name in ("affine", "moments", "inertias", "sizes", "torus")}
+    rows = {
+        name: getattr(whole, name) for name in ("affine", "moments", "inertias", "sizes", "torus")
+    }
 
     def find(first: int, last: int) -> tuple[Diagram, slice]:
         facets = room_for_facets(last - first, d)
@@ -170,7 +172,12 @@ def integral(diagram: Diagram) -> float:
 @inline
 def facet_products(diagram: Diagram, step: Array, e: int) -> tuple[float, float, float]:
     """For u = yᵢ − yⱼ across a facet and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
-    affine, i, j, shift = diagram.affine, diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
+    affine, i, j, shift = (
+        diagram.affine,
+        diagram.pairs[e, 0],
+        diagram.pairs[e, 1],
+        diagram.shifts[e],
+    )
     span, along, change = 0.0, 0.0, 0.0
     for a in range(affine.shape[1] - 1):
         apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
@@ -183,7 +190,12 @@ def facet_products(diagram: Diagram, step: Array, e: int) -> tuple[float, float,
 @inline
 def swept(diagram: Diagram, direction: Array, e: int, r: int) -> float:
     """The moment r that a direction moves across a facet, over that facet's scale."""
-    blocks, i, j, shift = diagram.blocks, diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
+    blocks, i, j, shift = (
+        diagram.blocks,
+        diagram.pairs[e, 0],
+        diagram.pairs[e, 1],
+        diagram.shifts[e],
+    )
     moved = 0.0
     for c in range(diagram.block):
         moved += blocks[e, r, c] * (direction[i, c] - direction[j, c])

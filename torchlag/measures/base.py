@@ -190,7 +190,9 @@ def items_of(measure: Measure, batch: Sequence[int], chosen: Tensor) -> Measure:
         whole = _spread(measure, name, axes, batch)
         return whole[torch.unravel_index(chosen.to(whole.device), tuple(batch))]
 
-    return made_periodic(measure._picked(pick), measure._periodic) if measure.width.ndim else measure
+    return (
+        made_periodic(measure._picked(pick), measure._periodic) if measure.width.ndim else measure
+    )
 
 
 def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:

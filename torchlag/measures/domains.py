@@ -140,7 +140,12 @@ class Box(Domain):
     upper: Tensor
     periodic_axes: Tensor
 
-    def __init__(self, lower: TensorLike | float, upper: TensorLike | float, periodic: bool | Sequence[bool] = False) -> None:
+    def __init__(
+        self,
+        lower: TensorLike | float,
+        upper: TensorLike | float,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
         super().__init__()
         low = torch.atleast_1d(_fixed(as_floats(lower, "lower"), "lower"))
         high = torch.atleast_1d(_fixed(as_floats(upper, "upper"), "upper")).to(low.device)

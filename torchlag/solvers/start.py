@@ -130,7 +130,9 @@ def warm_affine(item: Item, affine: Array) -> None:
     for i in range(item.n):
         shift = 0
         for a in range(d * torus.wraps):
-            shift += nearest_shift(torus, a, points[i, a] / item.ratio - earlier[i, a] / torus.slope)
+            shift += nearest_shift(
+                torus, a, points[i, a] / item.ratio - earlier[i, a] / torus.slope
+            )
         if item.terms.moves:
             image_of(d, torus, pointer(earlier[i]), shift, pointer(affine[i]))
             continue

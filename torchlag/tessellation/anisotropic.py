@@ -12,11 +12,14 @@ from ..autograd.functions import refusal
 from ..calls.results import register_result
 from ..integrators.anisotropic.cells import label_points
 from ..integrators.anisotropic.forms import Parts, times
+from ..integrators.anisotropic.images import keyed, unkeyed
 from ..io.labels import borders, slabs
 from ..kernels.cells.raster import grid_axes
+from ..kernels.cells.torus import UNITS, cells_of, laps_of
 from ..kernels.runtime.jit import Array
 from ..kernels.softmax.base import send
-from ..measures.base import Measure, describe
+from ..measures.base import Measure, describe, periodic_axes
+from ..measures.periods import in_box, laps_in, periods_of, wrapped
 from .base import Partition
 from .exporting import Export, grid_shape
 from .measuring import Neighbours, gathered
@@ -36,7 +39,8 @@ class AnisotropicTessellation(Partition):
 
     ``fit_anisotropic`` makes one. It fits the soft cells of ``soft_labels``, so the hard cells have
     only about the volumes asked for: ``volume_error`` says how near they are. A cell can have
-    islands, and one of a few samples can have no hard volume at all.
+    islands, and one of a few samples can have no hard volume at all. On a periodic box each
+    cell counts with the best of its images.
 
     The tensors may have leading batch dimensions; ``tess[i]`` is then the single tessellation that
     plots and files need. Rows outside a mask are zero and own no cell.
@@ -68,8 +72,11 @@ class AnisotropicTessellation(Partition):
             return 1 / self.temperature[..., None, None]
         return super()._coldness(temperature)
 
+    def _powers(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.seeds, self.weights, self.matrices
+
     def _scores_about(self, point: Tensor) -> Scores:
-        slopes = times(self.matrices, spokes := self.seeds - point)
+        slopes = times(self.matrices, spokes := wrapped(self.measure, self.seeds - point))
         return Scores(self.weights - (slopes * spokes).sum(-1), 2 * slopes, self.matrices)
 
     def logits(self, points: TensorLike, temperature: float | None = None) -> Tensor:
@@ -94,33 +101,54 @@ class AnisotropicTessellation(Partition):
         self._refuse_batch(what)
         return describe(self.measure).frame.cpu().numpy()
 
+    def _homes(self) -> Tensor:
+        """Points near the cells. On a periodic box they go with the images that labels shift."""
+        return in_box(self.measure, widen(self.centroids.detach(), self.seeds))
+
     def _winners(self, points: Tensor, frame: Array) -> Tensor:
-        """The rows at points (M, d) in the frame."""
+        """The rows at points (M, d) in the frame, plus any shifts."""
         used, (origin, width) = self._used, (send(frame[:-1], points), frame[-1])
-        height, slope, matrix, centroids, covariances = (
+        height, slope, matrix, homes, covariances = (
             widen(x.detach()[used.to(x.device)], points)
             for x in (
-                *self._scores_about(widen(self.centroids, self.seeds))[:2],
-                *(self.matrices, self.centroids, self.covariances),
+                *self._scores_about(self._homes())[:2],
+                *(self.matrices, self._homes(), self.covariances),
             )
         )
         parts = Parts(height / width**2, slope / width, 2 * matrix)
-        places = (centroids - origin) / width, covariances / width**2
-        return used.nonzero()[:, 0].to(points.device)[label_points(points, *places, parts.forms())]
+        places = (homes - origin) / width, covariances / width**2
+        periods = periods_of(self.measure, points) / width if periodic_axes(self.measure) else None
+        labels = label_points(points, *places, parts.forms(), periods)
+        cells = cells_of(labels)
+        found: Tensor = used.nonzero()[:, 0].to(points.device)[cells] + (labels - cells)
+        return found
 
     def _label_points(self, points: Tensor) -> Tensor:
         frame = self._frame("labels")
-        points = (points - send(frame[:-1], points)) / frame[-1]
         refuse_rows(~points.isfinite().all(1), "points must be finite, but has NaN or infinity")
+        points = (in_box(self.measure, points) - send(frame[:-1], points)) / frame[-1]
         refuse_rows((points.abs() > 1e50).any(1), "points are too far out for float64")
-        return self._winners(points, frame)
+        rows: Tensor = cells_of(self._winners(points, frame))
+        return rows
 
-    def _label_grid(self, axes: list[Array]) -> Array:
-        image = np.empty([len(axis) for axis in reversed(axes)], np.int32)
+    def _label_grid(self, axes: list[Array], with_shifts: bool = False) -> Array:
+        image = np.empty([len(x) for x in reversed(axes)], np.int64 if with_shifts else np.int32)
         frame, lines = self._frame("rasterize"), [send(axis, self.seeds) for axis in axes[::-1]]
         for slab in slabs(image):
-            points = torch.cartesian_prod(lines[0][slab], *lines[1:]).flip(1)
-            image[slab] = self._winners(points, frame).view(image[slab].shape).cpu().numpy()
+            labels = self._winners(torch.cartesian_prod(lines[0][slab], *lines[1:]).flip(1), frame)
+            labels = labels if with_shifts else cells_of(labels)
+            image[slab] = labels.view(image[slab].shape).cpu().numpy()
+        return image
+
+    def _labelled(self, shape: list[int]) -> Array:
+        """An image of rows and shifts. Along a periodic axis its first layer's image follows."""
+        if not (flags := periodic_axes(self.measure)):
+            return self.rasterize(shape).cpu().numpy()
+        frame, d = self._frame("neighbours"), len(flags)
+        bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
+        image = self._label_grid(grid_axes(bounds, shape[::-1]), with_shifts=True)
+        for a in np.flatnonzero(flags):
+            image = np.concatenate([image, image.take([0], d - 1 - a) + UNITS[a]], d - 1 - a)
         return image
 
     @property
@@ -131,27 +159,42 @@ class AnisotropicTessellation(Partition):
         The areas raise if they are differentiated.
         """
         if self.converged.ndim:
-            return gathered([single.neighbours for single in self._singles()], self.centroids)
-        bounds = self.measure.bounds.cpu().numpy()
-        shape = grid_shape(bounds, None, len(self.volumes))
-        axes, sides = grid_axes(bounds, shape[::-1]), (bounds[1] - bounds[0]) / shape[::-1]
-        seeds, matrices = (x.detach().cpu().numpy() for x in (self.seeds, self.matrices))
+            singles = [single.neighbours for single in self._singles()]
+            return gathered(singles, self.centroids, self.measure.dimension)
+        bounds, (n, d) = self.measure.bounds.cpu().numpy(), self.seeds.shape
+        shape = grid_shape(bounds, None, n)
+        sides, wraps = (bounds[1] - bounds[0]) / shape[::-1], bool(periodic_axes(self.measure))
+        given = torch.zeros_like(self.seeds)  # the periods from each home's image to the cell
+        given = laps_in(self.measure, self.seeds - self._homes()) if wraps else given
+        own, seeds, matrices = (
+            x.detach().cpu().numpy() for x in (given, self.seeds, self.matrices)
+        )
         found = []
-        for axis, places, pairs in borders(self.rasterize(shape).cpu().numpy()):
-            places, pairs = places[pairs[:, 0] >= 0], pairs[pairs[:, 0] >= 0]
-            middles = np.column_stack([line[k] for line, k in zip(axes, places.T, strict=True)])
-            middles[:, axis] += sides[axis] / 2
-            slopes = np.einsum("epab,epb->epa", matrices[pairs], middles[:, None] - seeds[pairs])
+        for axis, places, labels in borders(self._labelled(shape)):
+            kept = (cells_of(labels) >= 0).all(1) & (places < shape[::-1]).all(1)
+            places, labels = places[kept], labels[kept]
+            labels = np.take_along_axis(labels, cells_of(labels).argsort(1, kind="stable"), 1)
+            pairs, laps = cells_of(labels), np.stack([laps_of(labels, a) for a in range(d)], -1)
+            middles = bounds[0] + sides * (places + 0.5 + np.eye(d)[axis] / 2)
+            spokes = middles[:, None] - seeds[pairs] - (laps - own[pairs]) * (bounds[1] - bounds[0])
+            slopes = np.einsum("epab,epb->epa", matrices[pairs], spokes)
             normals = slopes[:, 0] - slopes[:, 1]
             # A border's shadow along an axis is |n| of it there, and the n² add up to 1.
             facing = np.abs(normals[:, axis]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-            found.append((pairs @ [len(seeds), 1], facing * np.delete(sides, axis).prod()))
+            apart = np.diff(labels - pairs)[:, 0] if wraps else None
+            found.append((keyed(*pairs.T, n, apart), facing * np.delete(sides, axis).prod()))
         keys, areas = map(np.concatenate, zip(*found, strict=True))
         keys, index = np.unique(keys, return_inverse=True)
-        pairs = np.column_stack(np.divmod(keys, len(seeds)))
+        rows, moves = unkeyed(send(keys, self.seeds), n, wraps)
+        shifts = (given[rows[:, 0]] - given[rows[:, 1]]).long()
+        if moves is not None:
+            shifts += torch.stack([laps_of(moves, a) for a in range(d)], 1)
         zero = refusal(_NOT_IN_AREAS, self.seeds, self.matrices, self.weights)
-        totals = send(np.bincount(index, areas, len(keys)), zero) + zero
-        return Neighbours(send(pairs, self.centroids), self._narrowed(totals))
+        totals, device = (
+            send(np.bincount(index, areas, len(keys)), zero) + zero,
+            self.centroids.device,
+        )
+        return Neighbours(rows.to(device), self._narrowed(totals), None, shifts.to(device))
 
     def _shapes(self) -> Shapes:
         frame = self._frame("plot")

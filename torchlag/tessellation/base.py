@@ -78,7 +78,7 @@ class Partition(Blurred):
         return image
 
     def labels(self, points: TensorLike) -> Tensor:
-        """The cell of each point (..., d), counted from 0. Cells go on outside the measure, or repeat.
+        """The cell of each point (..., d), from 0. Outside the measure, cells go on or repeat.
 
         For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
         """

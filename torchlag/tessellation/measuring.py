@@ -99,7 +99,7 @@ class Sizes(Result):
 def power_rows(
     measure: Measure, spokes: Tensor, weights: Tensor, used: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The slopes and potentials of seeds less the origin: on a periodic box, of their images in it."""
+    """The slopes and potentials of seeds less the origin, or of their images in a periodic box."""
     slopes = wrapped(measure, spokes, SEAM)
     most = torch.where(used, weights.detach(), -math.inf).amax(-1, keepdim=True)
     return slopes, torch.where(used, (slopes.square().sum(-1) - (weights - most)) / 2, 0.0)

@@ -171,7 +171,8 @@ class Tessellation(Partition, Restartable):
     def surface_areas(self) -> Tensor:
         """The area of each cell's boundary, (..., N): its facets, and its part of the walls.
 
-        A periodic side is no wall. In 2D that is its perimeter, and in 1D the number of its ends. A density plays no part.
+        In 2D that is its perimeter, and in 1D the number of its ends. A density plays no part, and
+        a periodic side is no wall.
         """
         if isinstance(self.measure, Samples):
             raise ValueError(

@@ -137,7 +137,9 @@ class Blurred(Batched):
         forms = [height[..., None], pad(slope * step, (0, 3 - d))]
         # The periods within which an image can be a cell's best. A term that all cells have changes
         # no share, but their images' terms differ.
-        margins = [flag * (0.501 if matrix is None else 1.0) for flag in periodic_axes(self.measure)]
+        margins = [
+            flag * (0.501 if matrix is None else 1.0) for flag in periodic_axes(self.measure)
+        ]
         if margins and matrix is None:
             matrix = torch.diag_embed(torch.ones_like(slope))
         if matrix is not None:

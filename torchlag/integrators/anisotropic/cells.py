@@ -12,6 +12,7 @@ from ...kernels.runtime.jit import HUGE
 from ...kernels.softmax.lanes import TILE
 from ...kernels.softmax.on_torch import chunk_size, spans
 from .forms import ellipsoids, shifts, times
+from .images import keyed, unkeyed, ways_of
 from .tiles import Chunk, Lists, Tiles, candidates
 
 _LOWEST = -80.0  # the least log of a share. Products of two stay clear of slow subnormal numbers
@@ -27,15 +28,17 @@ class Sites(NamedTuple):
     origins: Tensor  # (B, N, d)
     slack: Tensor  # (B, N): how far below the winner a cell still counts; −∞ if it is left out
     homes: Lists  # a few likely winners in each tile
+    periods: Tensor | None = None  # (B, d), with 0 between walls
 
 
 def homes_of(
-    tiles: Tiles, which: Tensor, origins: Tensor, covariances: Tensor, used: Tensor
-) -> Lists:
+    tiles: Tiles, which: Tensor, origins: Tensor, covariances: Tensor, used: Tensor,
+    periods: Tensor | None = None,
+) -> Lists:  # fmt: skip
     """For each tile, the grains whose own ellipsoids come near it."""
     slack = torch.full_like(origins[..., 0], _HOME).masked_fill_(~used, -math.inf)
     floors = origins.new_zeros(len(origins), tiles.count)
-    return candidates(tiles, which, origins, ellipsoids(covariances), slack, floors)
+    return candidates(tiles, which, origins, ellipsoids(covariances), slack, floors, periods)
 
 
 class Links(NamedTuple):
@@ -43,6 +46,7 @@ class Links(NamedTuple):
 
     pairs: Tensor  # (E, 2), numbered through the items
     blocks: Tensor  # (E, k, k)
+    shifts: Tensor | None  # (E,): on a periodic box, uⱼ is that of this image
 
 
 def merged(keys: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,13 +70,18 @@ class Cells:
         for chunk, _, scores in self._scores(sites.homes):
             floors[chunk.tiles] = scores.amax(1).amin(1)
         floors = floors.view(len(forms), -1)
-        self.lists = candidates(self.tiles, sites.which, sites.origins, forms, sites.slack, floors)
+        self.lists = candidates(
+            self.tiles, sites.which, sites.origins, forms, sites.slack, floors, sites.periods
+        )
 
     def _scores(self, lists: Lists) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
         """With each chunk, its tiles' ``shifts`` to the origins, and the values (n, K, TILE)."""
         origins, forms, tiles = self.sites.origins, self.forms.flatten(0, 1), self.tiles
         for chunk in lists.chunks(origins.shape[1], self.sites.which):
-            moves = shifts(tiles.centres[chunk.sources, None] - origins.flatten(0, 1)[chunk.cells])
+            offsets = tiles.centres[chunk.sources, None] - origins.flatten(0, 1)[chunk.cells]
+            if chunk.shifts is not None and (periods := self.sites.periods) is not None:
+                offsets -= ways_of(chunk.shifts, periods[chunk.tiles // tiles.count, None])
+            moves = shifts(offsets)
             local = times(moves.mT, forms[chunk.cells])
             local[..., -1].masked_fill_(~chunk.is_listed, -HUGE)
             yield chunk, moves, local @ tiles.products.index_select(0, chunk.sources)
@@ -114,22 +123,29 @@ class Cells:
                 first, move = chunk.cells[tile, i], moves[tile, i]
                 one, other = (rows.index_select(0, tile * shares.shape[1] + x) for x in (i, j))
                 blocks = move @ (terms * one.mul_(other)[:, None] @ terms.mT) @ move.mT
-                found.append(merged(first * len(faint) + chunk.cells[tile, j], blocks))
+                laps = None if (own := chunk.shifts) is None else own[tile, j] - own[tile, i]
+                found.append(merged(keyed(first, chunk.cells[tile, j], len(faint), laps), blocks))
             if sum(len(keys) for keys, _ in found) > 3 * len(found[0][0]) + len(faint):
                 found = [merged(*map(torch.cat, zip(*found, strict=True)))]
         keys, blocks = merged(*map(torch.cat, zip(*found, strict=True)))
-        return Links(torch.stack([keys // len(faint), keys % len(faint)], 1), blocks)
+        pairs, laps = unkeyed(keys, len(faint), self.sites.periods is not None)
+        return Links(pairs, blocks, laps)
 
     def winners(self) -> Tensor:
-        """The hard cell of each sample (B, tiles × TILE), in the tiles' order."""
+        """The label of each sample's hard cell (B, tiles × TILE), in the tiles' order."""
         found = self.lists.cells.new_empty(len(self.forms) * self.tiles.count, TILE)
         for chunk, _, scores in self._scores(self.lists):
-            found[chunk.tiles] = chunk.cells.gather(1, scores.max(1).indices)
-        return found.view(len(self.forms), -1) % self.forms.shape[1]
+            labels = chunk.cells % self.forms.shape[1] + (
+                0 if chunk.shifts is None else chunk.shifts
+            )
+            found[chunk.tiles] = labels.gather(1, scores.max(1).indices)
+        return found.view(len(self.forms), -1)
 
 
-def label_points(points: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor) -> Tensor:
-    """The greatest of some forms (N, k) at points (M, d). The ellipsoids only guide the search."""
+def label_points(
+    points: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor, periods: Tensor | None
+) -> Tensor:
+    """The label of the greatest form (N, k) at points (M, d). The ellipsoids guide the search."""
     found, d = points.new_empty(len(points), dtype=torch.int64), points.shape[1]
     round_ = 0.1 * covariances.diagonal(0, 1, 2).sum(1).abs() + 1e-9
     homely = covariances + torch.diag_embed(round_[:, None].expand(-1, d))
@@ -137,7 +153,9 @@ def label_points(points: Tensor, origins: Tensor, covariances: Tensor, forms: Te
     for part in spans(len(points), _LABELLED):
         z = pad(points[part], (0, 1)).mT[None]
         tiles = Tiles(z, z[:, -1])
-        homes = homes_of(tiles, which, origins[None], homely[None], slack > 0)
-        winners = Cells(Sites(tiles, which, origins[None], slack, homes), forms[None]).winners()
+        homes = homes_of(tiles, which, origins[None], homely[None], slack > 0, periods)
+        winners = Cells(
+            Sites(tiles, which, origins[None], slack, homes, periods), forms[None]
+        ).winners()
         found[part][tiles.order[0]] = winners[0, : z.shape[2]]
     return found

@@ -18,6 +18,7 @@ from ...kernels.softmax.lanes import TILE
 from ...kernels.softmax.on_torch import chunk_size, spans
 from ...kernels.softmax.tiles import sort_samples
 from .forms import Parts, products
+from .images import images_between, ways_of
 
 _FAN = 4  # children of a node in the tree over the tiles
 _ALIKE = 0.7  # of the longest list in a chunk: a shorter one goes to the next
@@ -55,6 +56,7 @@ class Tiles:
         points = _grouped(points, 2, TILE).transpose(1, 2)
         self.count, self.dimension = points.shape[1:3]
         lower, upper = points.amin(3), points.amax(3)
+        self.bounds = torch.stack([lower.amin(1), upper.amax(1)], 1)
         self.centres = ((lower + upper) / 2).flatten(0, 1)
         self.offsets = points.flatten(0, 1) - self.centres[..., None]  # (G × tiles, d, TILE)
         self.products = products(self.offsets, 1)
@@ -87,6 +89,7 @@ class Chunk(NamedTuple):
     sources: Tensor  # the same, numbered through the measures
     cells: Tensor  # (n, K)
     is_listed: Tensor  # (n, K): if not, the place only fills up the row
+    shifts: Tensor | None  # (n, K), on a periodic box
 
 
 @dataclass
@@ -96,11 +99,12 @@ class Lists:
     starts: Tensor  # (B, tiles)
     counts: Tensor
     cells: Tensor  # numbered within their item
+    shifts: Tensor | None  # on a periodic box, where a cell can be listed with several
 
     def take(self, rows: Array) -> "Lists":
         """Those of some items."""
         index = send(rows, self.cells)
-        return Lists(self.starts[index], self.counts[index], self.cells)
+        return Lists(self.starts[index], self.counts[index], self.cells, self.shifts)
 
     def chunks(self, cells: int, which: Tensor) -> Iterator[Chunk]:
         """Tiles with lists of like lengths. ``which`` is each item's measure."""
@@ -115,9 +119,12 @@ class Lists:
             last = min(first + room, max(int(longer[math.ceil(_ALIKE * most)]), first + room // 16))
             tiles, places = order[first:last], torch.arange(most, device=device)
             is_listed, items = places < counts[first:last, None], tiles // each
-            listed = self.cells[self.starts.flatten()[tiles, None] + places * is_listed]
+            entries = self.starts.flatten()[tiles, None] + places * is_listed
+            shifts = None if self.shifts is None else self.shifts[entries]
             sources = which[items] * each + tiles % each
-            yield Chunk(tiles, sources, listed + cells * items[:, None], is_listed)
+            yield Chunk(
+                tiles, sources, self.cells[entries] + cells * items[:, None], is_listed, shifts
+            )
             first = last
 
 
@@ -138,20 +145,34 @@ def _ceilings(table: Tensor, boxes: Tensor) -> Tensor:
 
 
 def candidates(
-    tiles: Tiles, which: Tensor, origins: Tensor, forms: Tensor, slack: Tensor, floors: Tensor
-) -> Lists:
+    tiles: Tiles, which: Tensor, origins: Tensor, forms: Tensor, slack: Tensor, floors: Tensor,
+    periods: Tensor | None,
+) -> Lists:  # fmt: skip
     """The cells whose forms (B, N, k) may come within their slack of a tile's floor (B, tiles).
 
-    A cell with the slack −∞ is left out. A tile that would have no cell keeps its likeliest.
+    A cell with the slack −∞ is left out. A tile that would have no cell keeps its likeliest. With
+    periods (B, d), those images count too that rise so high anywhere within the samples' bounds.
     """
     parts, (items, n) = Parts.of(forms), slack.shape
     place, peak, inverse = parts.summit()
     columns = (peak + slack)[..., None], origins + place, inverse.diagonal(0, 2, 3)
     table = torch.cat([*columns, parts.matrix.flatten(2)], 2).flatten(0, 1).mT.contiguous()
-    cells = (slack.flatten() > -math.inf).nonzero()[:, 0]
-    nodes = torch.zeros_like(cells)
+    rows, shifts = (slack.flatten() > -math.inf).nonzero()[:, 0], None
+    if periods is not None:
+        leads = (columns[0] - floors.amin(1)[:, None, None]).clamp(min=0)
+        radii, ends = (
+            (2 * leads * columns[2]).sqrt(),
+            tiles.bounds[which, :, None] - columns[1][:, None],
+        )
+        low, high = (x.flatten(0, 1)[rows] for x in (ends[:, 0] - radii, ends[:, 1] + radii))
+        chosen, shifts = images_between(low, high, periods[rows // n])
+        rows = rows[chosen]
+    table = table.index_select(1, rows)
+    if shifts is not None and periods is not None:
+        table[1 : 1 + periods.shape[1]] += ways_of(shifts, periods[rows // n]).mT
+    cells, nodes = torch.arange(len(rows), device=rows.device), torch.zeros_like(rows)
     for boxes, least in zip(tiles.boxes, _levels(floors), strict=True):
-        width, owners = least.shape[1], cells // n
+        width, owners = least.shape[1], rows[cells] // n
         parents = -(-width // _FAN)
         sources, places = which[owners] * parents + nodes, owners * parents + nodes
         bounds = torch.cat(
@@ -166,7 +187,8 @@ def candidates(
         bars = pad(best, (0, parents * _FAN - width), value=math.inf).view(-1, _FAN)
         kept, child = (bounds >= bars[places]).nonzero().unbind(1)
         cells, nodes = cells[kept], nodes[kept] * _FAN + child
-    places, order = (cells // n * tiles.count + nodes).sort(stable=True)
+    places, order = (rows[cells] // n * tiles.count + nodes).sort(stable=True)
     counts = torch.bincount(places, minlength=items * tiles.count)
     starts = counts.cumsum(0) - counts
-    return Lists(starts.view(items, -1), counts.view(items, -1), cells[order] % n)
+    shifts = None if shifts is None else shifts[cells[order]]
+    return Lists(starts.view(items, -1), counts.view(items, -1), rows[cells[order]] % n, shifts)

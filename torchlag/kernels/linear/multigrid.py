@@ -139,7 +139,8 @@ def interpolation(
         columns, blocks = np.empty(room, np.int64), np.empty((room, *half.blocks.shape[1:]))
         used = _interpolation(
             smoother.side, first, last, *whole, half.blocks, order.ranks, smoother.pivots, groups,
-            leaders, *places, damping, faint, np.full(len(leaders), -1), starts[1:], columns, blocks,
+            leaders, *places, damping, faint, np.full(len(leaders), -1), starts[1:], columns,
+            blocks,
         )  # fmt: skip
         return columns[:used], blocks[:used]
 

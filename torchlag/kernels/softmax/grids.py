@@ -2,8 +2,10 @@
 
 A *form* has the factors of 1, x, y, z and perhaps xx, xy, xz, yy, yz, zz, where a pixel's
 coordinates are its indices. The grid is halved down to tiles, and each box drops the cells that
-stay far below its centre's winner. So a tile costs a few cells, however many there are. On a periodic
-grid the lists hold labels of ``cells.torus``, and at each pixel a cell counts with its best image.
+stay far below its centre's winner. So a tile costs a few cells, however many there are.
+
+On a periodic grid the lists hold labels of ``cells.torus``, and at each pixel a cell counts with
+its best image.
 """
 
 import math
@@ -198,7 +200,12 @@ def _share(canvas: Canvas, count: int, weights: Pointer) -> float:
 @helper
 def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
     """The cross-entropy and its gradient. A label's cell is listed, however far below it is."""
-    labels, slots, marks, picks = canvas.labels[item, tile], canvas.slots, canvas.marks, canvas.picks
+    labels, slots, marks, picks = (
+        canvas.labels[item, tile],
+        canvas.slots,
+        canvas.marks,
+        canvas.picks,
+    )
     cells, count, mark = pointer(canvas.lists[box[6] + 1]), 0, item * canvas.tiles + tile + 1
     for row in labels:
         if row >= 0 and marks[row] != mark:

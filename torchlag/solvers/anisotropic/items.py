@@ -36,6 +36,7 @@ class Items(Table):
     order: Tensor  # (B, N): one in which runs of cells are compact
     place: Array  # in ``homes``
     homes: Lists
+    periods: Tensor | None  # (B, d)
     tiles: Tiles
     measure: SoftIntegrator
     t: float
@@ -44,14 +45,18 @@ class Items(Table):
     def cells(self, forms: Tensor) -> Cells:
         """Those of some functions."""
         homes = self.homes.take(self.place)
-        return Cells(Sites(self.tiles, self.which, self.origins, self.slack, homes), forms)
+        return Cells(
+            Sites(self.tiles, self.which, self.origins, self.slack, homes, self.periods), forms
+        )
 
     def system(self, cells: Cells, t: Tensor, damping: Tensor, faint: float) -> System:
         """The Hessian, less what is ``faint`` beside the penalty's part."""
         terms, forms = self.terms, cells.forms
         weights = terms.weights(forms, t)
         own, links = terms.stiffness(forms, weights, damping), cells.links(faint * weights)
-        return System(Level(self.origins, terms.volumes, own, links), self.order, self.read)
+        return System(
+            Level(self.origins, terms.volumes, own, links, self.periods), self.order, self.read
+        )
 
     def send(self, numbers: Array) -> Tensor:
         """A number for each item, as a tensor (B, 1)."""
@@ -63,7 +68,7 @@ class Items(Table):
 
 
 def parts_of(
-    problems: Problems[Tensor, SoftIntegrator], covariances: Tensor
+    problems: Problems[Tensor, SoftIntegrator], covariances: Tensor, periods: Tensor | None
 ) -> Iterator[tuple[slice, Items]]:
     """As many items at a time as their Hessians have room for. The task's dilation is 1 / t."""
     measure, (total, n, d) = problems.measure, problems.points.shape
@@ -74,6 +79,7 @@ def parts_of(
         measures, used = measure.measures_of(total)[part], volumes > 0
         which, count = send(measures, origins), send(measure.count[measures], origins)
         terms = Terms.of(volumes, covariances[part], tiles.density[which], count)
+        own = None if periods is None else periods[part]
         slack = measure.reach + (volumes.amax(1, keepdim=True) / terms.volumes).log()
         yield (
             part,
@@ -86,7 +92,8 @@ def parts_of(
                 slack=torch.where(used, slack, -math.inf),  # a small cell may never win
                 order=send(sort_samples(pad(origins, (0, 1)).mT.cpu().numpy()), origins),
                 place=np.arange(len(origins)),
-                homes=homes_of(tiles, which, origins, terms.metrics, used),
+                homes=homes_of(tiles, which, origins, terms.metrics, used, own),
+                periods=own,
                 tiles=tiles,
                 measure=measure,
                 t=1 / problems.task.dilation,

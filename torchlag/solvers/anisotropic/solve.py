@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...integrators.soft import SoftIntegrator
+from ...kernels.cells.torus import cells_of
 from ...kernels.runtime.jit import Array
 from ..blur.tables import Table, joined
 from ..problem import Problems, derivative_tolerance
@@ -30,14 +31,16 @@ class Fitted(Table):
     errors: Array
 
 
-def solve_for_moments(problems: Problems[Tensor, SoftIntegrator], covariances: Tensor) -> Fitted:
+def solve_for_moments(
+    problems: Problems[Tensor, SoftIntegrator], covariances: Tensor, periods: Tensor | None
+) -> Fitted:
     """Solve every item."""
     found = []
-    for _, items in parts_of(problems, covariances):
+    for _, items in parts_of(problems, covariances, periods):
         state = follow(items, problems.max_steps)
         weights = items.tiles.weights.view(-1, items.tiles.count * items.tiles.weights.shape[2])
         masses = torch.zeros_like(items.slack)
-        masses.scatter_add_(1, items.cells(state.forms).winners(), weights[items.which])
+        masses.scatter_add_(1, cells_of(items.cells(state.forms).winners()), weights[items.which])
         ends = state.gap, state.steps, state.ending, state.error
         found.append(Fitted(state.forms, state.moments, masses, items.density, items.count, *ends))
     fitted: Fitted = joined(found)
@@ -45,12 +48,16 @@ def solve_for_moments(problems: Problems[Tensor, SoftIntegrator], covariances: T
 
 
 def respond(
-    problems: Problems[Tensor, SoftIntegrator], covariances: Tensor, forms: Tensor, load: Tensor
+    problems: Problems[Tensor, SoftIntegrator],
+    covariances: Tensor,
+    periods: Tensor | None,
+    forms: Tensor,
+    load: Tensor,
 ) -> tuple[Tensor, Array]:
     """H⁻¹ load at the solutions, and what each item's linear solve left."""
     tolerance = derivative_tolerance(problems.tolerance)
     found = []
-    for part, items in parts_of(problems, covariances):
+    for part, items in parts_of(problems, covariances, periods):
         t, none = items.send(np.full(len(items), items.t)), torch.zeros_like(items.slack)
         system = items.system(items.cells(forms[part]), t, none, C.FAINT * tolerance)
         found.append(system.solve(load[part], np.full(len(items), tolerance)))

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from ...integrators.anisotropic.cells import Links, merged
 from ...integrators.anisotropic.forms import shifts, times
+from ...integrators.anisotropic.images import keyed, unkeyed, ways_of
 from ...kernels.runtime.jit import Array
 from ...kernels.softmax.on_torch import chunk_size
 from .. import constants as K
@@ -35,20 +36,24 @@ class Level(NamedTuple):
     masses: Tensor  # (B, n): 0 for a node that is left out
     own: Tensor  # (B, n, k, k)
     links: Links
+    periods: Tensor | None = None  # (B, d)
 
     def arranged(self, order: Tensor) -> "Level":
         """With each item's nodes in an order (B, n)."""
         items = torch.arange(len(order), device=order.device)[:, None]
         ranks = (order.argsort(1) + items * order.shape[1]).flatten()
-        links = Links(ranks[self.links.pairs], self.links.blocks)
+        links = self.links._replace(pairs=ranks[self.links.pairs])
         origins, masses, own = (x[items, order] for x in (self.origins, self.masses, self.own))
-        return Level(origins, masses, own, links)
+        return Level(origins, masses, own, links, self.periods)
 
     def blocks(self) -> tuple[Tensor, Tensor]:
         """The diagonal blocks (B, n, k, k), and each link's in its first node's row."""
         (first, second), blocks = self.links.pairs.unbind(1), self.links.blocks
         origins = self.origins.flatten(0, 1)
-        moves = shifts(origins[first] - origins[second])
+        offsets = origins[first] - origins[second]
+        if self.links.shifts is not None and self.periods is not None:
+            offsets -= ways_of(self.links.shifts, self.periods[first // self.origins.shape[1]])
+        moves = shifts(offsets)
         across = blocks @ moves.mT
         diagonal = self.own.flatten(0, 1).index_add(0, first, blocks)
         diagonal = diagonal.index_add_(0, second, moves @ across).view_as(self.own)
@@ -67,11 +72,22 @@ class Level(NamedTuple):
         moves = shifts(origins - middles[:, :, None]) * (masses > 0)[..., None, None]
         places = self.links.pairs + self.links.pairs // n * spare
         is_outer = places[:, 0] // C.GROUP != places[:, 1] // C.GROUP
+        if (laps := self.links.shifts) is not None:
+            is_outer |= laps != 0
+            laps = laps[is_outer]
         places, blocks = places[is_outer], self.links.blocks[is_outer]
         first, groups = moves.flatten(0, 2)[places[:, 0]], places // C.GROUP
-        keys, blocks = merged(groups[:, 0] * count + groups[:, 1], first @ blocks @ first.mT)
-        links = Links(torch.stack([keys // count, keys % count], 1), blocks)
-        level = Level(middles, totals, (moves @ own @ moves.mT).sum(2), links)
+        keys, blocks = merged(
+            keyed(groups[:, 0], groups[:, 1], count, laps), first @ blocks @ first.mT
+        )
+        pairs, laps = unkeyed(keys, count, laps is not None)
+        level = Level(
+            middles,
+            totals,
+            (moves @ own @ moves.mT).sum(2),
+            Links(pairs, blocks, laps),
+            self.periods,
+        )
         return level, moves.transpose(2, 3).flatten(3)
 
 
@@ -88,7 +104,7 @@ def _inverse(level: Level, diagonal: Tensor, across: Tensor) -> Callable[[Tensor
     if n * k <= dense_rows(diagonal.device):
         first, second = level.links.pairs.unbind(1)
         half = diagonal.new_zeros(items * n, n, k, k)
-        half[first, second % n] = across
+        half.flatten(0, 1).index_add_(0, first * n + second % n, across)
         half = half.view(items, n, n, k, k)
         half.diagonal(0, 1, 2).add_(diagonal.permute(0, 2, 3, 1), alpha=0.5)
         half = half.transpose(2, 3).reshape(items, n * k, n * k)

@@ -56,7 +56,9 @@ def _correction(smoother: GaussSeidel, effort: float, places: Places) -> Inverse
 class Cycle:
     """A V-cycle. It keeps the coarse levels of an earlier matrix, if they suit this one."""
 
-    def __init__(self, matrix: Matrix, effort: float, earlier: list[Coarse], places: Places) -> None:
+    def __init__(
+        self, matrix: Matrix, effort: float, earlier: list[Coarse], places: Places
+    ) -> None:
         self.smoother = GaussSeidel(matrix)
         pivots = self.smoother.pivots.diagonal(axis1=1, axis2=2).take(matrix.order.ranks, 0)
         if not (earlier and earlier[0].suits(pivots)):
@@ -73,7 +75,9 @@ class Cycle:
         return solution
 
 
-def preconditioner(matrix: Matrix, effort: float, kept: list[Coarse] | None = None, places: Places = _ANYWHERE) -> Inverse:
+def preconditioner(
+    matrix: Matrix, effort: float, kept: list[Coarse] | None = None, places: Places = _ANYWHERE
+) -> Inverse:
     """An approximate inverse. A greater ``effort`` factorises a finer level.
 
     A series of similar matrices passes one list, in which their coarse levels are ``kept``.

@@ -179,7 +179,9 @@ def move(barrier: Barrier, affine: Array, length: float, mu: float) -> None:
     extras = barrier.extras
     for e in range(len(slacks)):
         slack, force, change = slacks[e], forces[e], stretches[e]
-        new_slack = max(slack_at(barrier, affine, e), K.SLACK_ROUNDING * slack * (1 + length * change))
+        new_slack = max(
+            slack_at(barrier, affine, e), K.SLACK_ROUNDING * slack * (1 + length * change)
+        )
         pull = mu / slack - force * (1 + change) + extras[e]
         new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
         new_force = min(max(new_force, mu / new_slack / K.DRIFT), mu / new_slack * K.DRIFT)

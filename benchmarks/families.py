@@ -250,9 +250,9 @@ def large(random: Generator, number: int) -> Problem:
     return problem._replace(points=problem.points + noise)
 
 
-def _torus(random: Generator, thinnest: float, dimensions: tuple[int, ...] = (2, 3)) -> tl.Box:
+def _torus(random: Generator, thinnest: float) -> tl.Box:
     """A box that is mostly periodic along all its axes, and else along some."""
-    d = random.choice(dimensions)
+    d = random.integers(2, 4)
     flags = (random.random(d) < 0.5) | (random.random() < 0.6)
     flags[random.integers(d)] = True
     return tl.Box(np.zeros(d), thinnest ** random.random(d), flags)
@@ -289,7 +289,7 @@ def _wrapped_grains(random: Generator, number: int, box: tl.Box, count: int) -> 
 
 def periodic_grains(random: Generator, number: int) -> Problem:
     """From one grain to some hundreds."""
-    box = _torus(random, 0.3, (1, 2, 2, 3, 3))
+    box = _torus(random, 0.3)
     return _scattered(random, _wrapped_grains(random, number, box, _count(random, 1, 600)))
 
 

@@ -11,8 +11,7 @@ from .calls.frames import Answer, run
 from .calls.noise import Deviation, check_deviation, with_noise
 from .calls.options import Options, check_options, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
-from .measures.base import Measure, periodic_axes, together
-from .measures.periods import SEAM, laps_in, periods_of
+from .measures.base import Measure, together
 from .tessellation.measuring import power_rows
 from .tessellation.result import Local, Tessellation, assemble
 
@@ -28,15 +27,15 @@ def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
     return torch.zeros_like(values).scatter_add(-2, index, values).gather(-2, index)
 
 
-def _unwrapped(answer: Answer, rows: Rows, measure: Measure) -> tuple[Tensor, Tensor, Tensor]:
-    """A periodic solve's seeds and weights, and the way from each row's image in the box to it."""
-    given, slope = rows.points - answer.origin, answer.settings.dilation or 1.0
-    ways = laps_in(measure, given, SEAM) * periods_of(measure, given)
-    spokes = answer.generators / slope if answer.settings.moves else given - ways
+def _seeds_and_weights(answer: Answer, rows: Rows, ways: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of a periodic solve, where the rows were given."""
+    seeds, slope = rows.points, answer.settings.dilation or 1.0
+    spokes = answer.generators / slope if answer.settings.moves else seeds - answer.origin - ways
+    if answer.settings.moves:
+        seeds = rows.kept(answer.origin + ways + spokes)
     weights = spokes.square().sum(-1) - 2 / slope * answer.potentials
     least = torch.where(rows.mask, weights, math.inf).amin(-1, keepdim=True)
-    seeds = rows.kept(answer.origin + ways + spokes) if answer.settings.moves else rows.points
-    return seeds, torch.where(rows.mask, weights - least, 0.0), rows.kept(ways)
+    return seeds, torch.where(rows.mask, weights - least, 0.0)
 
 
 def _tessellate(
@@ -66,10 +65,10 @@ def _tessellate(
     )
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
     generators, potentials, weights = answer.generators, answer.potentials, None
-    if periodic_axes(measure):
-        generators, weights, ways = _unwrapped(answer, rows, measure)
+    if answer.ways is not None:
+        generators, weights = _seeds_and_weights(answer, rows, answer.ways)
         potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
-        offsets = offsets + ways
+        offsets = rows.kept(offsets + answer.ways)
     return assemble(
         Local(origin, potentials, offsets, rows.volumes),
         answer.start(),

@@ -1,7 +1,7 @@
 """Soft images of cells, and their loss against labels, as operators with their derivatives.
 
 ``forms`` (..., N, terms) are those of ``kernels.softmax.grids``, in float64. The settings are the
-reach, then the image's shape. On a periodic box, ``Painter``'s margins follow a semicolon.
+reach, then the image's shape. On a periodic box, ``Painter``'s last fields follow a semicolon.
 """
 
 import ast
@@ -21,17 +21,17 @@ from .functions import Rule, Tensors, or_zeros
 from .operators import define
 
 
-def _decode(settings: str) -> tuple[float, tuple[int, ...], tuple[float, ...]]:
-    (reach, *shape), margins = (ast.literal_eval(f"({x})") for x in settings.partition(";")[::2])
-    return reach, tuple(shape), margins
+def _decode(settings: str) -> tuple[float, tuple[int, ...], tuple[Any, ...]]:
+    (reach, *shape), rest = (ast.literal_eval(f"({x})") for x in settings.partition(";")[::2])
+    return reach, tuple(shape), rest
 
 
 def _painter(forms: Tensor, used: Tensor, settings: str) -> tuple[Items, Painter]:
-    items, (reach, shape, margins) = Items(forms.shape[:-2], forms.device), _decode(settings)
+    items, (reach, shape, rest) = Items(forms.shape[:-2], forms.device), _decode(settings)
     rows = items.array(forms)
     if not np.abs(rows).max(initial=0) < 1e200:
         refuse_rows(~(forms.abs() < 1e200).all(-1), "a seed or a weight is too large for float64")
-    return items, Painter(Grid(shape), rows, items.array(used), reach, margins)
+    return items, Painter(Grid(shape), rows, items.array(used), reach, *rest)
 
 
 def paint(forms: Tensor, values: Tensor, used: Tensor, settings: str) -> Tensor:

@@ -1,5 +1,6 @@
 """The way into the measure's frame, through the solve, and back to the user's units."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from ..autograd.forward import Solved
 from ..autograd.settings import Settings
 from ..autograd.solve import Call, Solve
 from ..measures.base import Measure, describe, periodic_axes, together
-from ..measures.periods import SEAM, periods_of, wrapped
+from ..measures.periods import SEAM, laps_in, periods_of, wrapped
 from .noise import centred, noise_table
 from .options import Options
 from .rows import Rows
@@ -21,7 +22,8 @@ from .starts import WarmStart, start_tensors
 class Answer(NamedTuple):
     """A solve's results in the user's units. Points and potentials refer to ``origin``.
 
-    On a periodic box all but transport's generators are those of the rows' images in the box.
+    On a periodic box each row was solved at its point less its way, and all but transport's
+    generators refer to that.
     """
 
     origin: Tensor  # (..., 1, d)
@@ -30,6 +32,8 @@ class Answer(NamedTuple):
     solved: Solved
     width: Tensor  # (..., 1, 1)
     settings: Settings
+    ways: Tensor | None = None  # (..., N, d)
+    middle: Tensor | None = None  # (..., 1, d): in a fit, the part of them that is no whole period
 
     def status(self) -> dict[str, Any]:
         """The fields that every result has."""
@@ -55,8 +59,30 @@ class Answer(NamedTuple):
     def start(self) -> WarmStart:
         """Where a later solve can go on from."""
         solved = self.solved
-        point = solved.start_affine, solved.start_mu, solved.start_blur, solved.start_pairs
+        affine = _moved(solved.start_affine, self.middle, 1 / self.width, self.settings.dilation)
+        point = affine, solved.start_mu, solved.start_blur, solved.start_pairs
         return WarmStart(*point, solved.start_on_path)
+
+
+def _moved(affine: Tensor, way: Tensor | None, scale: Tensor, slope: float) -> Tensor:
+    """A periodic fit's functions, with all their cells moved by scale × way."""
+    if way is None:
+        return affine
+    step, generators = way * scale, affine[..., :-1]
+    rises = (step * (generators + slope / 2 * step)).sum(-1, keepdim=True)
+    return torch.cat([generators + slope * step, affine[..., -1:] + rises], -1)
+
+
+def _circular_mean(measure: Measure, rows: Rows, spokes: Tensor) -> Tensor:
+    """A point that moves with the rows along the periodic axes, and is 0 along the others.
+
+    A fit's barrier depends a little on its path, and that on where the seams cut its rows apart.
+    With the box centred here, they are cut alike wherever they lie.
+    """
+    periods = periods_of(measure, spokes)
+    angles = 2 * math.pi * wrapped(measure, spokes) / torch.where(periods > 0, periods, 1.0)
+    turn = torch.atan2(rows.mean(angles.sin()), rows.mean(angles.cos()))
+    return (turn * periods / (2 * math.pi)).detach()
 
 
 def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
@@ -64,10 +90,15 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     _, tensors, frame = describe(measure)
     settings = options.settings(rows.given.dtype)
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
-    offsets, noise = wrapped(measure, rows.points - origin, SEAM), None
+    offsets, noise, ways, middle = rows.points - origin, None, None, None
+    if wraps := periodic_axes(measure):
+        if settings.moves:
+            middle = _circular_mean(measure, rows, offsets)
+            offsets = offsets - middle
+        ways = laps_in(measure, offsets, SEAM) * periods_of(measure, offsets)
+        offsets, ways = wrapped(measure, offsets, SEAM), ways if middle is None else ways + middle
     if not settings.moves:
         spokes = rows.points - rows.mean(rows.points).detach()
-        wraps = periodic_axes(measure)
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
         barycentre = widen(measure.barycentre, rows.points)[..., None, :] - origin
@@ -75,8 +106,10 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         if rows.noise is not None:
             noise = noise_table(rows, measure, barycentre, spokes, width, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes
-    warm = start_tensors(start, rows, settings.solver, width)
-    call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame)
+    earlier, *warm = start_tensors(start, rows, settings.solver, width)
+    if earlier is not None:
+        earlier = _moved(earlier, middle, -1 / width, settings.dilation)
+    call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, earlier, *warm, frame)
     # A rank that took no gradient would leave the others waiting for its part.
     wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
     with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
@@ -84,7 +117,7 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     generators = solved.answer[..., :-1] * width if settings.moves else rows.points
     potentials = solved.answer[..., -1:] * width**2
     potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
-    return Answer(origin, generators, potentials, solved, width, settings)
+    return Answer(origin, generators, potentials, solved, width, settings, ways, middle)
 
 
 def absolute_potentials(

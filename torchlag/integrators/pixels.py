@@ -11,6 +11,7 @@ from ..kernels.softmax.grids import FACTORS, FORWARD, LOSS, RENDER, REVERSE, Can
 from ..kernels.softmax.lanes import TILE, aligned
 
 _GRAIN = 64  # tiles that make a thread worth waking
+_MARGINS = (0.501, 0.501), (1.0, 1.5)  # those of a ``Canvas``, for flat cells and for curved ones
 
 
 class Grid:
@@ -52,22 +53,23 @@ class Painter(NamedTuple):
     forms: Array
     used: Array
     reach: float
-    margins: tuple[float, ...] = ()  # in periods along x, y, …: how far a cell's best image can be
+    periodic: tuple[bool, ...] = ()  # along x, y, …, if at all
+    is_curved: bool = False
 
     def _images(self) -> dict[str, Any]:
         """What a ``Canvas`` needs to list the images of periodic cells."""
-        (items, rows, _), d = self.forms.shape, len(self.margins)
-        margins, seeds = np.zeros(3), np.zeros((items * (d > 0), rows, 3))
-        margins[:d], periods, room = self.margins, np.array(self.grid.whole[::-1], float), rows
+        (items, rows, _), d = self.forms.shape, len(self.periodic)
+        margins, seeds = np.zeros((2, 3)), np.zeros((items * (d > 0), rows, 3))
+        margins[:, :d] = np.outer(_MARGINS[self.is_curved], self.periodic)
         if d:
             bends = np.zeros((items, rows, 3, 3))
             for m, (a, b) in enumerate(FACTORS[4:], 4):
                 bends[..., a - 1, b - 1] -= self.forms[..., m]
             bends = np.where(self.used[..., None, None], (bends + bends.mT)[..., :d, :d], np.eye(d))
             seeds[..., :d] = np.linalg.solve(bends, self.forms[..., 1 : d + 1, None])[..., 0]
-            wide, places = margins + 1e-6, seeds / periods
-            counts = np.floor(1 - places + wide) - np.ceil(-places - wide) + 1
-            room = int(np.where(margins > 0, counts, 1).prod(2).sum(1).max(initial=rows))
+        most = np.where(margins > 0, np.floor(2 * margins + 2), 1).prod(1)  # images of a row
+        room = int(rows * most[0] + min(rows, TILE) * most[1] * (d > 0))
+        periods = np.array(self.grid.whole[::-1], float)
         return {"seeds": seeds, "margins": margins, "periods": periods, "room": room}
 
     def _paint(self, mode: int, sums: dict[str, Array], **arrays: Array) -> list[Array]:

@@ -182,7 +182,9 @@ class AnisotropicTessellation(Partition):
             # A border's shadow along an axis is |n| of it there, and the n² add up to 1.
             facing = np.abs(normals[:, axis]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
             apart = np.diff(labels - pairs)[:, 0] if wraps else None
-            found.append((keyed(*pairs.T, n, apart), facing * np.delete(sides, axis).prod()))
+            found.append(
+                (keyed(pairs[:, 0], pairs[:, 1], n, apart), facing * np.delete(sides, axis).prod())
+            )
         keys, areas = map(np.concatenate, zip(*found, strict=True))
         keys, index = np.unique(keys, return_inverse=True)
         rows, moves = unkeyed(send(keys, self.seeds), n, wraps)

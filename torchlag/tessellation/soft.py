@@ -78,7 +78,7 @@ class Blurred(Batched):
         raise NotImplementedError
 
     def _periodic_scores(self, given: Tensor) -> Tensor:
-        """Those of each cell's best image. For a curved cell that is either of two on each axis."""
+        """Those of each cell's best image. For a curved cell that may be next to the nearest."""
         seeds, weights, matrices = self._powers()
         spokes = given[..., :, None, :] - seeds[..., None, :, :]
         near = wrapped(self.measure, spokes.flatten(-3, -2)).view_as(spokes)
@@ -88,13 +88,13 @@ class Blurred(Batched):
         def squares(u: Tensor) -> Tensor:
             return (u * torch.einsum("...mna,...nab->...mnb", u, matrices)).sum(-1)
 
-        ways = torch.where(near < 0, 1.0, -1.0) * periods_of(self.measure, near)[..., None, :]
-        best, least = near, squares(near).detach()
-        for moves in itertools.product(*(range(1 + flag) for flag in periodic_axes(self.measure))):
-            other = near + ways * near.new_tensor(moves)
-            own = squares(other).detach()
-            best, least = torch.where((own < least)[..., None], other, best), own.minimum(least)
-        return weights[..., None, :] - squares(best)
+        fixed, periods = near.detach(), periods_of(self.measure, near)[..., None, :]
+        best, least = torch.zeros_like(fixed), squares(fixed).detach()
+        for laps in itertools.product(*(range(-x, x + 1) for x in periodic_axes(self.measure))):
+            way = periods * near.new_tensor(laps)
+            own = squares(fixed + way).detach()
+            best, least = torch.where((own < least)[..., None], way, best), own.minimum(least)
+        return weights[..., None, :] - squares(near + best)
 
     def _logits_at(self, points: TensorLike, temperature: float | None) -> Tensor:
         given, used = torch.atleast_2d(widen(self._as_points(points), self._used)), self._used
@@ -135,18 +135,15 @@ class Blurred(Batched):
         step = (upper - lower) / lower.new_tensor(shape[::-1])
         height, slope, matrix = self._scores_about(lower + step / 2)
         forms = [height[..., None], pad(slope * step, (0, 3 - d))]
-        # The periods within which an image can be a cell's best. A term that all cells have changes
-        # no share, but their images' terms differ.
-        margins = [
-            flag * (0.501 if matrix is None else 1.0) for flag in periodic_axes(self.measure)
-        ]
-        if margins and matrix is None:
+        flags, is_curved = periodic_axes(self.measure), matrix is not None
+        if flags and matrix is None:  # a term that all cells have changes no share, but images do
             matrix = torch.diag_embed(torch.ones_like(slope))
         if matrix is not None:
             matrix = pad(matrix * step[..., None] * step[..., None, :], (0, 3 - d, 0, 3 - d))
             forms += [-(2 - (a == b)) * matrix[..., a - 1, b - 1, None] for a, b in FACTORS[4:]]
         settings = "".join(f"{x}," for x in (_REACHES[dtype == torch.float64], *shape))
-        settings += ";" * bool(margins) + "".join(f"{x}," for x in margins)
+        if flags:
+            settings += f";({''.join(f'{x},' for x in flags)}),{is_curved}"
         return settings, torch.cat(forms, -1) * self._coldness(temperature)
 
     def render(

@@ -45,9 +45,11 @@ class Canvas(Struct):
     wrapped: int  # the items, or 0 if no axis is periodic
     seeds = floats("wrapped rows 3")  # where each form is greatest
     periods = floats("3")
-    margins = floats("3")  # in periods: how far a pixel's best image can be; 0 between walls
+    # In periods, and 0 between walls: how far from a pixel a cell's best image can be if it has a
+    # share there, and if it has none.
+    margins = floats("2 3")
     depth: int
-    room: int  # for all the images within those margins of the grid
+    room: int  # for all the images that a list can have
     met: int
     lists = ints("depth room")  # the rest is work space: each level's labels,
     boxes = ints("depth 8")  # the boxes that wait: their corners, their level and its size,
@@ -62,12 +64,12 @@ class Canvas(Struct):
 
 @helper
 def _list_images(
-    canvas: Canvas, item: int, row: int, box: Pointer, out: Pointer, count: int
+    canvas: Canvas, item: int, row: int, box: Pointer, margins: Array, out: Pointer, count: int
 ) -> int:
-    """Append the labels of a row that can be its best in a box. Returns the list's new length."""
+    """Append a row's labels that are within so many periods of a box. Returns the new count."""
     first, out[count], count = count, row, count + 1
     for a in range(3 if canvas.wrapped else 0):
-        seed, period, margin = canvas.seeds[item, row, a], canvas.periods[a], canvas.margins[a]
+        seed, period, margin = canvas.seeds[item, row, a], canvas.periods[a], margins[a]
         if margin > 0:
             low, high = box[a] * canvas.sides[a], min(box[a + 3] * canvas.sides[a], period) - 1
             least, end = math.ceil((low - seed) / period - margin), count
@@ -122,9 +124,11 @@ def _add_moments(canvas: Canvas, item: int, label: int, weights: Pointer) -> Non
 
 
 @helper
-def _filter(canvas: Canvas, item: int, box: Pointer) -> int:
-    """List a box's cells at the next level, with their local forms, and count them."""
-    terms, cells, count = canvas.terms, pointer(canvas.lists[box[6]]), box[7]
+def _filter(
+    canvas: Canvas, item: int, box: Pointer, cells: Pointer, count: int, reach: float, out: Pointer
+) -> int:
+    """List and count the labels that come within reach of the best, with their local forms."""
+    terms = canvas.terms
     centre, half, local = pointer(canvas.work[0]), pointer(canvas.work[1]), pointer(canvas.local)
     centre[0] = half[0] = 1.0
     for a in range(3):
@@ -136,7 +140,7 @@ def _filter(canvas: Canvas, item: int, box: Pointer) -> int:
         winner, best = k if local[k * terms] > best else winner, max(local[k * terms], best)
     for m in range(terms):
         top[m] = local[winner * terms + m]
-    kept, out = 0, pointer(canvas.lists[box[6] + 1])
+    kept = 0
     for k in range(count):
         lead = local[k * terms] - top[0]
         for m in range(1, terms):
@@ -145,7 +149,7 @@ def _filter(canvas: Canvas, item: int, box: Pointer) -> int:
         for m in range(terms):
             local[kept * terms + m] = local[k * terms + m]
         out[kept] = cells[k]
-        kept += lead >= -canvas.reach
+        kept += lead >= -reach
     return kept
 
 
@@ -210,7 +214,9 @@ def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
     for row in labels:
         if row >= 0 and marks[row] != mark:
             marks[row], slots[row] = mark, count
-            count = _list_images(canvas, item, row, box, cells, count)
+            own = offset(cells, count)
+            found = _list_images(canvas, item, row, box, canvas.margins[1], own, 0)
+            count += _filter(canvas, item, box, own, found, 0.0, own) if found > 1 else found
     for label in canvas.lists[box[6], : box[7]]:
         if marks[cell_of(label)] != mark:
             cells[count], count = label, count + 1
@@ -286,11 +292,16 @@ def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
         count = 0
         for row in range(canvas.rows):
             if canvas.used[item, row]:
-                count = _list_images(canvas, item, row, pointer(boxes), pointer(lists), count)
+                box, margins = pointer(boxes), canvas.margins[0]
+                count = _list_images(canvas, item, row, box, margins, pointer(lists), count)
         boxes[0, 6], boxes[0, 7], top = 0, count, 0
         while top >= 0:
             box, longest, length = pointer(boxes[top]), -1, 0
-            box[7], box[6] = _filter(canvas, item, box), box[6] + 1
+            cells, out = pointer(lists[box[6]]), pointer(lists[box[6] + 1])
+            box[7], box[6] = (
+                _filter(canvas, item, box, cells, box[7], canvas.reach, out),
+                box[6] + 1,
+            )
             for a in range(3):
                 if box[a + 3] - box[a] > max(length, 1):
                     longest, length = a, box[a + 3] - box[a]

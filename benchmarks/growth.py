@@ -19,6 +19,7 @@ import torchlag as tl
 MORE_CELLS, MORE_STEPS = 10, 1.5  # so many times the cells may take so many times the steps
 SAMPLES = 40  # to a cell
 ON_SAMPLES = {"heavy tails"}  # the families that have no domain
+ON_BOXES = {name for name in FAMILIES if name.startswith("periodic")}  # and no samples
 
 
 def draw(family: str, number: int, seed: int, cells: int, on: str) -> Problem:
@@ -44,7 +45,8 @@ def steps(family: str, number: int, seed: int, cells: int, on: str) -> int | str
 
 def _rows(options: argparse.Namespace) -> Iterator[tuple[str, str]]:
     for on in [options.on] if options.on else ["domains", "samples"]:
-        yield from ((x, on) for x in options.only if on == "samples" or x not in ON_SAMPLES)
+        left_out = ON_SAMPLES if on == "domains" else ON_BOXES
+        yield from ((x, on) for x in options.only if x not in left_out)
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Solve the seeded problems of families.py, and set the failures and steps against a record.
 
-It uses only the public API, so it runs on any commit.
+It uses only the public API, so each family runs on any commit that has its measures.
 """
 
 import argparse
@@ -110,6 +110,11 @@ def setbacks(found: dict[str, Any], record: dict[str, Any]) -> list[str]:
         f"{name}: the median takes {own['median steps']} steps"
         for name, own in found.items()
         if name in record and own["median steps"] > MORE_STEPS * record[name]["median steps"]
+    ]
+    lines += [
+        f"{name}: {own['failures']} failures, in a family that the record lacks"
+        for name, own in found.items()
+        if name not in record and own["failures"]
     ]
     now, then = (
         sum(x[name]["failures"] for name in found.keys() & record) for x in (found, record)

@@ -35,7 +35,7 @@ def recovery(rng, box, count, t):
     assert_allclose(tess.volumes, cells.volumes[rows], rtol=2e-6)
     # The minimum's own equation: a centroid misses by as much as its seed is held back.
     misses = given - tess.centroids.numpy()
-    assert_allclose(misses, (tess.seeds.numpy() - given) / (t - 1), atol=1e-4 / t)
+    assert_allclose(misses, (tess.seeds.numpy() - given) / (t - 1), atol=1e-8)
     return np.mean(rows[tess.labels(points)] == powers(points, seeds, weights, box).argmin(1))
 
 

@@ -84,7 +84,7 @@ def test_an_axis_that_is_left_out_is_pointed_to(rng):
 def test_fit_matches_a_periodic_image_and_writes_it(rng, run, more):
     image = voronoi(rng, "xy", (90, 70), 30)[0]
     np.save("a.npy", image)
-    report = run(f"fit a.npy --periodic {more} -o b.npy -o b.npz --plot b.png")
+    report = run(f"fit --periodic a.npy {more} -o b.npy -o b.npz --plot b.png")
     assert (report["domain"]["periodic"], report["warnings"]) == ("xy", [])
     assert report["voxel_agreement"] == np.mean(np.load("b.npy") == image) > 0.96
     assert report["centroid_shift"] == [0, 0]

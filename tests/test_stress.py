@@ -31,6 +31,11 @@ MEDIANS = {
     "training": 7,
     "warm": 4,
     "large": 15,
+    "periodic, awkward": 10,
+    "periodic, thin": 12,
+    "periodic, grains": 8,
+    "periodic, warm": 4,
+    "periodic, large": 14,
 }
 
 
@@ -38,7 +43,7 @@ MEDIANS = {
 def test_a_slice_takes_the_usual_steps_and_fails_no_more_than_the_record(family):
     trials = [stress.run(family, number) for number in range(max(FAMILIES[family][1] // 20, 8))]
     faults = [trial.fault for trial in trials if trial.fault]
-    assert len(faults) <= min(RECORD[family]["failures"], 1), faults
+    assert len(faults) <= min(RECORD.get(family, {}).get("failures", 0), 1), faults
     assert stress.summary(trials)["median steps"] <= stress.MORE_STEPS * MEDIANS[family]
 
 
@@ -54,6 +59,7 @@ def test_a_slice_takes_the_usual_steps_and_fails_no_more_than_the_record(family)
         ("contrasts", 1646, 2029, 40),  # transports, which damping would starve
         ("awkward, L", 935, 2029, 40),
         ("awkward, L", 6015, 1014, 150),  # a projection, for which the most damping is too much
+        ("periodic, thin", 993, 1, 200),  # its seeds stray by some periods on their way
         ("awkward, 30:1 box", 5190, 2029, 10),  # its start is on the path to the last digit
     ],
 )
@@ -82,7 +88,8 @@ def test_a_tie_of_thousands_is_found_and_differentiated():
 
 
 def test_the_judge_sees_more_failures_and_more_steps():
-    assert RECORD.keys() == FAMILIES.keys()
+    assert RECORD.keys() == {name for name in FAMILIES if "periodic" not in name}
     assert stress.setbacks(RECORD, RECORD) == []
     worse = RECORD["noisy"] | {"failures": 1, "median steps": 1.2 * RECORD["noisy"]["median steps"]}
     assert len(stress.setbacks(RECORD | {"noisy": worse}, RECORD)) == 2
+    assert len(stress.setbacks(RECORD | {"periodic, thin": worse}, RECORD)) == 1

@@ -1,18 +1,30 @@
 """The commands' options."""
 
 import argparse
+import itertools
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..tessellation.exporting import SUFFIXES
 
+_AXES = re.compile("[xyz](,?[xyz])*", re.IGNORECASE)
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e3 for an option
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Keep --periodic from taking a FILE or GRAINS that follows it for its AXES."""
+        words = list(sys.argv[1:] if args is None else args)
+        for k, (word, following) in enumerate(itertools.pairwise(words)):
+            if word == "--periodic" and not (following == "all" or _AXES.fullmatch(following)):
+                words[k] += "=all"
+        return super().parse_known_args(words, namespace)
 
 
 def _pair(text: str) -> list[str]:
@@ -21,12 +33,10 @@ def _pair(text: str) -> list[str]:
     return text.split("=", 1)
 
 
-def _axes(text: str) -> str:
-    if not re.fullmatch("[xyz](,?[xyz])*", text.lower()):
-        raise argparse.ArgumentTypeError(
-            f"AXES are letters out of xyz, not {text!r}. With no AXES, put --periodic last"
-        )
-    return text.lower().replace(",", "")
+def _axes(text: str) -> str | bool:
+    if text != "all" and not _AXES.fullmatch(text):
+        raise argparse.ArgumentTypeError(f"AXES are letters out of xyz, not {text!r}")
+    return text == "all" or text.lower().replace(",", "")
 
 
 def _add_domain(parser: argparse.ArgumentParser, default: str) -> None:

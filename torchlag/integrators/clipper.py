@@ -15,7 +15,9 @@ from ..kernels.runtime.structs import Service, serve
 
 GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
 _BALANCED_FROM = 5000  # cells, from which each thread takes several runs
-_ADRIFT = 3.0  # periods from the box's middle. A step that takes a seed so far is no use
+# A trial is refused if a seed is further from the middle than so many periods, or widths if that
+# is more, since each period costs a search. But a shift has room for few more than the last.
+_ADRIFT = 3.0, 200.0
 _FAINTEST = 1e-10  # facets keep this much blur, which joins cells across a gap in the domain
 
 
@@ -88,7 +90,8 @@ def set_box(clipper: Clipper, bounds: Array) -> None:
 def _is_adrift(diagram: Diagram) -> bool:
     torus, affine = diagram.torus, diagram.affine
     for a in range(diagram.d * torus.wraps):
-        furthest = _ADRIFT * torus.slope * torus.periods[a]
+        period = torus.periods[a]
+        furthest = torus.slope * min(_ADRIFT[0] * max(period, 1.0), _ADRIFT[1] * period)
         for i in range(len(affine) if furthest > 0 else 0):
             if not abs(affine[i, a]) <= furthest:
                 return True

@@ -13,7 +13,7 @@ from .calls.options import Options, check_measure, check_options
 from .calls.rows import Rows, check_rows
 from .integrators.anisotropic.forms import Parts, unpacked
 from .measures.base import Measure, describe, group_of, periodic_axes
-from .measures.periods import laps_in, periods_of, wrapped
+from .measures.periods import periods_of, wrapped_rows
 from .measures.samples import Samples
 from .solvers.anisotropic import constants as C
 from .tessellation.anisotropic import AnisotropicTessellation
@@ -122,10 +122,10 @@ def fit_anisotropic(
     sampled = _samples_of(measure, samples, rows.mask.shape[-1])
     _, tensors, frame = describe(sampled)
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
-    offsets, home = wrapped(measure, rows.points - origin), origin
+    (offsets, laps), home = wrapped_rows(measure, rows.points - origin), origin
     if periodic_axes(measure):  # each cell is fitted in the box, and goes back to its centroid
         tensors = *tensors, periods_of(measure, frame)[..., 0, :]
-        home = origin + laps_in(measure, rows.points - origin) * periods_of(measure, origin)
+        home = origin + laps * periods_of(measure, origin)
     spokes = rows.kept(centred(with_noise(rows, *C.NOISE), offsets, 0.0, measure)) / width
     settings = options.settings(rows.given.dtype)
     given = spokes, rows.volumes, spreads / width[..., None] ** 2

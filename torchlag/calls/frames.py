@@ -12,7 +12,7 @@ from ..autograd.forward import Solved
 from ..autograd.settings import Settings
 from ..autograd.solve import Call, Solve
 from ..measures.base import Measure, describe, periodic_axes, together
-from ..measures.periods import SEAM, laps_in, periods_of, wrapped
+from ..measures.periods import periods_of, wrapped_rows
 from .noise import centred, noise_table
 from .options import Options
 from .rows import Rows
@@ -80,7 +80,7 @@ def _circular_mean(measure: Measure, rows: Rows, spokes: Tensor) -> Tensor:
     With the box centred here, they are cut alike wherever they lie.
     """
     periods = periods_of(measure, spokes)
-    angles = 2 * math.pi * wrapped(measure, spokes) / torch.where(periods > 0, periods, 1.0)
+    angles = 2 * math.pi * spokes / torch.where(periods > 0, periods, 1.0)
     turn = torch.atan2(rows.mean(angles.sin()), rows.mean(angles.cos()))
     return (turn * periods / (2 * math.pi)).detach()
 
@@ -95,8 +95,8 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         if settings.moves:
             middle = _circular_mean(measure, rows, offsets)
             offsets = offsets - middle
-        ways = laps_in(measure, offsets, SEAM) * periods_of(measure, offsets)
-        offsets, ways = wrapped(measure, offsets, SEAM), ways if middle is None else ways + middle
+        offsets, laps = wrapped_rows(measure, offsets)
+        ways = laps * periods_of(measure, laps) + (0.0 if middle is None else middle)
     if not settings.moves:
         spokes = rows.points - rows.mean(rows.points).detach()
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes

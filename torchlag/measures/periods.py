@@ -14,7 +14,8 @@ from .base import Measure, periodic_axes
 
 # Of a period. Rows are wrapped this far off the box's sides, where many stand by design. Otherwise
 # rounding could part two that are equal but for a period.
-SEAM = 1.2345678e-4
+_SEAM = 1.2345678e-4
+_MOST_LAPS, _REFUSED = 1e15, 1e200  # beyond the first, float64 can't place a row in its period
 
 
 def as_flags(periodic: Any, d: int, name: str = "periodic") -> tuple[bool, ...]:
@@ -51,13 +52,23 @@ def laps_in(measure: Measure, spokes: Tensor, seam: float = 0.0) -> Tensor:
     return torch.where(periods > 0, (spokes.detach() / periods + (0.5 + seam)).floor(), 0.0)
 
 
-def wrapped(measure: Measure, spokes: Tensor, seam: float = 0.0) -> Tensor:
+def wrapped(measure: Measure, spokes: Tensor) -> Tensor:
     """The spokes less those periods. On a measure with none, they are as they came."""
     if not periodic_axes(measure):
         return spokes
-    periods = periods_of(measure, spokes)
-    rest = spokes - laps_in(measure, spokes, seam) * periods
-    return torch.where((rest.abs() > periods) & (periods > 0), 0.0, rest)  # only rounding is left
+    return spokes - laps_in(measure, spokes) * periods_of(measure, spokes)
+
+
+def wrapped_rows(measure: Measure, spokes: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a call's rows, with the whole periods that each lost.
+
+    A row that is too far to be placed is put further, where the operators refuse it by name.
+    """
+    if not periodic_axes(measure):
+        return spokes, spokes.new_zeros(())
+    laps = laps_in(measure, spokes, _SEAM)
+    rest = spokes - laps * periods_of(measure, spokes)
+    return torch.where(laps.abs() < _MOST_LAPS, rest, _REFUSED), laps
 
 
 def in_box(measure: Measure, points: Tensor) -> Tensor:

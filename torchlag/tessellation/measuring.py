@@ -14,7 +14,7 @@ from ..autograd.geometry import Cells
 from ..calls.results import Result, register_result
 from ..kernels.cells.torus import cells_of, laps_of
 from ..measures.base import Description, Measure, describe, periodic_axes
-from ..measures.periods import SEAM, laps_in, periods_of, wrapped
+from ..measures.periods import periods_of, wrapped_rows
 from ..measures.samples import Samples
 
 
@@ -100,7 +100,7 @@ def power_rows(
     measure: Measure, spokes: Tensor, weights: Tensor, used: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The slopes and potentials of seeds less the origin, or of their images in a periodic box."""
-    slopes = wrapped(measure, spokes, SEAM)
+    slopes = wrapped_rows(measure, spokes)[0]
     most = torch.where(used, weights.detach(), -math.inf).amax(-1, keepdim=True)
     return slopes, torch.where(used, (slopes.square().sum(-1) - (weights - most)) / 2, 0.0)
 
@@ -122,7 +122,7 @@ def exact_cells(
     The slopes are the spokes, wrapped as by ``power_rows``. Returns the cells' shares of the total,
     their centroids less the origin, and the rest.
     """
-    region, slopes = exact_region(measure, what), wrapped(measure, spokes, SEAM)
+    region, (slopes, laps) = exact_region(measure, what), wrapped_rows(measure, spokes)
     (kind, tensors, frame), d = region, slopes.shape[-1]
     centre, width = widen(frame, slopes)[..., None, :].split([d, 1], -1)
     shift = centre - origin[..., None, :]
@@ -132,7 +132,6 @@ def exact_cells(
         Cells, kind, affine, used, near, frame, *tensors
     )
     if periodic_axes(measure):
-        laps = laps_in(measure, spokes, SEAM)
         pairs, shift = _with_shifts(pairs, laps), shift + laps * periods_of(measure, laps)
     unit = width[..., 0] ** (d - 1)
     sizes = Sizes(covariances * width[..., None] ** 2, surfaces * unit, areas * unit, pairs, near)

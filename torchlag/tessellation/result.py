@@ -21,7 +21,7 @@ from ..integrators.survey import distinct
 from ..kernels.cells.raster import label_grid, label_points
 from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of, periodic_axes
-from ..measures.periods import SEAM, in_box, wrapped
+from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples
 from .base import Partition
 from .exporting import Export
@@ -98,7 +98,7 @@ class Tessellation(Partition, Restartable):
 
     def _slopes(self) -> Tensor:
         """Those of the functions that ``_potentials`` belong to."""
-        return wrapped(self.measure, self._spokes(), SEAM)
+        return wrapped_rows(self.measure, self._spokes())[0]
 
     def _spokes(self) -> Tensor:
         """The generators less a point among them, which has the same cells and more digits."""

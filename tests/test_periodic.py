@@ -208,7 +208,7 @@ def test_flat_cells_on_its_samples_are_refused_and_not_given_walls(call):
 @pytest.mark.parametrize("call", [tl.fit, tl.transport, tl.diagram])
 @pytest.mark.parametrize("far", [1e17, 1e300])
 def test_a_row_too_far_to_be_placed_in_its_period_is_named(call, far):
-    with pytest.raises(ValueError, match="for float64 in row 1$"):
+    with pytest.raises(ValueError, match=r"for float64 in row 1$"):
         call([[0.2, 0.3], [far, 0.8], [0.6, 0.1]], None, box_of("xy"))
 
 

@@ -126,6 +126,21 @@ def test_diagrams(folder):
         assert_allclose(tess.neighbours.areas, facets.areas[facets.items == 0], atol=1e-12)
 
 
+@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "periodic.pt").exists()])
+def test_periodic_boxes(folder):
+    old = torch.load(folder / "periodic.pt", weights_only=False)
+    fitter, flat = tl.LaguerreFit(tl.Box([0, 0], [1, 1], True)), old["flat"]
+    fitter.load_state_dict(old["state_dict"])
+    for module in (fitter, old["fitter"]):
+        assert_allclose(
+            module(flat.centroids, flat.volumes, start=flat).seeds, flat.seeds, atol=1e-3
+        )
+    for kind in ("flat", "curved"):
+        for tess in (old[kind], tl.load(folder / f"periodic_{kind}.npz")):
+            assert torch.equal(tess.rasterize(20), old[f"{kind}_raster"])
+            assert torch.equal(tess.neighbours.shifts, old[f"{kind}_neighbours"].shifts)
+
+
 def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):
     layer, points = tl.ConvexOrderProjection(tl.Box([0], [1])), [[0.0], [2.0]]
     torch.save(layer.solve(points), tmp_path / "result.pt")

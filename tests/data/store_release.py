@@ -121,6 +121,20 @@ def store(folder):
     drawn = tl.diagram(np.stack([grains.centroids] * 2), weights, grains.domain())
     drawn[0].save(folder / "drawn.npz", ids=IDS)
     torch.save({"batch": drawn, "neighbours": drawn.neighbours}, folder / "diagrams.pt")
+
+    ring = tl.Box(*grains.bounds, periodic=[True, False])
+    fitter, away = tl.LaguerreFit(ring), grains.centroids + np.array([10.3, 0])
+    wrapped = {
+        "fitter": fitter,
+        "state_dict": fitter.state_dict(),
+        "flat": fitter(away, grains.volumes),
+        "curved": tl.fit_anisotropic(away, grains.volumes, grains.covariances, ring.sample(500)),
+    }
+    for kind in ("flat", "curved"):
+        wrapped[kind].save(folder / f"periodic_{kind}.npz")
+        wrapped[f"{kind}_raster"] = wrapped[kind].rasterize(20)
+        wrapped[f"{kind}_neighbours"] = wrapped[kind].neighbours
+    torch.save(wrapped, folder / "periodic.pt")
     (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
 
 

@@ -6,11 +6,11 @@ from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_ru
 from ..kernels.cells.groups import Groups
 from ..kernels.cells.mending import Mender
 from ..kernels.cells.runs import Diagram, Hints, Run
-from ..kernels.cells.torus import resize, rise, way
+from ..kernels.cells.torus import carry_back, resize, rise
 from ..kernels.cells.trees import plant_together
-from ..kernels.linear.vectors import clear, copy, dot
+from ..kernels.linear.vectors import clear, copy, dot, swept
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, helper, inline, size
+from ..kernels.runtime.jit import Array, helper, size
 from ..kernels.runtime.structs import Service, serve
 
 GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
@@ -172,54 +172,15 @@ def integral(diagram: Diagram) -> float:
     return dot(diagram.affine, diagram.moments) - inertia / 2
 
 
-@inline
-def facet_products(diagram: Diagram, step: Array, e: int) -> tuple[float, float, float]:
-    """For u = yᵢ − yⱼ across a facet and the step's change w in it: |u|², ⟨u, w⟩ and |w|²."""
-    affine, i, j, shift = (
-        diagram.affine,
-        diagram.pairs[e, 0],
-        diagram.pairs[e, 1],
-        diagram.shifts[e],
-    )
-    span, along, change = 0.0, 0.0, 0.0
-    for a in range(affine.shape[1] - 1):
-        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
-        if shift != 0:
-            apart -= diagram.torus.slope * way(diagram.torus, shift, a)
-        span, along, change = span + apart**2, along + apart * moved, change + moved**2
-    return span, along, change
-
-
-@inline
-def swept(diagram: Diagram, direction: Array, e: int, r: int) -> float:
-    """The moment r that a direction moves across a facet, over that facet's scale."""
-    blocks, i, j, shift = (
-        diagram.blocks,
-        diagram.pairs[e, 0],
-        diagram.pairs[e, 1],
-        diagram.shifts[e],
-    )
-    moved = 0.0
-    for c in range(diagram.block):
-        moved += blocks[e, r, c] * (direction[i, c] - direction[j, c])
-    if shift != 0:
-        moved -= blocks[e, r, diagram.d] * rise(diagram.torus, direction, j, shift)
-    return moved
-
-
-@inline
-def hand_over(diagram: Diagram, e: int, r: int, moved: float, out: Array) -> None:
-    """Give a moment to a facet's first cell, and take it from the second where that one lies."""
-    i, j, shift = diagram.pairs[e, 0], diagram.pairs[e, 1], diagram.shifts[e]
-    out[i, r] += moved
-    out[j, r] -= moved
-    for a in range(diagram.d if shift != 0 and r == diagram.d else 0):
-        out[j, a] -= moved * way(diagram.torus, shift, a)
-
-
 @helper
 def add_curve(diagram: Diagram, scales: Array, sign: float, direction: Array, out: Array) -> None:
     """Add or subtract the cells' Hessian times a direction, given each facet's scale."""
-    for e in range(diagram.facets):
+    pairs, shifts, blocks, torus = diagram.pairs, diagram.shifts, diagram.blocks, diagram.torus
+    for e in range(len(pairs)):
+        i, j, moved = pairs[e, 0], pairs[e, 1], 0.0
+        lift = rise(torus, direction, j, shifts[e])
         for r in range(diagram.block):
-            hand_over(diagram, e, r, sign * scales[e] * swept(diagram, direction, e, r), out)
+            moved = sign * scales[e] * swept(blocks, e, r, direction, i, j, lift)
+            out[i, r] += moved
+            out[j, r] -= moved
+        carry_back(torus, out, j, shifts[e], -moved)

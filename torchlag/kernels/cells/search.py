@@ -198,7 +198,7 @@ def _nearest(
     return count
 
 
-@helper
+@inline
 def _first_box(axes: Size, run: Run, i: int, labels: Pointer) -> int:
     """The bounds, but along a periodic axis the half period on either side of the seed."""
     d, torus, bounds, box = len(axes), run.region.torus, pointer(run.region.bounds), scratch(axes)

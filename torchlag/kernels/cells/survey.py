@@ -18,7 +18,7 @@ from ..runtime.jit import Pointer, Size, helper, inline, kernel, offset, pointer
 from ..runtime.structs import Service, floats, ints, serve
 from .diagram import simplex_sizes
 from .runs import Run
-from .torus import cell_of, lap_of, nearest_shift, owns, plane_between, resize, rise, way
+from .torus import carry_back, cell_of, lap_of, nearest_shift, owns, plane_between, resize, rise
 
 VALUE, FORWARD, REVERSE = range(3)
 LAPS = 5  # along an axis, a facet's shift is one of so many round 0
@@ -341,8 +341,7 @@ def _gather_pulls(axes: Size, survey: Survey, item: int) -> None:
                 pull = sides[f, _INVERSE] * sides[f, _SPEED + a]
                 changes[i, a] += pull
                 changes[j, a] -= pull
-            for a in range(len(axes)):
-                changes[j, a] -= pull * way(survey.region.torus, faces[f, 2], a)
+            carry_back(survey.region.torus, changes, j, faces[f, 2] - cell_of(faces[f, 2]), -pull)
 
 
 @kernel

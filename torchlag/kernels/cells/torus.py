@@ -119,3 +119,10 @@ def rise(torus: Torus, change: Array, j: int, shift: int) -> float:
     for a in range(change.shape[1] - 1 if shift != 0 else 0):
         total += way(torus, shift, a) * change[j, a]
     return total
+
+
+@inline
+def carry_back(torus: Torus, moments: Array, j: int, shift: int, amount: float) -> None:
+    """The adjoint of ``rise``: a last moment that an image gained moves row j's first ones too."""
+    for a in range(moments.shape[1] - 1 if shift != 0 else 0):
+        moments[j, a] += amount * way(torus, shift, a)

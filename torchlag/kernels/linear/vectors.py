@@ -1,5 +1,6 @@
 """Arithmetic on rows (y, φ), and on pairs of them."""
 
+from ..cells.torus import Torus, way
 from ..runtime.jit import Array, brief, inline, pointer
 
 
@@ -34,6 +35,29 @@ def clear(target: Array) -> None:
     y = pointer(target)
     for e in range(target.size):
         y[e] = 0
+
+
+@inline
+def pair_products(
+    affine: Array, step: Array, i: int, j: int, torus: Torus, shift: int
+) -> tuple[float, float, float]:
+    """For u, which is yᵢ less an image of yⱼ, and the step's change w in it: |u|², ⟨u, w⟩, |w|²."""
+    span, along, change = 0.0, 0.0, 0.0
+    for a in range(affine.shape[1] - 1):
+        apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
+        if shift != 0:
+            apart -= torus.slope * way(torus, shift, a)
+        span, along, change = span + apart**2, along + apart * moved, change + moved**2
+    return span, along, change
+
+
+@inline
+def swept(blocks: Array, e: int, r: int, step: Array, i: int, j: int, lift: float) -> float:
+    """Row r of a facet's block times the step's difference across it, with φⱼ's lifted."""
+    moved = -lift * blocks[e, r, blocks.shape[2] - 1]
+    for c in range(blocks.shape[2]):
+        moved += blocks[e, r, c] * (step[i, c] - step[j, c])
+    return moved
 
 
 @inline

@@ -168,8 +168,9 @@ def inline(function: Function) -> Function:
 
 
 def unrearranged(function: Function) -> Function:
-    """Compile a helper whose sums are taken in the order in which they are written."""
-    return cast(Function, _compiled(function, no_cpython_wrapper=True, fastmath={"contract"}))
+    """As ``inline``, but its sums are taken in the order in which they are written."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": {"contract"}}
+    return cast(Function, _compiled(function, **options))
 
 
 def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,13 +11,25 @@ its best image.
 import math
 
 from ..cells.torus import cell_of, lap_of, unit
-from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Pointer,
+    helper,
+    inline,
+    kernel,
+    offset,
+    pointer,
+    scratch,
+    size,
+)
 from ..runtime.lanes import Lanes, greater, store, total
 from ..runtime.structs import Struct, floats, ints
 from .lanes import TILE, exp, fill, load, log
 
 LOSS, RENDER, FORWARD, REVERSE = range(4)
 FACTORS = (0, 0), (0, 1), (0, 2), (0, 3), (1, 1), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3)
+_FOUR = size(1)  # numbers of scratch
 
 
 class Canvas(Struct):
@@ -59,7 +71,7 @@ class Canvas(Struct):
     shares = floats("met 64")
     spare = floats("met 64")
     local = floats("room terms")  # and the listed forms about the box's centre
-    work = floats("4 10")
+    work = floats("3 10")
 
 
 @helper
@@ -82,21 +94,19 @@ def _list_images(
 
 
 @inline
-def _centre(canvas: Canvas, label: int) -> Pointer:
-    """The box's centre (1, x, y, z), moved back by a label's shift."""
-    centre, moved = pointer(canvas.work[0]), pointer(canvas.work[3])
-    if label == cell_of(label):
-        return centre
-    moved[0] = 1.0
-    for a in range(3):
-        moved[a + 1] = centre[a + 1] - lap_of(label, a) * canvas.periods[a]
-    return moved
+def _centre(canvas: Canvas, label: int, out: Pointer) -> None:
+    """Write the box's centre (1, x, y, z), moved back by a label's shift."""
+    for a in range(4):
+        out[a] = pointer(canvas.work)[a]
+    for a in range(3 if label != cell_of(label) else 0):
+        out[a + 1] -= lap_of(label, a) * canvas.periods[a]
 
 
 @inline
 def _move(canvas: Canvas, forms: Pointer, label: int, out: Pointer) -> None:
     """A label's form about the box's centre."""
-    terms, centre = canvas.terms, _centre(canvas, label)
+    terms, centre = canvas.terms, scratch(_FOUR)
+    _centre(canvas, label, centre)
     form = offset(forms, cell_of(label) * terms)
     for m in range(terms):
         out[m] = form[m]
@@ -112,8 +122,9 @@ def _move(canvas: Canvas, forms: Pointer, label: int, out: Pointer) -> None:
 @helper
 def _add_moments(canvas: Canvas, item: int, label: int, weights: Pointer) -> None:
     """Add to a label's gradient the sums of the weights times each product."""
-    centre, sums, own = _centre(canvas, label), pointer(canvas.work[2]), load(weights)
-    out = pointer(canvas.changes[item, cell_of(label)])
+    centre, sums = scratch(_FOUR), pointer(canvas.work[2])
+    _centre(canvas, label, centre)
+    out, own = pointer(canvas.changes[item, cell_of(label)]), load(weights)
     for m in range(canvas.terms):
         sums[m] = total(own * load(pointer(canvas.basis[m])))
         out[m] += sums[m]

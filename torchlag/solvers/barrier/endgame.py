@@ -3,15 +3,15 @@
 A fit and a transport end on the path. A projection looks ahead to μ = 0. That step closes a tie
 fully, against halfway for a pair that is about to open. The ties that it shows are merged, and the
 smooth problem that is left converges quadratically. With no tie left, the step measures the error.
+A torus has no projections, so here no pair has a shift.
 """
 
 import enum
 import math
 
-from ...integrators.clipper import facet_products
 from ...kernels.cells.groups import begin, close, join
 from ...kernels.linear.assembly import add_springs
-from ...kernels.linear.vectors import clear, copy
+from ...kernels.linear.vectors import clear, copy, pair_products
 from ...kernels.runtime.jit import helper
 from .. import constants as K
 from ..linear.system import solve
@@ -57,14 +57,16 @@ def _look_ahead(path: Path) -> float:
     """Find the step to μ = 0. Returns the greatest factor by which it opens a pair."""
     newton, ahead = path.newton, path.ahead
     ahead.n, ahead.facets = newton.n, newton.facets
-    change, cells = ahead.change, newton.cells
+    change, affine, pairs = ahead.change, newton.cells.affine, newton.cells.pairs
     solve(newton, newton.descent, K.AHEAD_SOLVE)
     copy(newton.vector, change)
     ahead.size = settle(change, newton.descent, newton.volumes, False).size
     note(newton.barrier, change)
     now, left, turns, growth = ahead.now, ahead.left, ahead.turns, 0.0
-    for e in range(cells.facets):
-        span, along, square = facet_products(cells, change, e)
+    for e in range(len(pairs)):
+        span, along, square = pair_products(
+            affine, change, pairs[e, 0], pairs[e, 1], path.terms.torus, 0
+        )
         now[e] = math.sqrt(max(span, K.TINY))
         left[e], turns[e] = (
             math.sqrt(max(span + 2 * along + square, 0.0)),
@@ -128,7 +130,7 @@ def _group_unresolved(path: Path, report: Report) -> bool:
     begin(ahead.ties, newton.n)
     for e in range(len(pairs)):
         i, j = pairs[e, 0], pairs[e, 1]
-        span = facet_products(newton.cells, newton.cells.affine, e)[0]
+        span = pair_products(newton.cells.affine, newton.cells.affine, i, j, path.terms.torus, 0)[0]
         if span < path.resolved**2 and newton.barrier.places[e] >= 0:
             join(ahead.ties.labels, i, j)
     close(ahead.ties)
@@ -217,7 +219,7 @@ def is_certain(path: Path) -> bool:
     is_sure = square <= path.aim**2 and not path.needs_cells
     for e in range(len(pairs) * is_sure):
         i, j = pairs[e, 0], pairs[e, 1]
-        span = facet_products(newton.cells, affine, e)[0]
+        span = pair_products(affine, affine, i, j, path.terms.torus, 0)[0]
         is_sure &= square * (1 / volumes[i] + 1 / volumes[j]) < span
     if is_sure:
         path.progress.gap = square / 2

@@ -6,13 +6,12 @@ A small one is factorised without leaving compiled code. A large one goes to ``H
 import math
 
 from ...integrators.cells import Curvature
-from ...integrators.clipper import facet_products
 from ...kernels.cells.runs import Diagram
 from ...kernels.linear.assembly import Springs, anchor, fill_rows, find_pattern
 from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
 from ...kernels.linear.seams import add_seams
 from ...kernels.linear.sparse import mirror
-from ...kernels.linear.vectors import clear, copy
+from ...kernels.linear.vectors import clear, copy, pair_products
 from ...kernels.runtime.jit import Array, Size, helper, service, size
 from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
 from .. import constants as K
@@ -148,8 +147,10 @@ def weigh_facets(system: System) -> None:
     """Set each facet's scale to 1 / |yᵢ − yⱼ|."""
     system.facets = system.cells.facets
     cells, scales, nearest = system.cells, system.scales, math.inf
-    for e in range(len(scales)):
-        distance = math.sqrt(facet_products(cells, cells.affine, e)[0])
+    affine, pairs, shifts, torus = cells.affine, cells.pairs, cells.shifts, cells.torus
+    for e in range(len(pairs)):
+        span = pair_products(affine, affine, pairs[e, 0], pairs[e, 1], torus, shifts[e])[0]
+        distance = math.sqrt(span)
         scales[e], nearest = 1 / (distance + K.TINY), min(nearest, distance)
     system.nearest = nearest
 

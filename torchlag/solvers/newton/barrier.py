@@ -176,12 +176,12 @@ def log_growth(barrier: Barrier, length: float) -> tuple[float, float]:
 def move(barrier: Barrier, affine: Array, length: float, mu: float) -> None:
     """Update the slacks, forces and rates after part of the noted step."""
     slacks, forces, stretches = barrier.slacks, barrier.forces, barrier.stretches
+    pairs, directions, offsets = barrier.pairs, barrier.directions, barrier.offsets
     extras = barrier.extras
     for e in range(len(slacks)):
         slack, force, change = slacks[e], forces[e], stretches[e]
-        new_slack = max(
-            slack_at(barrier, affine, e), K.SLACK_ROUNDING * slack * (1 + length * change)
-        )
+        new_slack = pair_along(affine, pairs[e, 0], pairs[e, 1], directions, e) - offsets[e]
+        new_slack = max(new_slack, K.SLACK_ROUNDING * slack * (1 + length * change))
         pull = mu / slack - force * (1 + change) + extras[e]
         new_force = force + max(pull, length * pull)  # a pair that blocks stiffens in full
         new_force = min(max(new_force, mu / new_slack / K.DRIFT), mu / new_slack * K.DRIFT)

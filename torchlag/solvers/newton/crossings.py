@@ -7,9 +7,8 @@ can be cut again, the right way round, with little effect on the rest.
 
 import math
 
-from ...integrators.clipper import facet_products
 from ...kernels.cells.torus import image_of, way
-from ...kernels.linear.vectors import clear
+from ...kernels.linear.vectors import clear, pair_products
 from ...kernels.runtime.jit import helper, pointer
 from .. import constants as K
 from .barrier import move, note, offer, orient
@@ -35,7 +34,10 @@ def _closest_crossing(newton: Newton) -> tuple[int, int, int, float]:
     for k in range(barrier.offered):
         i, j = pairs[k, 0], pairs[k, 1]
         room = min(rooms[i], rooms[j])
-        gap, shift = math.sqrt(facet_products(cells, cells.affine, k)[0]) / room, cells.shifts[k]
+        shift = cells.shifts[k]
+        gap = (
+            math.sqrt(pair_products(cells.affine, cells.affine, i, j, cells.torus, shift)[0]) / room
+        )
         if barrier.places[k] < 0 and gap < best and i < j < newton.n - newton.pinned:
             is_lighter, best = newton.volumes[i] < newton.volumes[j], gap
             found = (i, j, shift, room) if is_lighter else (j, i, -shift, room)

@@ -1,7 +1,7 @@
 """The Newton step to the present μ."""
 
-from ...integrators.clipper import facet_products, hand_over, swept
-from ...kernels.linear.vectors import clear, copy, pair_push
+from ...kernels.cells.torus import carry_back, rise
+from ...kernels.linear.vectors import clear, copy, pair_products, pair_push, swept
 from ...kernels.runtime.jit import Array, helper
 from .. import constants as K
 from ..linear.system import form, solve, weigh_facets
@@ -65,15 +65,20 @@ def _second_order(newton: Newton, closest: float, out: Array) -> None:
         extras[e], stretches[e] = extra + forces[e] * (aim - change), aim - change
         pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, extras[e])
     cells, excess, expected, scales = newton.cells, newton.excess, newton.expected, newton.scales
+    affine, facets, shifts, blocks = cells.affine, cells.pairs, cells.shifts, cells.blocks
     for k in range(len(places)):
-        e = places[k]
+        e, i, j, shift = places[k], facets[k, 0], facets[k, 1], shifts[k]
         if e >= 0:
-            span, along, _ = facet_products(cells, step, k)
+            span, along, _ = pair_products(affine, step, i, j, cells.torus, shift)
             share = max(1 + (along + stretches[e] * slacks[e] ** 2) / span, closest) / expected[e]
             kept, factor = (1 - share, 1 - share) if share < 1 else (0.0, 1 / share - 1)
-            for a in range(newton.block):
-                excess[k, a] = kept * excess[k, a] + factor * scales[k] * swept(cells, step, k, a)
-                hand_over(cells, k, a, -excess[k, a], out)
+            lift, own = rise(cells.torus, step, j, shift), 0.0
+            for a in range(blocks.shape[1]):
+                moved = swept(blocks, k, a, step, i, j, lift)
+                excess[k, a] = own = kept * excess[k, a] + factor * scales[k] * moved
+                out[i, a] -= own
+                out[j, a] += own
+            carry_back(cells.torus, out, j, shift, own)
 
 
 @helper

@@ -177,6 +177,31 @@ def test_a_diagram_its_images_and_its_moves(device, sampled):
     assert_close(run(device), run(torch.device("cpu")))
 
 
+def test_a_periodic_box(tmp_path, device):
+    def found(place):
+        points, volumes = inputs_on(place, cells=6)[:2]
+        box = tl.Box([0, 0], [[1, 1], [0.9, 1.2]], [True, False]).to(place)
+        flat = tl.fit(points, volumes, box, start=tl.fit(points, volumes, box, volume_noise=0.1))
+        curved = tl.fit_anisotropic(
+            flat.centroids, flat.volumes, flat.covariances, box, samples=600
+        )
+        results = []
+        for tess in (flat, curved):
+            soft = tess.logits(points, 0.1), tess.render(points, 8, 0.1)
+            results += [
+                *soft,
+                *torch.autograd.grad(
+                    sum(x.square().sum() for x in soft), points, retain_graph=True
+                ),
+            ]
+            results += [tess.labels(points), tess.rasterize(8), tess[0].neighbours.shifts]
+            tess[1].save(tmp_path / "a.npz")
+        assert all(x.device == points.device for x in results)
+        return [x.detach().cpu() for x in results]
+
+    torch.testing.assert_close(found(device), found("cpu"), atol=1e-4, rtol=1e-4)
+
+
 def test_images_and_boxes_as_batches(device):
     def run(on):
         points, _, _, weights = inputs_on(on, samples=(2, 400))

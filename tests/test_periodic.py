@@ -247,3 +247,14 @@ def test_it_passes_through_vmap_and_the_compiler(rng):
     assert_allclose(torch.vmap(torch.func.grad(loss))(points), wanted, atol=1e-9)
     torch.compile(loss, fullgraph=True, backend="aot_eager")(points.requires_grad_()).backward()
     assert_allclose(points.grad, wanted, atol=1e-9)
+
+
+def test_an_exported_program_has_the_shifts(rng):
+    class Facets(tl.LaguerreFit):
+        def forward(self, x):
+            return super().forward(x).neighbours
+
+    model, (one, other) = Facets(box_of("xy")), torch.tensor(3 * rng.random((2, 6, 2)))
+    assert_array_equal(
+        torch.export.export(model, (one,)).module()(other).shifts, model(other).shifts
+    )

@@ -35,7 +35,7 @@ MEDIANS = {
     "periodic, thin": 12,
     "periodic, grains": 8,
     "periodic, warm": 4,
-    "periodic, large": 14,
+    "periodic, large": 20,
 }
 
 

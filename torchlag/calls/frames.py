@@ -106,10 +106,10 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         if rows.noise is not None:
             noise = noise_table(rows, measure, barycentre, spokes, width, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes
-    earlier, *warm = start_tensors(start, rows, settings.solver, width)
-    if earlier is not None:
-        earlier = _moved(earlier, middle, -1 / width, settings.dilation)
-    call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, earlier, *warm, frame)
+    warm = start_tensors(start, rows, settings.solver, width)
+    if warm[0] is not None:
+        warm = _moved(warm[0], middle, -1 / width, settings.dilation), *warm[1:]
+    call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame)
     # A rank that took no gradient would leave the others waiting for its part.
     wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
     with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):

@@ -91,9 +91,9 @@ class Sizes(Result):
         if self.areas.ndim > 1:
             items = (listed // self.areas.shape[-1]).to(like.device)
         pairs, d = pairs.to(like.device), self.covariances.shape[-1]
-        shifts = pairs[:, 2:] if pairs.shape[1] > 2 else pairs.new_zeros(len(pairs), d)
+        shifts = pairs[:, 2:] if pairs.shape[1] > 2 else pairs.new_zeros(pairs.shape[0], d)
         areas = areas.to(like.dtype).to(like.device)
-        return Neighbours(pairs[:, :2].contiguous(), areas, items, shifts.contiguous())
+        return Neighbours(pairs[:, :2].clone(), areas, items, shifts.clone())
 
 
 def power_rows(

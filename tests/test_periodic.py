@@ -156,6 +156,16 @@ def test_the_multigrid_is_as_quick_across_seams_and_its_derivative_right(
     assert_allclose(gradient.sum(0), count * np.eye(len(axes))[0], atol=1e-4 * count)
 
 
+@pytest.mark.parametrize("separation", [1e-3, 0.1])
+def test_the_cells_of_huddled_rows_come_back_in_the_images_nearest_to_them(separation, rng):
+    periods = np.array([1, 0.05])
+    box = tl.Box([0, 0], periods, True)
+    given, volumes = 0.3 * rng.random((100, 8, 2)), 10 ** rng.uniform(-4, 0, (100, 8))
+    tess = tl.fit(given, volumes, box, separation=separation)
+    assert (np.abs(tess.centroids.numpy() - given) / periods).max() <= 0.5
+    assert_allclose(tl.diagram(tess.seeds, tess.weights, box).centroids, tess.centroids, atol=1e-7)
+
+
 def test_generators_that_are_equal_but_for_a_period_share_a_cell():
     tess = tl.transport([[0.0], [-1e-17], [1.0], [0.4]], [1, 1, 1, 3], tl.Box(0, 1, True))
     assert tess.groups.tolist() == [0, 0, 0, 1]

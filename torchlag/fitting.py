@@ -12,6 +12,7 @@ from .calls.noise import Deviation, check_deviation, with_noise
 from .calls.options import Options, check_options, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
 from .measures.base import Measure, together
+from .measures.periods import laps_in, periods_of
 from .tessellation.measuring import power_rows
 from .tessellation.result import Local, Tessellation, assemble
 
@@ -66,9 +67,13 @@ def _tessellate(
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
     generators, potentials, weights = answer.generators, answer.potentials, None
     if answer.ways is not None:
-        generators, weights = _seeds_and_weights(answer, rows, answer.ways)
+        ways = answer.ways
+        if answer.settings.moves:  # among huddled rows a cell can end periods away from its own
+            misses = offsets + ways - (rows.points - answer.origin)
+            ways = ways - laps_in(measure, misses) * periods_of(measure, misses)
+        generators, weights = _seeds_and_weights(answer, rows, ways)
         potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
-        offsets = rows.kept(offsets + answer.ways)
+        offsets = rows.kept(offsets + ways)
     return assemble(
         Local(origin, potentials, offsets, rows.volumes),
         answer.start(),

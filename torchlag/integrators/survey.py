@@ -98,12 +98,8 @@ class Diagrams(NamedTuple):
         keys, laps = np.divmod(keys, LAPS ** (k - 1))
         is_real = areas >= _LEAST_FACET * usual[keys // rows**2]
         owners, i, j = np.unravel_index(keys[is_real], (max(items, 1), rows, rows))
-        j = (
-            j
-            + (UNITS[: k - 1] @ (np.indices([LAPS] * (k - 1)).reshape(k - 1, -1) - LAPS // 2))[
-                laps[is_real]
-            ]
-        )
+        shifts = UNITS[: k - 1] @ (np.indices([LAPS] * (k - 1)).reshape(k - 1, -1) - LAPS // 2)
+        j = j + shifts[laps[is_real]]
         counts = np.bincount(owners, minlength=items)
         is_listed = np.arange(counts.max(initial=0)) < counts[:, None]
         table, pairs = np.zeros(is_listed.shape), np.full((*is_listed.shape, 2), -1)

@@ -90,13 +90,8 @@ def _linearize(state: Linearization, solved: Solved, item: int) -> None:
     while count < len(pairs) and pairs[count, 0] >= 0:
         count += 1
     state.pairs = response.springs = count
-    ends, directions, spans, torus = (
-        response.ends,
-        response.directions,
-        state.spans,
-        state.terms.torus,
-    )
-    response.cells.torus = torus
+    ends, directions, spans = response.ends, response.directions, state.spans
+    response.cells.torus = torus = state.terms.torus
     for e in range(count):
         ends[e, 0], ends[e, 1] = i, j = pairs[e, 0], cell_of(pairs[e, 1])
         shift = pairs[e, 1] - j

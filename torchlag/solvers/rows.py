@@ -117,11 +117,8 @@ def _set_scales(rows: Rows, item: Item) -> None:
     item.ratio = spread_of(item.points, item.volumes) / terms.spread
     item.scale = item.early = generator_scale(terms, item.ratio)
     if terms.torus.wraps:  # the periods set the scale
-        item.ratio, item.scale, item.early = (
-            1 + terms.dilation,
-            terms.torus.slope,
-            terms.torus.slope,
-        )
+        item.scale = item.early = terms.torus.slope
+        item.ratio = 1 + terms.dilation
     elif terms.dilation > 0:  # a fit's generators are larger if its centroids are far from C
         item.early = max(item.scale, item.ratio - K.FAR_FROM_C)
     copy(item.points, item.anchors)

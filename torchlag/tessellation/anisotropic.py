@@ -192,10 +192,8 @@ class AnisotropicTessellation(Partition):
         if moves is not None:
             shifts += torch.stack([laps_of(moves, a) for a in range(d)], 1)
         zero = refusal(_NOT_IN_AREAS, self.seeds, self.matrices, self.weights)
-        totals, device = (
-            send(np.bincount(index, areas, len(keys)), zero) + zero,
-            self.centroids.device,
-        )
+        totals = send(np.bincount(index, areas, len(keys)), zero) + zero
+        device = self.centroids.device
         return Neighbours(rows.to(device), self._narrowed(totals), None, shifts.to(device))
 
     def _shapes(self) -> Shapes:

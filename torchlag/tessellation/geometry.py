@@ -86,10 +86,8 @@ def collect_cells(record: Record, rows: Array, origins: Array, width: float) -> 
     """Cells in the user's units. ``rows`` gives each recorded cell's row, which has an origin."""
     parts: list[list[Part]] = [[] for _ in origins]
     vertices, corners, table = record.vertices, record.corners, record.faces
-    across, ends = (
-        np.append(rows, -1)[np.maximum(cells_of(table[:, 2]), -1)],
-        np.cumsum(table[:, 3]),
-    )
+    across = np.append(rows, -1)[np.maximum(cells_of(table[:, 2]), -1)]
+    ends = np.cumsum(table[:, 3])
     starts = ends - table[:, 3]
     firsts = np.flatnonzero(np.diff(table[:, :2], axis=0, prepend=-1).any(1))
     lowest = np.minimum.reduceat(corners, starts[firsts])

@@ -160,10 +160,8 @@ def candidates(
     rows, shifts = (slack.flatten() > -math.inf).nonzero()[:, 0], None
     if periods is not None:
         leads = (columns[0] - floors.amin(1)[:, None, None]).clamp(min=0)
-        radii, ends = (
-            (2 * leads * columns[2]).sqrt(),
-            tiles.bounds[which, :, None] - columns[1][:, None],
-        )
+        radii = (2 * leads * columns[2]).sqrt()
+        ends = tiles.bounds[which, :, None] - columns[1][:, None]
         low, high = (x.flatten(0, 1)[rows] for x in (ends[:, 0] - radii, ends[:, 1] + radii))
         chosen, shifts = images_between(low, high, periods[rows // n])
         rows = rows[chosen]

@@ -200,7 +200,8 @@ _split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
 def relabel(axes: Size, links: Pointer, n: int, labels: Pointer) -> None:
     """Give each side w of a box that is not yet cut the label ``labels[w]``."""
     for v in range(n):
-        for place in range(8 * v + 4, 8 * v + 7) if len(axes) == 3 else range(v, v + 1):
+        first, count = (8 * v + 4, 3) if len(axes) == 3 else (v, 1)
+        for place in range(first, first + count):
             links[place] = labels[-1 - links[place]]
 
 

@@ -44,11 +44,8 @@ def add_seams(
         if shifts[e] == 0:
             continue
         i, j = pairs[e, 0], pairs[e, 1]
-        own, entry, is_later = (
-            out[starts[ranks[j]]],
-            starts[max(ranks[i], ranks[j])],
-            ranks[i] > ranks[j],
-        )
+        own, is_later = out[starts[ranks[j]]], ranks[i] > ranks[j]
+        entry = starts[max(ranks[i], ranks[j])]
         while columns[entry] != (j if is_later else i):
             entry += 1
         for a in range(d):

@@ -65,7 +65,7 @@ class Canvas(Struct):
     met: int
     lists = ints("depth room")  # the rest is work space: each level's labels,
     boxes = ints("depth 8")  # the boxes that wait: their corners, their level and its size,
-    marks = ints("rows")  # the last tile in which each cell had pixels, counted from 1,
+    marks = ints("rows")  # ± the last tile in which each cell had pixels, counted from 1,
     slots = ints("rows")  # its first place in that list,
     picks = ints("64")  # the place of each pixel's own,
     shares = floats("met 64")
@@ -136,11 +136,11 @@ def _add_moments(canvas: Canvas, item: int, label: int, weights: Pointer) -> Non
 
 @helper
 def _filter(
-    canvas: Canvas, item: int, box: Pointer, cells: Pointer, count: int, reach: float, out: Pointer
-) -> int:
+    canvas: Canvas, item: int, box: Pointer, cells: Pointer, count: int, reach: float, out: Pointer,
+    local: Pointer,
+) -> int:  # fmt: skip
     """List and count the labels that come within reach of the best, with their local forms."""
-    terms = canvas.terms
-    centre, half, local = pointer(canvas.work[0]), pointer(canvas.work[1]), pointer(canvas.local)
+    terms, centre, half = canvas.terms, pointer(canvas.work[0]), pointer(canvas.work[1])
     centre[0] = half[0] = 1.0
     for a in range(3):
         centre[a + 1] = ((box[a] + box[a + 3]) * canvas.sides[a] - 1) / 2
@@ -213,26 +213,32 @@ def _share(canvas: Canvas, count: int, weights: Pointer) -> float:
 
 
 @helper
-def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
-    """The cross-entropy and its gradient. A label's cell is listed, however far below it is."""
-    labels, slots, marks, picks = (
-        canvas.labels[item, tile],
-        canvas.slots,
-        canvas.marks,
-        canvas.picks,
-    )
-    cells, count, mark = pointer(canvas.lists[box[6] + 1]), 0, item * canvas.tiles + tile + 1
+def _list_labelled(canvas: Canvas, item: int, tile: int, box: Pointer) -> int:
+    """List anew the cells that have pixels in a tile, however far below they are. Counts all."""
+    labels, marks, mark = canvas.labels[item, tile], canvas.marks, item * canvas.tiles + tile + 1
+    cells, local = pointer(canvas.lists[box[6]]), pointer(canvas.local)
+    terms, count = canvas.terms, 0
+    for row in labels:
+        if row >= 0:
+            marks[row] = -mark
+    for k in range(box[7]):
+        for m in range(terms):
+            local[count * terms + m] = local[k * terms + m]
+        cells[count] = cells[k]
+        count += marks[cell_of(cells[k])] != -mark
     for row in labels:
         if row >= 0 and marks[row] != mark:
-            marks[row], slots[row] = mark, count
-            own = offset(cells, count)
+            marks[row], canvas.slots[row], own = mark, count, offset(cells, count)
             found = _list_images(canvas, item, row, box, canvas.margins[1], own, 0)
-            count += _filter(canvas, item, box, own, found, 0.0, own) if found > 1 else found
-    for label in canvas.lists[box[6], : box[7]]:
-        if marks[cell_of(label)] != mark:
-            cells[count], count = label, count + 1
-    for k in range(count):
-        _move(canvas, pointer(canvas.forms[item]), cells[k], pointer(canvas.local[k]))
+            count += _filter(canvas, item, box, own, found, 0.0, own, offset(local, count * terms))
+    return count
+
+
+@helper
+def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
+    """The cross-entropy and its gradient."""
+    labels, slots, picks = canvas.labels[item, tile], canvas.slots, canvas.picks
+    cells, count = pointer(canvas.lists[box[6]]), _list_labelled(canvas, item, tile, box)
     _score(canvas, cells, count)
     shares, weights, loss = canvas.shares, pointer(canvas.spare), 0.0
     for s in range(TILE):
@@ -295,6 +301,7 @@ def _render(canvas: Canvas, item: int, tile: int, cells: Pointer, count: int) ->
 def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
     """Work through some layers of tiles along an axis, which are counted through the items."""
     counts, boxes, lists, layers = canvas.counts, canvas.boxes, canvas.lists, canvas.counts[axis]
+    local = pointer(canvas.local)
     for item in range(first // layers, -(-last // layers)):
         for a in range(3):
             boxes[0, a], boxes[0, a + 3] = 0, counts[a]
@@ -309,10 +316,8 @@ def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
         while top >= 0:
             box, longest, length = pointer(boxes[top]), -1, 0
             cells, out = pointer(lists[box[6]]), pointer(lists[box[6] + 1])
-            box[7], box[6] = (
-                _filter(canvas, item, box, cells, box[7], canvas.reach, out),
-                box[6] + 1,
-            )
+            box[7] = _filter(canvas, item, box, cells, box[7], canvas.reach, out, local)
+            box[6] += 1
             for a in range(3):
                 if box[a + 3] - box[a] > max(length, 1):
                     longest, length = a, box[a + 3] - box[a]

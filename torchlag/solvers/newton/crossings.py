@@ -35,9 +35,8 @@ def _closest_crossing(newton: Newton) -> tuple[int, int, int, float]:
         i, j = pairs[k, 0], pairs[k, 1]
         room = min(rooms[i], rooms[j])
         shift = cells.shifts[k]
-        gap = (
-            math.sqrt(pair_products(cells.affine, cells.affine, i, j, cells.torus, shift)[0]) / room
-        )
+        span = pair_products(cells.affine, cells.affine, i, j, cells.torus, shift)[0]
+        gap = math.sqrt(span) / room
         if barrier.places[k] < 0 and gap < best and i < j < newton.n - newton.pinned:
             is_lighter, best = newton.volumes[i] < newton.volumes[j], gap
             found = (i, j, shift, room) if is_lighter else (j, i, -shift, room)

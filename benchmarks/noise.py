@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 import torchlag as tl
 from torchlag.grains.comparison import compare
-from torchlag.grains.reading import Grains, row_labels
+from torchlag.grains.record import Grains, row_labels
 
 MAPS = {
     "Titanium, 81": "titanium/equiaxed81.npz",

@@ -13,7 +13,8 @@ from .convex_set import extrapolate, in_convex_order, reconstruct, support_funct
 from .diagrams import diagram
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport
-from .grains.reading import Grains, read_grains
+from .grains.reading import read_grains
+from .grains.record import Grains
 from .measures.base import Measure
 from .measures.domains import Box, Mesh, Polygon, Polytope
 from .measures.samples import Samples

@@ -3,7 +3,7 @@
 import math
 
 from ..errors import name_rows
-from ..grains.reading import Grains
+from ..grains.record import Grains
 from .report import Report
 
 _MISPLACED = 0.04  # of a cell size. Clean, equiaxed maps leave an RMS centroid error of half this

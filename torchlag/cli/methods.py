@@ -10,7 +10,7 @@ import numpy as np
 from ..anisotropic import fit_anisotropic
 from ..arguments import as_number
 from ..fitting import fit
-from ..grains.reading import Grains, image_box, row_labels
+from ..grains.record import Grains, image_box, row_labels
 from ..measures.base import Measure
 from ..measures.samples import Samples
 from ..tessellation.anisotropic import AnisotropicTessellation

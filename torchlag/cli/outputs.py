@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import name_rows
 from ..grains.comparison import cells_on_image
-from ..grains.reading import Grains
+from ..grains.record import Grains
 from ..io.labels import Array, whole_ids
 from ..io.staging import Writer, check_writable, write_whole
 from ..measures.base import Measure

@@ -5,7 +5,7 @@ from typing import BinaryIO
 import numpy as np
 import torch
 
-from ..grains.reading import Grains, row_labels
+from ..grains.record import Grains, row_labels
 from ..io.labels import Array
 from ..tessellation.base import Partition, marks_of, shapes_of
 from ..tessellation.plot import draw_cells, draw_labels

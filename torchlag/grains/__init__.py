@@ -1,5 +1,5 @@
 """Measured grains: reading them, their domain, and how well a fit matches them."""
 
-from .reading import Grains
+from .record import Grains
 
 Grains.__module__ = __name__  # a pickle names the module, so this is part of the stored format

@@ -18,7 +18,7 @@ from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.exporting import grid_shape
 from ..tessellation.result import Tessellation
-from .reading import Grains, image_box, inside_mask, row_labels
+from .record import Grains, image_box, inside_mask, row_labels
 from .statistics import Shapes, diameters, shapes_in, shapes_of_table, slivers, summary
 
 _WORST = 5

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import limits
+from .crystals import Array, Crystals
 
-Array = NDArray[Any]
 _SLAB = 2**22  # voxels handled at once
 
 
@@ -25,6 +24,8 @@ class LabelImage:
     names: dict[int, str] | None = None  # the labels' ids, where the file lists them
     dataset: str | None = None
     unit: str | None = None  # of the spacing and the origin
+    crystals: Crystals = field(default_factory=Crystals)
+    described: Array | None = None  # the label of each row of those
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -22,6 +22,10 @@ _COMMON = {
     "converged": ("b", ""),
     "measure": ("U", ""),
     "ids": ("U", "N"),
+    "orientations": ("f", "N33"),
+    "phases": ("U", "N"),
+    "lattices": ("U", "N"),
+    "unit": ("U", ""),
 }
 _FLAT = {
     "generators": ("f", "Nd"),
@@ -44,7 +48,7 @@ _CURVED = {
 }
 _DRAWN = {"given_weights": ("f", "N")}
 _FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
-_OPTIONAL = "ids", "eps", "logits"
+_OPTIONAL = "ids", "orientations", "phases", "lattices", "unit", "eps", "logits"
 VERSION = max(_FIELDS)
 
 
@@ -68,7 +72,7 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         fields = _FIELDS[version]
         arrays = {n: archive.array(n) for n in fields if n not in _OPTIONAL or n in archive.headers}
         sizes = dict(zip("Nd", next(iter(arrays.values())).shape, strict=False))
-        sizes["k"] = sizes.get("d", 0) + 1
+        sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}
         for name, array in arrays.items():
             kind, axes = fields[name]
             if array.dtype.kind != kind or array.shape != tuple(sizes.get(a) for a in axes):

@@ -8,11 +8,12 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .crystals import Crystals, as_bunge
 from .labels import Array
 
 
 def _as_text(name: str) -> str:
-    """An id that no spreadsheet takes for a formula."""
+    """A name that no spreadsheet takes for a formula."""
     risky = name.lstrip()[:1] in tuple("=+-@") or name[:1] in ("\t", "\r")
     return f"'{name}" if risky and not re.fullmatch(r"-\d+", name) else name
 
@@ -20,6 +21,8 @@ def _as_text(name: str) -> str:
 def write_csv(
     file: BinaryIO,
     ids: Sequence[str],
+    crystals: Crystals,
+    unit: str | None,
     seeds: Array,
     weights: Array,
     volumes: Array,
@@ -35,12 +38,19 @@ def write_csv(
         for a, b in zip(*np.triu_indices(len(axes)), strict=True):
             names.append(f"matrix_{axes[a]}{axes[b]}")
             columns.append(matrices[:, a, b])
+    if crystals.orientations is not None:
+        names += ["phi1_deg", "Phi_deg", "phi2_deg"]
+        columns.append(as_bunge(crystals.orientations))
+    more = {"phase": crystals.phases, "lattice": crystals.lattices, "unit": unit and [unit] * len(ids)}
+    texts = {name: own for name, own in more.items() if own}
     text = io.TextIOWrapper(file, "utf-8", newline="")
-    csv.writer(text).writerow(names)
-    # Where the list separator is a semicolon or a tab, a bare id with one would split.
+    csv.writer(text).writerow([*names, *texts])
+    # Where the list separator is a semicolon or a tab, bare text with one would split.
     plain, quoting = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    for name, row in zip(ids, np.column_stack(columns), strict=True):
-        (quoting if re.search("[;\t]", name) else plain).writerow([_as_text(name), *row.tolist()])
+    for row, *words in zip(np.column_stack(columns), ids, *texts.values(), strict=True):
+        name, *rest = map(_as_text, words)
+        writer = quoting if re.search("[;\t]", "".join(words)) else plain
+        writer.writerow([name, *row.tolist(), *rest])
     text.detach()
 
 

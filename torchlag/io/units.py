@@ -11,6 +11,7 @@ _METRES |= {
     for prefix, size in (("nano", 1e-9), ("micro", 1e-6), ("milli", 1e-3), ("centi", 1e-2), ("", 1))
     for word in ("meter", "metre")
 }
+SYMBOLS = "pm", "Å", "nm", "µm", "mm", "cm", "m", "inch"
 _PIXELS = ("px", "pixel", "voxel")  # units too, but of no known length
 _POWERS = {"square": 2, "sq": 2, "cubic": 3, "2": 2, "3": 3}
 UNIT = (  # a pattern for folded text
@@ -28,6 +29,11 @@ def metres(unit: str) -> float | None:
     """The length of a unit, whatever its power, if it is known."""
     found = re.fullmatch(UNIT, fold(unit))
     return _METRES.get(found[2]) if found else None
+
+
+def symbol(unit: str) -> str | None:
+    """The one of ``SYMBOLS`` that has this unit's length."""
+    return next((own for own in SYMBOLS if metres(own) == metres(unit)), None)
 
 
 def power(unit: str) -> int | None:

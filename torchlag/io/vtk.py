@@ -7,7 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .crystals import Crystals, as_quaternions, phase_numbers
 from .labels import Array, whole_ids
+from .units import metres
 
 _BLOCK = 2**20  # bytes compressed at once
 _LINE, _POLYGON, _POLYHEDRON = 3, 7, 42  # VTK's cell types
@@ -39,18 +41,22 @@ def _array(name: str, values: Array) -> str:
     )
 
 
-def _ids(ids: Sequence[str], rows: Array) -> str:
-    """The ids of these rows: numbers if they all are, and otherwise strings."""
-    if (numbers := whole_ids(ids, 0)) is not None:
-        return _array("grain_id", numbers[rows])
-    text = "".join(ids[row] + "\0" for row in rows).encode()
+def _strings(name: str, values: Sequence[str]) -> str:
+    text = "".join(value + "\0" for value in values).encode()
     return (
-        f'<Array type="String" Name="grain_id" NumberOfTuples="{len(rows)}" format="binary">'
+        f'<Array type="String" Name="{name}" NumberOfTuples="{len(values)}" format="binary">'
         f"{_packed(memoryview(text))}</Array>"
     )
 
 
-def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) -> None:
+def _ids(ids: Sequence[str], rows: Array) -> str:
+    """The ids of these rows: numbers if they all are, and otherwise strings."""
+    if (numbers := whole_ids(ids, 0)) is not None:
+        return _array("grain_id", numbers[rows])
+    return _strings("grain_id", [ids[row] for row in rows])
+
+
+def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str], crystals: Crystals, unit: str | None) -> None:
     """An image of cell numbers from 0 as ``material``. Voxels of −1 get one material more.
 
     DAMASK's grids are 3D, so a 2D image becomes one layer, as thick as a pixel is wide.
@@ -61,8 +67,12 @@ def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) -
     origin = " ".join(map(repr, [*bounds[0].tolist(), *[0.0] * flat]))
     sides = " ".join(map(repr, [*spacing.tolist(), *[float(spacing.min())] * flat]))
     material = np.where(cells < 0, np.int32(len(ids)), cells).reshape(-1)
-    body = ["<FieldData>", _ids(ids, np.arange(len(ids))), "</FieldData>"]
-    body += [f'<Piece Extent="{extent}">', '<CellData Scalars="material">']
+    body = ["<FieldData>", _ids(ids, np.arange(len(ids)))]
+    if crystals.orientations is not None:
+        body.append(_array("orientation", as_quaternions(crystals.orientations)))
+    texts = {"phase": crystals.phases, "lattice": crystals.lattices, "unit": unit and [unit]}
+    body += [_strings(name, values) for name, values in texts.items() if values]
+    body += ["</FieldData>", f'<Piece Extent="{extent}">', '<CellData Scalars="material">']
     body += [_array("material", material), "</CellData>", "</Piece>"]
     attributes = f' WholeExtent="{extent}" Origin="{origin}" Spacing="{sides}"'
     _document("ImageData", attributes, body, file)
@@ -75,8 +85,13 @@ def write_vtu(
     rows: Array,
     volumes: Array,
     ids: Sequence[str],
+    crystals: Crystals,
+    unit: str | None,
 ) -> None:
-    """Convex parts in these rows, each given as its vertices and faces, which index the points."""
+    """Convex parts in these rows, each given as its vertices and faces, which index the points.
+
+    The phases and the unit are numbers, since meshio reads no strings.
+    """
     d = points.shape[1]
     if d == 3:  # meshio groups polyhedra by their vertices, and expects the fewest first
         order = np.argsort([len(vertices) for vertices, _ in parts], kind="stable")
@@ -95,8 +110,15 @@ def write_vtu(
                 stream += [len(face), *face.tolist()]
             stream_ends.append(len(stream))
         cells += [_array("faces", np.array(stream)), _array("faceoffsets", np.array(stream_ends))]
-    body = [f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(parts)}">']
+    body = []
+    if unit is not None:
+        body += ["<FieldData>", _array("metres", np.array([metres(unit)], float)), "</FieldData>"]
+    body += [f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(parts)}">']
     body += ["<Points>", _array("Points", np.pad(points, ((0, 0), (0, 3 - d)))), "</Points>"]
     body += ["<Cells>", *cells, "</Cells>", '<CellData Scalars="cell">', _array("cell", rows)]
-    body += [_ids(ids, rows), _array("volume", volumes[rows]), "</CellData>", "</Piece>"]
-    _document("UnstructuredGrid", "", body, file)
+    body += [_ids(ids, rows), _array("volume", volumes[rows])]
+    if crystals.orientations is not None:
+        body.append(_array("orientation", as_quaternions(crystals.orientations)[rows]))
+    if crystals.phases is not None:
+        body.append(_array("phase", phase_numbers(crystals.phases)[1][rows]))
+    _document("UnstructuredGrid", "", [*body, "</CellData>", "</Piece>"], file)

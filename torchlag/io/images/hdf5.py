@@ -10,9 +10,12 @@ import numpy as np
 from ..arrays import Header
 from ..extras import require
 from ..labels import Array, LabelImage
+from .crystals import read_crystals
 from .plain import choose_dataset, note_unused
 
 _AXES = ("axistags", "axes", "axis_order", "dimension_order", "DIMENSION_LABELS")
+# DREAM.3D writes 10, the metre, where it was told no unit.
+_DREAM3D_UNITS = {4: "pm", 5: "nm", 6: "µm", 7: "mm", 8: "cm", 21: "Å", 23: "inch"}
 
 
 class _Surroundings:
@@ -46,6 +49,8 @@ class _Surroundings:
 def _axes(around: _Surroundings, image: LabelImage) -> None:
     """pymicro gives its ``dimension`` from x on, and marks the arrays that it has turned round."""
     attributes, counts = around.nodes[0].attrs, around.numbers("dimension", least=2)
+    if counts is None and (nodes := around.numbers("nodes_dimension", least=2)) is not None:
+        counts = nodes - 1  # older files have the dimension as a pickle
     doubtful = []
     if counts is not None and "transpose_indices" not in attributes:
         wanted, shape = [*counts.tolist(), 1][:3], image.labels.shape
@@ -64,9 +69,21 @@ def _axes(around: _Surroundings, image: LabelImage) -> None:
     ]
 
 
+def _unit(around: _Surroundings) -> str | None:
+    if around.nodes[0].name.startswith("/LabDCT/"):  # GrainMapper3D
+        return "mm"
+    geometries = [own.get("_SIMPL_GEOMETRY", own) for own in around.nodes[1:]]
+    for number in (own.attrs["Units"] for own in geometries if "Units" in own.attrs):
+        if unit := _DREAM3D_UNITS.get(np.ravel(number)[0]):
+            around.used.add("Units")
+            return unit
+    return None
+
+
 def _spacing(around: _Surroundings, image: LabelImage) -> None:
     image.spacing = around.numbers("spacing", "Spacing", "_SPACING", "_SIMPL_GEOMETRY/SPACING")
     if image.spacing is not None:
+        image.unit = _unit(around)
         return
     if (sides := around.numbers("element_size_um")) is not None:  # Fiji and ilastik
         image.spacing, image.unit = sides[::-1], "µm"
@@ -107,6 +124,7 @@ def read_hdf5(path: Path, dataset: str | None) -> LabelImage:
             raise ValueError(f"{name} keeps its voxels in another file: copy them into this one")
         around = _Surroundings(node)
         image = LabelImage(node[..., 0] if node.ndim == 4 else node[()], dataset=name)
+        read_crystals(image, node)
         _axes(around, image)
         _spacing(around, image)
         _origin(around, image)

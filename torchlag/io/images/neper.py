@@ -3,14 +3,18 @@
 import math
 import mmap
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from .. import crystals
+from ..crystals import Crystals
 from ..labels import Array, LabelImage, relabel, whole_ids
 from ..limits import check_voxels
+from .crystals import Read, from_voxels
 
 _TYPES = {
     "binary8": "u1",
@@ -23,6 +27,8 @@ _START = rb"(?:\s+\*file[ \t]+(?P<file>[^\r\n]+)|[ \t]*(?:\r?\n|\r)|[ \t])"
 _DATA = re.compile(rb"\*\*data\s+(?P<form>\w+)" + _START)
 _OLD_FORMAT = re.compile(rb"\*\*format\s+2\.0\s+(\w+)")  # which names the data's form itself
 _OLD_DATA = re.compile(rb"\*\*data" + _START)
+_ORIDATA = re.compile(rb"\*\*oridata\s+(?P<descriptor>\S+)\s+(?P<form>ascii|binary)" + _START)
+SYMMETRIES = {"cubic": "cubic", "hexagonal": "hexagonal", "tetragonal": "4/mmm"}
 _SKIPPED = b" \t\n*"  # Neper takes these for text if binary data starts with one
 
 
@@ -38,6 +44,81 @@ def _voxels(source: mmap.mmap, start: int, form: str, count: int) -> Array:
     if len(values) != count:
         raise ValueError(f"the data has {len(values):,} voxels, but the header gives {count:,}")
     return values
+
+
+@contextmanager
+def _data(path: Path, source: mmap.mmap, tag: re.Match[bytes]) -> Iterator[tuple[mmap.mmap, int]]:
+    """The file that has the data after a tag, and where they start."""
+    if tag["file"] is None:
+        yield source, tag.end()
+        return
+    other = (path.parent / tag["file"].decode().strip()).resolve()
+    if not other.is_relative_to(path.parent.resolve()) or not other.is_file():
+        raise ValueError(f"its voxels should be in {other}, a file within its own folder")
+    with other.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as own:
+        yield own, 0
+
+
+def _euler(scale: Sequence[int], shift: Sequence[int]) -> Read:
+    return lambda angles: crystals.from_bunge(np.radians(angles * scale + shift))
+
+
+def _axis_angle(values: Array) -> Array:
+    lengths = np.maximum(np.linalg.norm(values[:, :3], axis=1, keepdims=True), 1e-300)
+    return crystals.from_turns(values[:, :3] / lengths * np.radians(values[:, 3:]))
+
+
+_DESCRIPTORS: dict[tuple[str, str], tuple[int, Read]] = {  # by name and by its old short form
+    ("rodrigues", "R"): (3, crystals.from_rodrigues),
+    ("euler-bunge", "e"): (3, _euler([1, 1, 1], [0, 0, 0])),
+    ("euler-kocks", "ek"): (3, _euler([1, 1, -1], [90, 0, 90])),
+    ("euler-roe", "er"): (3, _euler([1, 1, 1], [90, 0, -90])),
+    ("rotmat", "g"): (9, lambda values: crystals.from_matrices(values).mT),
+    ("axis-angle", "rtheta"): (4, _axis_angle),
+    ("quaternion", "q"): (4, crystals.from_quaternions),
+}
+
+
+def _descriptor(text: str, version: str) -> tuple[int, Read]:
+    """Its numbers, and their reader. The words active and passive changed places in format 2.2."""
+    name, _, convention = text.partition(":")
+    found = [own for names, own in _DESCRIPTORS.items() if name in names]
+    if not found or convention not in ("", "active", "passive"):
+        raise ValueError(f"the descriptor {text!r} is not known")
+    width, read = found[0]
+    if convention == ("passive" if version in ("2.0", "2.1") else "active"):
+        return width, lambda values: read(values).mT
+    return width, read
+
+
+def _read_crystals(
+    image: LabelImage, fields: Mapping[str, list[str]], path: Path, source: mmap.mmap, start: int
+) -> None:
+    """The cells' orientations, or else their voxels'. Their groups are the phases."""
+    version, count = fields["format"][0], int((fields.get("cell") or [image.labels.max()])[0])
+    image.described = labels = np.arange(1, min(count, image.labels.max()) + 1)
+    if "ori" in fields:
+        width, read = _descriptor(fields["ori"][0], version)
+        values = np.array(fields["ori"][1:], float)
+        if len(values) != count * width:
+            raise ValueError(f"*ori has {len(values):,} numbers, not {width} for each cell")
+        image.crystals = Crystals(read(values.reshape(count, width))[labels - 1])
+    elif tag := _ORIDATA.search(source, start):
+        width, read = _descriptor(tag["descriptor"].decode(), version)
+        with _data(path, source, tag) as (own, first):
+            size = width * image.labels.size
+            if tag["form"] == b"ascii":
+                values = np.fromstring(own[first:].partition(b"*")[0], sep=" ")
+            else:
+                values = np.frombuffer(own[first : first + 8 * size], "<f8")
+        if len(values) != size:
+            raise ValueError(f"**oridata has {len(values):,} numbers, not {width} for each voxel")
+        from_voxels(image, values.reshape(*image.labels.shape, width), read)
+    groups, rows = fields.get("group", []), image.described.tolist()
+    if len(groups) == count:
+        image.crystals = image.crystals._replace(phases=tuple(groups[k - 1] for k in rows))
+    if lattice := crystals.lattice_named(fields.get("crysym", [""])[0]):
+        image.crystals = image.crystals._replace(lattices=(lattice,) * len(rows))
 
 
 def read_tesr(path: Path) -> LabelImage:
@@ -58,24 +139,24 @@ def read_tesr(path: Path) -> LabelImage:
         d = int(general[0])
         shape = [int(n) for n in general[d:0:-1]]
         check_voxels(shape, 4)
-        if data["file"] is None:
-            labels = _voxels(source, data.end(), form, math.prod(shape))
-        else:
-            other = (path.parent / data["file"].decode().strip()).resolve()
-            if not other.is_relative_to(path.parent.resolve()) or not other.is_file():
-                raise ValueError(f"its voxels should be in {other}, a file within its own folder")
-            with other.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as m:
-                labels = _voxels(m, 0, form, math.prod(shape))
-    names = dict(enumerate(fields["id"], 1)) if "id" in fields else None
-    if names is not None and labels.max() > len(names):
-        raise ValueError(f"a voxel is in cell {labels.max()}, but *id lists {len(names)} cells")
-    origin = np.array(fields["origin"], float) if "origin" in fields else None
-    spacing = np.array(general[d + 1 :], float)
-    return LabelImage(labels.reshape(shape), spacing, origin, background=0, names=names)
+        with _data(path, source, data) as (own, start):
+            labels = _voxels(own, start, form, math.prod(shape))
+        names = dict(enumerate(fields["id"], 1)) if "id" in fields else None
+        if names is not None and labels.max() > len(names):
+            raise ValueError(f"a voxel is in cell {labels.max()}, but *id lists {len(names)} cells")
+        origin = np.array(fields["origin"], float) if "origin" in fields else None
+        spacing = np.array(general[d + 1 :], float)
+        image = LabelImage(labels.reshape(shape), spacing, origin, background=0, names=names)
+        with crystals.unless_unreadable(image.warnings):
+            _read_crystals(image, fields, path, source, data.end())
+    return image
 
 
-def write_tesr(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) -> None:
-    """An image of cell numbers from 0, in which −1 is void."""
+def write_tesr(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str], own: Crystals) -> None:
+    """An image of cell numbers from 0, in which −1 is void.
+
+    The descriptor has no convention, so it means the same to every version of Neper.
+    """
 
     def line(values: Array) -> str:
         return "   " + " ".join(map(repr, values.tolist()))
@@ -90,6 +171,12 @@ def write_tesr(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str]) 
     lines += [" **cell", f"   {len(ids)}"]
     if numbers is not None:
         lines += ["  *id", *(line(numbers[k : k + 10]) for k in range(0, len(ids), 10))]
+    if own.orientations is not None:
+        lines += ["  *ori", "   euler-bunge", *map(line, crystals.as_bunge(own.orientations))]
+    if own.phases is not None:
+        lines += ["  *group", *map(line, crystals.phase_numbers(own.phases)[1][:, None])]
+    if symmetry := crystals.symmetry_of(own.lattices):
+        lines += ["  *crysym", f"   {SYMMETRIES[symmetry]}"]
     file.write("\n".join([*lines, " **data", f"   {form}", ""]).encode())
     if form == "ascii":
         words = np.array([b" %*d" % (len(str(len(ids))), k) for k in range(len(ids) + 1)])

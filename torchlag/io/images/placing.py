@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..crystals import Crystals
 from ..labels import Array, LabelImage
 
 
@@ -16,6 +17,19 @@ def _sides(given: object, axes: list[int], full: int, name: str) -> Array:
     if len(sides) not in (1, d) or not (np.isfinite(sides) & (sides > 0)).all():
         raise ValueError(f"{name} must be one positive number or {d}, x first, but is {given}")
     return np.broadcast_to(sides, d)
+
+
+def crystals_at(source: LabelImage, labels: Array) -> Crystals:
+    """Those of some labels, in the axes that ``place`` gives the image."""
+    if source.described is None:
+        return Crystals()
+    rows = {label: row for row, label in enumerate(source.described.tolist())}
+    found = source.crystals.at(np.array([rows.get(label, -1) for label in labels.tolist()]))
+    shape = source.labels.shape[:3]
+    if found.orientations is None or len(shape) < 3 or 1 not in shape:
+        return found
+    x, y = np.delete(np.eye(3), 2 - shape.index(1), 0)
+    return found._replace(orientations=np.array([x, y, np.cross(x, y)]) @ found.orientations)
 
 
 def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, list[str]]:
@@ -45,6 +59,4 @@ def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, lis
         sides = _sides(spacing, axes, full, "spacing")
     elif source.spacing is None:
         notes.append("no spacing was read from the file, so lengths are in voxels (see --spacing)")
-    elif source.unit is not None:
-        notes.append(f"lengths are in the file's unit, {source.unit}")
     return image, sides, origin if own is None else origin * (sides / own), notes

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..extras import require
 from ..labels import Array, LabelImage
-from ..units import conversions, metres
+from ..units import conversions, symbol
 from .plain import COLOURS, check_image
 
 
@@ -65,7 +65,7 @@ def _calibrate(image: LabelImage, sides: dict[str, tuple[float | None, str]]) ->
     if lacking := [axis for axis in axes if sides[axis][0] is None]:
         image.notes.append(f"found no spacing along {' or '.join(lacking)}, and took 1")
     image.spacing = np.array([(sides[axis][0] or 1.0) * factors[axis] for axis in axes])
-    image.unit = sides["x"][1] if metres(sides["x"][1]) else None
+    image.unit = symbol(sides["x"][1])
 
 
 def _from_imagej(image: LabelImage, fields: dict[str, Any], page: Any) -> None:
@@ -131,7 +131,7 @@ def _per_unit(side: float) -> tuple[int, int]:
     return ratio if side > 1 else (ratio[1], ratio[0])
 
 
-def write_tiff(file: BinaryIO, image: Array, bounds: Array, outside: int) -> None:
+def write_tiff(file: BinaryIO, image: Array, bounds: Array, outside: int, unit: str | None) -> None:
     """Labels with ImageJ's calibration, which tifffile would write only for narrow types.
 
     The resolution tags are ratios of 32-bit numbers, so the description has the exact sides too.
@@ -143,6 +143,8 @@ def write_tiff(file: BinaryIO, image: Array, bounds: Array, outside: int) -> Non
     options = {}
     if (abs(np.log10(spacing[:2])) < 9.6).all():
         fields["unit"], options["resolution"] = "unit", tuple(map(_per_unit, spacing[:2]))
+    if unit is not None:  # the description is ASCII
+        fields["unit"] = {"µm": "micron", "Å": "angstrom"}.get(unit, unit)
     fields |= {f"{axis}spacing": side for axis, side in zip("xy", spacing, strict=False)}
     fields |= {f"{a}origin": -at for a, at in zip("xyz", bounds[0] / spacing, strict=False) if at}
     fields["background"] = outside

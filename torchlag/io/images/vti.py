@@ -11,8 +11,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from .. import crystals
 from ..labels import Array, LabelImage
 from ..limits import check_voxels
+from ..units import symbol
 from .plain import choose_dataset
 
 _UNPACKERS: dict[str, Any] = {
@@ -97,6 +99,22 @@ class _Document:
         return text.decode().split("\0")[:count]
 
 
+def _own_fields(image: LabelImage, document: _Document, fields: dict[str, Any]) -> None:
+    """Those that are written here. The material after the last grain is the outside."""
+    image.names = dict(enumerate(document.names(fields["grain_id"])))
+    image.background = count = len(image.names)
+    phases, lattices, unit = (
+        tuple(document.names(fields[name])) if name in fields else None
+        for name in ("phase", "lattice", "unit")
+    )
+    turns = None
+    if "orientation" in fields:
+        values = document.numbers(fields["orientation"], 4 * count)
+        turns = crystals.from_quaternions(values.reshape(-1, 4))
+    image.crystals = crystals.check_crystals(crystals.Crystals(turns, phases, lattices), count)
+    image.described, image.unit = np.arange(count), symbol(unit[0]) if unit else None
+
+
 def read_vti(path: Path, dataset: str | None) -> LabelImage:
     """An array on the cells or the points of one piece. DAMASK's materials count from 0."""
     with path.open("rb") as file:
@@ -133,8 +151,9 @@ def read_vti(path: Path, dataset: str | None) -> LabelImage:
     image = LabelImage(labels, spacing, corners[name], dataset=name)
     if name == "material":
         image.background = -1
-        ids = grid.find("FieldData/*[@Name='grain_id']")
-        if ids is not None:  # as written here: the material after the last grain is the outside
-            image.names = dict(enumerate(document.names(ids)))
-            image.background = len(image.names)
+        fields = {own.get("Name", ""): own for own in grid.findall("FieldData/*")}
+        if "grain_id" in fields:
+            _own_fields(image, document, fields)
+        else:  # DAMASK's own
+            image.unit = "m"
     return image

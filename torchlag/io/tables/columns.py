@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 from ...errors import listing
 from ..units import UNIT, fold
-from .conventions import ELLIPSE, Convention, parse_convention
+from .conventions import ELLIPSE, EULER, QUATERNION, RODRIGUES, Convention, parse_convention
 
 SIZES = ("area", "volume", "diameter", "radius")
-ROLES = ("id", "x", "y", "z", *SIZES, *ELLIPSE)
+ROLES = ("id", "x", "y", "z", *SIZES, *ELLIPSE, *EULER, *QUATERNION, *RODRIGUES, "phase")
 Columns = str | Sequence[str] | Mapping[str, str] | None
 
 _SUFFIX = re.compile(
@@ -71,7 +71,7 @@ def is_feature_id(name: str) -> bool:
 
 
 def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str], Convention]:
-    """The roles' positions or else their names, and what the user states of the ellipses."""
+    """The roles' positions or else their names, and what the user states of their numbers."""
     if isinstance(columns, Mapping):
         items = [f"{role}={name}" for role, name in columns.items()]
     else:
@@ -96,8 +96,6 @@ def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str], Conv
     convention = parse_convention(words)
     if pairs and len(pairs[0]) == 2:
         return {}, {role: pairs[place][1] for role, place in places.items()}, convention
-    if pairs and not (places.keys() >= {"x", "y"} and places.keys() & SIZES):
-        raise ValueError(f"columns must have x, y and one of {', '.join(SIZES)}")
     return places, {}, convention
 
 

@@ -1,12 +1,16 @@
-"""The ways in which tables describe an ellipse: as users state them, and as programs have them."""
+"""The ways in which tables give ellipses and angles: as users state them, and as programs do."""
 
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from ..labels import Array
 from ..units import fold
 
 ELLIPSE = ("major", "minor", "angle")
+EULER, QUATERNION, RODRIGUES = ("phi1", "phi", "phi2"), ("qw", "qx", "qy", "qz"), ("rx", "ry", "rz")
 SCIKIT_IMAGE = "scikit-image"
 # The axis from which an angle starts, and the way in which it turns.
 SENSES = {
@@ -17,15 +21,19 @@ SENSES = {
 }
 _WORDS = {"semi": "axes", "full": "axes", "deg": "unit", "rad": "unit"}
 _WORDS |= dict.fromkeys(SENSES, "sense")
-_ANGLE_UNIT = r"(deg(?:rees?)?|rad(?:ians?)?|°)"
+ANGLE_UNIT = r"(deg(?:rees?)?|rad(?:ians?)?|°)"
+_TURN = 6.3  # 2π, however it was rounded
+_ENOUGH = 10  # angles in degrees, for one of them to be over 2π
+_STRAY = 0.1  # the share of angles over 2π that may be faults among radians
 
 
 class Convention(NamedTuple):
-    """What an ellipse's three numbers mean. Whatever is left open is empty."""
+    """What the numbers of an ellipse and Euler angles mean. Whatever is left open is empty."""
 
     axes: str = ""  # semi or full
     unit: str = ""  # deg or rad
     sense: str = ""  # one of SENSES
+    euler: str = ""  # deg or rad
 
 
 class Program(NamedTuple):
@@ -40,7 +48,7 @@ class Program(NamedTuple):
 
     def calls(self, role: str, key: str) -> bool:
         """Whether this is the program's name for a role, perhaps with an angle's unit."""
-        return re.fullmatch(rf"(?:{getattr(self, role)})(?:(?:in)?{_ANGLE_UNIT})?", key) is not None
+        return re.fullmatch(rf"(?:{getattr(self, role)})(?:(?:in)?{ANGLE_UNIT})?", key) is not None
 
 
 # Where two fit a table, the earlier wins. MTEX has radians, which scripts often turn to degrees.
@@ -85,6 +93,7 @@ def parse_convention(words: Mapping[str, Sequence[str]]) -> Convention:
     stated: dict[str, str] = {}
     for role, own in words.items():
         parts = {"major": ["axes"], "minor": ["axes"], "angle": ["unit", "sense"]}.get(role, [])
+        parts = ["unit"] if role in EULER else parts
         allowed = [word for word, part in _WORDS.items() if part in parts]
         for word in own:
             if word not in allowed:
@@ -93,12 +102,22 @@ def parse_convention(words: Mapping[str, Sequence[str]]) -> Convention:
                     + (f"only {', '.join(allowed)}" if allowed else "nothing")
                     + " after a colon"
                 )
-            if (other := stated.setdefault(_WORDS[word], word)) != word:
+            if (other := stated.setdefault("euler" if role in EULER else _WORDS[word], word)) != word:
                 raise ValueError(f"columns has both :{other} and :{word}: give one of them")
     return Convention(**stated)
 
 
 def angle_unit(name: str) -> str:
     """The deg or rad that a column's name ends in, or nothing."""
-    found = re.search(rf"(?<![gm]){_ANGLE_UNIT}\W*$", fold(name))  # but not Grad or mrad
+    found = re.search(rf"(?<![gm]){ANGLE_UNIT}\W*$", fold(name))  # but not Grad or mrad
     return "" if found is None else "rad" if found[1].startswith("rad") else "deg"
+
+
+def unit_by_range(angles: Array, expected: str) -> str:
+    """The unit that the angles' range shows, or nothing if it belies the expected one."""
+    share = np.mean(abs(angles) > _TURN)
+    if expected == "deg":
+        return "deg" if share > 0 or np.count_nonzero(angles) < _ENOUGH else ""
+    if expected == "rad":
+        return "rad" if share <= _STRAY else ""
+    return "rad" if share == 0 else "deg" if share > _STRAY else ""

@@ -8,15 +8,12 @@ import numpy as np
 
 from ...errors import name_rows
 from ..labels import Array
-from .conventions import SENSES, Convention, angle_unit
+from .conventions import SENSES, Convention, angle_unit, unit_by_range
 from .shapes import INERTIA, NAME_THEM, NoShapesError, Shapes, pairs
 
 # The usual ellipse over its grain's area. Ragged grains raise it, and halved axes give 1/4 or 4.
 _LEAST, _MOST = 0.5, 3.0
 _WILD = 100  # times the usual: so large an ellipse is a fault, such as a lost decimal mark
-_TURN = 6.3  # 2π, however it was rounded
-_ENOUGH = 10  # angles in degrees, for one of them to be over 2π
-_STRAY = 0.1  # the share of angles over 2π that may be faults among radians
 _ROUNDING = 1e-2  # of the largest eigenvalue, by which rounded moments may take the least below 0
 BALL = {2: math.pi, 3: 4 / 3 * math.pi}  # its volume, for the radius 1
 
@@ -41,23 +38,13 @@ def _agrees(ratio: float) -> bool:
     return _LEAST <= ratio < _MOST
 
 
-def _unit_of(angles: Array, expected: str) -> str:
-    """The unit that the angles' range shows, or nothing if it belies the expected one."""
-    share = np.mean(abs(angles) > _TURN)
-    if expected == "deg":
-        return "deg" if share > 0 or np.count_nonzero(angles) < _ENOUGH else ""
-    if expected == "rad":
-        return "rad" if share <= _STRAY else ""
-    return "rad" if share == 0 else "deg" if share > _STRAY else ""
-
-
 def _settle(
     shapes: Shapes, stated: Convention, ratios: Mapping[str, float], angles: Array
 ) -> tuple[Convention, str]:
     """What is not stated comes from the program, if the numbers bear it out, or else from them."""
     if program := shapes.program:
         own = program.convention
-        axes, unit = stated.axes or own.axes, stated.unit or _unit_of(angles, own.unit)
+        axes, unit = stated.axes or own.axes, stated.unit or unit_by_range(angles, own.unit)
         if unit and (axes == own.axes if stated.axes else _agrees(ratios[axes])):
             return Convention(axes, unit, stated.sense or own.sense), program.name
         if not shapes.named:
@@ -77,7 +64,7 @@ def _settle(
             f"are semi-axes, and {ratios['full']:.3g} times if they are full. Check the columns "
             "and their units, or write major:semi or major:full in columns"
         )
-    if not (unit := stated.unit or _unit_of(angles, "")):
+    if not (unit := stated.unit or unit_by_range(angles, "")):
         raise NoShapesError(
             "a few angles are over 2π, so they may be degrees or radians: "
             "write angle:deg or angle:rad in columns"

@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from ..text import SPACES, split_line
 from ..units import UNIT, fold
 from .columns import is_feature_id, is_id, is_known, is_unit, matches, unit_in
+from .conventions import angle_unit
 from .numbers import is_number
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")  # but not Excel's #N/A or #DIV/0!
@@ -21,6 +22,8 @@ _EDAX_NAMES = {
     "integer identifying grain": ["Grain ID"],
     "average position": ["x", "y"],
     "x y": ["x", "y"],
+    "average orientation (phi1": ["phi1", "PHI", "phi2"],
+    "an integer identifying the phase": ["Phase"],
     "area of grain": ["Area"],
     "diameter of grain": ["Diameter"],
 }
@@ -38,6 +41,11 @@ class Layout:
     sections: bool = False  # DREAM.3D follows its grains with lists of their neighbours
     units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
     fault: str | None = None  # why the header's names cannot be matched to the columns
+    above: Sequence[str] = ()  # the lines above the rows
+
+    def name(self, place: int) -> str:
+        """A column's, for messages."""
+        return "".join(self.names[place : place + 1]) or f"column {place + 1}"
 
     def is_comment(self, cell: str) -> bool:
         """Whether a row that starts with this cell is a comment."""
@@ -67,6 +75,7 @@ def _edax_columns(lines: Sequence[str]) -> list[tuple[str, str]]:
         if found := _EDAX_COLUMN.match(" ".join(re.sub(r'[,;|"]', " ", line).split())):
             text = found[3]
             known = next((n for key, n in _EDAX_NAMES.items() if text.lower().startswith(key)), [])
+            known = [f"{n} ({angle_unit(text)})" for n in known] if angle_unit(text) else known
             unit = named[1] if (named := re.search(rf" in ({UNIT})\b", fold(text))) else ""
             for k, place in enumerate(range(int(found[1]), int(found[2] or found[1]) + 1)):
                 columns[place] = known[k] if k < len(known) else text, unit
@@ -142,12 +151,17 @@ def _align(layout: Layout, body: list[list[str]], width: int, line: int) -> None
     )
 
 
-def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
-    """The layout of a table that starts with these lines. The user asked for the names wanted."""
+def find_layout(
+    lines: Sequence[str], wanted: Collection[str], knows: Callable[[str], bool], least: int
+) -> Layout:
+    """The layout of a table that starts with these lines, and has ``least`` numbers in a row.
+
+    Its header has names that it ``knows``, or those ``wanted`` by the user.
+    """
     delimiter = find_delimiter(lines)
     rows = [split_line(line, delimiter) for line in lines]
     counts = [_count_numbers(row) for row in rows]
-    numeric = [k for k, count in enumerate(counts) if count >= 2]
+    numeric = [k for k, count in enumerate(counts) if count >= least]
     full = [k for k in numeric if not COMMENT.match(lines[k])]
     comments = bool(full)
     if not (full := full or numeric):
@@ -161,10 +175,10 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
     first = next(k for k in full if counts[k] >= min(usual, 3) and counts[k] * 2 >= usual)
     best, header = (1, False), None
     for k in range(min(first + 20, len(lines))):
-        if k >= first and counts[k] >= 2:
+        if k >= first and counts[k] >= least:
             continue
         found = _header_names(lines[k], delimiter, width)
-        known = sum(map(is_known, found)) + sum(bool(matches(found, name)) for name in wanted)
+        known = sum(map(knows, found)) + sum(bool(matches(found, name)) for name in wanted)
         if known > 1 and (rank := (known, len(found) == width)) > best:
             best, header, names = rank, k, found
         elif header is not None and k < first and (known, len(found) == width) == best:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 _NUMBER = re.compile(r"[-+−]?(\d{1,3}([.,'’ \xa0\u202f]\d{3})+|\d*)([.,]\d*)?([eEdD][-+−]?\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
 _PLAIN = {mark: re.compile(rf"[-+\deE{mark} ]*") for mark in ".,"}
+_WHOLE_FLOAT = re.compile(r"\d{1,15}\.0+|\d\.\d+[eE]\+0\d")
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'’ \xa0\u202f]\d{{3}})+([{mark}]\d*)?")
@@ -21,6 +22,13 @@ _GROUPED = {
 def is_number(cell: str) -> bool:
     """Whether a cell is a number in any notation."""
     return _NUMBER.fullmatch(cell) is not None and any(c.isdigit() for c in cell[:3])
+
+
+def plain_ids(cells: list[str]) -> list[str]:
+    """Whole numbers without the decimals that np.savetxt and MATLAB give them, if all are such."""
+    if all(_WHOLE_FLOAT.fullmatch(name) and float(name).is_integer() for name in cells):
+        return [str(int(float(name))) for name in cells]
+    return cells
 
 
 class Notation(NamedTuple):

@@ -1,7 +1,6 @@
 """Tables of grains: one row each, with a centroid and a size."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import listing, name_rows
-from ..text import Row, open_text, split_rows, unquoted
-from ..units import conversions, power
+from ..crystals import Crystals
+from ..text import Row
+from ..units import conversions, power, symbol
 from .columns import (
     SIZES,
     Columns,
@@ -26,10 +26,11 @@ from .columns import (
 )
 from .conventions import ELLIPSE, Convention
 from .covariances import BALL, fill_round, from_ellipses, from_moments
+from .crystals import CrystalColumns
 from .foreign import LABEL_MATRIX, is_label_matrix, refuse_pixels
-from .layout import Layout, find_layout
-from .numbers import is_number
-from .rows import column, column_notations, convert, grain_rows
+from .layout import Layout
+from .numbers import is_number, plain_ids
+from .rows import column, column_notations, convert, opened
 from .selection import (
     Selection,
     check_one_image,
@@ -40,11 +41,7 @@ from .selection import (
 )
 from .shapes import NoShapesError, Shapes, find_shapes
 
-_HEAD = 2000  # the lines from which the layout and the notation are judged
-_CHUNK = 4096
-_WHOLE_FLOAT = re.compile(
-    r"\d{1,15}\.0+|\d\.\d+[eE]\+0\d"
-)  # ids as np.savetxt and MATLAB write them
+_CHUNK = 4096  # rows. The notation is judged from the first chunk
 
 
 @dataclass
@@ -59,6 +56,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     covariances: NDArray[Any] | None = None
+    crystals: Crystals = field(default_factory=Crystals)
+    unit: str | None = None
 
 
 def _choose_roles(
@@ -110,6 +109,7 @@ def _to_grains(values: NDArray[Any], table: Table, units: dict[str, str]) -> Non
             "header if both are in one unit"
         ) from None
     table.notes += notes
+    table.unit = next(filter(None, (symbol(units[role]) for role in used)), None)
     for role, name in used.items():
         exponent = (power(units[role]) or d) if role in ("area", "volume") else 1
         values[:, roles.index(role)] *= factors.get(name, 1.0) ** exponent
@@ -119,10 +119,6 @@ def _to_grains(values: NDArray[Any], table: Table, units: dict[str, str]) -> Non
         table.volumes = BALL[d] * radii**d
     elif size == "area" and d == 3:
         table.notes.append(f"the grains are 3D, so {table.columns[size]} is taken as a volume")
-
-
-def _column_name(layout: Layout, place: int) -> str:
-    return "".join(layout.names[place : place + 1]) or f"column {place + 1}"
 
 
 @contextmanager
@@ -148,7 +144,7 @@ def _to_covariances(
     values, lines, d = values[:, :-1], values[:, -1].astype(int), table.centroids.shape[1]
     if d > shapes.dimension:
         raise NoShapesError("the grains are 3D, but their shapes are 2D")
-    names = {role: _column_name(layout, place) for role, place in shapes.places.items()}
+    names = {role: layout.name(place) for role, place in shapes.places.items()}
     with np.errstate(all="ignore"):
         if shapes.kind == "ellipse":
             lengths = {table.columns[role]: unit for role, unit in units.items() if role != "z"}
@@ -173,13 +169,9 @@ def read_table(
 ) -> Table:
     """Read a table in one pass, holding only the columns in use."""
     places, named, stated = parse_choice(columns)
-    with open_text(path) as file:
-        source = unquoted(file)
-        lines = list(islice(source, _HEAD))
-        layout = find_layout(lines, named.values())
-        passed: list[int] = []
-        body = split_rows(chain(lines[layout.start :], source), layout.delimiter, layout.start + 1)
-        rows = grain_rows(body, layout, passed)
+    if places and not (places.keys() >= {"x", "y"} and places.keys() & SIZES):
+        raise ValueError(f"columns must have x, y and one of {', '.join(SIZES)}")
+    with opened(path, named.values()) as (layout, rows, passed):
         if choice := parse_selection(select, layout.names):
             rows = selected(rows, choice)
         chunk = list(islice(rows, _CHUNK))
@@ -190,10 +182,10 @@ def read_table(
         table, shapes = Table(np.empty(0), np.empty(0), [], {}, []), None
         with _optional(table, wanted := not roles.keys().isdisjoint(ELLIPSE)):
             shapes = find_shapes(layout.names, roles, by_name=not places)
-        shaped = shapes.places if shapes else {}
-        notations, of_shapes = column_notations(
-            chunk, layout, {role: roles[role] for role in numeric}, shaped, decimal, wanted
-        )
+        shaped, lengths = shapes.places if shapes else {}, {role: roles[role] for role in numeric}
+        notations, of_shapes = column_notations(chunk, layout, lengths, shaped, decimal, wanted)
+        crystals = CrystalColumns(layout, roles, stated.euler, "--columns")
+        _, of_crystals = column_notations(chunk, layout, lengths, crystals.places, decimal, False)
         blocks, shape_blocks, kept, reasons, seen = [], [], [], [], 0
         if layout.names[-1:] == [""] and all(map(is_number, column(chunk, layout.width - 1))):
             table.warnings.append(
@@ -213,6 +205,7 @@ def read_table(
                 ids = [str(seen + k + 1) for k in range(len(chunk))]
             # Tuples, since the garbage collector would walk one long list again and again.
             kept.append(tuple(name for k, name in enumerate(ids) if k not in faults))
+            crystals.add([row for k, row in enumerate(chunk) if k not in faults], of_crystals)
             for place, own in images.items():
                 own += [image_of(c) for k, c in enumerate(column(chunk, place)) if k not in faults]
             table.skipped += [chunk[k][0] for k in sorted(faults)]
@@ -222,7 +215,7 @@ def read_table(
             if shapes:
                 shape_blocks.append(np.delete(block, list(faults), 0))
             seen, chunk = seen + len(chunk), list(islice(rows, _CHUNK))
-    table.ids = list(chain.from_iterable(kept))
+    table.ids = plain_ids(list(chain.from_iterable(kept)))
     if not table.ids:
         raise ValueError(f"no row holds a valid grain{': ' * bool(reasons)}{'; '.join(reasons)}")
     if table.skipped and not skip_invalid:
@@ -231,23 +224,23 @@ def read_table(
             "or leave such rows out with --skip-invalid"
         )
     for role in ["id"] * ("id" in roles) + numeric:
-        table.columns[role] = _column_name(layout, roles[role])
+        table.columns[role] = layout.name(roles[role])
     units = {role: layout.units.get(roles[role], unit_in(table.columns[role])) for role in numeric}
     _to_grains(np.concatenate(blocks), table, units)
     if shapes:
         with _optional(table, wanted):
             _to_covariances(np.concatenate(shape_blocks), table, layout, units, shapes, stated)
+    table.crystals = crystals.finish(table.notes, table.warnings)
+    table.unit, table.columns = table.unit or crystals.unit(), table.columns | crystals.columns()
     for place, own in images.items():
         table.warnings += check_one_image(layout.names[place], own, table.centroids)
     if passed:
         table.notes.append(f"passed over comments or headers in {name_rows(passed, 'line')}")
-    above = [k + 1 for k, line in enumerate(lines[: layout.start]) if line.strip()]
+    above = [k + 1 for k, line in enumerate(layout.above) if line.strip()]
     if above and not layout.names:
         table.notes.append(f"passed over {name_rows(above, 'line')} above the rows")
-    if layout.sections and (count := lines[0].strip()).isdecimal() and int(count) != seen:
+    if layout.sections and (count := layout.above[0].strip()).isdecimal() and int(count) != seen:
         table.notes.append(f"the file announces {count} rows, but has {seen}")
-    if all(_WHOLE_FLOAT.fullmatch(name) and float(name).is_integer() for name in table.ids):
-        table.ids = [str(int(float(name))) for name in table.ids]
     if len(set(table.ids)) < len(table.ids):
         names, counts = np.unique(np.array(table.ids, object), return_counts=True)
         table.notes.append(f"several rows share an id: {listing(names[counts > 1].tolist())}")

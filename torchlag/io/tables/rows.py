@@ -2,19 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..text import SPACES, Row
-from .columns import SIZES, is_feature_id
+from ..text import SPACES, Row, open_text, split_rows, unquoted
+from .columns import SIZES, is_feature_id, is_known
 from .conventions import ELLIPSE
-from .layout import Layout
+from .layout import Layout, find_layout
 from .numbers import Notation, find_notations, is_number
 
+_HEAD = 2000  # the lines from which the layout is judged
 _LARGEST = 1e90  # its cube, summed over a table, is still finite
 _SUMMARIES = {"mean", "average", "median", "sd", "std", "min", "max", "sum", "total", "totals"}
 _SPLIT_NUMBER = re.compile(r"[-+]?\d+,(\d+([eE][-+]?\d+)?|\d{3}\.\d+)")
@@ -40,7 +43,7 @@ def _first_section(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
     yield from count
 
 
-def grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
+def _grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
     """The rows that should be grains. The numbers of other lines with text go to ``passed``."""
     for number, cells in _first_section(rows, layout.names) if layout.sections else rows:
         first = cells[0].strip() if cells else ""
@@ -52,6 +55,20 @@ def grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterat
             passed.append(number)
         else:
             yield number, cells
+
+
+@contextmanager
+def opened(
+    path: Path, wanted: Collection[str], knows: Callable[[str], bool] = is_known, least: int = 2
+) -> Iterator[tuple[Layout, Iterator[Row], list[int]]]:
+    """A table's layout, its rows, and the lines passed over so far. See ``find_layout``."""
+    with open_text(path) as file:
+        source = unquoted(file)
+        lines = list(islice(source, _HEAD))
+        layout = find_layout(lines, wanted, knows, least)
+        layout.above, passed = lines[: layout.start], list[int]()
+        body = split_rows(chain(lines[layout.start :], source), layout.delimiter, layout.start + 1)
+        yield layout, _grain_rows(body, layout, passed), passed
 
 
 def _shape_fault(cells: list[str], layout: Layout, roles: dict[str, int]) -> str | None:
@@ -74,7 +91,7 @@ def convert(
     rows: list[Row], layout: Layout, roles: dict[str, int], notations: dict[str, Notation]
 ) -> tuple[NDArray[Any], dict[int, str]]:
     """Each row's numbers for the roles with a notation, and the fault in each invalid one."""
-    faults, columns = {}, []
+    faults, columns = {}, [np.empty((len(rows), 0))]
     for k, (_, cells) in enumerate(rows):
         if len(cells) != layout.width and (fault := _shape_fault(cells, layout, roles)):
             faults[k] = fault
@@ -100,7 +117,8 @@ def convert(
     return np.column_stack(columns), faults
 
 
-def _samples(rows: list[Row], places: Iterable[int]) -> list[list[tuple[int, str]]]:
+def samples(rows: list[Row], places: Iterable[int]) -> list[list[tuple[int, str]]]:
+    """Some columns' cells, each with its line."""
     numbers = [number for number, _ in rows]
     return [list(zip(numbers, column(rows, place), strict=True)) for place in places]
 
@@ -116,7 +134,7 @@ def column_notations(
     """The notations of two sets of columns. Unless ``strict``, the extra ones have no say."""
 
     def find(own: dict[str, int]) -> dict[str, Notation]:
-        found = find_notations(_samples(rows, own.values()), layout.delimiter, decimal)
+        found = find_notations(samples(rows, own.values()), layout.delimiter, decimal)
         return dict(zip(own, found, strict=True))
 
     others = notations = find(places | extra if strict else places)

@@ -1,0 +1,154 @@
+"""The orientations and phases that go with a label image, as each program keeps them in HDF5."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import crystals
+from ..crystals import Array, Crystals
+from ..labels import LabelImage, runs, slabs
+
+Read = Callable[[Array], Array]  # from a file's numbers to orientations
+
+_TRIED = 9  # voxels of each grain, among which its typical one is chosen
+_ALIKE = np.radians(10)  # beyond this, voxels may be twins or equal by symmetry
+_DREAM3D_LATTICES = {0: "hP", 1: "cubic", 2: "hP", 3: "cubic", 8: "tI"}
+
+
+def _tried_voxels(labels: Array) -> tuple[Array, Array]:
+    """The labels, and for each the flat places (_TRIED,) of the middles of its longest runs."""
+
+    def longest(values: Array, lengths: Array, places: Array) -> list[Array]:
+        order = np.lexsort([-lengths, values])
+        ranks = np.arange(len(order)) - np.searchsorted(values[order], values[order])
+        return [own[order[ranks < _TRIED]] for own in (values, lengths, places)]
+
+    found = []
+    for slab in slabs(labels):
+        starts, lengths, values = runs(labels[slab])
+        found.append(longest(values, lengths, slab.start * labels[0].size + starts + lengths // 2))
+    values, _, places = longest(*map(np.concatenate, zip(*found, strict=True)))
+    names, firsts, counts = np.unique(values, return_index=True, return_counts=True)
+    return names, places[firsts[:, None] + np.arange(_TRIED) % counts[:, None]]
+
+
+def at_voxels(field: Any, labels: Array, places: Array) -> Array:
+    """An array's values at flat places of the labels. It is read a slab at a time."""
+    if field.shape[: labels.ndim] != labels.shape:
+        raise ValueError(f"they have the shape {field.shape}, and the labels {labels.shape}")
+    layer = labels[0].size
+    found = np.empty((*places.shape, field.size // labels.size), field.dtype)
+    for slab in slabs(labels):
+        is_in = (slab.start * layer <= places) & (places < slab.stop * layer)
+        found[is_in] = field[slab].reshape(-1, found.shape[-1])[places[is_in] - slab.start * layer]
+    return found
+
+
+def from_voxels(image: LabelImage, field: Any, read: Read) -> Array:
+    """Give each grain the orientation of a typical voxel, and return those voxels' flat places.
+
+    That voxel is the nearest to some others in the grain. A mean would need the crystal's symmetry.
+    """
+    names, places = _tried_voxels(image.labels)
+    values = at_voxels(field, image.labels, places)
+    turns = read(values.reshape(places.size, -1)).reshape(*places.shape, 9)
+    angles = np.arccos(np.clip((turns @ turns.mT - 1) / 2, -1, 1))
+    best = np.arange(len(names)), np.fmin(angles, _ALIKE).sum(2).argmin(1)
+    image.crystals, image.described = Crystals(turns[best].reshape(-1, 3, 3)), names
+    if np.degrees(np.nan_to_num(angles[names > 0])).max(initial=0) > 0.01:
+        image.notes.append("orientations vary within grains, so each has that of a typical voxel")
+    return places[best]
+
+
+def _text(value: Any) -> str:
+    text = np.ravel(value[()] if hasattr(value, "shape") else value)[0]
+    return (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
+
+
+def _name_phases(image: LabelImage, numbers: Array, known: Mapping[int, tuple[str, str]]) -> None:
+    """``known`` has phases' names and lattices. Those that share a name also get their numbers."""
+    names = [name for name, _ in known.values()]
+    found = {}
+    for number in np.unique(numbers).tolist():
+        name, lattice = known.get(number, ("", ""))
+        found[number] = name if name and names.count(name) == 1 else f"{name} {number}", lattice
+    phases, lattices = zip(*(found[number] for number in numbers.ravel().tolist()), strict=True)
+    phases = tuple(name.strip() for name in phases)
+    image.crystals = image.crystals._replace(phases=phases, lattices=lattices)
+
+
+def _grainmapper(image: LabelImage, cells: Any) -> None:
+    places = from_voxels(image, cells["Rodrigues"], crystals.from_rodrigues)
+    known = {
+        int(name.removeprefix("Phase")): (
+            _text(phase.get("Name", "")),
+            crystals.lattice_of(int(_text(phase.get("SpaceGroup", 0)))),
+        )
+        for name, phase in cells.file.get("PhaseInfo", {}).items()
+        if name.removeprefix("Phase").isdecimal()
+    }
+    if "PhaseId" in cells:
+        _name_phases(image, at_voxels(cells["PhaseId"], image.labels, places), known)
+
+
+def _pymicro(image: LabelImage, file: Any) -> None:
+    table = file["GrainData/GrainDataTable"][()]
+    if not len(table):
+        return
+    image.crystals = Crystals(crystals.from_rodrigues(table["orientation"]))
+    image.described = table["idnumber"]
+    known = {
+        int(own.attrs["phase_id"]): (
+            _text(own.attrs.get("name", "")),
+            crystals.lattice_named(_text(own.attrs.get("symmetry", ""))),
+        )
+        for own in file.get("PhaseData", {}).values()
+    }
+    numbers = table["phase"] if "phase" in table.dtype.names else np.zeros(len(table))
+    _name_phases(image, numbers.astype(int) + (not numbers.any()), known)  # as pymicro mends them
+
+
+def _bunge(angles: Array) -> Array:
+    if np.abs(angles[np.isfinite(angles)]).max(initial=0) > 4.001 * np.pi:  # 4π marks bad voxels
+        raise ValueError("DREAM.3D's Euler angles should be radians, but these go beyond a turn")
+    return crystals.from_bunge(angles)
+
+
+def _dream3d(image: LabelImage, cells: Any) -> None:
+    groups = [own for own in cells.parent.values() if hasattr(own, "keys") and own != cells]
+    names, kinds = (
+        next((own[name][()] for own in groups if name in own), [])
+        for name in ("PhaseName", "CrystalStructures")
+    )
+    names, kinds = dict(enumerate(map(_text, names))), dict(enumerate(np.ravel(kinds).tolist()))
+    known = {k: (names.get(k, ""), _DREAM3D_LATTICES.get(kinds.get(k, -1), "")) for k in kinds | names}
+    quaternions, most = crystals.from_dream3d_quaternions, image.labels.max()
+    forms = {"AvgEulerAngles": _bunge, "EulerAngles": _bunge, "AvgQuats": quaternions}
+    for name, read in forms.items():
+        tables = [own for own in groups if name in own and own[name].ndim == 2]
+        tables = [own for own in tables if len(own[name]) > most]
+        if len(tables) > 1:  # the features of other labels have theirs too
+            tables = [own for own in tables if len(own[name]) == most + 1]
+        if len(tables) == 1:
+            image.crystals = Crystals(read(tables[0][name][()]))
+            image.described = np.arange(len(tables[0][name]))
+            if "Phases" in tables[0]:
+                _name_phases(image, tables[0]["Phases"][()], known)
+            return
+    if name := next((own for own in ("EulerAngles", "Quats") if own in cells), ""):
+        places = from_voxels(image, cells[name], quaternions if name == "Quats" else _bunge)
+        if "Phases" in cells:
+            _name_phases(image, at_voxels(cells["Phases"], image.labels, places), known)
+
+
+def read_crystals(image: LabelImage, dataset: Any) -> None:
+    """Fill in what the file says of the grains whose labels are this dataset, as it is stored."""
+    cells = dataset.parent
+    with crystals.unless_unreadable(image.warnings):
+        if "GrainData/GrainDataTable" in dataset.file:
+            _pymicro(image, dataset.file)
+        elif "Rodrigues" in cells:
+            _grainmapper(image, cells)
+        elif dataset.name.endswith("/FeatureIds"):
+            _dream3d(image, cells)

@@ -1,0 +1,69 @@
+"""A side table: the orientations or the phases of grains that another file holds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import listing, name_rows
+from ..crystals import Crystals
+from ..labels import Array, whole_ids
+from .columns import Columns, find_roles, is_known, parse_choice
+from .conventions import EULER
+from .crystals import CrystalColumns, is_crystal
+from .numbers import find_notations, plain_ids
+from .rows import column, convert, opened, samples
+
+_OPTION = "--side-columns"
+
+
+def _rows_by_id(names: Sequence[str], ids: Sequence[str]) -> Array:
+    rows = {name: row for row, name in enumerate(names)}
+    if len(rows) < len(names):
+        twice = [name for row, name in enumerate(names) if rows[name] != row]
+        raise ValueError(f"several rows share an id: {listing(twice)}")
+    if missing := [name for name in ids if name not in rows]:
+        raise ValueError(f"it has no row for {name_rows(missing, 'grain')}")
+    return np.array([rows[name] for name in ids])
+
+
+def _rows_by_order(count: int, ids: Sequence[str], notes: list[str]) -> Array:
+    if count == len(ids):
+        notes.append("the side table has no ids, so its rows are taken in the grains' order")
+        return np.arange(count)
+    if (numbers := whole_ids(ids, 1)) is not None and numbers.max() == count:
+        notes.append("the side table has no ids, so its row k, from 1, is taken for grain k")
+        return numbers - 1
+    raise ValueError(f"it has {count:,} rows for {len(ids):,} grains, and no column of ids")
+
+
+def read_side_table(
+    path: Path, columns: Columns, ids: Sequence[str], notes: list[str], doubts: list[str]
+) -> Crystals:
+    """What it says of the grains with these ids."""
+    places, named, stated = parse_choice(columns)
+    with opened(path, named.values(), lambda name: is_known(name) or is_crystal(name), 1) as found:
+        layout, rows = found[0], list(found[1])
+    if layout.fault and not places:
+        raise ValueError(layout.fault)
+    if not (places or named or layout.names) and layout.width == len(EULER):
+        places = {role: place for place, role in enumerate(EULER)}
+    roles = places or find_roles(layout.names, named, set())
+    if (last := max(roles.values(), default=0)) >= layout.width:
+        raise ValueError(f"columns asks for column {last + 1}, but the table has {layout.width}")
+    own = CrystalColumns(layout, roles, stated.euler, _OPTION)
+    if not own.columns():
+        raise ValueError(
+            "found no column of orientations or phases. Name the columns in order, as in "
+            f"{_OPTION} id,phi1:deg,phi,phi2,phase"
+        )
+    for k, fault in convert(rows, layout, roles | own.places, {})[1].items():
+        raise ValueError(f"line {rows[k][0]} {fault}")
+    notations = find_notations(samples(rows, own.places.values()), layout.delimiter, None)
+    own.add(rows, dict(zip(own.places, notations, strict=True)))
+    crystals = own.finish(notes, doubts)
+    if own.places and crystals.orientations is None:
+        raise ValueError(doubts[-1])
+    if "id" in roles:
+        return crystals.at(_rows_by_id(plain_ids(column(rows, roles["id"])), ids))
+    return crystals.at(_rows_by_order(len(rows), ids, notes))

@@ -318,7 +318,7 @@ def main() -> None:
         if "model name" in line
     )
     report.say(
-        f"# Benchmark results\n\nWritten by `python benchmarks/run.py` on two cores"
+        f"# Benchmark results\n\nMeasured on two cores"
         f" ({next(names, 'unnamed CPU').strip()}), with Python {platform.python_version()}. "
         "[The method](../docs/benchmarks.md) explains the cases."
     )

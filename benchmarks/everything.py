@@ -1,0 +1,46 @@
+"""Run every benchmark, one after another, and gather their tables in results.md.
+
+The arguments go to run.py, which begins the page. A script that fails does not stop the rest.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+SCRIPTS = {
+    "backends": "The backends",
+    "anisotropic": "Anisotropic fits",
+    "geometry": "Geometry",
+    "periodic": "Periodic boxes",
+    "profile_solves": "Where the time goes",
+    "hot": "The hot kernels",
+    "shards": "Sharded samples",
+    "noise": "Noisy grains",
+    "stress": "The stress suite",
+    "growth": "Steps as a problem grows",
+}
+
+
+def main() -> None:
+    """Write the page, and fail with the names of the scripts that failed."""
+    first = subprocess.run([sys.executable, HERE / "run.py", *sys.argv[1:], "--out", HERE])
+    failed = ["run.py"] if first.returncode else []
+    for script, title in SCRIPTS.items():
+        done = subprocess.run(
+            [sys.executable, HERE / f"{script}.py"], stdout=subprocess.PIPE, encoding="utf-8"
+        )
+        lines = [line for line in done.stdout.splitlines() if not line.startswith("[KeOps]")]
+        tables = "\n".join(lines).replace("\n## ", "\n### ").strip()
+        section = f"\n## {title}\n\nFrom `{script}.py`.\n\n{tables}\n"
+        print(section, flush=True)
+        with (HERE / "results.md").open("a", encoding="utf-8") as page:
+            page.write(section)
+        if done.returncode:
+            failed.append(f"{script}.py")
+    if failed:
+        sys.exit(f"These failed, for the reasons printed above: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -22,6 +22,7 @@ import torchlag as tl
 from torchlag.cli import commands, methods
 from torchlag.cli.main import main
 from torchlag.cli.progress import showing_steps
+from torchlag.grains import synthetic
 
 
 @pytest.fixture(autouse=True)
@@ -127,6 +128,7 @@ def test_errors_come_before_the_solve(capsys, monkeypatch, line, message):
     monkeypatch.setattr(methods, "fit", None)
     monkeypatch.setattr(methods, "fit_anisotropic", None)
     monkeypatch.setattr(commands, "quantize", None)
+    monkeypatch.setattr(synthetic, "quantize", None)
     assert main(line.split()) == 1
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
@@ -190,7 +192,7 @@ def test_a_program_that_imports_torchlag_keeps_its_signals():
 
 @pytest.mark.parametrize(("line", "call"), [("fit in.csv", "fit"), ("generate 9", "quantize")])
 def test_a_failed_solve_advises_only_the_commands_options(capsys, monkeypatch, line, call):
-    module = methods if call == "fit" else commands
+    module = methods if call == "fit" else synthetic
     monkeypatch.setattr(module, call, functools.partial(getattr(tl, call), max_iter=1))
     assert main(line.split()) == 1
     message = capsys.readouterr().err

@@ -14,6 +14,7 @@ from peers import lattice, unit_box
 from scipy.spatial import ConvexHull
 
 import torchlag as tl
+from torchlag.io.crystals import Crystals
 from torchlag.io.images.neper import write_tesr
 
 
@@ -51,7 +52,8 @@ def test_neper_skips_blanks_before_the_data_and_reads_it_signed(tmp_path, rng, c
     cells = rng.integers(0, count + 1, (3, 4, 5))
     cells.flat[:2] = first, count
     with (tmp_path / "a.tesr").open("wb") as file:
-        write_tesr(file, cells - 1, unit_box(3).bounds.numpy(), [f"g{k}" for k in range(count)])
+        ids = [f"g{k}" for k in range(count)]
+        write_tesr(file, cells - 1, unit_box(3).bounds.numpy(), ids, Crystals())
     content = (tmp_path / "a.tesr").read_bytes()
     form, data = re.search(rb"(?s)\*\*data\s+(\w+)[ \t\n]*(.*)\n\*\*\*end", content).groups()
     assert not data.startswith(b"*")

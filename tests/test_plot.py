@@ -8,7 +8,7 @@ from mpl_toolkits.mplot3d import proj3d
 from numpy.testing import assert_allclose
 
 import torchlag as tl
-from torchlag.tessellation.plot import colours
+from torchlag.tessellation.palettes import colours
 
 
 def made(d):

@@ -71,7 +71,7 @@ class Result:
 
     @classmethod
     def _collated(cls, results: Sequence[Any]) -> Self:
-        """A batch of them. A field that some lack is left out, as are ``ids`` that differ."""
+        """A batch of them. A field that some lack is left out, as are names that differ."""
         values: dict[str, Any] = {}
         for name, first in _values(results[0]).items():
             own = [getattr(result, name) for result in results]
@@ -86,7 +86,7 @@ class Result:
             elif isinstance(first, Measure):
                 values[name] = stacked(own, results[0].converged.shape)
             else:
-                values[name] = first if len(set(own)) == 1 or isinstance(first, str) else None
+                values[name] = first if len(set(own)) == 1 or name == "_backend" else None
         return cls(**values)
 
 

@@ -13,6 +13,7 @@ from .signals import exit_on_signals
 _ADVICE = {
     "fit": "Check the units and the domain (--box, --cylinder), or lower --t, to 5 or even 1.5",
     "generate": "Try a lower --sigma, or another --seed",
+    "convert": "That is a fault in torchlag",
     "demo": "That is a fault in torchlag",
 }
 

@@ -3,7 +3,7 @@
 import warnings
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,11 +74,10 @@ class Method(NamedTuple):
         return tess, {"anisotropic": True, "t": t}
 
 
-def named(tess: Any, grains: Grains, domain: Measure) -> Partition:
-    """With the grains' ids. Cells fitted on an image's voxels go on to fill its domain."""
+def filling(tess: Partition, domain: Measure) -> Partition:
+    """Cells that were fitted on an image's voxels go on to fill its domain."""
     if isinstance(tess, AnisotropicTessellation):
         scale = domain.total / tess.measure.total
         volumes = {"volumes": scale * tess.volumes, "hard_volumes": scale * tess.hard_volumes}
         tess = replace(tess, measure=domain, **volumes)  # type: ignore[arg-type]
-    found: Partition = replace(tess, ids=grains.ids)
-    return found
+    return tess

@@ -2,14 +2,17 @@
 
 import argparse
 import itertools
+import os
 import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..tessellation.exporting import SUFFIXES
+from ..tessellation.formats import SUFFIXES
+from ..tessellation.palettes import COLOURS
 
+READING = "columns skip_invalid decimal select as_image dataset spacing background".split()  # noqa: SIM905
 _AXES = re.compile("[xyz](,?[xyz])*", re.IGNORECASE)
 
 
@@ -31,6 +34,17 @@ def _pair(text: str) -> list[str]:
     if "=" not in text:
         raise argparse.ArgumentTypeError(f"give COLUMN=VALUE, as in Slice=1, not {text!r}")
     return text.split("=", 1)
+
+
+def _for_phase(text: str) -> tuple[str, str]:
+    """Without a name, a value is for every phase."""
+    name, _, value = text.rpartition("=")
+    return name, value
+
+
+def _phase_file(text: str) -> tuple[str, Path]:
+    name, path = text.split("=", 1) if "=" in text and not os.path.exists(text) else ("", text)
+    return name, Path(path)
 
 
 def _axes(text: str) -> str | bool:
@@ -61,6 +75,63 @@ def _add_domain(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("tables").add_argument
+    add(
+        "--columns",
+        metavar="LIST",
+        help="roles in order, as id,x,y,area with _ to pass over one; or pairs, as x=XM,y=YM. "
+        "An ellipse is major,minor,angle, or in full major:semi,minor,angle:deg:x+y. "
+        "An orientation is phi1:deg,phi,phi2, and a phase is phase",
+    )
+    add("--skip-invalid", action="store_true", help="leave out invalid rows, and count them")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, if the table leaves it open",
+    )
+    add(
+        "--select",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="COLUMN=VALUE",
+        help="keep only the rows with this value, as Slice=1; repeatable",
+    )
+    add = parser.add_argument_group("images").add_argument
+    add("--as-image", action="store_true", help="read a text file as a matrix of labels")
+    add("--dataset", metavar="NAME", help="the array of labels in an HDF5, .npz or .vti file")
+    add(
+        "--spacing", nargs="+", type=float, metavar="N", help="a voxel's side, or its sides x y [z]"
+    )
+    add(
+        "--background",
+        type=int,
+        metavar="LABEL",
+        help="the label of no grain (default 0; -1 for none)",
+    )
+
+
+def _add_crystals(parser: argparse.ArgumentParser, has_seed: bool = False) -> None:
+    text = "These supply what a file lacks, or overrule it."
+    add = parser.add_argument_group("units, orientations and phases", text).add_argument
+    add("--unit", help="that of the lengths, as um, mm or m; they are not converted")
+    add(
+        "--lattice",
+        action="append",
+        default=[],
+        type=_for_phase,
+        metavar="[PHASE=]SYMBOL",
+        help="cF, cI, hP or tI, for all phases or for one; repeatable",
+    )
+    add("--side-table", type=Path, metavar="FILE", help="a table of orientations or phases by id")
+    add("--side-columns", metavar="LIST", help="its roles in order, as id,phi1:deg,phi,phi2,phase")
+    if not has_seed:
+        text = "draw the orientations from this seed"
+        add("--random-orientations", type=int, metavar="SEED", help=text)
+
+
 def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
@@ -71,6 +142,20 @@ def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) ->
         type=Path,
         metavar="PATH",
         help=f"a file to write, repeatable: {' '.join(SUFFIXES)}",
+    )
+    add(
+        "--damask",
+        type=Path,
+        metavar="DIR",
+        help="write DAMASK's grid.vti, material.yaml and load.yaml into this folder",
+    )
+    add(
+        "--phase",
+        action="append",
+        default=[],
+        type=_phase_file,
+        metavar="[PHASE=]FILE",
+        help="a DAMASK phase file, for all the grains' phases or for one; repeatable",
     )
     add(
         "--resolution",
@@ -91,6 +176,7 @@ def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) ->
         metavar="PNG",
         help="save a picture, as .png, .pdf or .svg",
     )
+    add("--colour", "--color", choices=COLOURS, default="grain", help="what its colours show")
     add("--json", action="store_true", help="print the report as JSON")
 
 
@@ -123,56 +209,43 @@ def make_parser() -> argparse.ArgumentParser:
     ):
         text = f"the standard deviation of {meaning}"
         add(f"--{name}-noise", type=float, default=0.0, metavar="SIGMA", help=text)
-    add = fit.add_argument_group("tables").add_argument
-    add(
-        "--columns",
-        metavar="LIST",
-        help="roles in order, as id,x,y,area with _ to pass over one; or pairs, as x=XM,y=YM. "
-        "An ellipse is major,minor,angle, or in full major:semi,minor,angle:deg:x+y",
-    )
-    add("--skip-invalid", action="store_true", help="leave out invalid rows, and count them")
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="the decimal mark, if the table leaves it open",
-    )
-    add(
-        "--select",
-        action="append",
-        default=[],
-        type=_pair,
-        metavar="COLUMN=VALUE",
-        help="keep only the rows with this value, as Slice=1; repeatable",
-    )
-    add = fit.add_argument_group("images").add_argument
-    add("--as-image", action="store_true", help="read a text file as a matrix of labels")
-    add("--dataset", metavar="NAME", help="the array of labels in an HDF5, .npz or .vti file")
-    add(
-        "--spacing", nargs="+", type=float, metavar="N", help="a voxel's side, or its sides x y [z]"
-    )
-    add(
-        "--background",
-        type=int,
-        metavar="LABEL",
-        help="the label of no grain (default 0; -1 for none)",
-    )
+    _add_reading(fit)
+    _add_crystals(fit)
     _add_domain(fit, "the image, or a box inferred from the table")
     _add_output(fit)
 
-    generate = command("generate", "make a polycrystal with log-normal grain sizes")
+    generate = command(
+        "generate", "make a polycrystal, with log-normal sizes or like measured grains"
+    )
     add = generate.add_argument
     add("grains", type=int, metavar="GRAINS", help="the number of grains")
+    size = generate.add_mutually_exclusive_group().add_argument
+    size("--sigma", type=float, help="the standard deviation of ln(diameter) (default 0.35)")
+    size(
+        "--like",
+        type=Path,
+        metavar="FILE",
+        help="draw the sizes, phases and orientations from the grains in this file",
+    )
     add(
-        "--sigma",
+        "--aspect",
+        nargs="+",
         type=float,
-        default=0.35,
-        help="the standard deviation of ln(diameter) (default 0.35)",
+        metavar="N",
+        help="elongate the grains: this many times along x, or in the ratios x y [z]",
     )
     add("--seed", type=int, default=0, help="the random seed (default 0)")
-    _add_domain(generate, "the unit cube")
+    _add_reading(generate)
+    _add_crystals(generate, has_seed=True)
+    _add_domain(generate, "the unit cube, or with --like the cube that those sizes fill")
     _add_output(generate)
+
+    convert = command("convert", "write a saved tessellation in other formats")
+    convert.add_argument("file", type=Path, metavar="FILE", help="an .npz that torchlag wrote")
+    _add_crystals(convert)
+    _add_output(convert)
 
     demo = command("demo", "make a microstructure, and fit it from its centroids and areas")
     _add_output(demo, Path("torchlag-demo.png"))
+    demo.set_defaults(side_table=None)
     return parser

@@ -7,24 +7,24 @@ import torch
 
 from ..grains.record import Grains, row_labels
 from ..io.labels import Array
-from ..tessellation.base import Partition, marks_of, shapes_of
+from ..tessellation.base import Partition, marks_of, scene_of
 from ..tessellation.plot import draw_cells, draw_labels
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
 def write_picture(
-    file: BinaryIO, suffix: str, tess: Partition, grains: Grains | None, shift: Array
+    file: BinaryIO, suffix: str, colour: str, tess: Partition, grains: Grains | None, shift: Array
 ) -> None:
     """The cells, over the image if there is one. A solid stands beside its middle slice."""
     from matplotlib.figure import Figure
 
-    shapes = shapes_of(tess)
-    bounds, solid = tess.measure.bounds.numpy(), tess.measure.dimension == 3
+    marks = None if grains is None else marks_of(tess, torch.from_numpy(grains.centroids + shift))
+    scene, solid = scene_of(tess, colour, marks), tess.measure.dimension == 3
     figure = Figure(figsize=(13, 6.5) if solid else (7.5, 7.5), layout="constrained")
-    ax, z = figure.add_subplot(1, 1 + solid, 1 + solid), float(bounds[:, -1].mean())
+    ax, z = figure.add_subplot(1, 1 + solid, 1 + solid), float(scene.bounds[:, -1].mean())
     if solid:
-        draw_cells(figure.add_subplot(1, 2, 1, projection="3d"), shapes, bounds)
+        draw_cells(figure.add_subplot(1, 2, 1, projection="3d"), scene)
     if grains is not None and grains.image is not None:
         assert grains.bounds is not None
         layer = grains.image
@@ -32,12 +32,11 @@ def write_picture(
             low, high = grains.bounds[:, 2]
             heights = np.linspace(low, high, 2 * len(layer) + 1)[1::2]
             k = int(np.abs(heights - z).argmin())
-            layer, z = layer[k], float(np.clip(heights[k], *bounds[:, 2]))
-        draw_labels(ax, layer, row_labels(grains), grains.bounds[:, :2])
-    marks = None if grains is None else marks_of(tess, torch.from_numpy(grains.centroids + shift))
+            layer, z = layer[k], float(np.clip(heights[k], *scene.bounds[:, 2]))
+        draw_labels(ax, layer, row_labels(grains), scene.palette.tints, grains.bounds[:, :2])
     title = f"{len(tess.volumes):,} cells" + " over the image" * len(ax.images)
-    draw_cells(ax, shapes, bounds, (2, z) if solid else None, marks, fill=not ax.images)
-    ax.set_title(
-        f"{title}, at z = {z:.4g}" if solid else title, loc="left", pad=20 if marks else None
-    )
+    draw_cells(ax, scene, (2, z) if solid else None, marks, fill=not ax.images)
+    scene.palette.draw_key(ax)
+    title += f", at z = {z:.4g} {tess.unit or ''}" * solid
+    ax.set_title(title, loc="left", pad=20 if marks else None)
     figure.savefig(file, format=suffix[1:], dpi=150, bbox_inches="tight")

@@ -1,12 +1,54 @@
-"""A command's report, for people."""
+"""A command's report: what every one has, and its lines for people."""
 
+import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
-from ..errors import name_rows
+from ..errors import listing, name_rows
+from ..grains.record import Grains
+from ..io.crystals import phase_numbers
+from ..measures.base import kind_of, periodic_axes
+from ..tessellation.base import Partition
 
 Report = dict[str, Any]  # as --json prints it
 _STATISTICS = {"Diameters": "sizes", "Aspects": "aspect_ratios", "Neighbours": "neighbour_counts"}
+
+
+def _phases(grains: Grains) -> list[dict[str, Any]]:
+    if grains.phases is None:
+        return []
+    counts, lattices = (
+        Counter(grains.phases),
+        dict(zip(grains.phases, grains.lattices or (), strict=False)),
+    )
+    return [
+        {
+            "name": name,
+            "number": number,
+            "grains": counts[name],
+            "lattice": lattices.get(name) or None,
+        }
+        for name, number in phase_numbers(grains.phases)[0].items()
+    ]
+
+
+def describe(tess: Partition, grains: Grains, source: str) -> Report:
+    """The cells, their domain and where it came from, and what is known of their grains."""
+    lower, upper = tess.measure.bounds.tolist()
+    domain = {"kind": kind_of(tess.measure), "source": source, "lower": lower, "upper": upper}
+    if flags := periodic_axes(tess.measure):
+        domain["periodic"] = "".join(itertools.compress("xyz", flags))
+    return {
+        "cells": len(tess.volumes),
+        "dimension": tess.measure.dimension,
+        "domain": domain,
+        "unit": grains.unit,
+        "has_orientations": grains.orientations is not None,
+        "phases": _phases(grains),
+        "notes": list(grains.notes),
+        "warnings": list(grains.warnings),
+    }
 
 
 def printable(line: str, stream: TextIO) -> str:
@@ -24,7 +66,7 @@ def _spread(summary: dict[str, float]) -> str:
     return "mean {mean:.3g}, 80% from {p10:.3g} to {p90:.3g}".format(**summary)
 
 
-def _rows(report: Report) -> Iterator[tuple[str, str]]:
+def _about_input(report: Report) -> Iterator[tuple[str, str]]:
     grains, domain = (
         f"{report['cells']:,} grain{'s' * (report['cells'] != 1)} in {report['dimension']}D",
         report["domain"],
@@ -37,12 +79,21 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         yield "Image", f"{counts} voxels of {sides}"
     if lines := report.get("skipped_lines"):
         yield "Skipped", f"{len(lines):,} invalid: {name_rows(lines, 'line')}"
+    known = ["orientations"] * report["has_orientations"]
+    yield "Known", ", ".join([*known, f"lengths in {report['unit'] or 'no stated unit'}"])
+    if phases := report["phases"]:
+        template = "{number} = {name} ({grains:,} grains, lattice {lattice})"
+        named = [template.format(**own | {"lattice": own["lattice"] or "?"}) for own in phases]
+        yield "Phases", listing(named)
     for note in report["notes"]:
         yield "Note", note
     corners = _numbers([*domain["lower"], *domain["upper"]], 7)
     shape = "box" if domain["kind"] == "box" else f"{domain['kind']} within"
     wraps = f", periodic along {', '.join(domain['periodic'])}" if "periodic" in domain else ""
     yield "Domain", f"{shape} {corners} ({domain['source']}){wraps}"
+
+
+def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
     steps = f"{report['iterations']} steps in {report['seconds']:.2f} s"
     if "centroid_rms" in report:
         size, rms = report["cell_size"], report["centroid_rms"]
@@ -56,13 +107,16 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         names = [name for name in ("t", "centroid_noise", "volume_noise") if report.get(name)]
         settings = ", ".join(f"{name.replace('_', ' ')} = {report[name]:g}" for name in names)
         yield "Fit", f"{'anisotropic, ' * report['anisotropic']}{steps}, with {settings}"
-        yield "Centroids", f"RMS error {rms:.3g}, or {rms / size:.2%} of a cell size"
+        length = f"{rms:.3g} {report['unit'] or ''}".strip()
+        yield "Centroids", f"RMS error {length}, or {rms / size:.2%} of a cell size"
         worst = (
             f"{grain['id']} ({grain['centroid_error']:.3g})" for grain in report["worst_grains"]
         )
         yield "Worst ids", ", ".join(worst)
     else:
-        yield "Relaxed", f"{steps}, from sigma = {report['sigma']:g} and seed {report['seed']}"
+        sizes = report.get("like") or f"sigma = {report['sigma']:g}"
+        aspect = f", elongated {_numbers(report['aspect'], 4, ':')}" * (max(report["aspect"]) > 1)
+        yield "Relaxed", f"{steps}, from {sizes} and seed {report['seed']}{aspect}"
     volumes = f"largest relative error {report['max_volume_error']:.1e}"
     if report.get("mean_volume_error", 0) > 1e-4:
         volumes = f"approximate: {report['mean_volume_error']:.2%} off in the mean, {volumes}"
@@ -76,10 +130,19 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
             f"{report['voxel_agreement']:.1%} of the labelled ones are in the right grain; "
             f"the usual guess has {report['guess_agreement']:.1%}",
         )
+
+
+def _about_outputs(report: Report) -> Iterator[tuple[str, str]]:
     if report["outputs"]:
         yield "Wrote", ", ".join(report["outputs"])
+    for path, lost in report["dropped"].items():
+        yield "Dropped", f"{path} has no place for the {', '.join(lost)}"
+    for command in report["commands"]:
+        yield "Run", command
 
 
 def as_text(report: Report) -> list[str]:
     """The report's lines."""
-    return [f"{title:<10} {text}" for title, text in _rows(report)]
+    solve = _about_solve(report) if "iterations" in report else ()
+    rows = *_about_input(report), *solve, *_about_outputs(report)
+    return [f"{title:<10} {text}" for title, text in rows]

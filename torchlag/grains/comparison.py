@@ -16,7 +16,7 @@ from ..measures.samples import Samples
 from ..solvers.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
-from ..tessellation.exporting import grid_shape
+from ..tessellation.formats import grid_shape
 from ..tessellation.result import Tessellation
 from .record import Grains, image_box, inside_mask, row_labels
 from .statistics import Shapes, diameters, shapes_in, shapes_of_table, slivers, summary

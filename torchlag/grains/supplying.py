@@ -13,7 +13,7 @@ from ..io.crystals import LATTICES, Crystals, crystals_of, lattice_named
 from ..io.reading import reading
 from ..io.tables.columns import Columns
 from ..io.tables.sides import read_side_table
-from ..io.units import SYMBOLS, power, symbol
+from ..io.units import check_unit
 from .record import Grains
 
 Lattices = str | Mapping[str, str] | None  # in a mapping, the name "" stands for all other phases
@@ -62,15 +62,13 @@ class Supply(NamedTuple):
         columns: Columns,
     ) -> "Supply":
         """From the arguments of ``read_grains``."""
-        if unit is not None and not (isinstance(unit, str) and symbol(unit) and not power(unit)):
-            raise ValueError(f"unit must be um or one of {', '.join(SYMBOLS)}, but is {unit!r}")
         given = lattice if isinstance(lattice, Mapping) else {"": lattice} if lattice else {}
         lattices = {str(name): lattice_named(str(own)) for name, own in given.items()}
         for own in (own for own in given.values() if not lattice_named(str(own))):
             raise ValueError(f"lattice must be one of {', '.join(LATTICES)}, but is {own!r}")
         if table is None and columns is not None:
             raise ValueError("side_columns are those of a side_table, and none is given")
-        return cls(unit and symbol(unit), lattices, None if table is None else Path(table), columns)
+        return cls(check_unit(unit), lattices, None if table is None else Path(table), columns)
 
     def added_to(self, grains: Grains) -> Grains:
         """The grains with all this, which overrules their own."""
@@ -82,7 +80,8 @@ class Supply(NamedTuple):
             if side.phases is not None:  # the lattices went with the phases that these replace
                 given["lattices"] = side.lattices
             crystals = crystals._replace(**given)
-            notes.append(f"the {' and '.join(sorted(given.keys() - {'lattices'}))} are from {self.table}")
+            found = " and ".join(sorted(given.keys() - {"lattices"}))
+            notes.append(f"the {found} are from {self.table}")
         crystals, blank = _completed(crystals, grains.ids, doubts), ("",) * len(grains.ids)
         if self.lattices:
             refuse_other_phases("lattice", self.lattices, set(crystals.phases or ()))

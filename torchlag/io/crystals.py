@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -45,8 +46,10 @@ class Crystals(NamedTuple):
 
 
 def crystals_of(owner: Any) -> Crystals:
-    """Those of grains, or of a tessellation on the CPU."""
-    turns = None if owner.orientations is None else np.asarray(owner.orientations, np.float64)
+    """Those of grains, or of a tessellation."""
+    turns = owner.orientations
+    if turns is not None:
+        turns = torch.as_tensor(turns).detach().cpu().double().numpy()
     return Crystals(turns, owner.phases, owner.lattices)
 
 

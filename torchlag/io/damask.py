@@ -36,7 +36,7 @@ def _as_phase(content: Any, name: str) -> Phase:
         raise ValueError("a phase file has YAML keys, such as lattice and mechanical")
     if (law := content.get("type")) is not None:
         if law not in ("Hooke", *_PLASTIC.split()):
-            raise ValueError(f"the type {law} is no elastic or plastic law: put it in a whole phase")
+            raise ValueError(f"{law} is no elastic or plastic law: put it in a whole phase")
         return {"mechanical": {"elastic" if law == "Hooke" else "plastic": content}}
     if content.keys() & {"lattice", "mechanical", "thermal", "rho", "c/a"}:
         return content

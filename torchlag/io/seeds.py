@@ -41,7 +41,11 @@ def write_csv(
     if crystals.orientations is not None:
         names += ["phi1_deg", "Phi_deg", "phi2_deg"]
         columns.append(as_bunge(crystals.orientations))
-    more = {"phase": crystals.phases, "lattice": crystals.lattices, "unit": unit and [unit] * len(ids)}
+    more = {
+        "phase": crystals.phases,
+        "lattice": crystals.lattices,
+        "unit": unit and [unit] * len(ids),
+    }
     texts = {name: own for name, own in more.items() if own}
     text = io.TextIOWrapper(file, "utf-8", newline="")
     csv.writer(text).writerow([*names, *texts])
@@ -57,6 +61,18 @@ def write_csv(
 def write_columns(file: BinaryIO, values: Array) -> None:
     """Bare numbers, a row on each line, as Neper reads them."""
     np.savetxt(file, values, "%.17g")
+
+
+def write_planes(file: BinaryIO, vertices: Array) -> None:
+    """Their hull as Neper's domain: the count, and d a b c for each side a x + b y + c z ≤ d."""
+    from scipy.spatial import ConvexHull
+
+    centre = vertices.mean(0)
+    sides = ConvexHull(vertices - centre).equations  # one for each simplex of a side
+    sides = sides[np.unique(sides[:, :-1].round(9) + 0, return_index=True, axis=0)[1]]
+    normals = np.pad(sides[:, :-1], ((0, 0), (0, 3 - len(centre))))
+    file.write(b"%d\n" % len(sides))
+    write_columns(file, np.column_stack([sides[:, :-1] @ centre - sides[:, -1], normals]))
 
 
 def shrink_into(bounds: Array, seeds: Array, weights: Array) -> tuple[Array, Array]:

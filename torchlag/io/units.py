@@ -42,6 +42,13 @@ def power(unit: str) -> int | None:
     return _POWERS.get(found[1] or found[3]) if found else None
 
 
+def check_unit(unit: object) -> str | None:
+    """The symbol of a unit of length that a user gave, if any."""
+    if unit is not None and not (isinstance(unit, str) and symbol(unit) and not power(unit)):
+        raise ValueError(f"unit must be um or one of {', '.join(SYMBOLS)}, but is {unit!r}")
+    return None if unit is None else symbol(unit)
+
+
 def conversions(units: Mapping[str, str]) -> tuple[dict[str, float], list[str]]:
     """The factors that take named lengths to the first known unit, and notes on them.
 

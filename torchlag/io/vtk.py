@@ -56,7 +56,14 @@ def _ids(ids: Sequence[str], rows: Array) -> str:
     return _strings("grain_id", [ids[row] for row in rows])
 
 
-def write_vti(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str], crystals: Crystals, unit: str | None) -> None:
+def write_vti(
+    file: BinaryIO,
+    cells: Array,
+    bounds: Array,
+    ids: Sequence[str],
+    crystals: Crystals,
+    unit: str | None,
+) -> None:
     """An image of cell numbers from 0 as ``material``. Voxels of −1 get one material more.
 
     DAMASK's grids are 3D, so a 2D image becomes one layer, as thick as a pixel is wide.

@@ -20,8 +20,9 @@ from ..kernels.runtime.jit import Array
 from ..kernels.softmax.base import send
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.periods import in_box, laps_in, periods_of, wrapped
-from .base import Partition
-from .exporting import Export, grid_shape
+from .base import NAMES, Partition
+from .exporting import Export
+from .formats import grid_shape
 from .measuring import Neighbours, gathered
 from .shapes import Pixels, Shapes
 from .soft import Scores
@@ -32,7 +33,7 @@ _NOT_IN_AREAS = (
 )
 
 
-@register_result("measure", "ids")
+@register_result("measure", *NAMES)
 @dataclass(frozen=True, eq=False)
 class AnisotropicTessellation(Partition):
     """Cell i is where (x − seeds[i])ᵀ matrices[i] (x − seeds[i]) − weights[i] is least.
@@ -60,6 +61,10 @@ class AnisotropicTessellation(Partition):
     converged: Tensor  # (...,)
     measure: Measure
     ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
+    orientations: Tensor | None = field(default=None, repr=False)  # (..., N, 3, 3)
+    phases: tuple[str, ...] | None = field(default=None, repr=False)
+    lattices: tuple[str, ...] | None = field(default=None, repr=False)
+    unit: str | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 

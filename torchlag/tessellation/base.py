@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
@@ -11,19 +12,24 @@ from torch import Tensor
 
 from ..arguments import TensorLike, common_batch, widen
 from ..integrators.exact import ExactIntegrator
+from ..io.crystals import check_crystals, crystals_of
 from ..io.staging import write_whole
 from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from ..measures.periods import in_box, wrapped
-from .exporting import Export, check_output, grid_shape
+from .exporting import Export
+from .formats import check_output, grid_shape
 from .measuring import exact_region
-from .plot import draw_cells
+from .palettes import palette_of
+from .plot import Scene, draw_cells
 from .shapes import Shapes
 from .soft import Blurred, image_shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+NAMES = "ids", "phases", "lattices", "unit"  # the fields that are text
 
 
 class Partition(Blurred):
@@ -32,6 +38,17 @@ class Partition(Blurred):
     volumes: Tensor
     iterations: Tensor
     ids: tuple[str, ...] | None
+    orientations: Tensor | None
+    phases: tuple[str, ...] | None
+    lattices: tuple[str, ...] | None
+    unit: str | None
+
+    @classmethod
+    def _filled(cls, name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
+        whole = super()._filled(name, tensor, shape)
+        if name == "orientations":
+            whole[..., tensor.shape[-3] :, :, :] = torch.eye(3, device=whole.device)
+        return whole
 
     def _frame(self, what: str) -> Array:
         """The origin and the unit of length of a single tessellation."""
@@ -77,6 +94,25 @@ class Partition(Blurred):
             np.putmask(image, ~exact.covers(axes), -1)
         return image
 
+    def with_grains(self, grains: Any) -> Self:
+        """A copy with the ``ids``, ``orientations``, ``phases``, ``lattices`` and ``unit`` of some
+        ``Grains``, or of another tessellation. Its files and pictures then have them too.
+        """
+        self._refuse_batch("with_grains")
+        count, tess = len(self.volumes), cast(Any, self)
+        if len(grains.volumes) != count:
+            raise ValueError(f"grains has {len(grains.volumes)} rows, and there are {count} cells")
+        turns, phases, lattices = check_crystals(crystals_of(grains), count)
+        found: Self = replace(
+            tess,
+            ids=grains.ids,
+            orientations=None if turns is None else tess.weights.new_tensor(turns),
+            phases=phases,
+            lattices=lattices,
+            unit=grains.unit,
+        )
+        return found
+
     def labels(self, points: TensorLike) -> Tensor:
         """The cell of each point (..., d), from 0. Outside the measure, cells go on or repeat.
 
@@ -121,24 +157,30 @@ class Partition(Blurred):
         y: float | None = None,
         z: float | None = None,
         measured: TensorLike | None = None,
+        colour: str = "grain",
     ) -> "Axes":
         """Draw the cells with matplotlib, into ``ax`` or a new figure, and return the axes.
 
         In 3D that is a view of the outer faces, which needs axes with ``projection="3d"``; or, with
         one of ``x``, ``y`` and ``z``, the slice there. ``measured`` (N, d) marks those centroids,
-        and joins each to its cell's own.
+        and joins each to its cell's own. ``colour`` is ``"grain"``, ``"phase"``, ``"orientation"``,
+        or ``"error"`` for the distance between those centroids.
         """
         planes = [(axis, float(at)) for axis, at in enumerate((x, y, z)) if at is not None]
         if len(planes) > (self.measure.dimension == 3):
             raise ValueError("a slice takes one of x, y and z, and a tessellation in 3D")
-        shapes, marks = self._shapes(), None
+        self._refuse_batch("plot")
+        marks, is_solid = None, self.measure.dimension == 3 and not planes
         if measured is not None:
             given = widen(self._as_points(measured).detach()).cpu()
             if given.shape != self.centroids.shape:
                 raise ValueError(f"measured must have the shape {tuple(self.centroids.shape)}")
             marks = marks_of(self, given)
-        bounds = self.measure.bounds.cpu().numpy()
-        return draw_cells(ax, shapes, bounds, planes[0] if planes else None, marks)
+        scene = scene_of(self, colour, marks)
+        shown = None if is_solid and colour == "error" else marks
+        drawn: Axes = draw_cells(ax, scene, planes[0] if planes else None, shown)
+        scene.palette.draw_key(drawn)
+        return drawn
 
     def save(
         self,
@@ -155,6 +197,7 @@ class Partition(Blurred):
         ``.tesr``, ``.vti``, ``.npy`` and ``.tif`` hold voxels: ``resolution`` of them along the
         longest side, or along each of x, y[, z]. ``ids`` names the cells in place of ``self.ids``.
 
+        Orientations, phases and the unit go wherever the format has a place for them.
         Curved cells have no ``.coo``, ``.vtu`` or ``seeds_in_box``, and a ``.csv`` with matrices.
         """
         export = self._export(self.ids if ids is None else ids, seeds_in_box)
@@ -176,6 +219,9 @@ def marks_of(tess: Partition, measured: Tensor) -> tuple[Array, Array]:
     return (fitted + wrapped(tess.measure, measured - fitted)).numpy(), fitted.numpy()
 
 
-def shapes_of(tess: Partition) -> Shapes:
+def scene_of(tess: Partition, colour: str, marks: tuple[Array, Array] | None) -> Scene:
     """A single tessellation on its way to a picture."""
-    return tess._shapes()
+    count = len(tess.volumes)
+    errors = None if marks is None else np.linalg.norm(marks[0] - marks[1], axis=1)
+    palette = palette_of(colour, count, check_crystals(crystals_of(tess), count), tess.unit, errors)
+    return Scene(tess._shapes(), tess.measure.bounds.cpu().numpy(), palette, tess.unit)

@@ -1,6 +1,5 @@
 """From a tessellation to the plain arrays that each kind of file holds."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,72 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_count, refuse_rows
+from ..arguments import refuse_rows
 from ..autograd.geometry import check_untied
-from ..io.extras import require
+from ..io.crystals import Crystals, as_bunge, check_crystals, crystals_of, phase_numbers
 from ..io.images.neper import write_tesr
 from ..io.images.tiff import write_tiff
 from ..io.labels import Array, relabel, whole_ids
-from ..io.limits import check_voxels
 from ..io.saved import write_saved
-from ..io.seeds import shrink_into, write_columns, write_csv, write_ids
-from ..io.staging import Writer, check_writable
+from ..io.seeds import shrink_into, write_columns, write_csv, write_ids, write_planes
+from ..io.staging import Writer
+from ..io.units import check_unit
 from ..io.vtk import write_vti, write_vtu
 from ..measures.base import periodic_axes, saved_fields
+from ..measures.domains import Polytope
 from ..measures.periods import in_box
+from .formats import SEED_SUFFIXES, VOXEL_SUFFIXES, files_of
 from .geometry import shared_vertices
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
-
-VOXEL_SUFFIXES = (".tesr", ".vti", ".npy", ".tif", ".tiff")
-SEED_SUFFIXES = (".csv", ".coo")
-SUFFIXES = (".npz", *SEED_SUFFIXES, ".vtu", *VOXEL_SUFFIXES)
-_FLAT_SUFFIXES = (".coo", ".vtu")
-
-
-def files_of(path: Path) -> list[Path]:
-    """The files that an output stands for. Neper keeps each property of its seeds in its own."""
-    others = (".weight", ".id") if path.suffix.lower() == ".coo" else ()
-    return [path, *map(path.with_suffix, others)]
-
-
-def check_output(path: Path, dimension: int | None = None, is_curved: bool = False) -> None:
-    """Refuse an output that could not be written, before any work is spent on it."""
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"cannot write {path}: its suffix must be one of {', '.join(SUFFIXES)}")
-    if is_curved and suffix in _FLAT_SUFFIXES:
-        others = ", ".join(own for own in SUFFIXES if own not in _FLAT_SUFFIXES)
-        raise ValueError(
-            f"cannot write {path}: a {suffix} file needs flat faces, and anisotropic cells are "
-            f"curved. Use one of {others}"
-        )
-    if suffix in (".coo", *VOXEL_SUFFIXES) and dimension not in (None, 2, 3):
-        raise ValueError(f"cannot write {path}: it needs 2 or 3 dimensions, not {dimension}")
-    if suffix in (".tif", ".tiff"):
-        require("tifffile", "TIFF files")
-    for file in files_of(path):
-        check_writable(file)
-
-
-def grid_shape(bounds: Array, resolution: int | Sequence[int] | None, cells: int) -> list[int]:
-    """The shape [z,] y, x of a grid. By default its voxels are cubes, about 1,000 to a cell."""
-    sides = bounds[1] - bounds[0]
-    sides = np.maximum(sides / sides.max(), 1e-9)
-    if resolution is None:
-        voxels = min(max(1000 * cells, 2**16), max(2**24, 30 * cells))
-        return [
-            max(1, round(s * (voxels / math.prod(sides)) ** (1 / len(sides)))) for s in sides[::-1]
-        ]
-    given = resolution if np.iterable(resolution) else [resolution]
-    counts = [as_count(n, "resolution") for n in given]
-    if len(counts) not in (1, len(sides)):
-        raise ValueError(f"resolution must be one number or {len(sides)}, x first, not {counts}")
-    check_voxels(counts, 4, "resolution")
-    if len(counts) == 1:
-        counts = [max(1, round(side * counts[0])) for side in sides]
-    check_voxels(counts, 4, "resolution")
-    return counts[::-1]
 
 
 def _plain(tensor: Tensor) -> Array:
@@ -104,13 +55,18 @@ class Export:
         if len(self.ids) != count:
             raise ValueError(f"ids must name each of the {count} rows, but has {len(self.ids)}")
         self.bounds = _plain(tess.measure.bounds)
+        self.crystals, self.unit = check_crystals(crystals_of(tess), count), check_unit(tess.unit)
 
     def _saved(self) -> dict[str, Array]:
         kind, fields = saved_fields(self.tess.measure)
         tensors = self.saved | {f"measure_{name}": own for name, own in fields.items()}
         arrays = {name: _plain(tensor) for name, tensor in tensors.items()}
         arrays["measure"] = np.array(kind)
-        return arrays | ({"ids": np.array(self.ids)} if self.named else {})
+        more = self.crystals._asdict() | {
+            "unit": self.unit,
+            "ids": self.ids if self.named else None,
+        }
+        return arrays | {name: np.array(own) for name, own in more.items() if own is not None}
 
     def _moved_in(self, rows: Array) -> Array:
         """Periodic seeds can't be scaled, so only whole periods can bring them into the box."""
@@ -122,44 +78,59 @@ class Export:
         )
         return seeds.numpy()[rows]
 
-    def _seed_writers(self, path: Path) -> dict[Path, Writer]:
+    def seeded_rows(self) -> Array:
+        """Those that a file of seeds has, which are all but the masked ones."""
         if self.is_curved:
-            matrices = _plain(self.tess.matrices)
-            rows = np.flatnonzero(matrices[:, 0, 0] > 0)
-            more = [matrices[rows]]
-        else:
-            used = check_untied(self.tess.groups, "a file of seeds")
-            rows, more = np.flatnonzero(_plain(used)), []
-        ids = [self.ids[row] for row in rows]
-        seeds, weights, volumes, centroids = (
-            _plain(getattr(self.tess, name))[rows]
-            for name in ("seeds", "weights", "volumes", "centroids")
+            return np.flatnonzero(_plain(self.tess.matrices)[:, 0, 0] > 0)
+        return np.flatnonzero(_plain(check_untied(self.tess.groups, "a file of seeds")))
+
+    def _neper_writers(
+        self, path: Path, ids: list[str], crystals: Crystals, seeds: Array, weights: Array
+    ) -> dict[Path, Writer]:
+        _, radii, names, angles, groups, planes = files_of(path)
+        (turns, phases, _), domain = crystals, self.tess.measure
+        found: dict[Path, Writer] = {
+            path: lambda file: write_columns(file, seeds),
+            radii: lambda file: write_columns(file, np.sqrt(weights - min(weights.min(), 0))),
+            names: lambda file: write_ids(file, ids),
+        }
+        if turns is not None:
+            found[angles] = lambda file: write_columns(file, as_bunge(turns))
+        if phases is not None:
+            found[groups] = lambda file: write_columns(file, phase_numbers(phases)[1])
+        if isinstance(domain, Polytope):
+            found[planes] = lambda file: write_planes(file, _plain(domain.vertices))
+        return found
+
+    def _seed_writers(self, path: Path) -> dict[Path, Writer]:
+        rows = self.seeded_rows()
+        ids, crystals = [self.ids[row] for row in rows], self.crystals.at(rows)
+        names = "seeds", "weights", "volumes", "centroids", *["matrices"] * self.is_curved
+        seeds, weights, volumes, centroids, *more = (
+            _plain(getattr(self.tess, name))[rows] for name in names
         )
         if self.seeds_in_box and periodic_axes(self.tess.measure):
             moved = self._moved_in(rows)
             seeds, centroids = moved, centroids + (moved - seeds)
         elif self.seeds_in_box:
             seeds, weights = shrink_into(self.bounds, seeds, weights)
-        if path.suffix.lower() == ".csv":
-            columns = seeds, weights, volumes, centroids, *more
-            return {path: lambda file: write_csv(file, ids, *columns)}
-        _, radii, names = files_of(path)
-        return {
-            path: lambda file: write_columns(file, seeds),
-            radii: lambda file: write_columns(file, np.sqrt(weights - min(weights.min(), 0))),
-            names: lambda file: write_ids(file, ids),
-        }
+        if path.suffix.lower() == ".coo":
+            return self._neper_writers(path, ids, crystals, seeds, weights)
+        columns = seeds, weights, volumes, centroids, *more
+        return {path: lambda file: write_csv(file, ids, crystals, self.unit, *columns)}
 
     def _voxel_writer(self, suffix: str, cells: Array, bounds: Array) -> Writer:
-        if suffix in (".tesr", ".vti"):
-            write = write_tesr if suffix == ".tesr" else write_vti
-            return lambda file: write(file, cells, bounds, self.ids)
+        if suffix == ".tesr":
+            return lambda file: write_tesr(file, cells, bounds, self.ids, self.crystals)
+        if suffix == ".vti":
+            return lambda file: write_vti(file, cells, bounds, self.ids, self.crystals, self.unit)
         numbers = whole_ids(self.ids, 0)
         numbers = np.arange(1, len(self.ids) + 1) if numbers is None else numbers
         outside = 0 if numbers.min() > 0 else -1
         if suffix == ".npy":
             return lambda file: np.save(file, relabel(cells, numbers, outside))
-        return lambda file: write_tiff(file, relabel(cells, numbers, outside), bounds, outside)
+        rest = bounds, outside, self.unit
+        return lambda file: write_tiff(file, relabel(cells, numbers, outside), *rest)
 
     def writers(self, path: Path, voxels: Voxels) -> dict[Path, Writer]:
         """What writes each file of a checked output."""
@@ -173,4 +144,5 @@ class Export:
         cells, volumes = self.tess.cells(), _plain(self.tess.volumes).astype(np.float64)
         rows = np.repeat(np.arange(len(cells)), [len(cell.parts) for cell in cells])
         points, parts = shared_vertices([part for cell in cells for part in cell.parts])
-        return {path: lambda file: write_vtu(file, points, parts, rows, volumes, self.ids)}
+        described = self.ids, self.crystals, self.unit
+        return {path: lambda file: write_vtu(file, points, parts, rows, volumes, *described)}

@@ -8,8 +8,10 @@ import torch
 
 from ..arguments import refuse_rows
 from ..calls.starts import WarmStart
+from ..io.crystals import Crystals, check_crystals
 from ..io.reading import reading
 from ..io.saved import read_saved
+from ..io.units import check_unit
 from ..measures.base import required_fields, restored
 from ..measures.periods import as_flags
 from .anisotropic import TENSORS, AnisotropicTessellation
@@ -27,8 +29,17 @@ def _curved(tensors: dict[str, Any], **rest: Any) -> AnisotropicTessellation:
     return AnisotropicTessellation(**{name: tensors[name] for name in TENSORS}, **rest)
 
 
+def _described(arrays: dict[str, Any], tensors: dict[str, Any]) -> dict[str, Any]:
+    """What the file says of the grains that the cells stand for."""
+    found = {n: tuple(arrays[n].tolist()) for n in ("ids", "phases", "lattices") if n in arrays}
+    names = found.get("phases"), found.get("lattices")
+    check_crystals(Crystals(arrays.get("orientations"), *names), len(arrays["volumes"]))
+    unit = check_unit(str(arrays["unit"])) if "unit" in arrays else None
+    return {**found, "orientations": tensors.get("orientations"), "unit": unit}
+
+
 def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation:
-    """The tessellation that ``save`` wrote to an ``.npz`` file, with its measure and ids.
+    """The tessellation that ``save`` wrote to an ``.npz`` file, with its measure and grains.
 
     It is on the CPU and has no gradients. Nothing is unpickled.
     """
@@ -47,9 +58,9 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
             raise ValueError("the measure is a batch, and a file holds a single tessellation")
         if measure.dimension != d:
             raise ValueError(f"the cells have {d} dimensions, and the measure {measure.dimension}")
-        ids = tuple(arrays["ids"].tolist()) if "ids" in arrays else None
+        described = _described(arrays, tensors)
         if "matrices" in arrays:
-            return _curved(tensors, measure=measure, ids=ids)
+            return _curved(tensors, measure=measure, **described)
         if any(flags) and "given_weights" not in arrays:
             raise ValueError("the measure is periodic, and the cells are not")
         return assemble(
@@ -60,6 +71,6 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
             measure=measure,
             eps=tensors.get("eps"),
             _logits=tensors.get("logits"),
-            ids=ids,
             _weights=tensors.get("given_weights"),
+            **described,
         )

@@ -1,77 +1,74 @@
 """Pictures of cells, from plain arrays. matplotlib is imported only to draw."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .shapes import Array, Plane, Section, Shapes
+from .palettes import Palette, with_unit
+from .shapes import Array, Face, Plane, Section, Shapes
 
-_INK, _MEASURED = "#222222", "#c81e1e"
-
-
-def colours(numbers: Array) -> Array:
-    """A pale colour for each whole number, far from those of the numbers next to it."""
-    from matplotlib.colors import hsv_to_rgb
-
-    spread = (np.asarray(numbers, np.float64)[..., None] * [0.618034, 0.754878, 0.569840]) % 1
-    return hsv_to_rgb([0, 0.2, 0.8] + spread * [1, 0.3, 0.2])
+_INK, _MEASURED = (0.13, 0.13, 0.13), "#c81e1e"
 
 
-def _draw_flat(ax: Any, section: Section, fill: bool) -> None:
+class Scene(NamedTuple):
+    """Some cells, ready to be drawn."""
+
+    shapes: Shapes
+    bounds: Array
+    palette: Palette
+    unit: str | None
+
+
+def _line_width(rows: Array) -> float:
+    return float(min(0.9, 12 / np.sqrt(len(np.unique(rows)) + 1)))
+
+
+def _draw_flat(ax: Any, section: Section, tints: Array, fill: bool) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
+    rows = section.rows
     if fill and section.polygons:  # edges of their own colour hide the seams in a cell
-        tints = colours(section.rows)
-        ax.add_collection(PolyCollection(section.polygons, color=tints, linewidths=0.3))
+        ax.add_collection(PolyCollection(section.polygons, color=tints[rows], linewidths=0.3))
     elif fill:
-        draw_labels(ax, section.image, section.rows, section.corners)
-    width = min(0.9, 12 / np.sqrt(len(np.unique(section.rows)) + 1))
-    ax.add_collection(LineCollection(section.edges, colors=_INK, linewidths=width))
+        draw_labels(ax, section.image, np.arange(len(tints)), tints, section.corners)
+    ax.add_collection(LineCollection(section.edges, colors=[_INK], linewidths=_line_width(rows)))
 
 
-def _padded(corners: Array, starts: Array, counts: Array) -> Array:
-    """Faces as one masked array. matplotlib's own padding is uninitialised, and it reads that."""
-    slots, last = np.arange(counts.max()), counts[:, None] - 1
-    rows = starts[:, None] + np.minimum(slots, last)
-    return np.ma.array(corners[rows], mask=np.dstack([slots > last] * 3))
+def _draw_solid(ax: Any, faces: Sequence[Face], tints: Array) -> None:
+    """The faces that the viewer sees the front of, from the furthest on, each with its borders.
 
+    matplotlib's own collections are sorted apart, which would show hidden borders.
+    """
+    from matplotlib.collections import PolyCollection
+    from mpl_toolkits.mplot3d import proj3d
 
-def _facing_collection(faces: Array, triangles: Array, tints: Array) -> Any:
-    """Faces that are drawn only from the front. Sorting by depth alone lets far ones through."""
-    from mpl_toolkits.mplot3d import art3d, proj3d
-
-    class Facing(art3d.Poly3DCollection):
-        def do_3d_projection(self) -> Any:
-            flat = proj3d.proj_transform(*triangles.reshape(-1, 3).T, self.axes.M)
-            x, y = (np.diff(np.reshape(own, (3, -1)), axis=0) for own in flat[:2])
-            shown = np.column_stack([tints, x[0] * y[1] > x[1] * y[0]])
-            self.set_facecolor(shown)
-            self.set_edgecolor(shown)
-            return super().do_3d_projection()
-
-    return Facing(faces, linewidths=0.3)
-
-
-def _draw_solid(ax: Any, outer: Sequence[tuple[int, Array]], bounds: Array) -> None:
-    faces = [face for _, face in outer]
-    counts = np.array([len(face) for face in faces])
-    corners, starts = np.concatenate(faces), np.cumsum(counts) - counts
-    spokes = corners - np.repeat(corners[starts], counts, 0)  # zero where a face starts
-    normals = np.add.reduceat(np.cross(spokes, np.roll(spokes, -1, 0)), starts)
+    rows, counts = np.array([(face.row, len(face.corners)) for face in faces]).T
+    corners, starts = np.concatenate([face.corners for face in faces]), np.cumsum(counts) - counts
+    following = np.arange(1, len(corners) + 1)
+    following[starts + counts - 1] = starts
+    spokes = corners - np.repeat(corners[starts], counts, 0)
+    normals = np.add.reduceat(np.cross(spokes, spokes[following]), starts)
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    tints = (
-        colours(np.array([row for row, _ in outer]))
-        * (0.82 + normals @ [0.03, -0.1, 0.14])[:, None]
-    )
-    first, along = corners[starts], spokes[starts + counts // 2]
-    triangles = np.stack([first, first + along, first + np.cross(normals, along)])  # one to a face
-    ax.add_collection3d(_facing_collection(_padded(corners, starts, counts), triangles, tints))
-    ax.set(
-        xlim=bounds[:, 0], ylim=bounds[:, 1], zlim=bounds[:, 2], xlabel="x", ylabel="y", zlabel="z"
-    )
-    ax.set_box_aspect(bounds[1] - bounds[0], zoom=0.9)
-    ax.locator_params(nbins=4)
+    shaded = tints[rows] * (0.82 + normals @ [0.03, -0.1, 0.14])[:, None]
+
+    sides = np.flatnonzero(np.concatenate([face.is_border for face in faces]))
+    items = [*np.split(np.arange(len(corners)), starts[1:]), *np.c_[sides, following[sides]]]
+    owners = np.append(np.arange(len(faces)), np.searchsorted(starts, sides, "right") - 1)
+    inks = np.concatenate([shaded, np.tile(_INK, (len(sides), 1))])
+    widths = np.repeat([0.3, _line_width(rows)], [len(faces), len(sides)])
+
+    class Solid(PolyCollection):
+        def do_3d_projection(self) -> float:
+            x, y, z = map(np.asarray, proj3d.proj_transform(*corners.T, ax.M))
+            areas = np.add.reduceat((x - x[following]) * (y + y[following]), starts)
+            order = np.argsort(-(np.add.reduceat(z, starts) / counts)[owners], kind="stable")
+            order, flat = order[areas[owners[order]] > 0], np.column_stack([x, y])
+            self.set_verts([flat[items[k]] for k in order])
+            self.set(facecolor=inks[order], edgecolor=inks[order], linewidth=widths[order])
+            return float(z.min())
+
+    ax.add_collection(Solid([]), autolim=False)
 
 
 def _mark(ax: Any, measured: Array, fitted: Array) -> None:
@@ -96,25 +93,24 @@ def _mark(ax: Any, measured: Array, fitted: Array) -> None:
     )
 
 
-def draw_labels(ax: Any, labels: Array, grains: Array, bounds: Array) -> None:
+def draw_labels(ax: Any, labels: Array, grains: Array, tints: Array, bounds: Array) -> None:
     """A 2D label image between two corners. Labels that are not in ``grains`` stay white."""
     step = -(-max(labels.shape) // 2048)
     shown = labels[step // 2 :: step, step // 2 :: step] if min(labels.shape) > step else labels
-    picture = np.where(
-        np.isin(shown, grains)[..., None], colours(np.searchsorted(grains, shown)), 1
-    )
+    rows = np.searchsorted(grains, shown).clip(max=len(grains) - 1)
+    picture = np.where((grains[rows] == shown)[..., None], tints[rows], 1)
     ax.imshow(picture, origin="lower", extent=tuple(bounds.T.ravel()), interpolation="nearest")
 
 
 def draw_cells(
     ax: Any,
-    shapes: Shapes,
-    bounds: Array,
+    scene: Scene,
     plane: Plane | None = None,
     marks: tuple[Array, Array] | None = None,
     fill: bool = True,
 ) -> Any:
     """Draw some cells. ``marks`` are each row's measured and fitted centroid."""
+    shapes, bounds, (tints, _), unit = scene
     d = bounds.shape[1]
     solid = d == 3 and plane is None
     if plane is not None:
@@ -132,23 +128,23 @@ def draw_cells(
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.figure().add_subplot(projection="3d" if solid else None)
+        ax = pyplot.figure(layout="constrained").add_subplot(projection="3d" if solid else None)
     if solid != (ax.name == "3d"):
         raise ValueError(
             'ax must have projection="3d" for a solid: make it so, or give x, y or z for a slice'
             if solid
             else 'ax has projection="3d", but this picture is flat'
         )
-    if solid:
-        _draw_solid(ax, shapes.outer(), bounds)
-        return ax
-    _draw_flat(ax, section := shapes.section(plane), fill)
     axes = [axis for axis in range(d) if plane is None or axis != plane[0]]
-    ax.set(xlim=bounds[:, axes[0]], xlabel="xyz"[axes[0]])
-    if d == 1:
-        ax.set(ylim=(0, 1), yticks=[])
-    else:
-        ax.set(ylim=bounds[:, axes[1]], ylabel="xyz"[axes[1]], aspect="equal")
+    for name, axis in zip("xyz", axes, strict=False):
+        ax.set(**{f"{name}lim": bounds[:, axis], f"{name}label": with_unit("xyz"[axis], unit)})
+    if solid:
+        _draw_solid(ax, shapes.outer(), tints)
+        ax.set_box_aspect(bounds[1] - bounds[0], zoom=0.9)
+        ax.locator_params(nbins=4)
+        return ax
+    _draw_flat(ax, section := shapes.section(plane), tints, fill)
+    ax.set(**{"ylim": (0, 1), "yticks": []} if d == 1 else {"aspect": "equal"})
     if marks is not None:
         points = [own[np.unique(section.rows)][:, axes] for own in marks]
         _mark(

@@ -23,7 +23,7 @@ from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of, periodic_axes
 from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples
-from .base import Partition
+from .base import NAMES, Partition
 from .exporting import Export
 from .geometry import Cell, collect_cells
 from .measuring import Neighbours, Sizes, exact_cells
@@ -35,7 +35,7 @@ SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iteratio
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
 
 
-@register_result("measure", "_backend", "ids")
+@register_result("measure", "_backend", *NAMES)
 @dataclass(frozen=True, eq=False)
 class Tessellation(Partition, Restartable):
     """Cell i is where ⟨x, generators[i]⟩ − potentials[i] is greatest.
@@ -68,6 +68,10 @@ class Tessellation(Partition, Restartable):
     _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
     _weights: Tensor | None = field(default=None, repr=False)  # if the generators are the seeds
     _sizes: Sizes | None = field(default=None, repr=False)  # what it found with the volumes
+    orientations: Tensor | None = field(default=None, repr=False)  # (..., N, 3, 3)
+    phases: tuple[str, ...] | None = field(default=None, repr=False)
+    lattices: tuple[str, ...] | None = field(default=None, repr=False)
+    unit: str | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes"
 

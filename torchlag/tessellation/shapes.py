@@ -1,5 +1,6 @@
 """What a picture shows of some cells: from their convex parts, or from images of them."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..io.labels import Array, borders
 from ..kernels.cells.raster import grid_axes
-from .exporting import grid_shape
+from .formats import grid_shape
 
 Plane = tuple[int, float]  # an axis, and the coordinate along it
 _PIXELS, _VOXELS = 1200, 96  # along the longest side of a flat picture, and of a solid
@@ -24,14 +25,22 @@ class Section(NamedTuple):
     corners: Any = None
 
 
+class Face(NamedTuple):
+    """A polygon on the outside of a solid."""
+
+    row: int
+    corners: Array  # anticlockwise from outside
+    is_border: Sequence[bool]  # whether another cell is beyond the side after each corner
+
+
 class Shapes(Protocol):
     """Some cells."""
 
     def section(self, plane: Plane | None) -> Section:
         """The cells in a plane, or all of them if they are flat."""
 
-    def outer(self) -> list[tuple[int, Array]]:
-        """A solid's outer faces, anticlockwise from outside, each with its row."""
+    def outer(self) -> list[Face]:
+        """A solid's outer faces."""
 
 
 class Convex(Protocol):
@@ -84,13 +93,18 @@ class Polytopes:
         edges = [edge for _, _, own in shapes for edge in own]
         return Section(rows, edges, [polygon for _, polygon, _ in shapes])
 
-    def outer(self) -> list[tuple[int, Array]]:
-        return [
-            (row, part.vertices[face])
-            for row, part in self.parts
-            for face, other in zip(part.faces, part.across, strict=True)
-            if other < 0
-        ]
+    def outer(self) -> list[Face]:
+        found = []
+        for row, part in self.parts:
+            if not (is_outer := part.across < 0).any():
+                continue
+            sides = [list(itertools.pairwise([*own.tolist(), own[0]])) for own in part.faces]
+            shared = {side[::-1] for k in np.flatnonzero(~is_outer) for side in sides[k]}
+            found += [
+                Face(row, part.vertices[part.faces[k]], [side in shared for side in sides[k]])
+                for k in np.flatnonzero(is_outer)
+            ]
+        return found
 
 
 @dataclass
@@ -116,13 +130,21 @@ class Pixels:
             edges.append(corners[0] + steps * np.stack([ends - np.eye(2)[1 - axis], ends], 1))
         return Section(np.unique(image[image >= 0]), np.concatenate(edges), (), image, corners)
 
-    def outer(self) -> list[tuple[int, Array]]:
+    def outer(self) -> list[Face]:
         axes, steps = self._grid(self.bounds, _VOXELS)
-        image, faces = np.pad(self.image(axes), 1, constant_values=-1), []
+        image, faces, units = (
+            np.pad(self.image(axes), 1, constant_values=-1),
+            [],
+            np.eye(3, dtype=int),
+        )
         for axis, places, values in borders(image):
-            across, up = np.eye(3)[(axis + 1) % 3], np.eye(3)[(axis + 2) % 3]
+            across, up = units[(axis + 1) % 3], units[(axis + 2) % 3]
             square, is_outer = np.array([0 * up, -across, -across - up, -up]), values[:, 0] < 0
             for place, row in zip(places[is_outer], values[is_outer, 1], strict=True):
-                turn = 1 if image[tuple(place[::-1])] >= 0 else -1
-                faces.append((row, self.bounds[0] + steps * (place + square[::turn])))
+                faces_up = image[tuple(place[::-1])] >= 0
+                ring, voxel = (square, place) if faces_up else (square[::-1], place + units[axis])
+                outwards = ring + np.roll(ring, -1, 0) + across + up
+                beside = image[tuple((voxel + outwards).T[::-1])]
+                corners = self.bounds[0] + steps * (place + ring)
+                faces.append(Face(row, corners, ((beside >= 0) & (beside != row)).tolist()))
         return faces

@@ -122,7 +122,9 @@ def _dream3d(image: LabelImage, cells: Any) -> None:
         for name in ("PhaseName", "CrystalStructures")
     )
     names, kinds = dict(enumerate(map(_text, names))), dict(enumerate(np.ravel(kinds).tolist()))
-    known = {k: (names.get(k, ""), _DREAM3D_LATTICES.get(kinds.get(k, -1), "")) for k in kinds | names}
+    known = {
+        k: (names.get(k, ""), _DREAM3D_LATTICES.get(kinds.get(k, -1), "")) for k in kinds | names
+    }
     quaternions, most = crystals.from_dream3d_quaternions, image.labels.max()
     forms = {"AvgEulerAngles": _bunge, "EulerAngles": _bunge, "AvgQuats": quaternions}
     for name, read in forms.items():

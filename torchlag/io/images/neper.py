@@ -152,7 +152,9 @@ def read_tesr(path: Path) -> LabelImage:
     return image
 
 
-def write_tesr(file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str], own: Crystals) -> None:
+def write_tesr(
+    file: BinaryIO, cells: Array, bounds: Array, ids: Sequence[str], own: Crystals
+) -> None:
     """An image of cell numbers from 0, in which −1 is void.
 
     The descriptor has no convention, so it means the same to every version of Neper.

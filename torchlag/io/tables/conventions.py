@@ -102,7 +102,9 @@ def parse_convention(words: Mapping[str, Sequence[str]]) -> Convention:
                     + (f"only {', '.join(allowed)}" if allowed else "nothing")
                     + " after a colon"
                 )
-            if (other := stated.setdefault("euler" if role in EULER else _WORDS[word], word)) != word:
+            if (
+                other := stated.setdefault("euler" if role in EULER else _WORDS[word], word)
+            ) != word:
                 raise ValueError(f"columns has both :{other} and :{word}: give one of them")
     return Convention(**stated)
 

@@ -1,0 +1,57 @@
+"""The Neper commands that rebuild and mesh the cells of a .coo."""
+
+import itertools
+import re
+import shlex
+from collections.abc import Collection
+from pathlib import Path
+
+from ..io.crystals import symmetry_of
+from ..io.images.neper import SYMMETRIES
+from ..io.labels import Array
+from ..measures.base import kind_of, periodic_axes
+from ..tessellation.exporting import Export
+from .report import Report
+
+_PLAIN = re.compile(r"(?!-)[\w./+-]+", re.ASCII)  # Neper's options have no way to quote a name
+
+
+def _listed(numbers: Array) -> str:
+    return ",".join(repr(number).removesuffix(".0") for number in numbers.tolist())
+
+
+def _box(bounds: Array) -> str:
+    shape = f"{'square' if bounds.shape[1] == 2 else 'cube'}({_listed(bounds[1] - bounds[0])})"
+    return shape + f":translate({_listed(bounds[0])})" * bool(bounds[0].any())
+
+
+def report_neper(export: Export, path: Path, written: Collection[Path], report: Report) -> None:
+    """Add the commands, or say why there are none."""
+    if not _PLAIN.fullmatch(path.name):
+        report["warnings"].append(
+            f"Neper cannot open {path.name}, so no command is given: "
+            "use a name of letters, digits, dots, dashes and underscores"
+        )
+        return
+    measure, d = export.tess.measure, export.bounds.shape[1]
+    place = path if _PLAIN.fullmatch(str(path)) else Path(path.name)
+    name, has = place.with_suffix("").as_posix(), {own.suffix for own in written}
+    words = ["neper", "-T", *["-dim", "2"] * (d == 2), "-n", str(len(export.seeded_rows()))]
+    words += ["-domain", f"planes({name}.planes)" if ".planes" in has else _box(export.bounds)]
+    if ".planes" not in has and not kind_of(measure).endswith("box"):
+        report["notes"].append("Neper's domain is the whole box, through which the cells run on")
+    if flags := periodic_axes(measure):
+        words += ["-periodicity", ",".join(itertools.compress("xyz", flags))]
+    seeds = f"coo:file({place.as_posix()}),weight:file({name}.weight)"
+    words += ["-morpho", "voronoi", "-morphooptiini", seeds]
+    if ".ori" in has:
+        words += ["-ori", f"file({name}.ori,des=euler-bunge)"]
+    else:
+        report["notes"].append("the grains have no orientations, so Neper draws random ones")
+    if symmetry := symmetry_of(export.crystals.lattices):
+        words += ["-crysym", SYMMETRIES[symmetry]]
+    if ".group" in has:
+        words += ["-group", f"file({name}.group)"]
+    for line in shlex.join([*words, "-o", f"{name}.tess"]), f"neper -M {name}.tess":
+        folder = shlex.quote(str(path.parent.absolute()))
+        report["commands"].append(line if place == path else f"(cd {folder} && {line})")

@@ -1,0 +1,85 @@
+"""The kinds of output: what each has a place for, its files, and the grid of those with voxels."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..arguments import as_count
+from ..io.crystals import Crystals, symmetry_of
+from ..io.extras import require
+from ..io.labels import Array
+from ..io.limits import check_voxels
+from ..io.staging import check_writable
+
+VOXEL_SUFFIXES = (".tesr", ".vti", ".npy", ".tif", ".tiff")
+SEED_SUFFIXES = (".csv", ".coo")
+SUFFIXES = (".npz", *SEED_SUFFIXES, ".vtu", *VOXEL_SUFFIXES)
+FLAT_SUFFIXES = (".coo", ".vtu")
+_BESIDE_COO = ".weight", ".id", ".ori", ".group", ".planes"  # Neper has a file for each property
+_NO_PLACE = {
+    ".vtu": ["lattices"],
+    **dict.fromkeys((".coo", ".tesr"), ("unit",)),
+    **dict.fromkeys((".tif", ".tiff"), Crystals._fields),
+    ".npy": [*Crystals._fields, "unit"],
+}
+
+
+def dropped_by(suffix: str, crystals: Crystals, unit: str | None) -> list[str]:
+    """What is known of the grains, and has no place in such a file. Neper has one symmetry."""
+    lost = [*_NO_PLACE.get(suffix, ())]
+    if suffix in (".coo", ".tesr") and not symmetry_of(crystals.lattices):
+        lost.append("lattices")
+    known = crystals._asdict() | {"unit": unit}
+    return [name for name, own in known.items() if own is not None and name in lost]
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files that an output may stand for."""
+    return [path, *map(path.with_suffix, _BESIDE_COO if path.suffix.lower() == ".coo" else ())]
+
+
+def check_output(path: Path, dimension: int | None = None, is_curved: bool = False) -> None:
+    """Refuse an output that could not be written, before any work is spent on it."""
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(f"cannot write {path}: its suffix must be one of {', '.join(SUFFIXES)}")
+    if is_curved and suffix in FLAT_SUFFIXES:
+        others = ", ".join(own for own in SUFFIXES if own not in FLAT_SUFFIXES)
+        raise ValueError(
+            f"cannot write {path}: a {suffix} file needs flat faces, and anisotropic cells are "
+            f"curved. Use one of {others}"
+        )
+    if suffix in (".coo", *VOXEL_SUFFIXES) and dimension not in (None, 2, 3):
+        raise ValueError(f"cannot write {path}: it needs 2 or 3 dimensions, not {dimension}")
+    if suffix in (".tif", ".tiff"):
+        require("tifffile", "TIFF files")
+    for file in files_of(path):
+        check_writable(file)
+
+
+def suited_to_fft(shape: Sequence[int]) -> list[int]:
+    """Each count, raised until its only prime factors are 2, 3 and 5."""
+    from scipy.fft import next_fast_len
+
+    return [next_fast_len(count, real=True) for count in shape]
+
+
+def grid_shape(bounds: Array, resolution: int | Sequence[int] | None, cells: int) -> list[int]:
+    """The shape [z,] y, x of a grid. By default it has about 1,000 near cubes to a cell."""
+    sides = bounds[1] - bounds[0]
+    sides = np.maximum(sides / sides.max(), 1e-9)
+    if resolution is None:
+        voxels = min(max(1000 * cells, 2**16), max(2**24, 30 * cells))
+        longest = (voxels / math.prod(sides)) ** (1 / len(sides))
+        return suited_to_fft([max(1, round(side * longest)) for side in sides[::-1]])
+    given = resolution if np.iterable(resolution) else [resolution]
+    counts = [as_count(n, "resolution") for n in given]
+    if len(counts) not in (1, len(sides)):
+        raise ValueError(f"resolution must be one number or {len(sides)}, x first, not {counts}")
+    check_voxels(counts, 4, "resolution")
+    if len(counts) == 1:
+        counts = [max(1, round(side * counts[0])) for side in sides]
+    check_voxels(counts, 4, "resolution")
+    return counts[::-1]

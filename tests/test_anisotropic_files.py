@@ -93,7 +93,7 @@ def test_pictures_show_the_borders_where_they_are():
         assert_allclose(np.linalg.norm(ends - 0.5, axis=1), 0.3, atol=0.01)
     ax = solid.plot(Figure().add_subplot(projection="3d"))
     ax.figure.savefig("solid.png")
-    assert ax.collections[0].get_facecolor()[:, 3].mean() == 0.5  # three sides face the front
+    assert len(ax.collections[0].get_paths()) == 3 * 96**2  # three sides face the front
 
 
 @pytest.mark.parametrize("shape", [(30, 40), (10, 12, 14)])

@@ -75,7 +75,7 @@ def test_grainmappers_centre_holds_unless_the_array_is_cropped(hdf5):
 def test_spacings_that_are_z_first(hdf5):
     grains = hdf5({"label": BLOCKS, "label@element_size_um": [2, 0.25, 0.5]})
     check(grains, BLOCKS, [0, 0, 0], [3, 1, 4])
-    assert "unit, µm" in said(grains)
+    assert grains.unit == "µm"
     check(hdf5({"T/maps/labels": FLAT[None], "T/step": [1, 2, 2.5]}), FLAT, [0, 0], [15, 8])
 
 

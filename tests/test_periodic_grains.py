@@ -101,7 +101,7 @@ def test_generate_and_a_fit_of_its_table_give_the_same_periodic_cells(run, capsy
     box = box_of("xz.", np.ones(3))
     wanted = powers(pixels(box, (24,) * 3), table[:, 1:4], table[:, 4], box).argmin(1)
     assert_array_equal(np.load("a.npy").ravel(), wanted + 1)
-    np.savetxt("b.csv", table[:, 5:], delimiter=",", header="volume,x,y,z", comments="")
+    np.savetxt("b.csv", table[:, 5:9], delimiter=",", header="volume,x,y,z", comments="")
     assert main("fit b.csv --box 0 0 0 1 1 1 --periodic xz -o b.npy --resolution 24".split()) == 0  # noqa: SIM905
     assert "periodic along x, z" in capsys.readouterr().out
     assert np.mean(np.load("b.npy") == np.load("a.npy")) > 0.995

@@ -44,8 +44,8 @@ def _check_files(options: Namespace, source: Path | None, is_curved: bool) -> No
         files.append(options.plot)
     if options.damask is not None:
         files += damask_files(options.damask)
-    inputs = [source, options.side_table, *(path for _, path in options.phase)]
-    inputs = [own for own in inputs if own is not None and own.exists()]
+    given = [source, options.side_table, *(path for _, path in options.phase)]
+    inputs = [own for own in given if own is not None and own.exists()]
     places = [os.path.realpath(file) for file in files]
     for file, place in zip(files, places, strict=True):
         if file.exists() and any(map(file.samefile, inputs)):

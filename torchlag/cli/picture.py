@@ -24,6 +24,7 @@ def write_picture(
     figure = Figure(figsize=(13, 6.5) if solid else (7.5, 7.5), layout="constrained")
     ax, z = figure.add_subplot(1, 1 + solid, 1 + solid), float(scene.bounds[:, -1].mean())
     if solid:
+        figure.set_layout_engine("constrained", wspace=0.08)
         draw_cells(figure.add_subplot(1, 2, 1, projection="3d"), scene)
     if grains is not None and grains.image is not None:
         assert grains.bounds is not None

@@ -66,6 +66,11 @@ def _spread(summary: dict[str, float]) -> str:
     return "mean {mean:.3g}, 80% from {p10:.3g} to {p90:.3g}".format(**summary)
 
 
+def _phase_line(name: str, number: int, grains: int, lattice: str | None) -> str:
+    title = name if name == str(number) else f"{number} = {name}"
+    return f"{title} ({grains:,} grain{'s' * (grains != 1)}, {lattice or 'no lattice'})"
+
+
 def _about_input(report: Report) -> Iterator[tuple[str, str]]:
     grains, domain = (
         f"{report['cells']:,} grain{'s' * (report['cells'] != 1)} in {report['dimension']}D",
@@ -79,12 +84,10 @@ def _about_input(report: Report) -> Iterator[tuple[str, str]]:
         yield "Image", f"{counts} voxels of {sides}"
     if lines := report.get("skipped_lines"):
         yield "Skipped", f"{len(lines):,} invalid: {name_rows(lines, 'line')}"
-    known = ["orientations"] * report["has_orientations"]
-    yield "Known", ", ".join([*known, f"lengths in {report['unit'] or 'no stated unit'}"])
+    lengths = f"lengths in {report['unit']}" if report["unit"] else "no unit of length"
+    yield "Grains", f"{'no ' * (not report['has_orientations'])}orientations, {lengths}"
     if phases := report["phases"]:
-        template = "{number} = {name} ({grains:,} grains, lattice {lattice})"
-        named = [template.format(**own | {"lattice": own["lattice"] or "?"}) for own in phases]
-        yield "Phases", listing(named)
+        yield "Phases", listing([_phase_line(**own) for own in phases])
     for note in report["notes"]:
         yield "Note", note
     corners = _numbers([*domain["lower"], *domain["upper"]], 7)
@@ -136,7 +139,7 @@ def _about_outputs(report: Report) -> Iterator[tuple[str, str]]:
     if report["outputs"]:
         yield "Wrote", ", ".join(report["outputs"])
     for path, lost in report["dropped"].items():
-        yield "Dropped", f"{path} has no place for the {', '.join(lost)}"
+        yield "Dropped", f"{path} has no place for: {', '.join(lost)}"
     for command in report["commands"]:
         yield "Run", command
 

@@ -86,6 +86,11 @@ def label_of(name: str) -> str:
     return label if label[:1].isalpha() else f"phase_{label}".rstrip("_")
 
 
+def _with_output(phase: Phase) -> Phase:
+    """DAMASK stores only what it is asked for, and a tensile test needs strain and stress."""
+    return phase | {"mechanical": {"output": ["F", "P", "O"]} | (phase.get("mechanical") or {})}
+
+
 def write_material(
     file: BinaryIO, phases: Mapping[str, Phase], names: Sequence[str], orientations: Array
 ) -> None:
@@ -103,7 +108,7 @@ def write_material(
             labels[name] += "_"
     head = {
         "homogenization": {"direct": {"N_constituents": 1, "mechanical": {"type": "pass"}}},
-        "phase": {labels[name]: phase for name, phase in phases.items()},
+        "phase": {labels[name]: _with_output(phase) for name, phase in phases.items()},
     }
     lines = [
         f"# To fill in, for the phase {labels[name]}: {', '.join(needs)}.\n"

@@ -8,8 +8,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .crystals import Crystals, as_bunge
+from .crystals import Crystals, as_bunge, phase_numbers
 from .labels import Array
+from .units import metres
 
 
 def _as_text(name: str) -> str:
@@ -29,7 +30,10 @@ def write_csv(
     centroids: Array,
     matrices: Array | None = None,
 ) -> None:
-    """One row for each cell, with every digit. Of a matrix it has the upper triangle."""
+    """One row for each cell, with every digit. Of a matrix it has the upper triangle.
+
+    All but the ids are numbers, since programs read the file with ``np.loadtxt``.
+    """
     axes = "xyz"[: seeds.shape[1]] if seeds.shape[1] <= 3 else range(seeds.shape[1])
     names = ["id", *(f"seed_{a}" for a in axes), "weight", "volume"]
     names += [f"centroid_{a}" for a in axes]
@@ -41,20 +45,18 @@ def write_csv(
     if crystals.orientations is not None:
         names += ["phi1_deg", "Phi_deg", "phi2_deg"]
         columns.append(as_bunge(crystals.orientations))
-    more = {
-        "phase": crystals.phases,
-        "lattice": crystals.lattices,
-        "unit": unit and [unit] * len(ids),
-    }
-    texts = {name: own for name, own in more.items() if own}
+    if crystals.phases is not None:
+        names.append("phase")
+        columns.append(phase_numbers(crystals.phases)[1].astype(object))
+    if unit is not None:
+        names.append("metres_per_unit")
+        columns.append(np.full(len(ids), metres(unit)))
     text = io.TextIOWrapper(file, "utf-8", newline="")
-    csv.writer(text).writerow([*names, *texts])
-    # Where the list separator is a semicolon or a tab, bare text with one would split.
+    csv.writer(text).writerow(names)
+    # Where the list separator is a semicolon or a tab, a bare id with one would split.
     plain, quoting = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    for row, *words in zip(np.column_stack(columns), ids, *texts.values(), strict=True):
-        name, *rest = map(_as_text, words)
-        writer = quoting if re.search("[;\t]", "".join(words)) else plain
-        writer.writerow([name, *row.tolist(), *rest])
+    for name, row in zip(ids, np.column_stack(columns), strict=True):
+        (quoting if re.search("[;\t]", name) else plain).writerow([_as_text(name), *row.tolist()])
     text.detach()
 
 

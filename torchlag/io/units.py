@@ -31,9 +31,14 @@ def metres(unit: str) -> float | None:
     return _METRES.get(found[2]) if found else None
 
 
+def symbol_of(length: float | None) -> str | None:
+    """The one of ``SYMBOLS`` that has this length in metres."""
+    return next((own for own in SYMBOLS if metres(own) == length), None)
+
+
 def symbol(unit: str) -> str | None:
-    """The one of ``SYMBOLS`` that has this unit's length."""
-    return next((own for own in SYMBOLS if metres(own) == metres(unit)), None)
+    """The one that stands for a unit."""
+    return symbol_of(metres(unit))
 
 
 def power(unit: str) -> int | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arguments import as_count
-from ..io.crystals import Crystals, symmetry_of
+from ..io.crystals import Crystals, phase_numbers, symmetry_of
 from ..io.extras import require
 from ..io.labels import Array
 from ..io.limits import check_voxels
@@ -18,21 +18,21 @@ SEED_SUFFIXES = (".csv", ".coo")
 SUFFIXES = (".npz", *SEED_SUFFIXES, ".vtu", *VOXEL_SUFFIXES)
 FLAT_SUFFIXES = (".coo", ".vtu")
 _BESIDE_COO = ".weight", ".id", ".ori", ".group", ".planes"  # Neper has a file for each property
-_NO_PLACE = {
-    ".vtu": ["lattices"],
-    **dict.fromkeys((".coo", ".tesr"), ("unit",)),
+_NO_PLACE: dict[str, Sequence[str]] = {
+    **dict.fromkeys((".csv", ".vtu"), ("phase names", "lattices")),
+    **dict.fromkeys((".coo", ".tesr"), ("phase names", "mixed lattices", "unit")),
     **dict.fromkeys((".tif", ".tiff"), Crystals._fields),
-    ".npy": [*Crystals._fields, "unit"],
+    ".npy": (*Crystals._fields, "unit"),
 }
 
 
 def dropped_by(suffix: str, crystals: Crystals, unit: str | None) -> list[str]:
-    """What is known of the grains, and has no place in such a file. Neper has one symmetry."""
-    lost = [*_NO_PLACE.get(suffix, ())]
-    if suffix in (".coo", ".tesr") and not symmetry_of(crystals.lattices):
-        lost.append("lattices")
-    known = crystals._asdict() | {"unit": unit}
-    return [name for name, own in known.items() if own is not None and name in lost]
+    """What is known of the grains, and has no place in such a file."""
+    known = {name: own is not None for name, own in (crystals._asdict() | {"unit": unit}).items()}
+    numbers = phase_numbers(crystals.phases)[0] if crystals.phases else {}
+    known["phase names"] = any(name != str(number) for name, number in numbers.items())
+    known["mixed lattices"] = known["lattices"] and not symmetry_of(crystals.lattices)
+    return [name for name in _NO_PLACE.get(suffix, ()) if known[name]]
 
 
 def files_of(path: Path) -> list[Path]:

@@ -31,7 +31,8 @@ def _curved(tensors: dict[str, Any], **rest: Any) -> AnisotropicTessellation:
 
 def _described(arrays: dict[str, Any], tensors: dict[str, Any]) -> dict[str, Any]:
     """What the file says of the grains that the cells stand for."""
-    found = {n: tuple(arrays[n].tolist()) for n in ("ids", "phases", "lattices") if n in arrays}
+    listed: list[str] = [name for name in ("ids", "phases", "lattices") if name in arrays]
+    found = {name: tuple(arrays[name].tolist()) for name in listed}
     names = found.get("phases"), found.get("lattices")
     check_crystals(Crystals(arrays.get("orientations"), *names), len(arrays["volumes"]))
     unit = check_unit(str(arrays["unit"])) if "unit" in arrays else None

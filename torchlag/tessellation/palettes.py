@@ -9,7 +9,7 @@ from ..io.crystals import LATTICES, Array, Crystals
 
 COLOURS = "grain", "orientation", "phase", "error"
 # The directions that an inverse pole figure shows as red, green and blue.
-_TRIANGLES = {
+_TRIANGLES: dict[str, dict[str, list[float]]] = {
     "cubic": {"001": [0, 0, 1], "101": [1, 0, 1], "111": [1, 1, 1]},
     "hexagonal": {"0001": [0, 0, 1], "2-1-10": [1, 0, 0], "10-10": [3**0.5, 1, 0]},
     "tetragonal": {"001": [0, 0, 1], "100": [1, 0, 0], "110": [1, 1, 0]},

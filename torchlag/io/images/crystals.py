@@ -1,6 +1,7 @@
 """The orientations and phases that go with a label image, as each program keeps them in HDF5."""
 
 from collections.abc import Callable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -117,14 +118,12 @@ def _bunge(angles: Array) -> Array:
 
 def _dream3d(image: LabelImage, cells: Any) -> None:
     groups = [own for own in cells.parent.values() if hasattr(own, "keys") and own != cells]
-    names, kinds = (
-        next((own[name][()] for own in groups if name in own), [])
-        for name in ("PhaseName", "CrystalStructures")
-    )
-    names, kinds = dict(enumerate(map(_text, names))), dict(enumerate(np.ravel(kinds).tolist()))
-    known = {
-        k: (names.get(k, ""), _DREAM3D_LATTICES.get(kinds.get(k, -1), "")) for k in kinds | names
+    lists = {
+        n: own[n][()] for own in groups for n in ("PhaseName", "CrystalStructures") if n in own
     }
+    names = map(_text, lists.get("PhaseName", ()))
+    kinds = (_DREAM3D_LATTICES.get(k, "") for k in np.ravel(lists.get("CrystalStructures", ())))
+    known = dict(enumerate(zip_longest(names, kinds, fillvalue="")))
     quaternions, most = crystals.from_dream3d_quaternions, image.labels.max()
     forms = {"AvgEulerAngles": _bunge, "EulerAngles": _bunge, "AvgQuats": quaternions}
     for name, read in forms.items():

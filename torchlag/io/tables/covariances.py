@@ -87,7 +87,7 @@ def from_ellipses(
     angles[each > _WILD * ratio] = np.nan
     ratios = {"semi": ratio, "full": ratio / 4}
     stated = stated._replace(unit=stated.unit or angle_unit(angle_name))
-    (axes, unit, sense), program = _settle(shapes, stated, ratios, angles[np.isfinite(angles)])
+    (axes, unit, sense, _), program = _settle(shapes, stated, ratios, angles[np.isfinite(angles)])
     angles = np.radians(angles) if unit == "deg" else angles
     along = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.array(SENSES[sense], float)
     scale = 2 if axes == "semi" else 4

@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from .. import crystals
 from ..crystals import Array, Crystals
 from ..text import Row
-from ..units import symbol
+from ..units import symbol_of
 from .columns import key
 from .conventions import ANGLE_UNIT, EULER, QUATERNION, RODRIGUES, angle_unit, unit_by_range
 from .layout import Layout
@@ -55,7 +56,7 @@ _FORMS = (  # where a table has several, the earliest wins
 _TEXTS = {
     "phase": "phasename mineral phase phases phaseid phasenr phasenumber".split(),  # noqa: SIM905
     "lattice": ["lattice"],
-    "unit": ["unit"],
+    "unit": ["metresperunit"],
 }
 _HINT = re.compile(r"euler|quat(ernion)?s?[\dwxyz]|rodrig|^phi[12]|^q[0-4]$")
 _OIM_PHASE = re.compile(r"#\s*(\d+) - (.+)")
@@ -94,7 +95,8 @@ class CrystalColumns:
 
     def __init__(self, layout: Layout, roles: Mapping[str, int], stated: str, option: str) -> None:
         self.layout, self.stated, self.option = layout, stated, option
-        self.form, places = _find(layout.names, roles) or (None, [])
+        found = _find(layout.names, roles)
+        self.form, places = (found[0] if found else None), (found[1] if found else [])
         self.places = {f"orientation {k + 1}": place for k, place in enumerate(places)}
         keys = {key(name): k for k, name in enumerate(layout.names) if k not in roles.values()}
         self.texts = {
@@ -119,7 +121,8 @@ class CrystalColumns:
     def unit(self) -> str | None:
         """The unit of length, if a column has one for all rows or the table is MIDAS's."""
         if len(units := set(self._text("unit"))) == 1:
-            return symbol(units.pop())
+            with suppress(ValueError):
+                return symbol_of(float(units.pop().replace(",", ".")))
         return "µm" if self.form and self.form.read is crystals.from_matrices else None
 
     def columns(self) -> dict[str, str]:

@@ -27,13 +27,19 @@ def _rows_by_id(names: Sequence[str], ids: Sequence[str]) -> Array:
     return np.array([rows[name] for name in ids])
 
 
-def _rows_by_order(count: int, ids: Sequence[str], notes: list[str]) -> Array:
+def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], doubts: list[str]) -> Array:
     if count == len(ids):
         notes.append("the side table has no ids, so its rows are taken in the grains' order")
         return np.arange(count)
     if (numbers := whole_ids(ids, 1)) is not None and numbers.max() == count:
         notes.append("the side table has no ids, so its row k, from 1, is taken for grain k")
         return numbers - 1
+    if numbers is not None and numbers.max() == count - 1:
+        doubts.append(
+            "the side table has no ids, and a row more than the highest id, so its first row is "
+            "taken for the label 0. If it is that of grain 1, add a column of ids"
+        )
+        return numbers
     raise ValueError(f"it has {count:,} rows for {len(ids):,} grains, and no column of ids")
 
 
@@ -66,4 +72,4 @@ def read_side_table(
         raise ValueError(doubts[-1])
     if "id" in roles:
         return crystals.at(_rows_by_id(plain_ids(column(rows, roles["id"])), ids))
-    return crystals.at(_rows_by_order(len(rows), ids, notes))
+    return crystals.at(_rows_by_order(len(rows), ids, notes, doubts))

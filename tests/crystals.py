@@ -79,10 +79,11 @@ def dream3d_table(name, values):
     return head + rows([1, 2, 3, 4], CENTROIDS, [0.5, 0.6, 0.6, 0.5], [4] * 4, [1, 2, 2, 1], values)
 
 
-def midas():
+def midas(angles=RADIANS):
     names = "\t".join(f"O{i}{j}" for i in "123" for j in "123")
-    head = f"%NumGrains 4\n%PhaseInfo\n%\tSpaceGroup:225\n%GrainID\t{names}\tX\tY\tZ\tGrainRadius\n"
-    rest = CENTROIDS, [0.5, 0.6, 0.6, 0.5], [1] * 4
+    names += "\tX\tY\tZ\tGrainRadius\tEul0\tEul1\tEul2"
+    head = f"%NumGrains 4\n%PhaseInfo\n%\tSpaceGroup:225\n%GrainID\t{names}\n"
+    rest = CENTROIDS, [0.5, 0.6, 0.6, 0.5], [1] * 4, angles
     return head + rows([1, 2, 3, 4], TURNS.reshape(4, 9).round(6), *rest, between="\t")
 
 
@@ -131,7 +132,12 @@ def pymicro(file):
     records = zip([1, 2, 3, 4], RODRIGUES, [1] * 4, strict=True)
     file["GrainData/GrainDataTable"] = np.array(list(records)[::-1], kinds)
     phase = file.create_group("PhaseData/phase_01")
-    phase.attrs.update(phase_id=1, name="Ti", symmetry="hexagonal")
+    phase.attrs.update(phase_id=1, name=np.bytes_("Ti"), symmetry=np.bytes_("hexagonal"))
+
+
+def older_pymicro(file):
+    file["CellData/grain_ids"] = LABELS
+    file["FeatureData/grain_ids"], file["FeatureData/R_vectors"] = [4, 3, 2, 1], RODRIGUES[::-1]
 
 
 _IRON, _NUMBERED = ("Iron (Alpha)", "Iron (Gamma)"), ("1", "2")
@@ -153,6 +159,7 @@ FILES = {
     "quats.dream3d": (dream3d("AvgQuats", DREAM3D_QUATERNIONS), *_ALPHA_BETA),
     "voxels.dream3d": (dream3d("EulerAngles", RADIANS, by_voxel=True), *_ALPHA_BETA),
     "pymicro.h5": (pymicro, ("Ti", "Ti"), ("hP", "hP"), None),
+    "older_pymicro.h5": (older_pymicro, *_BARE),
     "rodrigues.tesr": (tesr("rodrigues:passive", RODRIGUES), *_NEPER),
     "active.tesr": (tesr("rodrigues:active", -RODRIGUES), *_NEPER),
     "older.tesr": (tesr("rodrigues:active", RODRIGUES, "2.1"), *_NEPER),

@@ -16,6 +16,7 @@ from crystals import (
     bunge_matrix,
     degrees_between,
     from_quaternions,
+    midas,
     oim,
     rows,
     table,
@@ -65,6 +66,15 @@ def test_columns_name_orientations_and_phases(read):
         read(text, "phi1=c")
     with pytest.warns(UserWarning, match="form of quat0 is not known"):
         assert read(table("quat0", [1] * 4)).orientations is None
+
+
+def test_angles_that_disagree_with_midass_matrices_warn(read):
+    inverse = 180 - DEGREES[:, ::-1] * [1, -1, 1] - [0, 180, 0]
+    with pytest.warns(UserWarning, match="Eul0, Eul1, Eul2 disagree"):
+        assert degrees_between(read(midas(inverse)).orientations, TURNS) < 1e-3
+    grains = read(midas(inverse), "phi1=Eul0,phi=Eul1,phi2=Eul2")
+    assert degrees_between(grains.orientations, TURNS.mT) < 1e-9
+    assert (grains.unit, grains.warnings) == ("µm", ())
 
 
 def test_gaps_are_named_and_rows_stay_together(read):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -178,6 +179,10 @@ def test_a_coo_comes_with_its_orientations_and_its_command(run):
     ]
     assert_allclose(np.loadtxt("a.ori"), DEGREES)
     assert Path("a.group").read_text().split() == ["1", "2", "2", "1"]
+    assert (
+        ":translate(0,2)' -periodicity x"
+        in run("generate 3 --box 1 2 3 4 --periodic x -o c.coo")["commands"][0]
+    )
     assert "cannot open a,b.coo" in run("fit iron.txt -o a,b.coo")["warnings"][0]
     run("generate 3 --cylinder 5 -7 2 1 4 -o b.coo")
     planes = np.loadtxt("b.planes", skiprows=1)
@@ -259,6 +264,7 @@ def test_like_draws_whole_grains(run):
 
 def neper_cells(command):
     """Each cell's size and orientation, as Neper has them after a printed command."""
+    command = re.sub(r" -crysym \S+", "", command)  # or it would turn them by their symmetry
     stats = " -statcell size,quaternion -o "
     subprocess.run(command.replace(" -o ", stats), shell=True, check=True, capture_output=True)
     (path,) = Path().rglob("*.stcell")

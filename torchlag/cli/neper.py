@@ -6,6 +6,8 @@ import shlex
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from ..io.crystals import symmetry_of
 from ..io.images.neper import SYMMETRIES
 from ..io.labels import Array
@@ -20,9 +22,11 @@ def _listed(numbers: Array) -> str:
     return ",".join(repr(number).removesuffix(".0") for number in numbers.tolist())
 
 
-def _box(bounds: Array) -> str:
+def _box(bounds: Array, flags: tuple[bool, ...]) -> str:
+    """Along a periodic axis Neper wraps the seeds to a box that starts at 0, as it then must."""
+    corner = np.where(flags or False, 0.0, bounds[0])
     shape = f"{'square' if bounds.shape[1] == 2 else 'cube'}({_listed(bounds[1] - bounds[0])})"
-    return shape + f":translate({_listed(bounds[0])})" * bool(bounds[0].any())
+    return shape + f":translate({_listed(corner)})" * bool(corner.any())
 
 
 def report_neper(export: Export, path: Path, written: Collection[Path], report: Report) -> None:
@@ -34,13 +38,14 @@ def report_neper(export: Export, path: Path, written: Collection[Path], report: 
         )
         return
     measure, d = export.tess.measure, export.bounds.shape[1]
+    box = _box(export.bounds, flags := periodic_axes(measure))
     place = path if _PLAIN.fullmatch(str(path)) else Path(path.name)
     name, has = place.with_suffix("").as_posix(), {own.suffix for own in written}
     words = ["neper", "-T", *["-dim", "2"] * (d == 2), "-n", str(len(export.seeded_rows()))]
-    words += ["-domain", f"planes({name}.planes)" if ".planes" in has else _box(export.bounds)]
+    words += ["-domain", f"planes({name}.planes)" if ".planes" in has else box]
     if ".planes" not in has and not kind_of(measure).endswith("box"):
         report["notes"].append("Neper's domain is the whole box, through which the cells run on")
-    if flags := periodic_axes(measure):
+    if flags:
         words += ["-periodicity", ",".join(itertools.compress("xyz", flags))]
     seeds = f"coo:file({place.as_posix()}),weight:file({name}.weight)"
     words += ["-morpho", "voronoi", "-morphooptiini", seeds]

@@ -63,7 +63,7 @@ def from_voxels(image: LabelImage, field: Any, read: Read) -> Array:
 
 
 def _text(value: Any) -> str:
-    text = np.ravel(value[()] if hasattr(value, "shape") else value)[0]
+    text = np.asarray(value).ravel()[0]
     return (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
 
 
@@ -149,6 +149,10 @@ def read_crystals(image: LabelImage, dataset: Any) -> None:
     with crystals.unless_unreadable(image.warnings):
         if "GrainData/GrainDataTable" in dataset.file:
             _pymicro(image, dataset.file)
+        elif "FeatureData/R_vectors" in dataset.file:  # pymicro's older layout
+            features = dataset.file["FeatureData"]
+            image.described = features["grain_ids"][()]
+            image.crystals = Crystals(crystals.from_rodrigues(features["R_vectors"][()]))
         elif "Rodrigues" in cells:
             _grainmapper(image, cells)
         elif dataset.name.endswith("/FeatureIds"):

@@ -104,6 +104,9 @@ class CrystalColumns:
             for role, names in _TEXTS.items()
             if role in roles or keys.keys() & names
         }
+        usual = _find(layout.names, {})
+        self.is_midas = usual is not None and usual[0].read is crystals.from_matrices
+        self.doubts: list[str] = []
         self.blocks: list[Array] = []
         self.cells: dict[str, list[tuple[str, ...]]] = {role: [] for role in self.texts}
 
@@ -112,8 +115,24 @@ class CrystalColumns:
         if self.places:
             own = [notations[role].numbers(column(rows, k)) for role, k in self.places.items()]
             self.blocks.append(np.column_stack(own))
+            if len(self.blocks) == 1 and len(self.places) == 9:
+                self._compare_with_angles(rows, notations["orientation 1"])
         for role, place in self.texts.items():
             self.cells[role].append(tuple(map(sys.intern, column(rows, place))))
+
+    def _compare_with_angles(self, rows: list[Row], notation: Notation) -> None:
+        """MIDAS computes with its matrices. Some of its files have the angles of their inverses."""
+        if (found := _find(self.layout.names, self.places)) is None or found[0].roles != EULER:
+            return
+        angles = np.column_stack([notation.numbers(column(rows, k)) for k in found[1]])
+        turns = crystals.from_matrices(self.blocks[0])
+        readings = angles, np.radians(angles)
+        if all((np.abs(crystals.from_bunge(own) - turns) > 0.01).any() for own in readings):
+            names = [self.layout.name(k) for k in found[1]]
+            self.doubts.append(
+                f"{', '.join(names)} disagree with the orientation matrices, which are used. To "
+                f"use the angles, give {self.option} phi1={names[0]},phi={names[1]},phi2={names[2]}"
+            )
 
     def _text(self, role: str) -> tuple[str, ...]:
         return tuple(chain.from_iterable(self.cells.get(role, ())))
@@ -123,7 +142,7 @@ class CrystalColumns:
         if len(units := set(self._text("unit"))) == 1:
             with suppress(ValueError):
                 return symbol_of(float(units.pop().replace(",", ".")))
-        return "µm" if self.form and self.form.read is crystals.from_matrices else None
+        return "µm" if self.is_midas else None
 
     def columns(self) -> dict[str, str]:
         """The names of those in use."""
@@ -180,6 +199,7 @@ class CrystalColumns:
         written, given = self._text("phase"), self._text("lattice")
         plain = {own: plain_ids([own])[0] for own in {*written}}
         lattices = {own: crystals.lattice_named(own) for own in {*given}}
+        doubts += self.doubts
         orientations = self._orientations(notes, doubts)
         if not written and len(groups) == 1 and orientations is not None:
             written, plain = ("1",) * len(orientations), {"1": "1"}

@@ -1,4 +1,4 @@
-"""Time this commit in turns with another, on one thread and on two, and write turns.md.
+"""Time this commit in turns with another, on one thread and on two.
 
 Each commit has a process of its own, on the same two cores, and only one runs at a time.
 """
@@ -161,16 +161,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 10_000, 100_000])
     parser.add_argument("--seconds", type=float, default=8, help="for each case, at least")
-    parser.add_argument("--out", type=Path, default=ROOT / "benchmarks/turns.md")
     options = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     from report import Report
 
     report, spawn = Report(), multiprocessing.get_context("spawn")
-    report.say(
-        f"# Against commit {options.against}\n\nWritten by `python benchmarks/turns.py`. "
-        "[The method](../docs/benchmarks.md#against-another-commit) explains the columns."
-    )
+    report.say(f"# Against commit {options.against}")
     with tempfile.TemporaryDirectory() as other:
         if Path(options.against).is_dir():
             other = options.against
@@ -208,7 +204,6 @@ def main() -> None:
             report.section("The first run", "Case", "This commit", "Theirs")
             for label, program in FIRST_RUNS.items():
                 report.row(label, *(first_run(source, program) for source in (str(ROOT), other)))
-    options.out.write_text("\n".join(report.lines) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

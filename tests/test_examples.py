@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 import torch
+
+from torchlag.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -110,3 +113,21 @@ def test_code_in_the_docs_runs(page):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         exec(compile(block, str(page), "exec"), names)
     assert "tl" in names
+
+
+def test_the_readmes_commands_need_no_data():
+    lines = re.findall(r"(?m)^torchlag (.*)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert len(lines) > 3
+    for line in lines:
+        assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")):
+        for name, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.is_file(), (page, name)
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+                slugs = [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in titles]
+                assert anchor in slugs, (page, name, anchor)

@@ -156,7 +156,7 @@ def reconstruct(
             )
         local = local_of(tess)
         found = local.origin[..., None, :] + local.centroids
-        error = float(_in_cell_sizes(found - rows.points, rows, measure).max())
+        error = float(_in_cell_sizes(found - rows.points, rows, measure).detach().max())
         if error > max(accuracy, allowed):
             raise ValueError(
                 f"centroids and volumes are not those of a Laguerre tessellation of this measure: "

@@ -1,4 +1,4 @@
-"""The .npz file of a whole tessellation. docs/files.md describes its fields.
+"""The .npz file of a whole tessellation. docs/outputs.md describes its fields.
 
 Every later release must read every earlier version. A change that an older reader would misread
 takes a new version; a field that it may ignore does not.

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from crystals import bunge_matrix
 from data.store_release import IDS, interface, measures
 from numpy.testing import assert_allclose, assert_array_equal
 from torch.utils.data import default_collate
@@ -48,6 +49,7 @@ def test_pickled_modules_and_results(stored, kind):
         assert_allclose(tess.weights, old["weights"][0], atol=1e-12)
         assert torch.equal(tess.rasterize(6), old["raster"])
     assert tess.ids == tuple(map(str, IDS))
+    assert batch.orientations is batch.unit is tess.phases is None
 
 
 @pytest.mark.parametrize("kind", measures())
@@ -139,6 +141,18 @@ def test_periodic_boxes(folder):
         for tess in (old[kind], tl.load(folder / f"periodic_{kind}.npz")):
             assert torch.equal(tess.rasterize(20), old[f"{kind}_raster"])
             assert torch.equal(tess.neighbours.shifts, old[f"{kind}_neighbours"].shifts)
+
+
+@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "crystals.pt").exists()])
+def test_orientations_phases_and_units(folder):
+    wanted = [np.transpose(bunge_matrix(*np.radians([k, 20, 30]))) for k in IDS]
+    whole = [*torch.load(folder / "crystals.pt", weights_only=False).values()]
+    whole += [*map(tl.load, folder.glob("crystals_*.npz")), tl.read_grains(folder / "crystals.vti")]
+    for own in whole:
+        assert (own.phases, own.unit) == (tuple("ab"[k % 2] for k in IDS), "µm")
+        assert own.lattices == ("cF",) * 10
+    for own in whole + [tl.read_grains(folder / f"crystals.{end}") for end in ("tesr", "csv")]:
+        assert_allclose(own.orientations, wanted, atol=1e-9)
 
 
 def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):

@@ -124,7 +124,9 @@ def test_default_grids_suit_an_fft(run):
         ("fit bare.csv --damask d --random-orientations 0", "give --unit"),
         ("fit bare.csv --damask d --unit um", "needs orientations"),
         ("fit iron.txt --damask bare.csv", "is a file"),
-        ("fit iron.txt --damask bare.csv/d", "cannot write"),
+        ("fit iron.txt --damask bare.csv/d", "bare.csv/d: Not a directory"),
+        ("fit iron.txt --damask a.csv -o a.csv", "it is a folder"),
+        ("fit iron.txt --damask a/b -o a/b/grid.vti", "twice"),
         ("fit iron.txt --phase fcc.yaml", "needs --damask"),
         ("fit iron.txt --damask d --phase none.yaml", "none.yaml"),
         ("fit iron.txt --damask d --phase bare.csv", "YAML keys"),
@@ -197,8 +199,6 @@ def test_convert_writes_what_fit_would(run, fit):
     np.save("in.npy", np.kron([[1, 2], [3, 4]], np.ones((10, 10), int)))
     rest = " --unit um --random-orientations 1 " + fit.partition("--anisotropic")[2]
     outputs = "-o {0}/a.csv -o {0}/a.tesr -o {0}/a.tif --damask {0} --phase fcc.yaml"
-    for name in ("first", "second"):
-        Path(name).mkdir()
     run(f"fit {fit} {rest} -o a.npz {outputs.format('first')}")
     report = run(f"convert a.npz {fit.partition('--anisotropic')[2]} {outputs.format('second')}")
     assert len(report["outputs"]) == 6

@@ -135,6 +135,16 @@ def store(folder):
         wrapped[f"{kind}_raster"] = wrapped[kind].rasterize(20)
         wrapped[f"{kind}_neighbours"] = wrapped[kind].neighbours
     torch.save(wrapped, folder / "periodic.pt")
+
+    angles = "".join(f"{k},{k},20,30,{'ab'[k % 2]}\n" for k in IDS)
+    (side := folder / "side.csv").write_text("id,phi1 [deg],Phi,phi2,phase\n" + angles)
+    grains = tl.read_grains(folder / "strips.vti", unit="um", lattice="cF", side_table=side)
+    described = {"flat": tess.with_grains(grains), "curved": batch[0].with_grains(grains)}
+    for kind, own in described.items():
+        own.save(folder / f"crystals_{kind}.npz")
+    for suffix in ("vti", "tesr", "csv"):
+        described["flat"].save(folder / f"crystals.{suffix}", resolution=20)
+    torch.save(described | {"grains": grains}, folder / "crystals.pt")
     (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
 
 

@@ -1,7 +1,8 @@
 """The folder of --damask: a grid in metres, its materials and a load."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..grains.supplying import refuse_other_phases
 from ..io.crystals import LATTICES
 from ..io.damask import Phase, lacking, read_phase, write_load, write_material
 from ..io.labels import Array
-from ..io.staging import Writer, check_writable
+from ..io.staging import Writer
 from ..io.units import metres
 from ..io.vtk import write_vti
 from ..tessellation.exporting import Export
@@ -21,15 +22,20 @@ _FILES = "grid.vti", "material.yaml", "load.yaml"
 _UNNAMED, _OUTSIDE = "grains", "outside"
 
 
-def damask_files(folder: Path) -> list[Path]:
-    """The files, once it is known that they can be written. The folder need not exist."""
+@contextmanager
+def damask_files(folder: Path | None) -> Iterator[list[Path]]:
+    """The folder's files. A new folder is made only for the while, so that paths can be tried."""
+    if folder is None:
+        yield []
+        return
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--damask needs a folder, but {folder} is a file")
-    files = [folder / name for name in _FILES]
-    missing = [own for own in (folder, *folder.parents) if not own.exists()]
-    for path in missing[-1:] or files:
-        check_writable(path)
-    return files
+    with ExitStack() as stack:
+        for own in (*reversed(folder.parents), folder):
+            if not own.exists():
+                own.mkdir()
+                stack.callback(own.rmdir)
+        yield [folder / name for name in _FILES]
 
 
 def _with_lattice(phase: Phase, name: str, lattices: set[str]) -> Phase:

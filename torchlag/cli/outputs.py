@@ -19,6 +19,7 @@ from ..tessellation.exporting import Export
 from ..tessellation.formats import (
     SEED_SUFFIXES,
     VOXEL_SUFFIXES,
+    check_dimension,
     check_output,
     dropped_by,
     files_of,
@@ -34,16 +35,15 @@ from .report import Report
 
 def _check_files(options: Namespace, source: Path | None, is_curved: bool) -> None:
     """Each must be writable, once, and no input."""
-    for path in options.output:
-        check_output(path, None, is_curved)
-    files = [file for path in options.output for file in files_of(path)]
-    if options.plot is not None:
-        if options.plot.suffix.lower() not in PICTURES:
-            raise ValueError(f"--plot must end in {', '.join(PICTURES)}, but is {options.plot}")
-        check_writable(options.plot)
-        files.append(options.plot)
-    if options.damask is not None:
-        files += damask_files(options.damask)
+    if options.plot is not None and options.plot.suffix.lower() not in PICTURES:
+        raise ValueError(f"--plot must end in {', '.join(PICTURES)}, but is {options.plot}")
+    with damask_files(options.damask) as files:
+        files += [options.plot] if options.plot else []
+        for path in files:
+            check_writable(path)
+        for path in options.output:
+            check_output(path, is_curved)
+            files += files_of(path)
     given = [source, options.side_table, *(path for _, path in options.phase)]
     inputs = [own for own in given if own is not None and own.exists()]
     places = [os.path.realpath(file) for file in files]
@@ -61,7 +61,7 @@ class Outputs:
         self, options: Namespace, source: Path | None = None, is_curved: bool = False
     ) -> None:
         self.options, self.suffixes = options, {path.suffix.lower() for path in options.output}
-        self.is_curved, self.on_image = is_curved, False
+        self.on_image = False
         self.shape: list[int] = []
         self.damask: Damask | None = None
         _check_files(options, source, is_curved)
@@ -86,7 +86,7 @@ class Outputs:
         if (options.plot or options.damask) and measure.dimension > 3:
             raise ValueError(f"--plot and --damask cannot take {measure.dimension} dimensions")
         for path in options.output:
-            check_output(path, measure.dimension, self.is_curved)
+            check_dimension(path, measure.dimension)
         check_colour(options.colour, crystals_of(grains), is_fit)
         if options.damask is not None:
             self.damask = Damask(options.damask, options.phase, grains)

@@ -19,7 +19,7 @@ from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from ..measures.periods import in_box, wrapped
 from .exporting import Export
-from .formats import check_output, grid_shape
+from .formats import check_dimension, check_output, grid_shape
 from .measuring import exact_region
 from .palettes import palette_of
 from .plot import Scene, draw_cells
@@ -201,7 +201,8 @@ class Partition(Blurred):
         Curved cells have no ``.coo``, ``.vtu`` or ``seeds_in_box``, and a ``.csv`` with matrices.
         """
         export = self._export(self.ids if ids is None else ids, seeds_in_box)
-        check_output(Path(path), self.measure.dimension, export.is_curved)
+        check_dimension(Path(path), self.measure.dimension)
+        check_output(Path(path), export.is_curved)
         shape = grid_shape(export.bounds, resolution, len(self.volumes))
         write_whole(
             export.writers(Path(path), lambda: (self.rasterize(shape).cpu().numpy(), export.bounds))

@@ -40,7 +40,13 @@ def files_of(path: Path) -> list[Path]:
     return [path, *map(path.with_suffix, _BESIDE_COO if path.suffix.lower() == ".coo" else ())]
 
 
-def check_output(path: Path, dimension: int | None = None, is_curved: bool = False) -> None:
+def check_dimension(path: Path, dimension: int) -> None:
+    """Refuse a format that has no place for so many."""
+    if path.suffix.lower() in (".coo", *VOXEL_SUFFIXES) and dimension not in (2, 3):
+        raise ValueError(f"cannot write {path}: it needs 2 or 3 dimensions, not {dimension}")
+
+
+def check_output(path: Path, is_curved: bool) -> None:
     """Refuse an output that could not be written, before any work is spent on it."""
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
@@ -51,8 +57,6 @@ def check_output(path: Path, dimension: int | None = None, is_curved: bool = Fal
             f"cannot write {path}: a {suffix} file needs flat faces, and anisotropic cells are "
             f"curved. Use one of {others}"
         )
-    if suffix in (".coo", *VOXEL_SUFFIXES) and dimension not in (None, 2, 3):
-        raise ValueError(f"cannot write {path}: it needs 2 or 3 dimensions, not {dimension}")
     if suffix in (".tif", ".tiff"):
         require("tifffile", "TIFF files")
     for file in files_of(path):

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
+CHATTER = "[KeOps]", "[pyKeOps]", "Optimality condition"  # what KeOps and PyAPD print
 SCRIPTS = {
     "backends": "The backends",
     "anisotropic": "Anisotropic fits",
@@ -30,7 +31,7 @@ def main() -> None:
         done = subprocess.run(
             [sys.executable, HERE / f"{script}.py"], stdout=subprocess.PIPE, encoding="utf-8"
         )
-        lines = [line for line in done.stdout.splitlines() if not line.startswith("[KeOps]")]
+        lines = [line for line in done.stdout.splitlines() if not line.startswith(CHATTER)]
         tables = "\n".join(lines).replace("\n## ", "\n### ").strip()
         section = f"\n## {title}\n\nFrom `{script}.py`.\n\n{tables}\n"
         print(section, flush=True)

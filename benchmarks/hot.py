@@ -79,7 +79,7 @@ def exact(count: int, d: int) -> tuple[Run, Hessian]:
 
 def row(kernel: str, time: float, unit: str, count: int, ideal: float, bound: str) -> None:
     """Print a kernel's time for each unit of work, and the share of a bound that it reaches."""
-    print(f"| {kernel} | {1e9 * time / count:,.3g} ns a {unit} | {ideal / time:.0%} of {bound} |")
+    print(f"| {kernel} | {1e9 * time / count:,.1f} ns a {unit} | {ideal / time:.0%} of {bound} |")
 
 
 def main() -> None:

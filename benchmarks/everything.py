@@ -18,9 +18,8 @@ SCRIPTS = {
     "hot": "The hot kernels",
     "shards": "Sharded samples",
     "noise": "Noisy grains",
-    "stress": "The stress suite",
-    "growth": "Steps as a problem grows",
 }
+CHECKS = "stress", "growth"  # whose tables are only printed
 
 
 def main() -> None:
@@ -38,6 +37,9 @@ def main() -> None:
         with (HERE / "results.md").open("a", encoding="utf-8") as page:
             page.write(section)
         if done.returncode:
+            failed.append(f"{script}.py")
+    for script in CHECKS:
+        if subprocess.run([sys.executable, HERE / f"{script}.py"]).returncode:
             failed.append(f"{script}.py")
     if failed:
         sys.exit(f"These failed, for the reasons printed above: {', '.join(failed)}")

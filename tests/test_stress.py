@@ -1,6 +1,7 @@
 """A slice of the stress suite in benchmarks/."""
 
 import json
+import warnings
 
 import pytest
 import stress
@@ -67,6 +68,16 @@ def test_a_solve_that_could_stall_ends_in_good_time(family, number, seed, most):
     trial = stress.run(family, number, seed)
     assert not trial.fault
     assert trial.steps <= most
+
+
+def test_one_unlucky_rounding_of_a_speck_does_not_end_a_fit(rng):
+    """If it did, about one in three of these would warn."""
+    problem = FAMILIES["six decades"][0](stream("six decades", 4999, 6029), 4999)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(100):
+            problem.solve(problem.points * rng.normal(1, 2e-16, problem.points.shape))
+    assert len(caught) <= 8
 
 
 def test_a_cell_that_creeps_over_a_gap_between_samples_is_not_taken_for_settled():

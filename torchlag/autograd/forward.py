@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..errors import ConvergenceWarning, unconverged
+from ..solvers.constants import PLAINLY_OFF
 from ..solvers.either import AnyProblems, solve_newton
 from ..solvers.noise.tensors import Term
 from ..solvers.paper.frank_wolfe import frank_wolfe
@@ -21,8 +22,6 @@ from ..solvers.paper.subgradient import subgradient
 from ..solvers.problem import Ending, Found, Start
 from .batch import Batch, batch_of
 from .settings import Settings
-
-_PLAINLY_OFF = 1e-6  # of a volume. A tighter tol may end at the floor without a word
 
 SOLVERS: dict[str, Callable[[AnyProblems], Found]] = {
     "newton": solve_newton,
@@ -146,7 +145,7 @@ def _check_volumes(batch: Batch, found: Found) -> None:
         volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims().numpy()
     misses = np.abs(found.moments[..., -1] + volumes) / np.maximum(volumes, 1e-300)
     errors = misses.max(1, initial=0) * (found.endings == Ending.CONVERGED)
-    if len(items := np.flatnonzero(errors > 2 * max(settings.tol, _PLAINLY_OFF))):
+    if len(items := np.flatnonzero(errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1]))):
         advice = "a larger separation or " * bool(settings.dilation)
         message = (
             f"the solve did not reach tol={settings.tol:g}{batch.name(items)}: a volume is off by "

@@ -16,6 +16,7 @@ RESOLVED = 1e-12  # times scale / cell size: the least distance between generato
 FINEST_GOAL = 10 * EPSILON  # over the cell size: the rounding of a centroid
 FINEST_MASS = 1e-11  # the relative rounding of a clipped cell's mass
 MASS_ROUNDING = 8 * EPSILON  # of a cell's function: how far rounding moves its facets
+PLAINLY_OFF = 2, 2e-6  # of a volume: a miss that is over this times tol, and over this, warns
 VALUE_ROUNDING = 100  # ulps in D, besides one for each cell
 SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left, that is rounding
 
@@ -131,6 +132,7 @@ MOST_REMAINDER = 30  # times the last step: the most that its second-order terms
 SURE_TURN, SURE_MASS = 0.01, 1e-3  # with less turn and less error in the masses, no tie is hidden
 DOUBTFUL_TOL = 1e-6  # otherwise a solve goes on to this, since derivatives depend on the ties,
 MOST_EXTRA = 0.01  # but no further than this times its tolerance
+REDRAWS = 8  # more tries at a volume that is plainly off by rounding, which each step draws anew
 
 # Linear solves.
 FACTORISED_WHOLE = 2500, 2500, 300  # the most cells in 1D, 2D and 3D for Cholesky, and in a patch

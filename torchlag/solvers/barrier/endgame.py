@@ -33,7 +33,10 @@ class Verdict(enum.IntEnum):
 
 @helper
 def _masses_match(path: Path, report: Report) -> bool:
-    """Whether they are within the tolerance, or have stopped improving where rounding may rule."""
+    """Whether they are within the tolerance, or have stopped improving where rounding may rule.
+
+    An error there is a matter of chance, so one that would give a warning gets some more steps.
+    """
     newton, tolerance = path.newton, max(path.terms.tolerance, K.FINEST_MASS)
     if newton.error <= tolerance or (newton.error < report.error / 2):
         return newton.error <= tolerance
@@ -47,9 +50,14 @@ def _masses_match(path: Path, report: Report) -> bool:
     for e in range(len(pairs)):
         for end in range(2 * (pairs[e, 0] != pairs[e, 1])):
             stiffness[pairs[e, end]] += newton.scales[e] * blocks[e, last, last]
-    return masses_are_resolved(
+    if not masses_are_resolved(
         newton.cells.affine, newton.descent, newton.aims, stiffness, tolerance
-    )
+    ):
+        return False
+    path.redraws -= 1
+    can_step = report.length > 0 and path.progress.steps + 1 < path.progress.limit
+    is_off = newton.error > max(K.PLAINLY_OFF[0] * tolerance, K.PLAINLY_OFF[1])
+    return not (is_off and can_step and path.redraws >= 0)
 
 
 @helper

@@ -43,7 +43,7 @@ def _direction(path: Path, report: Report) -> Step:
 def _descend(path: Path) -> None:
     """Take steps until the goal is met, the steps run out or none helps."""
     newton, progress, ending = path.newton, path.progress, Ending.CONVERGED
-    report = Report(0.0, False, False, 1, math.inf, False, False)
+    report, path.redraws = Report(0.0, False, False, 1, math.inf, False, False), K.REDRAWS
     while newton.n > 1:
         if progress.steps >= progress.limit:
             ending = Ending.SPENT

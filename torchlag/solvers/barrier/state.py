@@ -61,5 +61,6 @@ class Path(Item):
     resolved: float  # the least distance between generators that is sound
     aim: float  # the goal, if float64 allows it
     needs_cells: bool  # whether the answer is read from the cells, whose masses must then be right
+    redraws: int  # the tries that are left at a mass that rounding has put plainly off
     cells: int
     targets = floats("cells")  # the volumes of the present cells, with no floor

@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.testing import assert_allclose
 from PIL import Image
 
@@ -23,6 +22,7 @@ from torchlag.cli import commands, methods
 from torchlag.cli.main import main
 from torchlag.cli.progress import showing_steps
 from torchlag.grains import synthetic
+from torchlag.kernels.runtime.clock import compiling
 
 
 @pytest.fixture(autouse=True)
@@ -210,13 +210,12 @@ def test_seconds_leave_out_the_compiler(run, monkeypatch):
 
     def fit(*arguments, **options):
         clock[0] += 2
-        with global_compiler_lock:
+        with compiling():
             clock[0] += 30
         return tl.fit(*arguments, **options)
 
     monkeypatch.setattr(methods, "fit", fit)
-    for name in ("time.perf_counter", "numba.core.event.timer"):
-        monkeypatch.setattr(name, lambda: clock[0])
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     assert run("fit in.csv")["seconds"] == 2
 
 

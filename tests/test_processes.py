@@ -57,7 +57,7 @@ def test_high_dimensions_compile_nothing(tmp_path):
     """
     done = run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path), PATH=str(tmp_path))
     assert (done.returncode, done.stderr) == (0, "")
-    assert not list(tmp_path.rglob("*.nbc"))
+    assert not list(tmp_path.rglob("*.kernel"))
 
 
 def test_only_keops_needs_a_compiler(tmp_path):

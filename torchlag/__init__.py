@@ -3,10 +3,13 @@
 The names listed here are the public API. Modules inside the package are not.
 """
 
+import gc as _gc
+
 from .cli import signals as _signals
 
-if _signals.is_command():  # before the imports below, which take seconds
+if _is_command := _signals.is_command():  # before the imports below, which take seconds
     _signals.exit_on_signals()
+    _gc.disable()
 
 from .anisotropic import AnisotropicFit, fit_anisotropic
 from .convex_set import extrapolate, in_convex_order, reconstruct, support_function
@@ -25,6 +28,10 @@ from .tessellation.geometry import Cell, Part
 from .tessellation.loading import load
 from .tessellation.measuring import Neighbours
 from .tessellation.result import Tessellation
+
+if _is_command:  # what was imported is never garbage, and scanning it would cost a second
+    _gc.freeze()
+    _gc.enable()
 
 __version__ = "0.1.0"
 

@@ -9,13 +9,14 @@ from ..grains.comparison import compare
 from ..grains.record import Grains
 from ..grains.synthetic import log_normal
 from ..io.crystals import crystals_of
-from ..kernels.runtime.jit import timed
+from ..kernels.runtime.clock import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..quantization import quantize
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition, exporter
 from ..tessellation.loading import load
+from .compiling import run_compile
 from .doubts import doubts_about
 from .generating import run_generate
 from .inputs import given_domain, measured, supply_of, turned_at_random
@@ -97,4 +98,10 @@ def run_demo(options: Namespace) -> Report:
     return report
 
 
-COMMANDS = {"fit": run_fit, "generate": run_generate, "convert": run_convert, "demo": run_demo}
+COMMANDS = {
+    "fit": run_fit,
+    "generate": run_generate,
+    "convert": run_convert,
+    "demo": run_demo,
+    "compile": run_compile,
+}

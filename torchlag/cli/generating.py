@@ -10,7 +10,7 @@ from ..grains.record import Grains, as_axes
 from ..grains.synthetic import drawn_like, log_normal, relaxed
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
-from ..kernels.runtime.jit import timed
+from ..kernels.runtime.clock import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..tessellation.formats import FLAT_SUFFIXES

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ..errors import ConvergenceError, ending_of
 from .commands import COMMANDS
+from .compiling import compiled_as_text
 from .options import make_parser
 from .report import as_text, printable
 from .signals import exit_on_signals
@@ -32,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         report = COMMANDS[options.command](options)
         for warning in report["warnings"]:
             print(printable(f"torchlag: warning: {warning}", sys.stderr), file=sys.stderr)
-        lines = [json.dumps(report)] if options.json else as_text(report)
+        to_text = compiled_as_text if options.command == "compile" else as_text
+        lines = [json.dumps(report)] if options.json else to_text(report)
         print("\n".join(printable(line, sys.stdout) for line in lines), flush=True)
     except ConvergenceError as error:
         return _fail(f"the solve {ending_of(error)}. {_ADVICE[options.command]}")

@@ -248,4 +248,7 @@ def make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "make a microstructure, and fit it from its centroids and areas")
     _add_output(demo, Path("torchlag-demo.png"))
     demo.set_defaults(side_table=None)
+
+    compiling = command("compile", "compile every kernel now, so that no later run waits for one")
+    compiling.add_argument("--json", action="store_true", help="print the report as JSON")
     return parser

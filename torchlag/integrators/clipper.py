@@ -4,13 +4,13 @@ import math
 
 from ..kernels.cells.diagram import FIRST_ROOM, room_for_facets, sweep, sweep_run
 from ..kernels.cells.groups import Groups
-from ..kernels.cells.mending import Mender
+from ..kernels.cells.mending import Mender, list_strays
 from ..kernels.cells.runs import Diagram, Hints, Run
 from ..kernels.cells.torus import carry_back, resize, rise
 from ..kernels.cells.trees import plant_together
 from ..kernels.linear.vectors import clear, copy, dot, swept
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, helper, size
+from ..kernels.runtime.jit import Array, helper, variant
 from ..kernels.runtime.structs import Service, serve
 
 GRAINS = 2000, 1000, 150  # the cells in 1, 2 and 3 dimensions that make a thread worth waking
@@ -38,7 +38,7 @@ def share_planting(clipper: Run) -> None:
 def share_cells(clipper: Run) -> None:
     """Sweep with the cells shared among threads. The result is the same to the last bit."""
     whole, d, block = clipper.diagram, clipper.d, clipper.block
-    starts, compiled = whole.hints.starts, Run.compiled(sweep_run, size(d))
+    starts, compiled = whole.hints.starts, variant(sweep_run, d)
     names = "region", "share", "background", "facet_background", "hints", "tree", "record"
     same = {name: getattr(clipper, name) for name in (*names, "least", "patience", "d", "block")}
     starved: list[int] = []
@@ -123,7 +123,7 @@ def cut_cells(clipper: Clipper, diagram: Diagram, near: Hints, least: Array) -> 
         diagram.hints.n = diagram.n
         clipper.patience = clipper.most if clipper.watched > 0 else 0
         serve(clipper.sweep)
-        if clipper.watched > 0 and clipper.starved <= clipper.patience:
+        if clipper.watched > 0 and clipper.starved <= clipper.patience and list_strays(clipper):
             serve(clipper.mend)
             if clipper.moved > 0:
                 clipper.patience = 0

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, sweep_run
-from ..kernels.cells.mending import Mender, mend_cells
+from ..kernels.cells.mending import mend_cells
 from ..kernels.cells.raster import density_on_grid
 from ..kernels.cells.runs import Pieces, Record, Region, Run, Walled
 from ..kernels.cells.torus import Torus
 from ..kernels.cells.trees import box_tree
-from ..kernels.runtime.jit import Array, size
+from ..kernels.runtime.jit import Array, size, variant
 from .clipper import Clipper, share_cells, share_planting
 
 
@@ -66,15 +66,15 @@ class ExactIntegrator:
 
     def prepare(self, clipper: Clipper, shared: bool, slope: float = 1.0) -> None:
         """Let a clipper cut this domain: on its own thread, or with its cells ``shared``."""
-        axes, region = size(self.dimension), self.region
+        region = self.region
         if len(self.boxes) or self.periodic.any():
             region = self.new_region(self.pieces, slope)
         clipper.set(
             region=region,
             box_size=self.box_size,
-            plant=share_planting if shared else Run.compiled(plant_tree, axes),
-            mend=Mender.compiled(mend_cells, axes),
-            sweep=share_cells if shared else Run.compiled(sweep_run, axes),
+            plant=share_planting if shared else variant(plant_tree, self.dimension),
+            mend=variant(mend_cells, self.dimension),
+            sweep=share_cells if shared else variant(sweep_run, self.dimension),
         )
 
     def covers(self, axes: list[Array]) -> Array:
@@ -94,7 +94,7 @@ class ExactIntegrator:
             background=self.fills_bounds,
             facet_background=self.fills_bounds,
             last=len(affine),
-            sweep=Run.compiled(sweep_run, axes),
+            sweep=variant(sweep_run, self.dimension),
         )
         run.diagram.affine, run.diagram.hints.n = np.ascontiguousarray(affine), len(affine)
         plant_tree(run, axes)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, room_for_facets, sweep_run
-from ..kernels.cells.runs import Run
 from ..kernels.cells.survey import FORWARD, LAPS, REVERSE, RUN, VALUE, Survey, survey_runs
 from ..kernels.cells.torus import UNITS
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, size
+from ..kernels.runtime.jit import Array, size, variant
 from ..kernels.runtime.spares import borrowed
 from .clipper import GRAINS
 from .exact import ExactIntegrator
@@ -40,7 +39,7 @@ class Measures(NamedTuple):
 
 
 def _new_survey(d: int) -> Survey:
-    plant, sweep = (Run.compiled(service, size(d)) for service in (plant_tree, sweep_run))
+    plant, sweep = (variant(service, d) for service in (plant_tree, sweep_run))
     return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep)
 
 

@@ -6,21 +6,26 @@ stays in compiled code, unless an item is large enough for the multigrid or for 
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 
 from ..integrators.clipper import GRAINS, Clipper
 from ..integrators.exact import ExactIntegrator
+from ..kernels.cells.diagram import plant_tree, sweep_run
+from ..kernels.cells.mending import mend_cells
 from ..kernels.cells.runs import Diagram
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array
+from ..kernels.runtime.dispatchers import Variant
+from ..kernels.runtime.jit import Array, variant
 from ..kernels.runtime.spares import borrowed
+from ..kernels.runtime.workers import compile_together
 from . import constants as K
-from .barrier.path import new_path
+from .barrier.path import descend, follow, new_path, patch
 from .derivatives import Linearization, Solved
 from .item import Terms
-from .linear.system import prepare
+from .linear.system import factorize_system, prepare, substitute_system
 from .problem import At, Found, Problems, Solutions, Starts, derivative_tolerance, padded
 from .progress import histories
 from .response import Response, respond
@@ -52,12 +57,39 @@ def _team_size(problems: OnCells, steps: int) -> tuple[int, bool]:
     return max(min(items, most), 1), False
 
 
+def _sizes(problems: OnCells) -> tuple[int, int]:
+    """The dimension, and the unknowns of each cell."""
+    d = problems.points.shape[2]
+    return d, d + 1 if problems.task.moves else 1
+
+
+@cache
+def _compile(d: int, block: int, *own: Variant) -> None:
+    """Compile some kernels side by side with those of the cells and the factor.
+
+    Any other that the work turns out to need is compiled when it is first served.
+    """
+    variants = [variant(sweep_run, d), *own, variant(factorize_system, block)]
+    variants += [variant(plant_tree, d), variant(substitute_system, block)]
+    compile_together(f"kernels for exact cells in {d}D", variants, threads.available())
+
+
+def _compile_solver(problems: OnCells) -> None:
+    _, rows, d = problems.points.shape
+    own = [variant(descend), variant(follow), variant(solve_items)]
+    if rows >= K.PATCHED_FROM:
+        own.append(variant(patch))
+    if rows >= K.USUALLY_MENDED:
+        own.append(variant(mend_cells, d))
+    _compile(*_sizes(problems), *own)
+
+
 def _team(
     problems: OnCells, count: int, make: Callable[[int, int], Space]
 ) -> AbstractContextManager[list[Space]]:
     """``make(d, block)`` for each thread."""
     _, rows, d = problems.points.shape
-    return borrowed(make, (d, d + 1 if problems.task.moves else 1), count, rows * d**2 <= K.KEPT)
+    return borrowed(make, _sizes(problems), count, rows * d**2 <= K.KEPT)
 
 
 def _terms(problems: OnCells) -> Terms:
@@ -94,6 +126,7 @@ def _starts(problems: OnCells) -> Starts:
 
 def solve_on_cells(problems: OnCells) -> Found:
     """Solve every item. Each takes its own steps, so none waits for another or depends on it."""
+    _compile_solver(problems)
     count, shares_cells = _team_size(problems, K.USUAL_STEPS[0])
     solutions, starts, tickets = Solutions.blank(problems), _starts(problems), np.zeros(1, np.int64)
     rows = problems.points, problems.volumes, _noise(problems)
@@ -121,7 +154,7 @@ def solve_on_cells(problems: OnCells) -> Found:
 def _linearization(d: int, block: int) -> Linearization:
     cells, clipper = Diagram(d=d, block=d + 1), Clipper(d=d, block=d + 1)
     response = Response(d=d, block=block, cells=cells, clipper=clipper)
-    response.respond = Response.compiled(respond)
+    response.respond = variant(respond)
     prepare(response)
     return Linearization(d=d, response=response)
 
@@ -130,6 +163,7 @@ def differentiate(
     problems: OnCells, at: At[Array], mode: Callable[..., None], arrays: Sequence[Array]
 ) -> Array:
     """Run a kernel of ``derivatives`` on its arrays. Returns what each linear solve left."""
+    _compile(*_sizes(problems), variant(mode), variant(respond))
     count, shares_cells = _team_size(problems, K.USUAL_STEPS[1])
     tolerance = derivative_tolerance(problems.tolerance)
     residuals, tickets = np.zeros(len(problems.points)), np.zeros(1, np.int64)

@@ -28,6 +28,7 @@ HUDDLE = 3  # times a row's tie distance: points with a finer spacing chain into
 SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cache and the threads
 KEPT = 10_000  # rows × d²: work space for more, over 10 MB, is freed after the solve
 TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
+USUALLY_MENDED = 64  # cells, from which most solves mend some: that is compiled beside the solver
 
 # Starting.
 SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C

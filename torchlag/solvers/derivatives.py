@@ -19,7 +19,7 @@ from ..integrators.clipper import set_box
 from ..kernels.cells.groups import average
 from ..kernels.cells.torus import cell_of, way
 from ..kernels.linear.vectors import clear, copy, pair_along
-from ..kernels.runtime.jit import Array, draw, helper, inline, kernel
+from ..kernels.runtime.jit import Array, Float2D, Float3D, Int1D, draw, helper, inline, kernel
 from ..kernels.runtime.structs import Struct, floats, ints, serve
 from .item import Terms, take_box
 from .newton.barrier import orient
@@ -139,8 +139,8 @@ def _next_item(state: Linearization, solved: Solved, tickets: Array) -> int:
 
 @kernel
 def pull_back(
-    state: Linearization, solved: Solved, tickets: Array, on_answer: Array, on_moments: Array,
-    on_points: Array, on_volumes: Array, on_load: Array,
+    state: Linearization, solved: Solved, tickets: Int1D, on_answer: Float3D, on_moments: Float3D,
+    on_points: Float3D, on_volumes: Float2D, on_load: Float3D,
 ) -> None:  # fmt: skip
     """From gradients in the rows' (Y, φ) and moments, those in X, v and any load."""
     rows, response, d = state.rows, state.response, state.d
@@ -176,8 +176,8 @@ def pull_back(
 
 @kernel
 def push_forward(
-    state: Linearization, solved: Solved, tickets: Array, in_points: Array, in_volumes: Array,
-    in_load: Array, in_answer: Array, in_moments: Array,
+    state: Linearization, solved: Solved, tickets: Int1D, in_points: Float3D, in_volumes: Float2D,
+    in_load: Float3D, in_answer: Float3D, in_moments: Float3D,
 ) -> None:  # fmt: skip
     """From changes in X, v and any load, those in the rows' (Y, φ) and moments."""
     rows, response, d = state.rows, state.response, state.d

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 import numpy as np
 
 from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, brief
+from ..kernels.runtime.jit import Array, brief, helper
 from ..kernels.runtime.structs import Service, Struct, floats, ints, serve
 from . import constants as K
 from .problem import padded
@@ -66,7 +66,7 @@ def watching(callback: Callable[[float], object]) -> Iterator[None]:
         _watcher.reset(token)
 
 
-@brief
+@helper
 def note_work(progress: Progress, cells: int) -> None:
     """Now and then let Python run, so that it hears of Ctrl-C."""
     progress.work += cells

@@ -6,7 +6,7 @@ columns, and the image G′(shift − u).
 
 from ..integrators.clipper import Clipper, add_curve, cut_cells, no_hints
 from ..kernels.linear.vectors import clear
-from ..kernels.runtime.jit import Array, brief, service
+from ..kernels.runtime.jit import Array, helper, service
 from ..kernels.runtime.structs import Service, floats
 from .linear.system import System, form, solve, weigh_facets
 
@@ -23,7 +23,7 @@ class Response(System):
     clipper: Clipper
 
 
-@brief
+@helper
 def _free_part(right: Array, volumes: Array, is_loose: bool, part: Array) -> None:
     """The last columns, less what no change in the potentials could answer."""
     d, last, excess = right.shape[1] - 1, part.shape[1] - 1, 0.0

@@ -5,7 +5,7 @@ import math
 from ..kernels.cells.groups import Groups, average, begin
 from ..kernels.cells.trees import sort_rows
 from ..kernels.linear.vectors import clear, copy
-from ..kernels.runtime.jit import Array, draw, helper, kernel
+from ..kernels.runtime.jit import Array, Float2D, Float3D, Int1D, draw, helper, kernel
 from ..kernels.runtime.structs import Struct, floats, ints, serve
 from . import constants as K
 from .item import Item, Terms, take_box
@@ -179,8 +179,8 @@ def _give_rows(rows: Rows, item: Item, out: Solutions, index: int) -> None:
 
 @kernel
 def solve_items(
-    worker: Worker, points: Array, volumes: Array, noise: Array, starts: Starts, out: Solutions,
-    tickets: Array,
+    worker: Worker, points: Float3D, volumes: Float2D, noise: Float3D, starts: Starts,
+    out: Solutions, tickets: Int1D,
 ) -> None:  # fmt: skip
     """Solve the items that no other thread has taken, one after another."""
     rows, item, outcome, progress = (

@@ -10,12 +10,12 @@ import math
 
 from ..kernels.cells.torus import image_of, nearest_shift, way
 from ..kernels.cells.trees import sort_rows
-from ..kernels.runtime.jit import Array, brief, helper, pointer
+from ..kernels.runtime.jit import Array, helper, pointer
 from . import constants as K
 from .item import Item, Terms
 
 
-@brief
+@helper
 def spread_of(points: Array, volumes: Array) -> float:
     """The weighted RMS distance from the mean."""
     square = 0.0
@@ -28,7 +28,7 @@ def spread_of(points: Array, volumes: Array) -> float:
     return math.sqrt(square)
 
 
-@brief
+@helper
 def generator_scale(terms: Terms, ratio: float) -> float:
     """A guess at the generators' spread over the measure's, from the same for the points."""
     if terms.dilation > 0:
@@ -88,7 +88,7 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
     _centre_potentials(affine, volumes)
 
 
-@brief
+@helper
 def first_affine(item: Item, scale: float, affine: Array, is_ranked: bool) -> None:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
     terms, anchors, d = item.terms, item.anchors, item.d
@@ -120,7 +120,7 @@ def keep_heights(affine: Array, moments: Array, kept: Array) -> None:
         kept[i, d] = height
 
 
-@brief
+@helper
 def warm_affine(item: Item, affine: Array) -> None:
     """The earlier solve's functions. In transport each keeps its height at its old centroid.
 
@@ -146,7 +146,7 @@ def warm_affine(item: Item, affine: Array) -> None:
     _centre_potentials(affine, item.volumes)
 
 
-@brief
+@helper
 def misplaced(moments: Array, volumes: Array, factor: float) -> float:
     """The summed error in the masses, plus 1 for each cell with less than this share of its own."""
     total = 0.0
@@ -156,7 +156,7 @@ def misplaced(moments: Array, volumes: Array, factor: float) -> float:
     return total
 
 
-@brief
+@helper
 def is_far(item: Item, affine: Array) -> bool:
     """Whether X − Y has lost the digits that the goal needs."""
     largest = 0.0

@@ -8,7 +8,7 @@ import math
 
 from ..kernels.cells.groups import Groups, average, gather
 from ..kernels.linear.vectors import clear, copy
-from ..kernels.runtime.jit import Array, brief, helper
+from ..kernels.runtime.jit import Array, helper
 from . import constants as K
 from .item import Item
 
@@ -23,7 +23,7 @@ def absorb(groups: Groups, points: Array, volumes: Array, owners: Array) -> None
         owners[i] = labels[owners[i]]
 
 
-@brief
+@helper
 def merge_close(
     groups: Groups, points: Array, volumes: Array, owners: Array, distance: float, per_volume: float
 ) -> int:

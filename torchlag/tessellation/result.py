@@ -197,7 +197,8 @@ class Tessellation(Partition, Restartable):
         """The rows in use, their (y, φ) in the measure's frame, and that frame."""
         self._refuse_batch(what)
         used, width = check_untied(self.groups, what).cpu().numpy(), float(self.measure.width)
-        slopes, potentials = (x.detach().cpu().numpy() for x in (self._slopes(), self._potentials))
+        functions = self._slopes(), self._potentials
+        slopes, potentials = (x.detach().cpu().double().numpy() for x in functions)
         affine = np.column_stack([slopes, potentials / width]) / width
         rows = np.flatnonzero(used if self._weights is None else distinct(affine, used))
         return rows, affine[rows], np.append(self._origin.cpu().numpy(), width)

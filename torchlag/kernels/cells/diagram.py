@@ -8,6 +8,7 @@ import math
 from ..runtime.jit import (
     HUGE,
     Array,
+    Axes,
     Pointer,
     Size,
     brief,
@@ -242,13 +243,13 @@ def make_room(axes: Size, run: Run) -> None:
 
 
 @service
-def plant_tree(run: Run, axes: Size) -> None:
+def plant_tree(run: Run, axes: Axes) -> None:
     """Let the run search all the cells."""
     plant(axes, run.tree, run.diagram.affine)
 
 
 @service
-def sweep_run(run: Run, axes: Size) -> None:
+def sweep_run(run: Run, axes: Axes) -> None:
     """Compute a run of cells. Their facets and their hints are counted from the run's start."""
     diagram, record, found, d = run.diagram, run.record, run.diagram.hints, len(axes)
     make_room(axes, run)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..runtime.jit import Array, brief, helper, inline
+from ..runtime.jit import Array, helper, inline
 from ..runtime.structs import Struct, floats, ints
 from .trees import sort_rows
 
@@ -48,7 +48,7 @@ def close(groups: Groups) -> None:
     groups.count = count
 
 
-@brief
+@helper
 def average(groups: Groups, volumes: Array, values: Array, means: Array) -> None:
     """Each group's weighted mean, which is exact where its members are equal.
 
@@ -67,7 +67,7 @@ def average(groups: Groups, volumes: Array, values: Array, means: Array) -> None
             means[g, a] = values[i, a] if is_first else moved
 
 
-@brief
+@helper
 def gather(
     groups: Groups, points: Array, volumes: Array, distance: float, per_volume: float
 ) -> None:

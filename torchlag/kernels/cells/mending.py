@@ -6,7 +6,7 @@ that suits nearly all cells need not be given up for the rest.
 
 import math
 
-from ..runtime.jit import HUGE, Size, helper, pointer, scratch, service
+from ..runtime.jit import HUGE, Axes, Size, helper, pointer, scratch, service
 from ..runtime.structs import floats, ints
 from .convex import NO_ROOM
 from .diagram import add_moments, make_room
@@ -27,6 +27,7 @@ class Mender(Run):
     waiting = ints("watched 2")  # a ring of cells to look at, and whether each is in it
     band: float  # the factor by which a mass may stray beyond those
     most: int  # if more cells stray, they are left as they are
+    strays: int
     cuts: int
     moved: int  # the potentials that it changed
 
@@ -84,17 +85,24 @@ def _restore(axes: Size, run: Mender, i: int, mass: float, aim: float) -> int:
     return 0
 
 
-@service
-def mend_cells(run: Mender, axes: Size) -> None:
-    """Mend the cells that stray, and then the neighbours that this makes stray."""
-    n, d, sound, waiting, band = run.watched, len(axes), run.sound, run.waiting, run.band
-    moments, first, end = run.diagram.moments, 0, 0
-    run.cuts = run.moved = 0
-    for i in range(n):
+@helper
+def list_strays(run: Mender) -> bool:
+    """Queue the cells whose masses stray. Returns whether there are some, and few enough."""
+    sound, waiting, band, moments = run.sound, run.waiting, run.band, run.diagram.moments
+    d, count = run.d, 0
+    for i in range(run.watched):
         waiting[i, 1] = not sound[i, 0] / band <= -moments[i, d] <= sound[i, 1] * band
-        waiting[end, 0], end = i, end + waiting[i, 1]
-    if not 0 < end <= run.most:
-        return
+        waiting[count, 0], count = i, count + waiting[i, 1]
+    run.strays = count
+    return 0 < count <= run.most
+
+
+@service
+def mend_cells(run: Mender, axes: Axes) -> None:
+    """Mend the cells that ``list_strays`` found, and then the neighbours that this makes stray."""
+    n, sound, waiting, band = run.watched, run.sound, run.waiting, run.band
+    first, end = 0, run.strays
+    run.cuts = run.moved = 0
     make_room(axes, run)
     while first < end and run.cuts < _EFFORT[0] * n + _EFFORT[1]:
         i, first = waiting[first % n, 0], first + 1

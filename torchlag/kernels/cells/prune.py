@@ -5,7 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, Pointer, helper, kernel, offset, pointer
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
+    Pointer,
+    helper,
+    kernel,
+    offset,
+    pointer,
+)
 
 
 class Candidates(NamedTuple):
@@ -61,8 +74,8 @@ def descend(
 
 @kernel
 def _prune(
-    affine: Array, slack: Array, boxes: Array, first: int, last: int, lists: Array, sizes: Array,
-    counts: Array, out: Array,
+    affine: Float2D, slack: Float1D, boxes: Float3D, first: int, last: int, lists: Int2D,
+    sizes: Int1D, counts: Int1D, out: Int1D,
 ) -> int:  # fmt: skip
     used = 0
     for leaf in range(first, last):

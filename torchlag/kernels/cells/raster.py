@@ -9,7 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, Size, kernel, offset, pointer, size
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Byte1D,
+    Byte3D,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
+    Int3D,
+    Label2D,
+    SampleAxes,
+    kernel,
+    offset,
+    pointer,
+    size,
+)
 from .prune import Candidates, candidates
 from .runs import Pieces
 
@@ -21,7 +38,7 @@ class _Bins(NamedTuple):
 
 
 @kernel
-def _halve(boxes: Array, cuts: Array, codes: Array) -> None:
+def _halve(boxes: Float3D, cuts: Int1D, codes: Int2D) -> None:
     d, depth = boxes.shape[2], len(cuts)
     for level in range(depth):
         axis = cuts[level]
@@ -54,7 +71,7 @@ def _bins(affine: Array, bounds: Array, points: int) -> _Bins:
 
 
 @kernel
-def _extent(axes: Size, points: Array, first: int, last: int, bounds: Array) -> None:
+def _extent(axes: SampleAxes, points: Float2D, first: int, last: int, bounds: Float2D) -> None:
     d, x = len(axes), pointer(points)
     for a in range(d):
         low, high = HUGE, -HUGE
@@ -65,8 +82,8 @@ def _extent(axes: Size, points: Array, first: int, last: int, bounds: Array) -> 
 
 @kernel
 def _look_up(
-    axes: Size, points: Array, first: int, last: int, frame: Array, counts: Array, codes: Array,
-    starts: Array, cells: Array, affine: Array, labels: Array,
+    axes: SampleAxes, points: Float2D, first: int, last: int, frame: Float2D, counts: Int1D,
+    codes: Int2D, starts: Int1D, cells: Int1D, affine: Float2D, labels: Int1D,
 ) -> None:  # fmt: skip
     d = len(axes)
     origin, low, density = pointer(frame[0]), pointer(frame[1]), pointer(frame[2])
@@ -119,8 +136,8 @@ def grid_axes(bounds: Array, counts: list[int]) -> list[Array]:
 
 @kernel
 def _paint(
-    xs: Array, runs: Array, rows: Array, row_codes: Array, first: int, last: int, starts: Array,
-    cells: Array, affine: Array, scores: Array, image: Array,
+    xs: Float1D, runs: Int2D, rows: Float2D, row_codes: Int1D, first: int, last: int, starts: Int1D,
+    cells: Int1D, affine: Float2D, scores: Float1D, image: Label2D,
 ) -> None:  # fmt: skip
     """``runs`` holds, for each bin along x, its first and last voxel and its code."""
     d, x, best = affine.shape[1] - 1, pointer(xs), pointer(scores)
@@ -172,8 +189,8 @@ def label_grid(axes: list[Array], affine: Array) -> Array:
 
 @kernel
 def _cover(
-    xs: Array, ys: Array, zs: Array, windows: Array, starts: Array, planes: Array, values: Array,
-    image: Array,
+    xs: Float1D, ys: Float1D, zs: Float1D, windows: Int3D, starts: Int1D, planes: Float2D,
+    values: Float1D | Byte1D, image: Float3D | Byte3D,
 ) -> None:  # fmt: skip
     """Each row of voxels meets a convex piece in one interval."""
     d = planes.shape[1] - 1

@@ -14,7 +14,7 @@ the moments themselves too, but for that factor. Against an image of cell j, Î´â
 
 import math
 
-from ..runtime.jit import Pointer, Size, helper, inline, kernel, offset, pointer, scratch
+from ..runtime.jit import Axes, Pointer, Size, helper, inline, kernel, offset, pointer, scratch
 from ..runtime.structs import Service, floats, ints, serve
 from .diagram import simplex_sizes
 from .runs import Run
@@ -345,7 +345,7 @@ def _gather_pulls(axes: Size, survey: Survey, item: int) -> None:
 
 
 @kernel
-def survey_runs(axes: Size, survey: Survey, first: int, last: int) -> None:
+def survey_runs(axes: Axes, survey: Survey, first: int, last: int) -> None:
     """Measure some runs of cells, which are counted through the items."""
     runs = -(-survey.rows // RUN)
     for run in range(first, last):

@@ -12,6 +12,9 @@ from ..runtime import threads
 from ..runtime.jit import (
     HUGE,
     Array,
+    Axes,
+    Float2D,
+    Int1D,
     Pointer,
     Size,
     brief,
@@ -90,7 +93,7 @@ def _halve(x: Pointer, order: Pointer, d: int, first: int, middle: int, last: in
 
 
 @kernel
-def sort_runs(points: Array, order: Array, span: int, leaf: int) -> None:
+def sort_runs(points: Float2D, order: Int1D, span: int, leaf: int) -> None:
     """Halve each run of ``span`` rows across its widest axis, down to runs of ``leaf``."""
     n, d = points.shape
     x, rows = pointer(points), pointer(order)
@@ -242,7 +245,7 @@ class AffineTree(Struct):
 
 
 @brief
-def _take_rows(tree: AffineTree, affine: Array) -> None:
+def _take_rows(tree: AffineTree, affine: Float2D) -> None:
     order, place, rows = tree.order, tree.place, tree.rows
     for rank in range(len(order)):
         place[order[rank]] = rank
@@ -251,7 +254,7 @@ def _take_rows(tree: AffineTree, affine: Array) -> None:
 
 
 @kernel
-def _bound_level(axes: Size, tree: AffineTree, level: int) -> None:
+def _bound_level(axes: Axes, tree: AffineTree, level: int) -> None:
     """Bound the nodes of the level that has so many."""
     d, span, nodes = len(axes), LEAF * tree.count // (2 * level), tree.nodes
     for k in range(level):

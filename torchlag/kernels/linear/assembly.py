@@ -7,9 +7,15 @@ import numpy as np
 from ..runtime import threads
 from ..runtime.jit import (
     Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
     Pointer,
-    Size,
+    Side,
     brief,
+    helper,
     inline,
     kernel,
     offset,
@@ -43,8 +49,8 @@ def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, 
 
 @brief
 def find_pattern(
-    pairs: Array, springs: Array, rows: Array, ranks: Array, starts: Array, columns: Array,
-    work: Array,
+    pairs: Int2D, springs: Int2D, rows: Int1D, ranks: Int1D, starts: Int1D, columns: Int1D,
+    work: Int1D,
 ) -> int:  # fmt: skip
     """List each row's edges, and give those with the same other end one entry. Counts those."""
     n, total = len(starts) - 1, len(pairs) + len(springs)
@@ -87,8 +93,9 @@ def _blank(n: int, k: int, pairs: Array, springs: Array) -> tuple[Matrix, Array]
 
 @kernel
 def fill_rows(
-    side: Size, first: int, last: int, work: Array, blocks: Array, scales: Array,
-    directions: Array, stiffness: Array, ranks: Array, starts: Array, columns: Array, out: Array,
+    side: Side, first: int, last: int, work: Int1D, blocks: Float3D, scales: Float1D,
+    directions: Float2D, stiffness: Float1D, ranks: Int1D, starts: Int1D, columns: Int1D,
+    out: Float3D,
 ) -> None:  # fmt: skip
     """Write some rows of the Laplacian. If its blocks are numbers, the last of each is taken."""
     k, stride = len(side), blocks.shape[1] ** 2
@@ -133,8 +140,8 @@ def laplacian(
 
 @kernel
 def _add_rows(
-    side: Size, first: int, last: int, work: Array, pairs: Array, blocks: Array, starts: Array,
-    columns: Array, out: Array,
+    side: Side, first: int, last: int, work: Int1D, pairs: Int2D, blocks: Float3D, starts: Int1D,
+    columns: Int1D, out: Float3D,
 ) -> None:  # fmt: skip
     k = len(side)
     ends, _, sources, places = _carve(work, len(starts) - 1, len(pairs))
@@ -158,7 +165,7 @@ def with_transpose(n: int, pairs: Array, blocks: Array) -> Matrix:
 
 @brief
 def anchor(
-    ranks: Array, starts: Array, blocks: Array, volumes: Array, damping: Array, pinned: int
+    ranks: Int1D, starts: Int1D, blocks: Float3D, volumes: Float1D, damping: Float1D, pinned: int
 ) -> None:
     """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ.
 
@@ -180,7 +187,7 @@ def anchor(
         blocks[at, last, last] += max(blocks[at, last, last], volumes[held])
 
 
-@brief
+@helper
 def add_springs(out: Array, pairs: Array, directions: Array, stiffness: Array, step: Array) -> None:
     """Add the springs' matrix times a step."""
     for e in range(len(pairs)):

@@ -8,8 +8,12 @@ import numpy as np
 
 from ..runtime.jit import (
     Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
     Pointer,
-    Size,
+    Side,
     brief,
     count_bits,
     helper,
@@ -36,7 +40,7 @@ from .sparse import Matrix, graph_of
 
 
 @brief
-def eliminate(starts: Array, columns: Array, marks: Array, work: Array, fill_starts: Array) -> None:
+def eliminate(starts: Int1D, columns: Int1D, marks: Int1D, work: Int1D, fill_starts: Int1D) -> None:
     """Eliminate nodes of least degree. Row i of the bits is left with i's later neighbours.
 
     ``marks`` has n + 1 rows of bits, and ``work`` 6 n numbers, of which the first n are the order.
@@ -100,8 +104,8 @@ def _list_fill(n: int, bits: Pointer, order: Pointer, fill_starts: Pointer, fill
 
 @kernel
 def factorize_rows(
-    side: Size, starts: Array, columns: Array, entries: Array, blocks: Array, bits: Array,
-    work: Array, fill_starts: Array, fill: Array, factor: Array, sums: Array,
+    side: Side, starts: Int1D, columns: Int1D, entries: Int1D, blocks: Float3D, bits: Int1D,
+    work: Int1D, fill_starts: Int1D, fill: Int1D, factor: Float3D, sums: Float1D,
 ) -> None:  # fmt: skip
     """A = UᵀU by rows. Each finished row waits in a list at the next row that it must update."""
     k, n, order = len(side), len(starts) - 1, pointer(work)
@@ -145,7 +149,7 @@ def factorize_rows(
 
 @brief
 def substitute(
-    side: Size, order: Array, starts: Array, fill: Array, factor: Array, vector: Array
+    side: Side, order: Int1D, starts: Int1D, fill: Int1D, factor: Float3D, vector: Float2D
 ) -> None:
     """Overwrite a right-hand side with the solution."""
     k, n = len(side), len(vector)

@@ -2,11 +2,28 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..runtime import threads
-from ..runtime.jit import Array, Pointer, Size, inline, kernel, offset, pointer, scratch, size
+from ..runtime.jit import (
+    Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
+    Pointer,
+    Side,
+    Size,
+    inline,
+    kernel,
+    offset,
+    pointer,
+    scratch,
+    size,
+)
 from .assembly import with_transpose
 from .blocks import (
     add_block,
@@ -22,11 +39,14 @@ from .sparse import GaussSeidel, Graph, Matrix, Rows
 
 _GROUPING_GRAIN = 5000  # rows that make a thread worth waking to group them
 
+CompressedRows = tuple[Int1D, Int1D, Float3D]  # the fields of ``Rows``
+
 
 @kernel
 def _weigh(
-    first: int, last: int, starts: Array, entries: Array, blocks: Array, links: Array, out: Array
-) -> None:
+    first: int, last: int, starts: Int1D, entries: Int1D, blocks: Float3D, links: Float1D,
+    out: Float1D,
+) -> None:  # fmt: skip
     """Copy out the links, and find each row's strongest."""
     for i in range(first, last):
         out[i] = 0.0
@@ -36,7 +56,7 @@ def _weigh(
 
 
 @kernel
-def _lead(starts: Array, columns: Array, links: Array, strong: Array, leaders: Array) -> None:
+def _lead(starts: Int1D, columns: Int1D, links: Float1D, strong: Float1D, leaders: Int1D) -> None:
     """A free node whose strong neighbours are all free takes them."""
     for i in range(len(leaders)):
         free, some = leaders[i] < 0, False
@@ -52,8 +72,8 @@ def _lead(starts: Array, columns: Array, links: Array, strong: Array, leaders: A
 
 @kernel
 def _follow(
-    first: int, last: int, starts: Array, columns: Array, links: Array, least: Array,
-    leaders: Array, out: Array,
+    first: int, last: int, starts: Int1D, columns: Int1D, links: Float1D, least: Float1D,
+    leaders: Int1D, out: Int1D,
 ) -> None:  # fmt: skip
     """A free node takes the leader at the end of its best link."""
     for i in range(first, last):
@@ -88,9 +108,10 @@ def aggregate(matrix: Matrix, whole: Graph, threshold: float) -> tuple[Array, Ar
 
 @kernel
 def _interpolation(
-    side: Size, first: int, last: int, starts: Array, columns: Array, entries: Array, blocks: Array,
-    ranks: Array, pivots: Array, groups: Array, leaders: Array, seeds: Array, periods: Array,
-    damping: float, faint: float, marks: Array, counts: Array, out_columns: Array, out: Array,
+    side: Side, first: int, last: int, starts: Int1D, columns: Int1D, entries: Int1D,
+    blocks: Float3D, ranks: Int1D, pivots: Float3D, groups: Int1D, leaders: Int1D, seeds: Float2D,
+    periods: Float1D, damping: float, faint: float, marks: Int1D, counts: Int1D, out_columns: Int1D,
+    out: Float3D,
 ) -> int:  # fmt: skip
     k, used = len(side), 0
     for i in range(first, last):
@@ -150,8 +171,9 @@ def interpolation(
 
 @kernel
 def _transpose(
-    side: Size, starts: Array, columns: Array, blocks: Array, ends: Array, rows: Array, out: Array
-) -> None:
+    side: Side, starts: Int1D, columns: Int1D, blocks: Float3D, ends: Int1D, rows: Int1D,
+    out: Float3D,
+) -> None:  # fmt: skip
     k = len(side)
     for e in range(len(columns)):
         ends[columns[e] + 2] += 1
@@ -195,8 +217,8 @@ def _add_row(
 
 @kernel
 def _half_product(
-    side: Size, first: int, last: int, down: tuple[Array, ...], half: tuple[Array, ...],
-    ranks: Array, up: tuple[Array, ...], marks: Array, sums: Array, pairs: Array, out: Array,
+    side: Side, first: int, last: int, down: CompressedRows, half: CompressedRows,
+    ranks: Int1D, up: CompressedRows, marks: Int2D, sums: Float1D, pairs: Int2D, out: Float3D,
 ) -> tuple[int, int]:  # fmt: skip
     """Rows of Pᵀ(L + D/2)P, until there is no room. Returns the next row, and the blocks' count."""
     k, n, used, factor = len(side), len(ranks), 0, scratch(side)
@@ -238,7 +260,12 @@ def _half_product(
 def coarsen(matrix: Matrix, up: Rows, down: Rows) -> Matrix:
     """PᵀAP. With A = L + D + Lᵀ, it is Pᵀ(L + D/2)P plus the transpose of that."""
     n, count, k = len(up.starts) - 1, len(down.starts) - 1, up.blocks.shape[1]
-    factors = tuple(down), tuple(matrix.half), matrix.order.ranks, tuple(up)
+    factors: tuple[Any, Any, Array, Any] = (
+        tuple(down),
+        tuple(matrix.half),
+        matrix.order.ranks,
+        tuple(up),
+    )
 
     def part(first: int, last: int) -> list[tuple[Array, Array]]:
         pieces = []

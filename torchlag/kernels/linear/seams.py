@@ -11,7 +11,7 @@ import numpy as np
 
 from ..cells.runs import Diagram
 from ..cells.torus import way
-from ..runtime.jit import Array, brief, inline
+from ..runtime.jit import Array, Float1D, Float3D, Int1D, brief, inline
 
 
 class Places(NamedTuple):
@@ -36,7 +36,7 @@ def carry(seeds: Array, periods: Array, i: int, j: int, axis: int) -> float:
 
 @brief
 def add_seams(
-    cells: Diagram, scales: Array, ranks: Array, starts: Array, columns: Array, out: Array
+    cells: Diagram, scales: Float1D, ranks: Int1D, starts: Int1D, columns: Int1D, out: Float3D
 ) -> None:
     """Add those terms to the rows of a ``Matrix``. A matrix in φ alone has none."""
     pairs, shifts, blocks, d = cells.pairs, cells.shifts, cells.blocks, out.shape[1] - 1

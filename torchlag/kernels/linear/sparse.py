@@ -18,7 +18,12 @@ import numpy as np
 from ..runtime import threads
 from ..runtime.jit import (
     Array,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
     Pointer,
+    Side,
     Size,
     brief,
     inline,
@@ -83,14 +88,14 @@ def on_range(loop: Callable[..., None], side: Size, *rest: object) -> Callable[[
 
 
 @kernel
-def _reach(pairs: Array, furthest: Array) -> None:
+def _reach(pairs: Int2D, furthest: Int1D) -> None:
     for e in range(len(pairs)):
         i, j = min(pairs[e, 0], pairs[e, 1]), max(pairs[e, 0], pairs[e, 1])
         furthest[i] = max(furthest[i], j)
 
 
 @kernel
-def _arrange(runs: int, ranks: Array, rows: Array, ends: Array) -> None:
+def _arrange(runs: int, ranks: Int1D, rows: Int1D, ends: Int1D) -> None:
     """Sort rows by the lowest node of a heap over the runs that holds their later neighbours.
 
     ``ranks`` comes with the last neighbour of each row. The last nodes go first.
@@ -126,7 +131,7 @@ def sweep_order(n: int, k: int, *pairs: Array) -> Order:
 
 @brief
 def mirror(
-    starts: Array, columns: Array, out_starts: Array, out_columns: Array, entries: Array
+    starts: Int1D, columns: Int1D, out_starts: Int1D, out_columns: Int1D, entries: Int1D
 ) -> None:
     """Write a half's ``Graph``. Its starts need room for one more."""
     n, ends = len(starts) - 1, offset(pointer(out_starts), 1)
@@ -166,8 +171,8 @@ def _fetch_ahead(side: Size, blocks: Pointer, begin: int, end: int, backward: bo
 
 @kernel
 def _multiply(
-    side: Size, first: int, last: int, starts: Array, columns: Array, blocks: Array,
-    vector: Array, out: Array, is_half: bool,
+    side: Side, first: int, last: int, starts: Int1D, columns: Int1D, blocks: Float3D,
+    vector: Float2D, out: Float2D, is_half: bool,
 ) -> None:  # fmt: skip
     k = len(side)
     total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)
@@ -200,7 +205,7 @@ def image(rows: Rows, vector: Array) -> Array:
 
 @kernel
 def _factorize_diagonal(
-    side: Size, first: int, last: int, starts: Array, blocks: Array, pivots: Array
+    side: Side, first: int, last: int, starts: Int1D, blocks: Float3D, pivots: Float3D
 ) -> None:
     k = len(side)
     for rank in range(first, last):
@@ -212,8 +217,8 @@ def _factorize_diagonal(
 
 @kernel
 def _relax(
-    side: Size, first: int, last: int, backward: bool, starts: Array, columns: Array,
-    blocks: Array, pivots: Array, right: Array, vector: Array, rest: Array,
+    side: Side, first: int, last: int, backward: bool, starts: Int1D, columns: Int1D,
+    blocks: Float3D, pivots: Float3D, right: Float2D, vector: Float2D, rest: Float2D,
 ) -> None:  # fmt: skip
     k = len(side)
     total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)

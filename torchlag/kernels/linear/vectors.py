@@ -1,11 +1,11 @@
 """Arithmetic on rows (y, φ), and on pairs of them."""
 
 from ..cells.torus import Torus, way
-from ..runtime.jit import Array, brief, inline, pointer
+from ..runtime.jit import Array, Float2D, brief, helper, inline, pointer
 
 
 @brief
-def dot(left: Array, right: Array) -> float:
+def dot(left: Float2D, right: Float2D) -> float:
     """The inner product of two (N, k) arrays. Unlike BLAS it wakes no threads of its own."""
     total, x, y = 0.0, pointer(left), pointer(right)
     for e in range(left.size):
@@ -14,14 +14,14 @@ def dot(left: Array, right: Array) -> float:
 
 
 @brief
-def add_scaled(out: Array, factor: float, vector: Array) -> None:
+def add_scaled(out: Float2D, factor: float, vector: Float2D) -> None:
     """out += factor × vector, with no array in between."""
     x, y = pointer(vector), pointer(out)
     for e in range(out.size):
         y[e] += factor * x[e]
 
 
-@inline
+@helper
 def copy(source: Array, target: Array) -> None:
     """Copy an array to the start of another."""
     x, y = pointer(source), pointer(target)
@@ -29,7 +29,7 @@ def copy(source: Array, target: Array) -> None:
         y[e] = x[e]
 
 
-@inline
+@helper
 def clear(target: Array) -> None:
     """Fill an array with zeros."""
     y = pointer(target)

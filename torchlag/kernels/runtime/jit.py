@@ -1,4 +1,4 @@
-"""How kernels are compiled, cached and handed their memory.
+"""The decorators and types that kernels are written with, and their access to memory.
 
 Kernels allocate nothing. Python owns every array, so a kernel may address one through a bare
 pointer, which spares it reference counts and checks for negative indices.
@@ -6,54 +6,41 @@ A dimension or block size arrives as the length of a tuple, which the compiler s
 """
 
 import functools
-import hashlib
 import platform
-import sys
 import threading
-import time
 from collections.abc import Callable
-from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, event, types
+from numba.core import cgutils, types
 
-from .compact import Compact
+from .dispatchers import EntryPoint, Helper, Variant
 
 Array = np.ndarray[Any, Any]
+# An entry point declares its arrays with these, which are C-contiguous. A helper takes any.
+Float1D = Annotated[Array, types.float64[::1]]
+Float2D = Annotated[Array, types.float64[:, ::1]]
+Float3D = Annotated[Array, types.float64[:, :, ::1]]
+Float4D = Annotated[Array, types.float64[:, :, :, ::1]]
+Int1D = Annotated[Array, types.int64[::1]]
+Int2D = Annotated[Array, types.int64[:, ::1]]
+Int3D = Annotated[Array, types.int64[:, :, ::1]]
+Label2D = Annotated[Array, types.int32[:, ::1]]
+Byte1D = Annotated[Array, types.uint8[::1]]
+Byte3D = Annotated[Array, types.uint8[:, :, ::1]]
 Pointer = Any
 Size = tuple[tuple[()], ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
-Result = TypeVar("Result")
 
 _PAUSES = platform.machine().lower() in ("x86_64", "amd64")
 SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
 HUGE = 1e300  # stands for infinity, which the fast-math flags of ``kernels`` rule out
 
-_njit: Any = numba.njit  # numba's stubs lack some options, and mistype a call to an intrinsic
-intrinsic: Any = extending.intrinsic
-overload: Any = extending.overload
-
-_FAST = {"contract", "reassoc", "nsz", "nnan", "ninf"}
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-
-# numba's cache watches only the file that defines a kernel, not those of the helpers it calls.
-_SOURCES = hashlib.sha256(
-    b"".join(
-        path.read_bytes()
-        for folder in ("kernels", "integrators", "solvers")
-        for path in sorted((Path(__file__).parents[2] / folder).rglob("*.py"))
-        if path.parent.name not in ("anisotropic", "blur")  # these compile nothing
-    )
-).hexdigest()[:10]
+intrinsic: Any = extending.intrinsic  # numba's stubs mistype a call to one
 
 
 def size(count: int) -> Size:
@@ -64,43 +51,32 @@ def size(count: int) -> Size:
     return ((),) * count
 
 
-def _compiled(function: Any, **options: Any) -> Any:
-    """Only the loops of ``kernels`` get every optimisation. A solver must see a NaN, too."""
-    if function.__module__.startswith("torchlag.kernels"):
-        options = {"fastmath": _FAST} | options
-    else:
-        options |= {"fastmath": {"contract"}, "pipeline_class": Compact}
-    compiled = _njit(**_OPTIONS, **options)(function)
-    # Left to itself, numba compiles a function anew for each constant that a kernel passes it.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda given, named: template(
-        [*map(types.unliteral, given)], named
-    )
-    return compiled
+def _sizes_up_to(most: int) -> list[Any]:
+    return [numba.typeof(size(count)) for count in range(1, most + 1)]
 
 
-def _cached(function: Any, nogil: bool) -> Any:
-    function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return _compiled(function, nogil=nogil, cache=True)
-    except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return _compiled(function, nogil=nogil)
+Axes = Annotated[Size, *_sizes_up_to(3)]  # of exact cells
+SampleAxes = Annotated[Size, *_sizes_up_to(16)]  # of the samples that ``"auto"`` gives to numba
+ExactSide = Annotated[Size, *_sizes_up_to(4)]  # of the Hessian's blocks on exact cells
+Side = Annotated[Size, *_sizes_up_to(8)]  # the same, wherever the Hessian is sparse
 
 
-def _for_both(function: Any, entry: Callable[..., Any]) -> Any:
-    """Python calls the entry, and kernels call the function as a helper."""
-    vars(entry).update(helper=function, _numba_type_=numba.typeof(function))
-    return entry
+def _for_both(body: Any, entry: EntryPoint, call: Callable[..., Any]) -> Any:
+    """Python gets ``call``, which runs the entry point, and kernels get the body, a helper."""
+    # numba refers to the body only weakly.
+    vars(call).update(entry=entry, body=body, _numba_type_=numba.typeof(body))
+    return call
 
 
 def brief(function: Function) -> Function:
     """Compile an entry point that keeps the GIL, because handing it over would take longer."""
-    return _for_both(helper(function), functools.partial(_cached(function, nogil=False)))
+    entry: Any = EntryPoint(function)
+    return _for_both(helper(function), entry, functools.partial(entry))
 
 
 def service(function: Function) -> Function:
     """Compile a function of a ``Struct`` that kernels reach by its address, with ``serve``."""
-    return cast(Function, _cached(function, nogil=True))
+    return cast(Function, EntryPoint(function, nogil=True))
 
 
 def _swap_flag(context: Any, flag: Any, value: Any) -> Any:
@@ -149,44 +125,50 @@ def _taking_turns(turn: Array, *arguments: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """Compile an entry point that releases the GIL."""
-    # A closure would defeat the cache, so the body arrives as a global.
     code, body = _taking_turns.__code__.replace(co_name=function.__name__), helper(function)
-    entry = FunctionType(code, globals() | {"_body": body})
-    entry.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-    compiled = _cached(entry, nogil=True)
-    return _for_both(body, lambda *arguments: compiled(turns.flag, *arguments))
+    wrapper = FunctionType(code, globals() | {"_body": body})
+    wrapper.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    entry = EntryPoint(function, wrapper, nogil=True)
+    return _for_both(body, entry, lambda *arguments: entry(turns.flag, *arguments))
+
+
+@functools.cache
+def variant(function: Any, count: int | None = None) -> Variant:
+    """An entry point with its one declared signature, or with the one for ``size(count)``."""
+    entry = function if isinstance(function, EntryPoint) else function.entry
+    (found,) = entry.variants(None if count is None else numba.typeof(size(count)))
+    return found
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, _compiled(function, no_cpython_wrapper=True))
+    return cast(Function, Helper(function))
 
 
 def inline(function: Function) -> Function:
     """Compile a short helper into each of its callers."""
-    return cast(Function, _compiled(function, no_cpython_wrapper=True, forceinline=True))
+    return cast(Function, Helper(function, forceinline=True))
 
 
 def unrearranged(function: Function) -> Function:
     """As ``inline``, but its sums are taken in the order in which they are written."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": {"contract"}}
-    return cast(Function, _compiled(function, **options))
+    return cast(Function, Helper(function, forceinline=True, fastmath={"contract"}))
 
 
 def by_dimension(*variants: Callable[..., Any]) -> Callable[..., Any]:
     """Make a helper that calls ``variants[len(axes) - 1]`` and compiles no other."""
 
-    def dispatch(axes: Size, *arguments: Any) -> Any:
-        raise NotImplementedError("only kernels can call this")
+    def choose(typing: Any, axes: Any, *arguments: Any) -> Any:
+        variant = typing.resolve_value_type(variants[len(axes) - 1])
+        chosen = typing.resolve_function_type(variant, arguments, {})
 
-    @overload(
-        dispatch, jit_options={**_OPTIONS, "fastmath": _FAST, "forceinline": True}, strict=False
-    )
-    def choose(axes: Any, *arguments: Any) -> Any:
-        variant = variants[len(axes) - 1]
-        return lambda axes, *arguments: variant(*arguments)
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            call = context.get_function(variant, chosen)
+            return call(builder, cgutils.unpack_tuple(builder, values[1]))
 
-    return dispatch
+        return chosen.return_type(axes, types.StarArgTuple.from_types(chosen.args)), generate
+
+    return cast(Callable[..., Any], intrinsic(choose))
 
 
 def _pointer(context: Any, array: Any) -> Any:
@@ -275,31 +257,3 @@ def store_lanes(builder: Any, vector: Any, start: Any, place: Any = 0) -> None:
     """In an intrinsic, write a vector of doubles from ``start[place]`` on."""
     slot, count = cgutils.alloca_once_value(builder, vector), ir.IntType(64)(vector.type.count)
     cgutils.raw_memcpy(builder, _double_at(builder, start, place), slot, count, 8)
-
-
-def timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """A result and its seconds, less those spent on compiling kernels or loading them."""
-    started, compiling = time.perf_counter(), event.TimingListener()
-    with event.install_listener("numba:compiler_lock", compiling):
-        result = work()
-    return result, time.perf_counter() - started - (compiling.duration if compiling.done else 0)
-
-
-@functools.cache
-def announce_compiling(what: str) -> None:
-    """Tell the user once why the first call is slow."""
-    print(f"torchlag: compiling {what}; later runs load them from disk", file=sys.stderr)
-
-
-class _CompileListener(event.Listener):
-    """A kernel that comes from the cache raises no event."""
-
-    def on_start(self, started: Any) -> None:
-        if (started.data["dispatcher"].py_func.__module__ or "").startswith("torchlag."):
-            announce_compiling("kernels")
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing to report."""
-
-
-event.register("numba:compile", _CompileListener())

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 
-from .jit import Pointer, intrinsic, load_lanes, overload, store_lanes
+from .jit import Pointer, intrinsic, load_lanes, store_lanes
 
 Lanes = Any
 
@@ -36,30 +36,28 @@ def _pick(builder: Any, vector: Any, places: Any) -> Any:
     return builder.shuffle_vector(vector, vector, mask)
 
 
+def _typed(body: Callable[..., Any], given: tuple[Any, ...], result: Any = None) -> Any:
+    """A signature and its code. A float in the place of lanes stands for as many of itself."""
+    lanes = next(kind for kind in (*given, result) if isinstance(kind, _LanesType))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def widened(value: Any) -> Any:
+            if value.type != ir.DoubleType():
+                return value
+            first = builder.insert_element(lanes.vector(ir.Undefined), value, ir.IntType(32)(0))
+            return _pick(builder, first, [0] * lanes.count)
+
+        return body(builder, *map(widened, values))
+
+    return (lanes if result is None else result)(*given), generate
+
+
 def define(body: Callable[..., Any], result: Any = None) -> Any:
-    """A function of lanes, which gives lanes unless a ``result`` type says otherwise.
-
-    A float in their place stands for as many of itself.
-    """
-
-    def typed(*given: Any) -> Any:
-        lanes = next(kind for kind in (*given, result) if isinstance(kind, _LanesType))
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            def widened(value: Any) -> Any:
-                if value.type != ir.DoubleType():
-                    return value
-                first = builder.insert_element(lanes.vector(ir.Undefined), value, ir.IntType(32)(0))
-                return _pick(builder, first, [0] * lanes.count)
-
-            return body(builder, *map(widened, values))
-
-        return (lanes if result is None else result)(*given), generate
-
+    """A function of lanes, which gives lanes unless a ``result`` type says otherwise."""
     typers: list[Any] = [
-        lambda context, a: typed(a),
-        lambda context, a, b: typed(a, b),
-        lambda context, a, b, c: typed(a, b, c),
+        lambda context, a: _typed(body, (a,), result),
+        lambda context, a, b: _typed(body, (a, b), result),
+        lambda context, a, b, c: _typed(body, (a, b, c), result),
     ]
     return intrinsic(typers[body.__code__.co_argcount - 2])
 
@@ -91,14 +89,22 @@ def _folded(combine: Callable[..., Any]) -> Any:
 
 
 def _operate(symbols: tuple[Any, ...], name: str) -> None:
-    compiled = define(lambda builder, a, b: getattr(builder, name)(a, b, flags=_FLAGS))
+    """Give lanes an operator, which LLVM knows by that name."""
 
-    def choose(a: Any, b: Any) -> Any:
-        has_lanes = isinstance(a, _LanesType) or isinstance(b, _LanesType)
-        return (lambda a, b: compiled(a, b)) if has_lanes else None
+    def body(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, name)(a, b, flags=_FLAGS)
+
+    def result(a: Any, b: Any) -> Any:
+        return next((kind for kind in (a, b) if isinstance(kind, _LanesType)), None)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, generate = _typed(body, signature.args)
+        return generate(context, builder, signature, values)
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True}, strict=False)(choose)
+        extending.type_callable(symbol)(lambda context: result)
+        for kinds in (_LanesType, _LanesType), (_LanesType, types.Float), (types.Float, _LanesType):
+            extending.lower_builtin(symbol, *kinds)(lower)
 
 
 def _store(builder: Any, start: Any, vector: Any) -> Any:

@@ -20,7 +20,8 @@ from numba import extending, from_dtype
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 
-from .jit import Array, Size, intrinsic, turns
+from .dispatchers import Variant
+from .jit import Array, intrinsic, size, turns
 
 _WORD = ir.IntType(64)
 _SELF, _GROW, _ZERO = range(3)  # words for the Python object, what makes room, and fixed axes
@@ -50,7 +51,8 @@ def ints(shape: str) -> Array:
     return cast(Array, _Array(np.dtype(np.int64), shape))
 
 
-Service = Callable[[Any], object] | int  # a Python function of the struct, or a kernel's address
+# A Python function of the struct, or a ``service`` that is compiled when it is first served.
+Service = Callable[[Any], object] | Variant
 
 
 class _ServiceType(types.Type):
@@ -133,14 +135,24 @@ class Struct:
             elif name in self._nested:
                 held[name], words[place] = value, value._address
             elif isinstance(kind, _ServiceType):
-                held[name] = own = functools.partial(_in_turn, value) if callable(value) else value
-                words[place], words[place + 1] = (0, id(own)) if callable(own) else (own, 0)
+                self._store_service(name, place, value)
             else:
                 words[place] = int(value)
                 resized = resized or (value > words[place + 1] and place in self._sizes)
         if resized:
             _grow(self)
         return resized
+
+    def _store_service(self, name: str, place: int, service: Service) -> None:
+        """Its first word is the address of its code. If that is 0, the second is a function."""
+        if isinstance(service, Variant):
+            if address := service.address():
+                self._words[place] = address
+                return
+            function = functools.partial(_serve_first, service, name)
+        else:
+            function = functools.partial(_in_turn, service)
+        self._held[name], self._words[place], self._words[place + 1] = function, 0, id(function)
 
     def set(self, **values: Any) -> None:
         """Set fields, and then make room in the arrays that were not given."""
@@ -171,14 +183,13 @@ class Struct:
             return ctypes.py_object.from_address(self._words[place]).value
         return (self._reals if kind is types.float64 else self._words)[place]
 
-    @classmethod
-    @functools.cache
-    def compiled(cls, kernel: Any, *size: Size) -> int:
-        """The address of a ``service`` of this struct, and perhaps of a size."""
-        signature = (cls._numba_type_, *map(kernel.typeof_pyval, size))
-        kernel.compile(signature)
-        found = kernel.overloads[signature]
-        return int(found.library.get_pointer_to_function(found.fndesc.llvm_func_name))
+
+def _serve_first(service: Variant, name: str, struct: Struct) -> None:
+    """Run a service from Python, and leave its address for the next time."""
+    run = service.entry.compile(service.signature)
+    sizes = [size(len(kind)) for kind in service.signature[1:]]
+    struct.set(**{name: service})
+    _in_turn(lambda struct: run(struct, *sizes), struct)
 
 
 def _in_turn(function: Callable[[Any], object], struct: Struct) -> None:
@@ -250,12 +261,17 @@ def _get(context: Any, builder: Any, struct: _StructType, words: Any, name: str)
     strides = [_WORD(8)]
     for length in lengths[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    data = builder.inttoptr(word, context.get_value_type(types.CPointer(kind.dtype)))
-    context.populate_array(
-        array, data=data, shape=lengths, strides=strides, itemsize=_WORD(8), meminfo=None
-    )
-    return array._getvalue()
+    members = {
+        "nitems": functools.reduce(builder.mul, lengths),
+        "itemsize": _WORD(8),
+        "data": builder.inttoptr(word, context.get_value_type(types.CPointer(kind.dtype))),
+        "shape": cgutils.pack_array(builder, lengths),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    array, model = wanted(None), context.data_model_manager[kind]
+    for member, value in members.items():  # numba's ``populate_array`` takes thrice the code
+        array = model.set(builder, array, value, member)
+    return array
 
 
 def _call_python(context: Any, builder: Any, words: Any, place: int) -> None:

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from .jit import SPINS, Array, kernel, peek, turns
+from .jit import SPINS, Array, Int1D, kernel, peek, turns
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,13 +30,13 @@ _TEAM_TURN = np.zeros(1, np.int64)
 
 
 @kernel
-def _copy(source: Array, target: Array) -> None:
+def _copy(source: Int1D, target: Int1D) -> None:
     for k in range(len(source)):
         target[k] = source[k]
 
 
 @kernel
-def _spin(flag: Array) -> None:
+def _spin(flag: Int1D) -> None:
     for _ in range(SPINS):
         if peek(flag):
             break

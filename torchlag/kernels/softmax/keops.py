@@ -7,13 +7,13 @@ import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..runtime.jit import announce_compiling
+from ..runtime.notices import announce
+from .keops_cache import building, import_keops
 
 _lock = threading.RLock()  # KeOps keeps each formula's arguments in shared state
 _ready: set[tuple[object, ...]] = set()
@@ -21,36 +21,42 @@ _ready: set[tuple[object, ...]] = set()
 
 @contextlib.contextmanager
 def _may_compile() -> Iterator[None]:
-    """KeOps prints as it compiles, and two processes that write its cache at once corrupt it.
+    """KeOps prints as it compiles.
 
     It only prints a compiler's errors too, and then fails to load what was not built.
     """
-    from filelock import FileLock
-
-    folder = Path(os.environ.get("KEOPS_CACHE_FOLDER") or Path.home() / ".cache")
-    folder.mkdir(parents=True, exist_ok=True)
-    notice, printed = threading.Timer(3.0, announce_compiling, ["KeOps formulas"]), io.StringIO()
-    with FileLock(folder / "torchlag-keops.lock"), contextlib.redirect_stdout(printed):
-        import keopscore
-
-        verbose, keopscore.verbose = keopscore.verbose, True
-        notice.start()
-        try:
+    notice, printed = threading.Timer(3.0, announce, ["KeOps formulas"]), io.StringIO()
+    notice.start()
+    try:
+        with contextlib.redirect_stdout(printed):
             yield
-        except (ImportError, OSError) as error:
-            said = printed.getvalue().partition("There were warnings or errors :")[2].strip()
-            raise RuntimeError(
-                'KeOps could not compile its code. backend="torch" needs no compiler. '
-                + (f"The compiler said:\n{said[:4000]}" if said else "The compiler gave no message")
-            ) from error
-        finally:
-            keopscore.verbose = verbose
-            notice.cancel()
+    except (ImportError, OSError) as error:
+        said = printed.getvalue().partition("There were warnings or errors :")[2].strip()
+        raise RuntimeError(
+            'KeOps could not compile its code. backend="torch" needs no compiler. '
+            + (f"The compiler said:\n{said[:4000]}" if said else f"The cause: {error}")
+        ) from error
+    finally:
+        notice.cancel()
+
+
+@contextlib.contextmanager
+def _new_formula() -> Iterator[None]:
+    """A quiet KeOps would not even print the compiler's errors."""
+    import keopscore
+
+    verbose, keopscore.verbose = keopscore.verbose, True
+    try:
+        with _may_compile(), building():
+            yield
+    finally:
+        keopscore.verbose = verbose
 
 
 @functools.cache
 def _lazy_tensor() -> Any:
     with _may_compile():
+        import_keops()
         from pykeops.torch import LazyTensor
     return LazyTensor
 
@@ -111,7 +117,7 @@ def reduce(formula: Callable[..., Any], outer: list[Tensor], inner: list[Tensor]
         tables += [lazy(table.contiguous()[:, :, None]) for table in inner]
         if on_gpu:  # it launches on the null stream, which does not wait for torch's side streams
             torch.cuda.current_stream().synchronize()
-        with contextlib.nullcontext() if key in _ready else _may_compile():
+        with contextlib.nullcontext() if key in _ready else _new_formula():
             result: Tensor = formula(*tables, how)
         _ready.add(key)
     return result

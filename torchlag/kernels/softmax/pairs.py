@@ -1,7 +1,21 @@
 """The Hessian of soft cells as a list of pairs, from the tiles in which they meet."""
 
 from ..linear.vectors import clear
-from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Int1D,
+    Int2D,
+    Pointer,
+    helper,
+    inline,
+    kernel,
+    offset,
+    pointer,
+)
 from ..runtime.lanes import Lanes, highest, store, total
 from .lanes import TILE, load
 from .pruned import Batch, Frame, begin, enter, row, share_out
@@ -103,9 +117,9 @@ def _add_tile(
 
 @kernel
 def list_pairs(
-    batch: Batch, part: int, parts: int, space: Array, slack: Array, lists: Array, sizes: Array,
-    block: int, notes: Array, crowd: int, rest: Array, slots: Array, pairs: Array,
-    sums: Array,
+    batch: Batch, part: int, parts: int, space: Float1D, slack: Float1D, lists: Int2D, sizes: Int1D,
+    block: int, notes: Float2D, crowd: int, rest: Float3D, slots: Int1D, pairs: Int2D,
+    sums: Float2D,
 ) -> int:  # fmt: skip
     """Count the pairs and write their blocks as triangles, or return −1 if they need more room.
 

@@ -6,12 +6,29 @@ A call takes a part of each item's tiles, and prunes the cells on its way down t
 import math
 
 from ..cells.prune import descend
-from ..runtime.jit import HUGE, Array, Pointer, helper, inline, kernel, offset, pointer
+from ..runtime.jit import (
+    HUGE,
+    Array,
+    Float1D,
+    Float2D,
+    Float3D,
+    Float4D,
+    Int1D,
+    Int2D,
+    Pointer,
+    helper,
+    inline,
+    kernel,
+    offset,
+    pointer,
+)
 from ..runtime.lanes import Lanes, greater, store, total
 from .lanes import TILE, exp, fill, load, log
 
 # The fields of ``Tiles`` and of ``Functions``, and how many ε from winning a cell is skipped.
-Batch = tuple[Array, Array, Array, Array, Array, Array, Array, Array, Array, Array, float]
+Batch = tuple[
+    Float3D, Float2D, Float4D, Int2D, Float3D, Float2D, Float1D, Float1D, Int1D, Int1D, float
+]
 # A tile's part of an array (k, samples): where it begins, the step between its rows, and k.
 Rows = tuple[Pointer, int, int]
 # A tile's z and weights, its item's affine and 1/ε, its candidates and their number.
@@ -114,8 +131,9 @@ def _covary(frame: Frame, rows: Rows, table: Pointer, work: Pointer) -> None:
 
 @kernel
 def reduce_tiles(
-    batch: Batch, part: int, parts: int, space: Array, slack: Array, lists: Array, sizes: Array,
-    rows: Array, table: Array, by_sample: Array, by_cell: Array, to_cells: bool, values: Array,
+    batch: Batch, part: int, parts: int, space: Float1D, slack: Float1D, lists: Int2D, sizes: Int1D,
+    rows: Float3D, table: Float3D, by_sample: Float3D, by_cell: Float3D, to_cells: bool,
+    values: Float1D,
 ) -> None:  # fmt: skip
     """Add to ``by_cell`` or to ``by_sample``, with the covariate (rows, table).
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..cells.trees import leaf_count, spatial_order
 from ..runtime import threads
-from ..runtime.jit import HUGE, Array, helper, kernel
+from ..runtime.jit import HUGE, Array, Float2D, Float3D, Float4D, Int2D, helper, kernel
 from .lanes import TILE, aligned
 
 MERGE = 4  # neighbouring samples that become one at the next level
@@ -65,8 +65,9 @@ def _bound(z: Array, first: int, last: int, boxes: Array) -> None:
 
 @kernel
 def _fill(
-    given: Array, masses: Array, order: Array, z: Array, weights: Array, boxes: Array, levels: Array
-) -> None:
+    given: Float3D, masses: Float2D, order: Int2D, z: Float3D, weights: Float2D, boxes: Float4D,
+    levels: Int2D,
+) -> None:  # fmt: skip
     count = order.shape[1]
     for g in range(len(z)):
         for s in range(levels[1, 0] * TILE):

@@ -4,7 +4,7 @@ import math
 
 from ...integrators.clipper import set_box
 from ...kernels.linear.vectors import copy
-from ...kernels.runtime.jit import helper, inline, service
+from ...kernels.runtime.jit import helper, inline, service, variant
 from ...kernels.runtime.structs import serve
 from .. import constants as K
 from ..linear.system import prepare
@@ -40,7 +40,13 @@ def _direction(path: Path, report: Report) -> Step:
 
 
 @service
-def _descend(path: Path) -> None:
+def patch(path: Path) -> None:
+    """A service of its own, so that small problems need not compile it."""
+    solve_patches(path.newton, path.patches, closest(path))
+
+
+@service
+def descend(path: Path) -> None:
     """Take steps until the goal is met, the steps run out or none helps."""
     newton, progress, ending = path.newton, path.progress, Ending.CONVERGED
     report, path.redraws = Report(0.0, False, False, 1, math.inf, False, False), K.REDRAWS
@@ -76,7 +82,7 @@ def _descend(path: Path) -> None:
             break
         long, arrived = report.long + 1 if length > K.LONG else 0, verdict == Verdict.ARRIVED
         if newton.mu > 0 and newton.n >= K.PATCHED_FROM and long < K.PATCHED_UNTIL:
-            solve_patches(newton, path.patches, closest(path))
+            serve(path.patch)
         idle = step.size < K.FINEST_GOAL * path.size
         report = Report(length, halved, idle, long, error, arrived, verdict == Verdict.LAGGING)
     path.outcome.ending = ending
@@ -102,7 +108,7 @@ def _conclude(path: Path) -> None:
 
 
 @service
-def _follow(path: Path) -> None:
+def follow(path: Path) -> None:
     """Solve one item.
 
     A warm start gets some steps of its own, then gives way to a cold one. About once in a thousand
@@ -133,7 +139,8 @@ def _follow(path: Path) -> None:
 
 def new_path(d: int, block: int) -> Path:
     """The work space of a solve with so many unknowns to a cell."""
-    path = Path(d=d, block=block, follow=Path.compiled(_follow), descend=Path.compiled(_descend))
+    path = Path(d=d, block=block)
+    path.set(follow=variant(follow), descend=variant(descend), patch=variant(patch))
     prepare(path.newton)
     prepare(path.patches.newton)
     return path

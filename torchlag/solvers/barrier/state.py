@@ -56,6 +56,7 @@ class Path(Item):
     schedule: Schedule
     ahead: Ahead
     descend: Service
+    patch: Service
     is_cautious: bool  # whether this is a second try, from higher on the path and slower
     size: float  # about the distance between neighbouring generators
     resolved: float  # the least distance between generators that is sound

@@ -12,7 +12,7 @@ from ...kernels.linear.cholesky import eliminate, factorize_rows, substitute
 from ...kernels.linear.seams import add_seams
 from ...kernels.linear.sparse import mirror
 from ...kernels.linear.vectors import clear, copy, pair_products
-from ...kernels.runtime.jit import Array, Size, helper, service, size
+from ...kernels.runtime.jit import Array, ExactSide, helper, service, variant
 from ...kernels.runtime.structs import Service, Struct, floats, ints, serve
 from .. import constants as K
 from ..noise.compiled import Noise, noise_blocks
@@ -78,7 +78,7 @@ class System(Struct):
 
 
 @service
-def _factorize(system: System, side: Size) -> None:
+def factorize_system(system: System, side: ExactSide) -> None:
     own, pairs, n = system.factor, system.cells.pairs, system.n
     edges = len(pairs) + system.springs
     own.n, own.entries, own.room = n, n + edges + 1, 6 * n + 2 * edges
@@ -109,7 +109,7 @@ def _factorize(system: System, side: Size) -> None:
 
 
 @service
-def _substitute(system: System, side: Size) -> None:
+def substitute_system(system: System, side: ExactSide) -> None:
     own = system.factor
     substitute(side, own.work, own.fill_starts, own.fill, own.upper, system.vector)
 
@@ -135,8 +135,8 @@ def _iterate(system: System) -> None:
 def prepare(system: System) -> None:
     """Give a new system its ways to solve."""
     system.set(
-        factorize=System.compiled(_factorize, size(system.block)),
-        substitute=System.compiled(_substitute, size(system.block)),
+        factorize=variant(factorize_system, system.block),
+        substitute=variant(substitute_system, system.block),
         precondition=_precondition,
         iterate=_iterate,
     )

@@ -10,7 +10,7 @@ import math
 from ...kernels.cells.runs import Diagram
 from ...kernels.cells.torus import way
 from ...kernels.linear.vectors import pair_along, pair_push
-from ...kernels.runtime.jit import Array, brief, helper, inline
+from ...kernels.runtime.jit import Array, helper, inline
 from ...kernels.runtime.structs import Struct, floats, ints
 from .. import constants as K
 from ..item import Item
@@ -39,13 +39,13 @@ class Barrier(Struct):
     places = ints("offered")  # where the last pairs offered stand, or −1
 
 
-@brief
+@helper
 def barrier_unit(item: Item, scale: float) -> float:
     """μ at κ = 1."""
     return scale * item.cell_size**2 / item.n / (K.SOLID_NEIGHBOURS if item.d >= 3 else 1.0)
 
 
-@brief
+@helper
 def reset(barrier: Barrier, cells: int) -> None:
     """Hold no pairs."""
     barrier.n, barrier.count, barrier.offered = cells, 0, 0
@@ -102,7 +102,7 @@ def admit(
     return at
 
 
-@brief
+@helper
 def offer(
     barrier: Barrier, pairs: Array, shifts: Array, cells: Diagram, anchors: Array, mu: float
 ) -> None:
@@ -132,7 +132,7 @@ def recentre(barrier: Barrier, mu: float) -> None:
         barrier.forces[e] = mu / barrier.slacks[e]
 
 
-@brief
+@helper
 def repel(barrier: Barrier, out: Array, mu: float) -> None:
     """Add minus the barrier's gradient."""
     pairs, directions, slacks = barrier.pairs, barrier.directions, barrier.slacks
@@ -140,7 +140,7 @@ def repel(barrier: Barrier, out: Array, mu: float) -> None:
         pair_push(out, pairs[e, 0], pairs[e, 1], directions, e, mu / slacks[e])
 
 
-@brief
+@helper
 def note(barrier: Barrier, step: Array) -> None:
     """Find the relative change that a step makes in each slack."""
     pairs, directions, slacks = barrier.pairs, barrier.directions, barrier.slacks
@@ -153,14 +153,14 @@ def note(barrier: Barrier, step: Array) -> None:
     barrier.least, barrier.greatest = least, greatest
 
 
-@brief
+@helper
 def longest(barrier: Barrier, step: Array, closest: float) -> float:
     """Note a step, and return how much of it leaves each slack ``closest`` of its size."""
     note(barrier, step)
     return (1 - closest) / max(-barrier.least, 1 - closest)
 
 
-@brief
+@helper
 def log_growth(barrier: Barrier, length: float) -> tuple[float, float]:
     """The change in Σ log s over part of the noted step, and its slope at the end."""
     total, product, slope = 0.0, 1.0, 0.0
@@ -172,7 +172,7 @@ def log_growth(barrier: Barrier, length: float) -> tuple[float, float]:
     return total + math.log(product), slope
 
 
-@brief
+@helper
 def move(barrier: Barrier, affine: Array, length: float, mu: float) -> None:
     """Update the slacks, forces and rates after part of the noted step."""
     slacks, forces, stretches = barrier.slacks, barrier.forces, barrier.stretches

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from ...kernels.linear.vectors import clear
-from ...kernels.runtime.jit import Array, brief
+from ...kernels.runtime.jit import Array, helper
 from .. import constants as K
 
 
@@ -21,7 +21,7 @@ class Step(NamedTuple):
     decrement: float  # its product with the right-hand side
 
 
-@brief
+@helper
 def dual_terms(
     affine: Array, moments: Array, volumes: Array, points: Array, descent: Array, pinned: int
 ) -> tuple[float, float]:
@@ -45,7 +45,7 @@ def dual_terms(
     return value, worst
 
 
-@brief
+@helper
 def objective(affine: Array, volumes: Array) -> float:
     """½‖Y‖²."""
     total = 0.0
@@ -55,7 +55,7 @@ def objective(affine: Array, volumes: Array) -> float:
     return total / 2
 
 
-@brief
+@helper
 def settle(step: Array, right: Array, volumes: Array, is_held: bool) -> Step:
     """Remove a step's mean potential, unless something holds that, and measure it."""
     last = step.shape[1] - 1
@@ -71,7 +71,7 @@ def settle(step: Array, right: Array, volumes: Array, is_held: bool) -> Step:
     return Step(math.sqrt(square), product)
 
 
-@brief
+@helper
 def step_to(
     affine: Array, step: Array, length: float, moments: Array, volumes: Array, kept: float,
     moved: Array, least: Array,
@@ -84,7 +84,7 @@ def step_to(
             moved[i, a] = affine[i, a] + (length * step[i, a - fixed] if a >= fixed else 0.0)
 
 
-@brief
+@helper
 def is_enough(rise: float, noise: float, length: float, decrement: float, ahead: float) -> bool:
     """Whether D fell enough over part of a step, given its rate of fall at either end.
 
@@ -95,7 +95,7 @@ def is_enough(rise: float, noise: float, length: float, decrement: float, ahead:
     return rise <= -K.SUFFICIENT * length * decrement
 
 
-@brief
+@helper
 def masses_are_resolved(
     affine: Array, descent: Array, volumes: Array, stiffness: Array, tolerance: float
 ) -> bool:

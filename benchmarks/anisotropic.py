@@ -9,11 +9,10 @@ import importlib.util
 import multiprocessing
 import os
 import resource
-import statistics
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +20,7 @@ import torch
 from report import Report, duration
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
+from timing import in_turns, turn_of
 
 import torchlag as tl
 
@@ -90,23 +90,22 @@ class Map:
         torch.set_default_dtype(torch.float32)
         return system.assemble_diagram
 
-    def timed(self, fit: Fit) -> tuple[float, float]:
-        """The seconds of a fit, and the share of the pixels that it puts right."""
-        began = time.perf_counter()
-        labels = fit()
-        seconds = time.perf_counter() - began
-        return seconds, float((labels().cpu() == self.rows).double().mean())
+
+def timed(fits: list[tuple[Map, Fit]], rounds: int) -> list[tuple[float, float]]:
+    """Each fit's median seconds, and the share of its map's pixels that it puts right."""
+    labellers = {}
+
+    def run(place: int) -> None:
+        labellers[place] = fits[place][1]()
+
+    times = in_turns([turn_of(partial(run, place)) for place in range(len(fits))], rounds)
+    rights = [labellers[place]().cpu() == own.rows for place, (own, _) in enumerate(fits)]
+    return [(t, float(x.double().mean())) for t, x in zip(np.median(times, 0), rights, strict=True)]
 
 
-def in_turns(fits: list[tuple[Map, Fit]], turns: int) -> list[tuple[float, float]]:
-    """Each one's median time, and its share."""
-    rounds = [[own.timed(fit) for own, fit in fits] for _ in range(turns)]
-    return [(statistics.median(t for t, _ in own), own[0][1]) for own in zip(*rounds, strict=True)]
-
-
-def against_pyapd(image: np.ndarray, report: Report, turns: int) -> list[str]:
+def against_pyapd(image: np.ndarray, report: Report, turns: int) -> None:
     """Both of its fits, beside ours at two values of t."""
-    own, small, faults = Map(image), Map(image[:40, :40]), []
+    own, small = Map(image), Map(image[:40, :40])
     for first in (small.ours(100), small.by_transport, lambda: own.by_pixels(1)):
         first()()  # which compiles
     fits = {
@@ -115,16 +114,15 @@ def against_pyapd(image: np.ndarray, report: Report, turns: int) -> list[str]:
         "PyAPD, from the moments": own.by_transport,
         f"PyAPD, from the pixels, {ITERATIONS} iterations": own.by_pixels,
     }
-    found = dict(zip(fits, in_turns([(own, fit) for fit in fits.values()], turns), strict=True))
+    found = dict(zip(fits, timed([(own, fit) for fit in fits.values()], turns), strict=True))
     report.section("Against PyAPD", "Fit", "Time", "Pixels right", "Its time over ours")
     for name, (seconds, share) in found.items():
         ratio = ""
         if name.startswith("PyAPD"):  # against the quickest of ours that has more pixels right
             better = [t for n, (t, s) in found.items() if n.startswith("torchlag") and s > share]
             ratio = f"{seconds / min(better):.3g}" if better else "none of ours is better"
-            faults += [name] * (not better or seconds / min(better) < LEAST_RATIO)
+            report.require(bool(better) and seconds / min(better) >= LEAST_RATIO, name)
         report.row(name, duration(seconds), f"{share:.1%}", ratio)
-    return faults
 
 
 def mirrored(image: np.ndarray, down: int, across: int) -> np.ndarray:
@@ -138,17 +136,16 @@ def mirrored(image: np.ndarray, down: int, across: int) -> np.ndarray:
     )
 
 
-def growth(image: np.ndarray, report: Report, turns: int, device: str) -> list[str]:
+def growth(image: np.ndarray, report: Report, turns: int, device: str) -> None:
     """The map, and ten of it."""
-    maps, faults = [Map(image, device), Map(mirrored(image, 2, 5), device)], []
-    maps[0].timed(maps[0].ours(1))
+    maps = [Map(image, device), Map(mirrored(image, 2, 5), device)]
+    maps[0].ours(1)()()  # which compiles
     report.section("Ten times the grains and pixels", "t", "One map", "Ten maps", "Ratio")
     for t in (100, 1e4):
-        times = [seconds for seconds, _ in in_turns([(own, own.ours(t)) for own in maps], turns)]
+        times = [seconds for seconds, _ in timed([(own, own.ours(t)) for own in maps], turns)]
         cells = [f"{duration(s)}, {own.steps} steps" for s, own in zip(times, maps, strict=True)]
         report.row(f"{t:g}", *cells, f"{times[1] / times[0]:.3g}")
-        faults += [f"the growth at t = {t:g}"] * (times[1] > MOST_GROWTH * times[0])
-    return faults
+        report.require(times[1] <= MOST_GROWTH * times[0], f"the growth at t = {t:g}")
 
 
 def polycrystal(count: int, side: int) -> np.ndarray:
@@ -167,17 +164,17 @@ def polycrystal(count: int, side: int) -> np.ndarray:
 
 def _solve_volume(device: str) -> tuple[float, float, int, float]:
     own = Map(polycrystal(1000, 128), device)
-    found = own.timed(own.ours(1e4))
+    (found,) = timed([(own, own.ours(1e4))], 1)
     return *found, own.steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-6
 
 
-def volume(report: Report, device: str) -> list[str]:
+def volume(report: Report, device: str) -> None:
     """In a process of its own, whose peak memory includes Python, torch and the image."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         seconds, share, steps, megabytes = pool.apply(_solve_volume, (device,))
     report.section("1,000 grains on 128³ voxels", "Time", "Steps", "Voxels right", "Host memory")
     report.row(duration(seconds), str(steps), f"{share:.1%}", f"{megabytes:,.0f} MB")
-    return ["the memory"] * (megabytes > MOST_MEGABYTES)
+    report.require(megabytes <= MOST_MEGABYTES, "the memory")
 
 
 def main() -> None:
@@ -187,7 +184,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--device", default="cpu", help="for the growth and the volume")
-    options, report, faults = parser.parse_args(), Report(), []
+    options, report = parser.parse_args(), Report()
     report.say(f"{torch.get_num_threads()} threads, torch {torch.__version__}")
     if {"pyapd", "growth"} & set(options.only):
         if "TORCHLAG_SHARED" not in os.environ:
@@ -195,12 +192,12 @@ def main() -> None:
         path = Path(os.environ["TORCHLAG_SHARED"], "data/titanium/elongated359.npz")
         image = tl.read_grains(path).image
         if "pyapd" in options.only and importlib.util.find_spec("PyAPD"):
-            faults += against_pyapd(image, report, options.turns)
+            against_pyapd(image, report, options.turns)
         if "growth" in options.only:
-            faults += growth(image, report, options.turns, options.device)
+            growth(image, report, options.turns, options.device)
     if "volume" in options.only:
-        faults += volume(report, options.device)
-    sys.exit(f"missed: {'; '.join(faults)}" if faults else None)
+        volume(report, options.device)
+    report.finish()
 
 
 if __name__ == "__main__":

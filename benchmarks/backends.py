@@ -4,12 +4,13 @@ Each row is printed as soon as it is known. On a GPU, numba's time includes the 
 """
 
 import argparse
-import statistics
-import time
+from functools import partial
 
+import numpy as np
 import torch
-from report import Report
+from report import Report, duration
 from run import CLOUDS, cloud
+from timing import in_turns, turn_of
 
 import torchlag as tl
 from torchlag.integrators.backends import choose
@@ -42,24 +43,22 @@ CASES = {  # the points' shape, the samples, and the backends
 LARGEST = (1, 1000, 2), 10**7, DENSE[1:]
 
 
-def step(layer: tl.ConvexOrderProjection, points: torch.Tensor) -> tuple[float, torch.Tensor]:
-    """The seconds of a forward and a backward pass, and the projected points."""
-    began = time.perf_counter()
+def step(layer: tl.ConvexOrderProjection, points: torch.Tensor) -> torch.Tensor:
+    """A forward and a backward pass. Gives the projected points."""
     projected = layer(points)
     torch.autograd.grad(projected.square().sum(), points)[0].cpu()  # which waits for the device
-    return time.perf_counter() - began, projected.detach()
+    return projected.detach()
 
 
 def row(samples: tl.Samples, points: torch.Tensor, names: list[str]) -> list[str]:
     """Each backend's time, and how far their answers are apart."""
-    layers = [tl.ConvexOrderProjection(samples, backend=name) for name in names]
-    answers = torch.stack([step(layer, points)[1] for layer in layers])  # this turn may compile
-    turns, began = [], time.perf_counter()
-    while time.perf_counter() - began < 2:
-        turns.append([step(layer, points)[0] for layer in layers])
-    medians = dict(zip(names, map(statistics.median, zip(*turns, strict=True)), strict=True))
-    times = [f"{1e3 * medians[name]:,.0f} ms" if name in names else "" for name in ALL]
-    return [*times, f"{float((answers - answers[0]).abs().max()):.0e}"]
+    steps = [
+        partial(step, tl.ConvexOrderProjection(samples, backend=name), points) for name in names
+    ]
+    answers = torch.stack([own() for own in steps])  # which may compile
+    found = np.median(in_turns([*map(turn_of, steps)], seconds=2), 0)
+    times = dict(zip(names, map(duration, found), strict=True))
+    return [*(times.get(name, "") for name in ALL), f"{(answers - answers[0]).abs().max():.0e}"]
 
 
 def main() -> None:

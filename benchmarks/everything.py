@@ -10,6 +10,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 CHATTER = "[KeOps]", "[pyKeOps]", "Optimality condition"  # what KeOps and PyAPD print
 SCRIPTS = {
+    "first_call": "The first call",
     "backends": "The backends",
     "anisotropic": "Anisotropic fits",
     "geometry": "Geometry",

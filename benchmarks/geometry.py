@@ -2,14 +2,12 @@
 
 import argparse
 import dataclasses
-import statistics
-import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from report import Report, duration
+from timing import medians
 from torch.nn.functional import cross_entropy
 
 import torchlag as tl
@@ -17,18 +15,7 @@ import torchlag as tl
 MOST_OF_LAYER, LEAST_GAIN, AGREEMENT = 1 / 3, 10, 1e-4
 
 
-def in_turns(rounds: int, *tasks: Callable[[], object]) -> list[float]:
-    """The median seconds of each, after a round that is not counted."""
-    times = [[] for _ in tasks]
-    for _ in range(rounds + 1):
-        for task, own in zip(tasks, times, strict=True):
-            started = time.perf_counter()
-            task()
-            own.append(time.perf_counter() - started)
-    return [statistics.median(own[1:]) for own in times]
-
-
-def measures(report: Report, rounds: int) -> list[str]:
+def measures(report: Report, rounds: int) -> None:
     """64 × 64 uniform points, as seeds and as the layer's input."""
     seeds = torch.rand(64, 64, 2, dtype=torch.float64, requires_grad=True)
     weights = (torch.rand(64, 64, dtype=torch.float64) / 640).requires_grad_()
@@ -45,11 +32,11 @@ def measures(report: Report, rounds: int) -> list[str]:
         "`diagram` with all its measures": lambda: draw(None),
         "The same from a `start`": lambda: draw(earlier),
     }
-    times = in_turns(rounds, *tasks.values())
+    times = medians([*tasks.values()], rounds)
     report.section("Forward and backward on 64 × 64 cells", "Call", "Time", "Over the layer's")
     for name, seconds in zip(tasks, times, strict=True):
         report.row(name, duration(seconds), f"{seconds / times[0]:.2f}")
-    return ["the measures"] * (times[1] > MOST_OF_LAYER * times[0])
+    report.require(times[1] <= MOST_OF_LAYER * times[0], "the measures")
 
 
 def losses(tess: Any, side: int, temperature: float) -> list[Callable[[], torch.Tensor]]:
@@ -81,23 +68,21 @@ def cells(count: int, is_curved: bool) -> Any:
     return dataclasses.replace(tess, seeds=tess.seeds.clone().requires_grad_())
 
 
-def pixels(report: Report, rounds: int) -> list[str]:
+def pixels(report: Report, rounds: int) -> None:
     """200 cells on 48³ voxels, and eight times both."""
     columns = "Cells", "Temperature / h²", "Time", "Dense", "Ratio", "Difference", "8 times both"
     report.section("`pixel_loss` and its backward, 200 cells on 48³ voxels", *columns)
-    faults = []
     for name in ("Laguerre", "Anisotropic"):
         small, large = (cells(count, name == "Anisotropic") for count in (200, 1600))
         for share in (0.01, 0.1, 1):
             own, dense = losses(small, 48, share * 200 ** (-2 / 3))
-            times = in_turns(rounds, own, dense, losses(large, 96, share * 1600 ** (-2 / 3))[0])
+            times = medians([own, dense, losses(large, 96, share * 1600 ** (-2 / 3))[0]], rounds)
             misses = own() - (wanted := dense())
             error = max(abs(misses[0] / wanted[0]), misses[1:].norm() / wanted[1:].norm())
             figures = f"{times[1] / times[0]:.0f}", f"{error:.0e}", duration(times[2])
             report.row(name, f"{share:g}", *map(duration, times[:2]), *figures)
             is_met = times[1] >= LEAST_GAIN * times[0] and error <= AGREEMENT
-            faults += [f"the pixel loss of {name} cells at {share:g}"] * (not is_met)
-    return faults
+            report.require(is_met, f"the pixel loss of {name} cells at {share:g}")
 
 
 def main() -> None:
@@ -106,8 +91,9 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=5)
     turns, report = parser.parse_args().turns, Report()
     torch.manual_seed(0)
-    if faults := measures(report, 6 * turns) + pixels(report, turns):
-        sys.exit(f"missed: {', '.join(faults)}")
+    measures(report, 6 * turns)
+    pixels(report, turns)
+    report.finish()
 
 
 if __name__ == "__main__":

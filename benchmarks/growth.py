@@ -4,7 +4,6 @@ import argparse
 import itertools
 import multiprocessing
 import statistics
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from families import FAMILIES, FixedCount, Problem, stream
+from report import Report
 
 import torchlag as tl
 
@@ -59,9 +59,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    sizes, faults = (options.cells, MORE_CELLS * options.cells), []
-    medians = " | ".join(f"median steps, {cells:,} cells" for cells in sizes)
-    print(f"| family | on | {medians} | ratio | most steps | failures |\n|{'---|' * 7}")
+    sizes, report = (options.cells, MORE_CELLS * options.cells), Report()
+    medians = [f"Median steps, {cells:,} cells" for cells in sizes]
+    report.section("Steps", "Family", "On", *medians, "Ratio", "Most steps", "Failures")
     torch.set_num_threads(1)
     with ExitStack() as stack:
         each: Any = itertools.starmap
@@ -78,13 +78,12 @@ def main() -> None:
             failures = [x for own in found for x in own if isinstance(x, str)]
             few, many = ([x for x in own if isinstance(x, int)] or [np.nan] for own in found)
             low, high = statistics.median(few), statistics.median(many)
-            figures = f"{low:g} | {high:g} | {high / low:.2f} | {max(few + many)} | {len(failures)}"
-            print(f"| {family} | {on} | {figures} |", flush=True)
-            faults += failures
+            figures = low, high, round(high / low, 2), max(few + many), len(failures)
+            report.row(family, on, *(f"{figure:g}" for figure in figures))
+            report.faults += failures
             if high > MORE_STEPS * low:
-                faults.append(f"{family} on {on}: {high / low:.2f} times the steps")
-    if faults:
-        sys.exit("\n".join(["", *faults]))
+                report.faults.append(f"{family} on {on}: {high / low:.2f} times the steps")
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Time each hot kernel on one core, beside what that core can do."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from report import Report
 from run import cube, sobol, uniform
+from timing import in_turns, turn_of
 
 import torchlag as tl
 from torchlag.integrators.cells import Curvature
@@ -16,7 +17,7 @@ from torchlag.kernels.cells.runs import Diagram, Run
 from torchlag.kernels.cells.trees import spatial_order
 from torchlag.kernels.linear.cholesky import Cholesky
 from torchlag.kernels.linear.sparse import GaussSeidel, multiply
-from torchlag.kernels.runtime.jit import size
+from torchlag.kernels.runtime.jit import size, variant
 from torchlag.kernels.softmax.base import Functions
 from torchlag.kernels.softmax.lanes import TILE
 from torchlag.kernels.softmax.on_numba import NumbaBackend, NumbaSoftmax
@@ -26,13 +27,9 @@ from torchlag.solvers.linear.hessian import Hessian
 
 
 def seconds(function: Callable[[], object]) -> float:
-    """The best time in a second of runs."""
-    times: list[float] = []
-    while sum(times[1:]) < 1:
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    """The time of its best turn in a second."""
+    function()  # which may compile
+    return in_turns([turn_of(function)], seconds=1).min()
 
 
 def solved(count: int, d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +65,7 @@ def exact(count: int, d: int) -> tuple[Run, Hessian]:
     box = integrator(kind, torch.tensor([0.0] * d + [1.0], dtype=torch.float64), tensors)
     found, again = (Diagram(d=d, block=d + 1, affine=affine) for _ in range(2))
     run = Run(d=d, block=d + 1, region=box.region, diagram=found, last=count)
-    run.set(background=1, facet_background=1, sweep=Run.compiled(sweep_run, size(d)))
+    run.set(background=1, facet_background=1, sweep=variant(sweep_run, d))
     plant_tree(run, size(d))
     sweep_run(run, size(d))
     run.set(diagram=again, hints=found.hints)
@@ -77,20 +74,24 @@ def exact(count: int, d: int) -> tuple[Run, Hessian]:
     return run, Hessian(Curvature(found.pairs, found.blocks, scales), d + 1, volumes)
 
 
-def row(kernel: str, time: float, unit: str, count: int, ideal: float, bound: str) -> None:
-    """Print a kernel's time for each unit of work, and the share of a bound that it reaches."""
-    print(f"| {kernel} | {1e9 * time / count:,.1f} ns a {unit} | {ideal / time:.0%} of {bound} |")
-
-
 def main() -> None:
     """Print the table."""
     torch.set_num_threads(1)
     square, stream = torch.rand(1000, 1000).double(), torch.rand(2**25).double()
     peak, bandwidth = 1e9 / seconds(lambda: square @ square), 2**28 / seconds(stream.sum)
-    print(f"The core does {peak / 1e9:.1f} billion multiply-adds a second in a matrix product,")
-    print(
-        f"and reads {bandwidth / 1e9:.1f} GB a second.\n\n| Kernel | Time | Share |\n|---|---|---|"
+    report = Report()
+    report.say(
+        f"The core does {peak / 1e9:.1f} billion multiply-adds a second in a matrix product,"
     )
+    report.say(f"and reads {bandwidth / 1e9:.1f} GB a second.")
+    report.section("On one core", "Kernel", "Time", "Share")
+
+    def row(kernel: str, time: float, unit: str, count: int, ideal: float, bound: str) -> None:
+        """A kernel's time for each unit of work, and the share of a bound that it reaches."""
+        report.row(
+            kernel, f"{1e9 * time / count:,.1f} ns a {unit}", f"{ideal / time:.0%} of {bound}"
+        )
+
     for d in (2, 3):
         (run, hessian), count = exact(100_000, d), 100_000
         taken = seconds(lambda run=run, d=d: sweep_run(run, size(d)))

@@ -80,7 +80,7 @@ def main() -> None:
     if not (folder := os.environ.get("TORCHLAG_SHARED")):
         sys.exit("TORCHLAG_SHARED must name the folder with the measured data")
     torch.set_num_threads(1)
-    report, faults = Report(), []
+    report = Report()
     columns = "Grains", "σᵥ", "σₓ/h", "The usual guess", "Plain fit", "With the noise", "Most steps"
     report.section(f"Voxels right on {options.on}, the mean of {options.seeds} seeds", *columns)
     for name, file in MAPS.items():
@@ -92,11 +92,10 @@ def main() -> None:
             found = scores(grains, measure, *level, options.seeds)
             shares = (f"{share:.1%}" for share in found[:3])
             report.row(name, *(f"{x:g}" for x in level), *shares, str(found.steps))
-            if found.steps > MOST_STEPS or found.noisy < found.guess - MOST_LOSS:
-                gain = f"{found.noisy - found.guess:+.1%} beside the usual guess"
-                faults.append(f"{name} at {level}: {gain}, in up to {found.steps} steps")
-    if faults:
-        sys.exit("\n".join(["", *faults]))
+            is_met = found.steps <= MOST_STEPS and found.noisy >= found.guess - MOST_LOSS
+            gain = f"{found.noisy - found.guess:+.1%} beside the usual guess"
+            report.require(is_met, f"{name} at {level}: {gain}, in up to {found.steps} steps")
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """torchlag's jobs. All measures are on the unit cube."""
 
 import itertools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -123,19 +122,3 @@ def rasterize(points: np.ndarray, volumes: np.ndarray, side: int) -> Job:
 def quantize(points: np.ndarray, volumes: np.ndarray) -> Job:
     """A centroidal tessellation."""
     return _cells(lambda: tl.quantize(volumes, _measure(points.shape[1], None), start=points))
-
-
-def in_turns(job: str, seconds: float, **case: Any) -> Job:
-    """Another job on two threads and on one, in turns. Its answer is the times (turns, 2)."""
-    work = globals()[job](**case)
-
-    def run() -> tuple[Any, Any]:
-        times: list[float] = []
-        while len(times) % 2 or not times or sum(times) < seconds:
-            torch.set_num_threads(2 - len(times) % 2)
-            start = time.perf_counter()
-            _, steps = work()
-            times.append(time.perf_counter() - start)
-        return np.reshape(times, (-1, 2)), steps
-
-    return run

@@ -2,12 +2,11 @@
 
 import argparse
 import functools
-import sys
 
 import geogram_driver
 import numpy as np
-from geometry import in_turns
 from report import Report, duration
+from timing import medians
 
 import torchlag as tl
 
@@ -27,11 +26,10 @@ def solve_all(call: str, rows: list[tuple[np.ndarray, np.ndarray]], box: tl.Box)
     return np.mean([int(getattr(tl, call)(*own, box).iterations) for own in rows])
 
 
-def against_walls(report: Report, rounds: int, count: int = 10_000) -> list[str]:
+def against_walls(report: Report, rounds: int, count: int = 10_000) -> None:
     """A fit's centroids are those of the transport in its own box, off by 5% of a cell size."""
     columns = "Call", "Periodic", "Steps", "Between walls", "Steps", "Ratio"
     report.section(f"{count:,} cells, as the mean of {DRAWS} draws", *columns)
-    faults = []
     for call, d in (("transport", 2), ("transport", 3), ("fit", 2), ("fit", 3)):
         tasks = []
         for periodic in (True, False):
@@ -43,16 +41,15 @@ def against_walls(report: Report, rounds: int, count: int = 10_000) -> list[str]
                 noise = np.random.default_rng(k).normal(0, 0.05 * count ** (-1 / d), points.shape)
                 rows[k] = tl.transport(points, volumes, box).centroids.numpy() + noise, volumes
             tasks.append(functools.partial(solve_all, call, rows, box))
-        times = in_turns(rounds, *tasks)
+        times = medians(tasks, rounds)
         figures = [
             (duration(t / DRAWS), f"{task():.1f}") for t, task in zip(times, tasks, strict=True)
         ]
         report.row(f"`{call}` in {d}D", *figures[0], *figures[1], f"{times[0] / times[1]:.2f}")
-        faults += [f"{call} in {d}D"] * (times[0] > MOST_COST * times[1])
-    return faults
+        report.require(times[0] <= MOST_COST * times[1], f"{call} in {d}D")
 
 
-def against_geogram(report: Report, rounds: int, count: int = 100_000) -> list[str]:
+def against_geogram(report: Report, rounds: int, count: int = 100_000) -> None:
     """Both stop at a relative error of 1e-6 in each volume."""
     (points, volumes), box, found = draw(count, 3), tl.Box([0] * 3, [1] * 3, True), {}
 
@@ -63,13 +60,13 @@ def against_geogram(report: Report, rounds: int, count: int = 100_000) -> list[s
     def theirs() -> None:
         found["geogram"] = geogram_driver.call("periodic_transport", points, volumes, 1e-6)
 
-    times = in_turns(rounds, ours, theirs)
+    times = medians([ours, theirs], rounds)
     error = np.abs(found["torchlag"][0] - found["geogram"][0]).max()
     columns = "Solver", "Time", "Steps", "Over ours", "Centroids differ by"
     report.section(f"Periodic transport of {count:,} cells in 3D", *columns)
     for (name, (_, steps)), own in zip(found.items(), times, strict=True):
         report.row(name, duration(own), str(steps), f"{own / times[0]:.2f}", f"{error:.0e}")
-    return ["geogram"] * (times[1] < LEAST_GAIN * times[0] or not error <= AGREEMENT)
+    report.require(times[1] >= LEAST_GAIN * times[0] and error <= AGREEMENT, "geogram")
 
 
 def main() -> None:
@@ -79,8 +76,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
     parser.add_argument("--turns", type=int, default=3)
     options, report = parser.parse_args(), Report()
-    if faults := [x for name in options.only for x in suites[name](report, options.turns)]:
-        sys.exit(f"missed: {', '.join(faults)}")
+    for name in options.only:
+        suites[name](report, options.turns)
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
 """Print where the time of a solve goes, from timers round the services that it calls."""
 
 import argparse
-import ctypes
-import os
 import sys
 import threading
 import time
@@ -10,14 +8,16 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import ours
 import torch
 from report import Report, duration
 from run import grains, uniform
+from timing import in_turns, turn_of, use_two_cores
 
 from torchlag.kernels.runtime import threads
+from torchlag.kernels.runtime.dispatchers import Variant
+from torchlag.kernels.runtime.jit import size
 from torchlag.kernels.runtime.structs import Struct
 
 # The functions that are timed, by name, and the column of each.
@@ -31,10 +31,10 @@ IN_PYTHON = {
 COMPILED = {
     "plant_tree": "Cells",
     "sweep_run": "Cells",
-    "_factorize": "Assembling and factorising the Hessian",
-    "_substitute": "Solving with it",
+    "factorize_system": "Assembling and factorising the Hessian",
+    "substitute_system": "Solving with it",
 }
-REST = "The rest"
+REST, IDLE = "The rest", "Between runs"
 
 
 class Clock:
@@ -46,7 +46,7 @@ class Clock:
     def reset(self) -> None:
         """Begin again."""
         self.spent: dict[str, float] = Counter()
-        self.parts, self.last = [REST], time.perf_counter()
+        self.parts, self.last = [IDLE], time.perf_counter()
         self.thread = threading.get_ident()
 
     def mark(self, part: str | None) -> None:
@@ -67,22 +67,14 @@ class Clock:
 
         return call
 
-    def timed_service(self, part: str, kernel: Any) -> Any:
-        """A compiled service, as a part."""
-        callback = ctypes.CFUNCTYPE(None, ctypes.c_bool)
-        mark = callback(lambda enters: self.mark(part if enters else None))
-
-        @numba.njit
-        def call(struct: Any, size: Any) -> None:
-            mark(True)
-            kernel(struct, size)
-            mark(False)
-
-        return call
+    def timed_service(self, part: str, inner: Variant) -> Callable[[Struct], None]:
+        """A compiled service, as a part that is run from Python."""
+        run, sizes = inner.entry.compile(inner.signature), size(len(inner.signature[1]))
+        return self.timed(part, lambda struct: run(struct, sizes))
 
     def shares(self, parts: list[str]) -> list[str]:
         """Each part's share of the time. One with no time has lost its function."""
-        self.mark(REST)  # which counts the time since the last part
+        del self.spent[IDLE]
         if missed := [part for part in parts if not self.spent[part]]:
             sys.exit(f"No time was spent in {missed}: is the solve too small, or a name outdated?")
         return [f"{self.spent[part] / sum(self.spent.values()):.0%}" for part in parts]
@@ -90,18 +82,19 @@ class Clock:
 
 def install(clock: Clock, teams: Clock) -> None:
     """Time the parts on one clock, and the work that threads share on the other."""
-    each, compiled, services = threads.each, Struct.compiled.__func__, {}
+    each, store = threads.each, Struct.set
 
     def timed_each(function: Callable[[Any], Any], items: Any) -> list[Any]:
         is_shared = len(items) > 1 and threads.available() > 1
         return (teams.timed("Shared", each) if is_shared else each)(function, items)
 
-    def timed_compiled(cls: type[Struct], kernel: Any, *size: Any) -> int:
-        if kernel.__name__ in COMPILED and kernel not in services:
-            services[kernel] = clock.timed_service(COMPILED[kernel.__name__], kernel)
-        return compiled(cls, services.get(kernel, kernel), *size)
+    def timed_set(struct: Struct, **values: Any) -> None:
+        for name, value in values.items():
+            if isinstance(value, Variant) and value.entry.__name__ in COMPILED:
+                values[name] = clock.timed_service(COMPILED[value.entry.__name__], value)
+        store(struct, **values)
 
-    threads.each, Struct.compiled = timed_each, classmethod(timed_compiled)
+    threads.each, Struct.set = timed_each, timed_set
     for name, module in list(sys.modules.items()):
         if name.startswith("torchlag."):
             for function in IN_PYTHON.keys() & vars(module).keys():
@@ -114,18 +107,15 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=[100_000], help="of large solves")
     parser.add_argument("--seconds", type=float, default=8, help="for each row, at least")
     options, report, clock, teams = parser.parse_args(), Report(), Clock(), Clock()
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    use_two_cores()
     install(clock, teams)
 
     def profile(job: ours.Job, first: ours.Job) -> str:
         first()  # which compiles
         clock.reset()
         teams.reset()
-        began, runs = time.perf_counter(), 0
-        while not runs or time.perf_counter() - began < options.seconds:
-            job()
-            runs += 1
-        return duration((time.perf_counter() - began) / runs)
+        turn = turn_of(clock.timed(REST, teams.timed(REST, job)))
+        return duration(np.median(in_turns([turn], seconds=options.seconds)))
 
     torch.set_num_threads(2)
     parts = [*dict.fromkeys(IN_PYTHON.values()), REST]

@@ -1,6 +1,7 @@
-"""The table of results and the scaling plot."""
+"""The one way in which the benchmarks report: Markdown tables, and failure at a missed target."""
 
 import math
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from worker import Timing
 
 def duration(seconds: float) -> str:
     """A time to three figures."""
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def _describe(timing: Timing) -> str:
@@ -20,12 +21,12 @@ def _describe(timing: Timing) -> str:
 
 
 class Report:
-    """Rows in sections. Each compares two timings, and is printed as soon as it is known."""
+    """Rows in sections. Each is printed as soon as it is known."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.curves: dict[tuple[int, str], dict[int, float]] = {}
-        self.disagreements: list[str] = []
+        self.faults: list[str] = []  # the targets that were missed
 
     def say(self, line: str) -> None:
         """Add a line of Markdown."""
@@ -40,6 +41,16 @@ class Report:
         """Add a row."""
         self.say(f"| {' | '.join(c if isinstance(c, str) else _describe(c) for c in cells)} |")
 
+    def require(self, is_met: bool, fault: str) -> None:
+        """Check a target, and go on."""
+        if not is_met:
+            self.faults.append(fault)
+
+    def finish(self) -> None:
+        """Fail, if any target was missed."""
+        if self.faults:
+            sys.exit("\n".join(["", "Missed:", *self.faults]))
+
     def versus(
         self, case: str, ours: Timing, peer: str, theirs: Timing, allowed: float | None = None
     ) -> None:
@@ -51,8 +62,7 @@ class Report:
         if allowed is not None and not theirs.note:
             error = np.sqrt(np.mean((ours.answer - theirs.answer) ** 2))
             difference = f"{error:.0e}"
-            if not error <= allowed:
-                self.disagreements.append(f"{case}: {peer} differs by {error:.1e}")
+            self.require(error <= allowed, f"{case}: {peer} differs by {error:.1e}")
         self.row(case, ours, peer, theirs, "over " * (theirs.note == "stopped") + ratio, difference)
 
     def point(self, d: int, name: str, count: int, timing: Timing) -> None:

@@ -7,13 +7,16 @@ import argparse
 import os
 import platform
 import sys
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from report import Report
 from scipy.spatial import KDTree
-from worker import measure, measure_in_turns
+from timing import in_turns
+from worker import Worker, measure, measure_together
 
 import torchlag as tl
 
@@ -165,7 +168,7 @@ def geogram(report: Report, options: argparse.Namespace) -> None:
         for d in (2, 3):
             for count in options.sizes:
                 names = f"ours.{job}", f"theirs.geogram_{job}"
-                ours, theirs = measure_in_turns(names, draw(count, d), draw(3000, d))
+                ours, theirs = measure_together(names, draw(count, d), draw(3000, d))
                 report.versus(f"{job}, {count:,} in {d}D", ours, "geogram", theirs, allowed)
                 if job == "transport":
                     report.point(d, "geogram transport", count, theirs)
@@ -276,14 +279,15 @@ def alone(report: Report, options: argparse.Namespace) -> None:
         ),
     }
     for label, (job, case, small) in jobs.items():
-        timing = measure(
-            "ours.in_turns", case | {"job": job, "seconds": 60}, small | {"job": job, "seconds": 0}
-        )
-        two, one = timing.answer.T
+        with ExitStack() as stack:
+            worker = Worker(stack)
+            worker.load(f"ours.{job}", case, small)
+            two, one = in_turns([partial(worker.turn, 2), partial(worker.turn, 1)], seconds=60).T
+            timing = worker.outcome(two)
         gains = one / two
         report.row(
             label,
-            timing._replace(seconds=np.median(two)),
+            timing,
             str(len(gains)),
             f"{np.median(gains):.2f}",
             f"{gains.min():.2f} to {gains.max():.2f}",
@@ -325,8 +329,7 @@ def main() -> None:
     for name in options.only:
         suites[name](report, options)
     report.write(options.out)
-    if report.disagreements:
-        sys.exit("\n".join(report.disagreements))
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -5,13 +5,13 @@ A rank sends the same in a group of any size. Needs Linux.
 
 import os
 import tempfile
-import time
 from unittest import mock
 
 import torch
 import torch.distributed as dist
-from report import Report
+from report import Report, duration
 from run import cloud
+from timing import medians
 
 import torchlag as tl
 
@@ -29,9 +29,8 @@ def one_step(cells: int, d: int, eps: float, count: int) -> tuple[float, float, 
     with spies[0] as sums, spies[1] as casts:
         steps = int(layer.solve(case["points"]).iterations)
     sizes = [call.args[0].nbytes for call in sums.mock_calls + casts.mock_calls]
-    began = time.perf_counter()
-    layer(case["points"])
-    return len(sizes) / steps, sum(sizes) / steps, (time.perf_counter() - began) / steps
+    (seconds,) = medians([lambda: layer(case["points"])])
+    return len(sizes) / steps, sum(sizes) / steps, seconds / steps
 
 
 def main() -> None:
@@ -44,7 +43,7 @@ def main() -> None:
         for cells, d, eps in CASES:
             for count in COUNTS:
                 messages, sent, seconds = one_step(cells, d, eps, count)
-                found = f"{messages:.0f}", f"{sent / 1e6:.2g} MB", f"{1e3 * seconds:,.0f} ms"
+                found = f"{messages:.0f}", f"{sent / 1e6:.2g} MB", duration(seconds)
                 report.row(f"{cells:,} in {d}D", f"{count:,}", *found)
         dist.destroy_process_group()
 

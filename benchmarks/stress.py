@@ -6,7 +6,6 @@ It uses only the public API, so each family runs on any commit that has its meas
 import argparse
 import json
 import multiprocessing
-import sys
 import time
 import warnings
 from collections.abc import Iterable
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from families import FAMILIES, Problem, stream
+from report import Report
 
 import torchlag as tl
 
@@ -130,7 +130,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="the record is of seed 0")
     parser.add_argument("--against", type=Path, default=RELEASE, help="the record")
     parser.add_argument("--record", type=Path, help="where to write this run's figures")
-    options = parser.parse_args()
+    options, report = parser.parse_args(), Report()
     record, found, faults = json.loads(options.against.read_text()), {}, []
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         for name in options.only:
@@ -139,14 +139,15 @@ def main() -> None:
             faults += [f"- {name} {k}: {t.fault}" for k, t in enumerate(trials) if t.fault]
             found[name], then = summary(trials), record.get(name, {})
             if len(found) == 1:
-                print(f"| family | {' | '.join(found[name])} |\n|{'---|' * 7}")
+                report.section("The stress suite", "family", *found[name])
             cells = (f"{value:g} ({then.get(key, 0):g})" for key, value in found[name].items())
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    print("", *faults, sep="\n")
+            report.row(name, *cells)
+    report.say("\n".join(["", *faults]))
     if options.record:
         options.record.write_text(json.dumps(found, indent=1) + "\n")
-    if options.share == 1 and (lines := setbacks(found, record)):
-        sys.exit("\n".join(lines))
+    if options.share == 1:
+        report.faults += setbacks(found, record)
+    report.finish()
 
 
 if __name__ == "__main__":

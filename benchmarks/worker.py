@@ -1,4 +1,4 @@
-"""Time one job in a process of its own, so that its peak memory and its failures are its own.
+"""Give a job a process of its own, so that its peak memory and its failures are its own.
 
 A job is a function in ours.py or theirs.py. It takes arrays and returns a function that does the
 work and gives (answer, steps).
@@ -7,19 +7,20 @@ work and gives (answer, steps).
 import importlib
 import math
 import os
-import pickle
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
+from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+from timing import in_turns, turn_of, use_two_cores
+
 Case = dict[str, Any]
-TURNS, TURNS_SECONDS = 5, 8  # jobs that take turns go on until both are reached
 
 
 class Timing(NamedTuple):
@@ -37,79 +38,88 @@ def _status(key: str) -> float:
     return next(float(line.split()[1]) for line in lines if line.startswith(key)) / 1024
 
 
-def _alone(times: list[float]) -> bool:
-    """Whether to run again."""
-    return sum(times) < 4 or (len(times) < 3 and sum(times) < 15)
+class _Job:
+    """A worker's side of it. The methods are those of ``Worker``."""
+
+    def load(self, name: str, arguments: Case, small: Case | None) -> None:
+        module, function = name.split(".")
+        job = getattr(importlib.import_module(module), function)
+        job(**(small or arguments))()
+        self.work = job(**arguments)
+        Path("/proc/self/clear_refs").write_text("5")  # start the peak afresh
+        self.before = _status("VmRSS")
+
+    def _run(self) -> None:
+        self.answer, self.steps = self.work()
+
+    def turn(self, threads: int | None) -> float:
+        if threads is not None:
+            sys.modules["torch"].set_num_threads(threads)
+        return turn_of(self._run)()
+
+    def outcome(self) -> tuple[Any, ...]:
+        return self.steps, _status("VmHWM") - self.before, self.answer
 
 
-def _when_asked(channel: int) -> Callable[[list[float]], bool]:
-    """Run for a tenth of a second in each turn. A byte gives a turn, and another hands it back."""
-    ends = -math.inf
+class Worker:
+    """A process on two cores, which ends with the ``stack``.
 
-    def goes_on(times: list[float]) -> bool:
-        nonlocal ends
-        if time.perf_counter() < ends:
-            return True
-        os.write(channel, b".")
-        is_asked, ends = bool(os.read(channel, 1)), time.perf_counter() + 0.1
-        return is_asked
-
-    return goes_on
-
-
-def _work(name: str, arguments: Case, small: Case | None, channel: int | None) -> Timing:
-    module, function = name.split(".")
-    job = getattr(importlib.import_module(module), function)
-    job(**(small or arguments))()  # compile and load, on a small case if the large one is slow
-    run, times = job(**arguments), []
-    goes_on = _alone if channel is None else _when_asked(channel)
-    Path("/proc/self/clear_refs").write_text("5")  # start the peak afresh
-    before = _status("VmRSS")
-    while goes_on(times):
-        start = time.perf_counter()
-        answer, steps = run()
-        times.append(time.perf_counter() - start)
-    times = sorted(times[len(times) > 3 :])
-    return Timing(times[(len(times) - 1) // 2], steps, _status("VmHWM") - before, answer)
-
-
-class _Process:
-    """A job on two cores, which is ended with the ``stack`` if it is still running."""
+    It imports torchlag from ``source``, if that is given. Once it has had ``limit`` seconds, a call
+    raises ``TimeoutError``. One for a peer that is not installed raises ``ModuleNotFoundError``.
+    """
 
     def __init__(
         self,
         stack: ExitStack,
-        python: str,
-        name: str,
-        arguments: Case,
-        small: Case | None,
-        channel: int | None = None,
+        limit: float = 900,
+        python: str = sys.executable,
+        source: Path | None = None,
     ) -> None:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.name, self.file, self.log = name, folder / "job.pickle", folder / "log"
-        cores = sorted(os.sched_getaffinity(0))[:2]
-        self.file.write_bytes(pickle.dumps((name, arguments, small, channel, cores)))
-        with self.log.open("w") as log:
-            self.process = subprocess.Popen(
-                [python, __file__, self.file],
-                env=os.environ | {"OMP_NUM_THREADS": "2", "LOOM_NB_THREADS": "2"},
-                stdout=subprocess.DEVNULL,
-                stderr=log,
-                pass_fds=[] if channel is None else [channel],
-            )
-        stack.enter_context(self.process)
-        stack.callback(self.process.kill)
+        self.left, self.name = limit, ""
+        self.log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))  # noqa: SIM115
+        self.pipe, end = map(stack.enter_context, Pipe())
+        variables = {"OMP_NUM_THREADS": "2", "LOOM_NB_THREADS": "2"}
+        if source is not None:
+            variables["PYTHONPATH"] = str(source)
+        process = subprocess.Popen(
+            [python, __file__, str(end.fileno())],
+            env=os.environ | variables,
+            stdout=subprocess.DEVNULL,
+            stderr=self.log,
+            pass_fds=[end.fileno()],
+        )
+        end.close()
+        stack.enter_context(process)
+        stack.callback(process.kill)
 
-    def timing(self, limit: float) -> Timing:
+    def _ask(self, *order: Any) -> Any:
+        began = time.perf_counter()
         try:
-            if self.process.wait(limit) == 0:
-                return Timing(*pickle.loads(self.file.read_bytes()))
-        except subprocess.TimeoutExpired:
-            return Timing(limit, note="stopped")
-        errors = self.log.read_text(errors="replace")
-        if self.name.startswith("theirs") and "ModuleNotFoundError" in errors:
-            return Timing(math.nan, note="not installed")
-        raise RuntimeError(f"{self.name} failed:\n{errors}")
+            self.pipe.send(order)
+            if not self.pipe.poll(max(self.left, 0)):
+                raise TimeoutError(f"{self.name} passed its time limit")
+            return self.pipe.recv()
+        except (EOFError, ConnectionError):
+            self.log.seek(0)
+            errors = self.log.read()
+            is_absent = self.name.startswith("theirs") and "ModuleNotFoundError" in errors
+            failure = ModuleNotFoundError if is_absent else RuntimeError
+            raise failure(f"{self.name} failed:\n{errors}") from None
+        finally:
+            self.left -= time.perf_counter() - began
+
+    def load(self, name: str, arguments: Case, small: Case | None = None) -> None:
+        """Set a job up, and run it once to compile: on a ``small`` case, if it is slow."""
+        self.name = name
+        self._ask("load", name, arguments, small)
+
+    def turn(self, threads: int | None = None) -> float:
+        """Take a turn, with torch set to so many threads."""
+        return self._ask("turn", threads)
+
+    def outcome(self, times: np.ndarray) -> Timing:
+        """What the job gave, with the median of these times."""
+        return Timing(float(np.median(times)), *self._ask("outcome"))
 
 
 def measure(
@@ -120,41 +130,41 @@ def measure(
     limit: float = 900,
     python: str = sys.executable,
 ) -> Timing:
-    """Run a job on two cores. One that passes the time limit is reported as taking that."""
+    """Time one job. One that passes the time limit is reported as taking that."""
     with ExitStack() as stack:
-        return _Process(stack, python, name, arguments, small).timing(limit)
+        worker = Worker(stack, limit, python)
+        try:
+            worker.load(name, arguments, small)
+            return worker.outcome(in_turns([worker.turn], rounds=3, seconds=4, patience=15))
+        except TimeoutError:
+            return Timing(limit, note="stopped")
+        except ModuleNotFoundError:
+            return Timing(math.nan, note="not installed")
 
 
-def measure_in_turns(
-    names: Sequence[str], arguments: Case, small: Case, *, limit: float = 900
-) -> list[Timing]:
-    """Run jobs in turns on the same two cores, which cancels slow drift.
-
-    A turn that passes the time limit is an error.
-    """
+def measure_together(names: Sequence[str], arguments: Case, small: Case) -> list[Timing]:
+    """Time some jobs in turns with each other."""
     with ExitStack() as stack:
-        processes, channels = [], []
+        timings, workers = {}, {name: Worker(stack) for name in names}
         for name in names:
-            channel, end = map(stack.enter_context, socket.socketpair())
-            processes.append(_Process(stack, sys.executable, name, arguments, small, end.fileno()))
-            end.close()
-            channel.settimeout(limit)
-            channels.append(channel)
-        ready = [channel for channel in channels if channel.recv(1)]  # the others have failed
-        turns, began = 0, time.perf_counter()
-        while ready and (turns < TURNS or time.perf_counter() - began < TURNS_SECONDS):
-            for channel in list(ready):
-                time.sleep(0.02)  # until the other's threads have stopped spinning
-                channel.send(b".")
-                if not channel.recv(1):
-                    ready.remove(channel)
-            turns += 1
-        for channel in channels:
-            channel.close()
-        return [process.timing(limit) for process in processes]
+            try:
+                workers[name].load(name, arguments, small)
+            except ModuleNotFoundError:
+                timings[name] = Timing(math.nan, note="not installed")
+                del workers[name]
+        times = in_turns([worker.turn for worker in workers.values()], rounds=5, seconds=8)
+        for (name, worker), own in zip(workers.items(), times.T, strict=True):
+            timings[name] = worker.outcome(own)
+        return [timings[name] for name in names]
+
+
+def _serve(pipe: Connection) -> None:
+    use_two_cores()
+    job = _Job()
+    while True:
+        method, *arguments = pipe.recv()
+        pipe.send(getattr(job, method)(*arguments))
 
 
 if __name__ == "__main__":
-    *order, allowed = pickle.loads(Path(sys.argv[1]).read_bytes())
-    os.sched_setaffinity(0, allowed)
-    Path(sys.argv[1]).write_bytes(pickle.dumps(tuple(_work(*order))))
+    _serve(Connection(int(sys.argv[1])))

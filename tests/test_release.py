@@ -14,14 +14,15 @@ from torch.utils.data import default_collate
 
 import torchlag as tl
 
-SETS = sorted(path.parent for path in Path(__file__).parent.glob("data/*/interface.json"))
+
+def sets_with(name):
+    """Run a test on each folder of ``data`` that has this file."""
+    folders = sorted(path.parent for path in Path(__file__).parent.glob(f"data/*/{name}"))
+    assert folders, name
+    return pytest.mark.parametrize("stored", folders, ids=[folder.name for folder in folders])
 
 
-@pytest.fixture(params=SETS, ids=[folder.name for folder in SETS])
-def stored(request):
-    return request.param
-
-
+@sets_with("interface.json")
 def test_every_name_argument_and_flag_is_still_there(stored):
     then, now = json.loads((stored / "interface.json").read_text()), interface()
     for name, parameters in then["names"].items():
@@ -34,6 +35,7 @@ def test_every_name_argument_and_flag_is_still_there(stored):
 
 
 @pytest.mark.parametrize("kind", measures())
+@sets_with("modules.pt")
 def test_pickled_modules_and_results(stored, kind):
     old = torch.load(stored / "modules.pt", weights_only=False)[kind]
     layer, points, result, batch = (old[n] for n in ("layer", "points", "projection", "batch"))
@@ -53,6 +55,7 @@ def test_pickled_modules_and_results(stored, kind):
 
 
 @pytest.mark.parametrize("kind", measures())
+@sets_with("modules.pt")
 def test_a_state_dict_fills_a_new_module_and_an_old_one(stored, kind):
     old = torch.load(stored / "modules.pt", weights_only=False)[kind]
     state = {name: tensor.clone() for name, tensor in old["state_dict"].items()}
@@ -63,11 +66,12 @@ def test_a_state_dict_fills_a_new_module_and_an_old_one(stored, kind):
         assert_allclose(layer(old["points"]).detach(), old["projection"].points, atol=1e-5)
 
 
+@sets_with("modules.pt")
 def test_a_stored_result_has_its_coupling_or_says_why_not(stored):
     old = torch.load(stored / "modules.pt", weights_only=False)["samples"]
     samples, projection = old["layer"].measure.points, old["projection"]
     for result in (projection, old["batch"], tl.load(stored / "samples.npz")):
-        if stored.name in ("6c8e899", "527b462"):
+        if stored.name == "6c8e899":
             assert result.eps is None
             with pytest.raises(ValueError, match="coupling"):
                 result.coupling()
@@ -79,6 +83,7 @@ def test_a_stored_result_has_its_coupling_or_says_why_not(stored):
 
 
 @pytest.mark.parametrize("kind", ["box", "polygon", "polytope", "mesh"])
+@sets_with("modules.pt")
 def test_a_stored_result_has_its_geometry_and_collates_with_a_new_one(stored, kind):
     old = torch.load(stored / "modules.pt", weights_only=False)[kind]["batch"].detach().to("cpu")
     drawn = tl.diagram(old.seeds, old.weights, old.measure)
@@ -87,6 +92,7 @@ def test_a_stored_result_has_its_geometry_and_collates_with_a_new_one(stored, ki
     assert_allclose(batch.covariances[0], drawn.covariances[1], atol=1e-9)
 
 
+@sets_with("others.pkl")
 def test_pickled_grains_cells_and_errors(stored):
     old = pickle.loads((stored / "others.pkl").read_bytes())
     assert old["table"].ids == old["image"].ids == tuple(map(str, IDS))
@@ -101,36 +107,36 @@ def test_pickled_grains_cells_and_errors(stored):
     assert str(old["error"]) == "the solve stalled"
 
 
-@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "fits.pt").exists()])
-def test_anisotropic_and_noisy_fits(folder):
-    old = torch.load(folder / "fits.pt", weights_only=False)
+@sets_with("fits.pt")
+def test_anisotropic_and_noisy_fits(stored):
+    old = torch.load(stored / "fits.pt", weights_only=False)
     fitter, noisy, moments = old["fitter"], old["noisy"], old["moments"]
     for module in (fitter, noisy):
         module.load_state_dict(module.state_dict())
     assert_allclose(fitter(*moments).centroids, old["batch"].centroids, atol=1e-3)
     assert_allclose(noisy(*moments[:2]).centroids, old["noisy_centroids"], atol=2e-3)
-    for tess in (old["batch"][0], tl.load(folder / "curved.npz")):
+    for tess in (old["batch"][0], tl.load(stored / "curved.npz")):
         assert_allclose(tess.matrices, old["batch"].matrices[0], atol=1e-12)
         assert torch.equal(tess.rasterize(20), old["raster"])
     assert tess.ids == tuple(map(str, IDS))
 
 
-@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "diagrams.pt").exists()])
-def test_diagrams(folder):
-    old = torch.load(folder / "diagrams.pt", weights_only=True)
+@sets_with("diagrams.pt")
+def test_diagrams(stored):
+    old = torch.load(stored / "diagrams.pt", weights_only=True)
     batch, facets = old["batch"], old["neighbours"]
     again = tl.diagram(batch.seeds, batch.weights, batch.measure, start=batch)
     assert torch.equal(again.neighbours.items, facets.items)
-    for tess in (batch[1], tl.load(folder / "drawn.npz")):
+    for tess in (batch[1], tl.load(stored / "drawn.npz")):
         assert tess.volumes[4] == 0
         for name in ("seeds", "weights", "volumes", "covariances", "surface_areas"):
             assert_allclose(getattr(tess, name), getattr(again, name)[0], atol=1e-12)
         assert_allclose(tess.neighbours.areas, facets.areas[facets.items == 0], atol=1e-12)
 
 
-@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "periodic.pt").exists()])
-def test_periodic_boxes(folder):
-    old = torch.load(folder / "periodic.pt", weights_only=False)
+@sets_with("periodic.pt")
+def test_periodic_boxes(stored):
+    old = torch.load(stored / "periodic.pt", weights_only=False)
     fitter, flat = tl.LaguerreFit(tl.Box([0, 0], [1, 1], True)), old["flat"]
     fitter.load_state_dict(old["state_dict"])
     for module in (fitter, old["fitter"]):
@@ -138,20 +144,20 @@ def test_periodic_boxes(folder):
             module(flat.centroids, flat.volumes, start=flat).seeds, flat.seeds, atol=1e-3
         )
     for kind in ("flat", "curved"):
-        for tess in (old[kind], tl.load(folder / f"periodic_{kind}.npz")):
+        for tess in (old[kind], tl.load(stored / f"periodic_{kind}.npz")):
             assert torch.equal(tess.rasterize(20), old[f"{kind}_raster"])
             assert torch.equal(tess.neighbours.shifts, old[f"{kind}_neighbours"].shifts)
 
 
-@pytest.mark.parametrize("folder", [folder for folder in SETS if (folder / "crystals.pt").exists()])
-def test_orientations_phases_and_units(folder):
+@sets_with("crystals.pt")
+def test_orientations_phases_and_units(stored):
     wanted = [np.transpose(bunge_matrix(*np.radians([k, 20, 30]))) for k in IDS]
-    whole = [*torch.load(folder / "crystals.pt", weights_only=False).values()]
-    whole += [*map(tl.load, folder.glob("crystals_*.npz")), tl.read_grains(folder / "crystals.vti")]
+    whole = [*torch.load(stored / "crystals.pt", weights_only=False).values()]
+    whole += [*map(tl.load, stored.glob("crystals_*.npz")), tl.read_grains(stored / "crystals.vti")]
     for own in whole:
         assert (own.phases, own.unit) == (tuple("ab"[k % 2] for k in IDS), "µm")
         assert own.lattices == ("cF",) * 10
-    for own in whole + [tl.read_grains(folder / f"crystals.{end}") for end in ("tesr", "csv")]:
+    for own in whole + [tl.read_grains(stored / f"crystals.{end}") for end in ("tesr", "csv")]:
         assert_allclose(own.orientations, wanted, atol=1e-9)
 
 
@@ -164,6 +170,7 @@ def test_allowing_a_results_class_is_enough_to_load_it_safely(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["tesr", "vti", "tif", "npy", "csv"])
+@sets_with("strips.csv")
 def test_written_files(stored, suffix):
     grains = tl.read_grains(stored / f"strips.{suffix}", spacing=0.5 if suffix == "npy" else None)
     rows = [grains.ids.index(str(name)) for name in IDS]
@@ -192,3 +199,63 @@ def test_the_shared_set(shared, kind):
         for name in ("centroids", "seeds", "weights"):
             assert_allclose(getattr(tess, name), want[name], atol=1e-12)
         assert_array_equal(tess.labels(want["probe"]), want["labels"])
+
+
+@pytest.fixture(scope="module")
+def released(shared):
+    """The folder of release 1385c39 in the shared set, and what its files should give."""
+    with np.load(shared / "released/1385c39/expected.npz") as file:
+        return shared / "released/1385c39", dict(file)
+
+
+@pytest.mark.parametrize(
+    "name", ["crystals", "noisy", "transport", "curved", "diagram", "periodic"]
+)
+def test_the_shared_results(released, name):
+    folder, want = released
+    pickled = torch.load(folder / "results.pt", weights_only=True)[name]
+    for tess in (pickled, tl.load(folder / f"{name}.npz")):
+        for field in ("seeds", "weights", "centroids"):
+            assert_allclose(getattr(tess, field), want[f"{name}_{field}"], atol=1e-12)
+        assert_array_equal(tess.labels(want["probe"]), want[f"{name}_labels"])
+        if name == "crystals":
+            assert_allclose(tess.orientations, want["orientations"], atol=1e-12)
+            assert (tess.unit, len(tess.phases)) == ("µm", 8)
+        if name == "transport":
+            assert_allclose(tess.coupling(), want["coupling"], atol=1e-9)
+
+
+def test_the_shared_modules_and_grains(released):
+    folder, want = released
+    old = torch.load(folder / "modules.pt", weights_only=False)
+    grains, points = old["grains"], torch.tensor(want["points"])
+    assert_allclose(grains.orientations, want["orientations"], atol=1e-12)
+    square = tl.Box([0, 0], [1, 1])
+    spreads = grains.volumes[:, None, None] * np.eye(2) / 12
+    calls = {
+        "layer": lambda module: module(points),
+        "fitter": lambda module: module(grains.centroids, grains.volumes).centroids,
+        "curved": lambda module: module(grains.centroids, grains.volumes, spreads).centroids,
+    }
+    fresh = {
+        "layer": tl.ConvexOrderProjection(tl.Samples(torch.rand(300, 2).double()), eps=1e-3),
+        "fitter": tl.LaguerreFit(tl.Box([0, 0], [2, 2], True), centroid_noise=0, volume_noise=0.1),
+        "curved": tl.AnisotropicFit(square, samples=400),
+    }
+    assert old["modules"].keys() == old["state_dicts"].keys() == calls.keys()
+    for name, call in calls.items():
+        fresh[name].load_state_dict(old["state_dicts"][name])
+        assert_allclose(call(old["modules"][name]), call(fresh[name]), atol=1e-9)
+    assert_allclose(old["modules"]["layer"](points), want["soft"], atol=1e-5)
+
+
+def test_the_shared_exported_program(released):
+    folder, want = released
+    program, points = torch.export.load(folder / "exported.pt2").module(), want["points"]
+    gradients = []
+    for layer in (program, tl.ConvexOrderProjection(tl.Box([0, 0], [1, 1]))):
+        leaf = torch.tensor(points, requires_grad=True)
+        projected = layer(leaf)
+        assert_allclose(projected.detach(), want["projected"], atol=1e-5)
+        gradients += torch.autograd.grad(projected.square().sum(), leaf)
+    assert_allclose(*gradients, atol=1e-6)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchlag as tl
+from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS
 
 # For xdist's workers. Each one's idle OpenMP threads would spin on the cores that the others need.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
@@ -17,6 +18,19 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip("needs a CUDA device"))
+
+
+def _compiled():
+    return {(entry, signature) for entry in ENTRY_POINTS.values() for signature in entry.addresses}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _only_declared_kernels():
+    """``torchlag compile`` builds the declared signatures, so no call may need another."""
+    before = _compiled()
+    yield
+    new = _compiled() - before
+    assert [(own[0].name, own[1]) for own in new if own not in own[0].variants()] == []
 
 
 @pytest.fixture(scope="session")

@@ -1,44 +1,19 @@
-"""What only a fresh process shows: imports, the disk cache, workers and two-process training."""
+"""What only a fresh process shows: imports, compilers, workers and two-process training."""
 
-import os
-import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import pytest
-
-import torchlag as tl
+from scripts import empty_cache, run
 
 PROJECT = "import torchlag as tl; print(tl.ConvexOrderProjection({})([[0, 0], [3, 1]]).shape)"
 SAMPLES = "tl.Box([0, 0], [1, 1]).sample(64)"
-
-
-def run(folder, code, **variables):
-    script = folder / "script.py"
-    script.write_text(textwrap.dedent(code))
-    environment = os.environ | {"PYTHONPATH": str(Path(tl.__file__).parents[1])} | variables
-    return subprocess.run(
-        [sys.executable, script],
-        cwd=folder,
-        env=environment,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
 
 
 def test_import_is_silent_and_light(tmp_path):
     heavy = {"pykeops", "matplotlib", "torch._dynamo", "scipy.sparse", "h5py"}
     done = run(tmp_path, f"import sys, torchlag; assert not {heavy} & set(sys.modules)")
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-
-
-def test_kernels_say_that_they_compile_and_then_come_from_disk(tmp_path):
-    code = "import torchlag as tl; tl.Polytope([[0], [1]]).sample(9, 'grid')"
-    first, second = (run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert first.stderr.count("compiling") == 1
-    assert (second.returncode, second.stderr) == (0, "")
 
 
 def test_the_simulated_device(tmp_path):
@@ -55,7 +30,7 @@ def test_high_dimensions_compile_nothing(tmp_path):
         tl.ConvexOrderProjection(samples)(points).square().sum().backward()
         tl.transport(points, None, samples).labels(points)
     """
-    done = run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path), PATH=str(tmp_path))
+    done = run(tmp_path, code, **empty_cache(tmp_path), PATH=str(tmp_path))
     assert (done.returncode, done.stderr) == (0, "")
     assert not list(tmp_path.rglob("*.kernel"))
 

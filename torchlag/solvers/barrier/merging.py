@@ -46,6 +46,9 @@ def merge(path: Path) -> Verdict:
     absorb(ties, newton.points, path.targets, path.outcome.owners)
     newton.cells, newton.trial = newton.trial, newton.cells
     newton.n = path.cells = ties.count
+    if ties.count == 1:  # no step follows, and the one cell is the domain: y = x − its centroid
+        for a in range(path.d):
+            newton.cells.affine[0, a] = newton.points[0, a] - newton.cells.moments[0, a]
     copy(newton.points, newton.anchors)
     regroup(newton.barrier, ties.labels, newton.cells, newton.anchors)
     after_merge(path, has_stepped and ahead.doubt < K.CLEAR)

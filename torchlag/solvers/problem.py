@@ -7,19 +7,22 @@ in those that number cells.
 
 import enum
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from ..integrators.exact import ExactIntegrator
-from ..integrators.soft import SoftIntegrator
 from ..kernels.runtime.jit import Array
 from ..kernels.runtime.structs import Struct, floats, ints
 from .constants import DERIVATIVE_SOLVE
 
-Rows = TypeVar("Rows", Array, Tensor)
-Integrator = TypeVar("Integrator", ExactIntegrator, SoftIntegrator)
+if TYPE_CHECKING:  # a worker that compiles kernels does without torch
+    from torch import Tensor
+
+    from ..integrators.soft import SoftIntegrator
+
+Rows = TypeVar("Rows", Array, "Tensor")
+Integrator = TypeVar("Integrator", ExactIntegrator, "SoftIntegrator")
 
 
 class Task(NamedTuple):

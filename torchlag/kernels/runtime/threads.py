@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
-import torch
 
 from .jit import SPINS, Array, Int1D, kernel, peek, turns
 
@@ -102,6 +101,8 @@ def _hire() -> _Worker:
 
 def available() -> int:
     """The number of threads that the caller may use: one, if it is itself part of a team."""
+    import torch  # not at the top, since a worker that compiles kernels does without it
+
     return torch.get_num_threads() if _member.errors is None else 1
 
 

@@ -1,11 +1,12 @@
 """Compile several entry points side by side, in this process and in workers that fill the cache.
 
-A worker is a new interpreter that imports torchlag and nothing of the user's program, so it needs
-no ``__main__`` guard, and a daemon process may start one. Each process goes down the same list and
+A worker is a new interpreter that imports nothing of the user's program, so that needs no
+``__main__`` guard, and a daemon process may start one. Each process goes down the same list and
 takes the entries that no other has locked. Whatever a worker leaves undone is compiled here.
 """
 
 import contextlib
+import importlib
 import os
 import subprocess
 import sys
@@ -18,6 +19,15 @@ from .clock import compiling
 from .dispatchers import ENTRY_POINTS, Variant
 
 _PER_PROCESS = 2  # the fewest entries that repay a worker's start
+# The package's ``__init__`` would import torch, which takes longer than most kernels to compile.
+_PROGRAM = """
+import sys, types
+sys.path[:] = {path!r}
+sys.modules["torchlag"] = types.ModuleType("torchlag")
+sys.modules["torchlag"].__path__ = {package!r}
+from torchlag.kernels.runtime.workers import work
+work(sys.argv[1:])
+"""
 
 
 def every_variant() -> list[Variant]:
@@ -25,13 +35,21 @@ def every_variant() -> list[Variant]:
     return [variant for entry in reversed(ENTRY_POINTS.values()) for variant in entry.variants()]
 
 
+def _find(key: str) -> Variant:
+    """Import only the module that has it."""
+    name = key.rpartition("-")[0]
+    importlib.import_module(f"torchlag.{name.rpartition('.')[0]}")
+    (found,) = (variant for variant in ENTRY_POINTS[name].variants() if variant.key() == key)
+    return found
+
+
 def work(keys: Sequence[str]) -> None:
     """What a worker does. It stops when the cache takes no more, or its parent has gone."""
-    parent, variants = os.getppid(), {variant.key(): variant for variant in every_variant()}
+    parent = os.getppid()
     for key in keys:
         if os.getppid() != parent:
             return
-        was_built = not cache.read(key) and variants[key].try_to_build(patience=0)
+        was_built = not cache.read(key) and _find(key).try_to_build(patience=0)
         if was_built and not cache.read(key):
             return
 
@@ -43,10 +61,8 @@ def _workers(count: int, variants: Sequence[Variant]) -> Iterator[None]:
     if count < 1 or folder is None or getattr(sys, "frozen", False):
         yield
         return
-    program = (
-        f"import gc, sys; gc.disable(); sys.path[:] = {[*map(str, sys.path)]!r}; "
-        f"from {__name__} import work; gc.freeze(); gc.enable(); work(sys.argv[1:])"
-    )
+    package = [*sys.modules["torchlag"].__path__]
+    program = _PROGRAM.format(path=[*map(str, sys.path)], package=package)
     command = [sys.executable, "-c", program, *(variant.key() for variant in variants)]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
     null = subprocess.DEVNULL

@@ -64,7 +64,7 @@ def _bound(z: Array, first: int, last: int, boxes: Array) -> None:
 
 
 @kernel
-def _fill(
+def fill_tiles(
     given: Float3D, masses: Float2D, order: Int2D, z: Float3D, weights: Float2D, boxes: Float4D,
     levels: Int2D,
 ) -> None:  # fmt: skip
@@ -95,5 +95,5 @@ def lay_out(z: Array, weights: Array, order: Array) -> Tiles:
         np.empty((measures, levels[-1, 1], 2, k - 1)),
         levels,
     )
-    _fill(z, weights, order, *tiles)
+    fill_tiles(z, weights, order, *tiles)
     return tiles

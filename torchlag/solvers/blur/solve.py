@@ -15,6 +15,7 @@ from .. import constants as K
 from ..problem import At, Ending, Found, Problems, Start
 from ..progress import history_tables, watcher
 from . import constants as C
+from .compiling import compile_sparse
 from .items import Items, make_items
 from .neighbours import barrier_for
 from .path import follow
@@ -143,6 +144,9 @@ def _found(items: Items, state: State, history: Array) -> Found:
 def solve_on_samples(problems: Problems[Tensor, SoftIntegrator]) -> Found:
     """Solve every item, as many at a time as their Hessians have room for."""
     items, lines, listener = make_items(problems), list[Array](), watcher()
+    ladder = Ladder(items)
+    if not ladder.rungs:
+        compile_sparse(items.block)
     if problems.task.separation:
         items.barrier = barrier_for(items)
 
@@ -156,7 +160,7 @@ def solve_on_samples(problems: Problems[Tensor, SoftIntegrator]) -> Found:
             listener(float(state.error.max()))
 
     parts = []
-    for part in spans(len(items), Ladder(items).room):
+    for part in spans(len(items), ladder.room):
         rows = np.arange(part.start, part.stop)
         start = problems.starts and Start(*(take(x, rows) for x in problems.starts))
         parts.append(_solve_some(items.take(rows), rows, start, problems.max_steps, watch))

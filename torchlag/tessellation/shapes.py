@@ -140,11 +140,13 @@ class Pixels:
         for axis, places, values in borders(image):
             across, up = units[(axis + 1) % 3], units[(axis + 2) % 3]
             square, is_outer = np.array([0 * up, -across, -across - up, -up]), values[:, 0] < 0
-            for place, row in zip(places[is_outer], values[is_outer, 1], strict=True):
-                faces_up = image[tuple(place[::-1])] >= 0
-                ring, voxel = (square, place) if faces_up else (square[::-1], place + units[axis])
-                outwards = ring + np.roll(ring, -1, 0) + across + up
-                beside = image[tuple((voxel + outwards).T[::-1])]
-                corners = self.bounds[0] + steps * (place + ring)
-                faces.append(Face(row, corners, ((beside >= 0) & (beside != row)).tolist()))
+            places, rows = places[is_outer, None], values[is_outer, 1]
+            faces_up = image[tuple(places.T[::-1])].T[..., None] >= 0
+            rings = np.where(faces_up, square, square[::-1])  # (faces, 4, 3)
+            voxels = np.where(faces_up, places, places + units[axis])
+            outwards = rings + np.roll(rings, -1, 1) + across + up
+            beside = image[tuple((voxels + outwards).T[::-1])].T
+            is_border = (beside >= 0) & (beside != rows[:, None])
+            corners = self.bounds[0] + steps * (places + rings)
+            faces += map(Face, rows.tolist(), corners, is_border.tolist())
         return faces

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -7,8 +8,13 @@ import torch
 import torchlag as tl
 from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS
 
-# For xdist's workers. Each one's idle OpenMP threads would spin on the cores that the others need.
+# For xdist's workers, whose threads would spin on the cores that the others need. A test of what
+# threads do asks for them, with the fixture ``threads``.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+# Inductor would spend half a minute on these, for the one test that uses it.
+os.environ.setdefault("TORCHINDUCTOR_CPP_CACHE_PRECOMPILE_HEADERS", "0")
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
 
 
 def pytest_collection_modifyitems(items):
@@ -18,6 +24,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip("needs a CUDA device"))
+
+
+def pytest_collection_finish():
+    """What has been imported is never garbage, and each scan of it takes a third of a second."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def _compiled():
@@ -46,6 +58,14 @@ def shared(pytestconfig):
 def rng():
     torch.manual_seed(0)
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def threads():
+    """``threads(count)`` holds for the rest of the test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 import torchlag as tl
 
@@ -34,6 +36,30 @@ def lattice(*counts):
 
 def leaf(values):
     return torch.tensor(np.asarray(values), dtype=torch.float64, requires_grad=True)
+
+
+def gradcheck(function, inputs, eps=1e-6, atol=1e-5, rtol=1e-3, can_vmap=True):
+    """torch's check of the whole Jacobian in both modes, with each set of solves as one batch.
+
+    Its own fast mode then checks the rest: plain autograd, and gradients that are undefined.
+    """
+    sizes, x = (
+        [own.numel() for own in inputs],
+        torch.cat([own.detach().flatten() for own in inputs]),
+    )
+
+    def flat(x):
+        found = function(*(a.view_as(b) for a, b in zip(x.split(sizes), inputs, strict=True)))
+        return torch.cat([own.flatten() for own in tree_leaves(found)])
+
+    steps = eps * torch.eye(len(x), dtype=x.dtype)
+    moved = torch.cat([x + steps, x - steps])
+    values = torch.func.vmap(flat)(moved) if can_vmap else torch.stack([*map(flat, moved)])
+    ahead, behind = values.chunk(2)
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        assert_close(jacobian(flat)(x), (ahead - behind).T / (2 * eps), atol=atol, rtol=rtol)
+    options = {"eps": eps, "atol": atol, "rtol": rtol, "fast_mode": True, "check_forward_ad": True}
+    return torch.autograd.gradcheck(function, inputs, **options)
 
 
 def rms(offsets, volumes=None):

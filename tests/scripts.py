@@ -11,7 +11,8 @@ import torchlag as tl
 
 def run(folder, code, **variables):
     script = folder / "script.py"
-    script.write_text(textwrap.dedent(code))
+    quickly = "import gc; gc.set_threshold(100_000)\n"  # it saves a fifth of the time of imports
+    script.write_text(quickly + textwrap.dedent(code))
     environment = os.environ | {"PYTHONPATH": str(Path(tl.__file__).parents[1])} | variables
     return subprocess.run(
         [sys.executable, script],

@@ -7,7 +7,6 @@ import dataclasses
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("simulated")
@@ -27,6 +26,15 @@ class Log:
 
 
 log = Log()
+
+
+def tree_map(function, value):
+    """torch's own takes most of the time of a call."""
+    if isinstance(value, dict):
+        return {name: tree_map(function, own) for name, own in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([tree_map(function, own) for own in value])
+    return function(value)
 
 
 def unwrap(value):
@@ -70,7 +78,8 @@ class Simulated(torch.Tensor):
         if (parts := func.decompose(*args, **kwargs)) is not NotImplemented:
             return parts
         log.calls += 1
-        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tree_map((given := []).append, (args, kwargs))
+        given = [x for x in given if isinstance(x, torch.Tensor)]
         strangers = [x for x in given if x.ndim and not isinstance(x, Simulated)]
         may_mix = func is aten.copy_.default or (func in INDEXING and args[0].device == DEVICE)
         if strangers and not may_mix:

@@ -13,13 +13,6 @@ from peers import leaf, star, unit_box
 import torchlag as tl
 
 
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def outputs(task, measure, points, volumes, mask=None):
     """An answer, its steps and its gradients."""
     inputs = leaf(points), leaf(volumes)

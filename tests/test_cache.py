@@ -1,5 +1,6 @@
 """The cache of kernels: whatever happens to it, a call gets the right answer."""
 
+import ast
 import errno
 import io
 import json
@@ -195,11 +196,23 @@ def test_importing_the_package_declares_every_kernel(tmp_path):
     assert set(run(tmp_path, code).stdout.split()) == written
 
 
+def test_a_worker_finds_every_kernel_without_torch(tmp_path):
+    keys = [own.key() for own in workers.every_variant()]
+    program = workers._PROGRAM.format(path=sys.path, package=[*tl.__path__]) + (
+        "from torchlag.kernels.runtime.workers import _find\n"
+        f"print([_find(key).key() for key in {keys}], 'torch' in sys.modules)"
+    )
+    assert run(tmp_path, program).stdout == f"{keys} False\n"
+
+
 def test_a_fingerprint_covers_all_that_a_module_imports():
     for name in {entry.written.__module__ for entry in ENTRY_POINTS.values()}:
         found = sources.dependencies(name)
         for module in found & MODULES.keys():
-            assert {other for other, _ in imports(module)} <= found, (name, module)
+            assert {other for other, _ in imports(module, ast.iter_child_nodes)} <= found, (
+                name,
+                module,
+            )
 
 
 def test_an_edit_changes_only_the_entries_that_depend_on_it(tmp_path):
@@ -231,8 +244,9 @@ def test_eight_cold_processes_compile_once_between_them(tmp_path):
         def solve(*dimensions):
             for d in dimensions:
                 points = torch.arange(4.0)[:, None] * torch.eye(d)[0]
-                found = tl.transport(points, None, tl.Box([0] * d, [4] * d)).centroids
-                assert torch.allclose(found[:, 0], points[:, 0] + 0.5, atol=1e-4)
+                samples = tl.Box([0] * d, [4] * d).sample(8**d, "grid")
+                found = tl.ConvexOrderProjection(samples, eps=0)(100 * points)
+                assert torch.allclose(found[:, 0], points[:, 0] + 0.5, atol=1e-3)
 
         def run(*tasks):
             fork = multiprocessing.get_context("fork")

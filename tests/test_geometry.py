@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from peers import circle, lattice, leaf, star, unit_box
+from peers import circle, gradcheck, lattice, leaf, star, unit_box
 from scipy.spatial import ConvexHull
 from solids import box_planes, boxes_as_mesh, qhull_cells
 from torch import func
@@ -185,9 +185,8 @@ def test_equal_rows_and_flat_cells_are_empty():
     )
 
 
-def gradcheck(function, *inputs):
-    options = {"eps": 1e-6, "atol": 2e-6, "rtol": 1e-5, "check_forward_ad": True}
-    assert torch.autograd.gradcheck(function, inputs, **options)
+def check(function, *inputs):
+    assert gradcheck(function, inputs, eps=1e-6, atol=2e-6, rtol=1e-5, can_vmap=False)
 
 
 @pytest.mark.parametrize("name", [*DOMAINS, "box-1"])
@@ -195,7 +194,7 @@ def test_gradients_through_a_diagram(rng, name):
     measure = domain(name)[0]
     seeds, weights = rng.random((6, measure.dimension)), rng.normal(0, 0.01, 6)
     weights[2] = -1
-    gradcheck(lambda *x: measures(tl.diagram(*x, measure)), leaf(seeds), leaf(weights))
+    check(lambda *x: measures(tl.diagram(*x, measure)), leaf(seeds), leaf(weights))
 
 
 @pytest.mark.parametrize("call", [tl.transport, tl.fit])
@@ -205,7 +204,7 @@ def test_gradients_through_a_solve(rng, call, name):
     truth = tl.transport(rng.random((5, measure.dimension)), rng.random(5) + 0.5, measure)
     options = {"tol": 1e-11} | ({"t": 5, "separation": 0} if call is tl.fit else {})
     inputs = leaf(truth.centroids), leaf(truth.volumes)
-    gradcheck(lambda *x: measures(call(*x, measure, **options)), *inputs)
+    check(lambda *x: measures(call(*x, measure, **options)), *inputs)
 
 
 @pytest.mark.parametrize("name", ["box-2", "box-3", "graded-2", "notched-3"])
@@ -215,14 +214,14 @@ def test_moments_have_gradients_on_a_lattice(name):
     seeds = lattice(*[3] * 2, *[1] * (d - 2))
     inputs = leaf(seeds), leaf(np.zeros(9))
     is_whole = tl.diagram(seeds, None, measure).volumes > 0
-    gradcheck(lambda *x: [m[is_whole] for m in measures(tl.diagram(*x, measure))[:3]], *inputs)
-    gradcheck(lambda s: measures(tl.diagram(torch.tensor(seeds) * s, None, measure)), leaf([1] * d))
+    check(lambda *x: [m[is_whole] for m in measures(tl.diagram(*x, measure))[:3]], *inputs)
+    check(lambda s: measures(tl.diagram(torch.tensor(seeds) * s, None, measure)), leaf([1] * d))
 
 
 def test_a_facet_in_a_face_between_simplices_has_its_gradient():
     for boxes in (cubes(2), [([0, 0], [0.5, 1]), *cubes(2)[2:]]):
         mesh, inputs = boxes_as_mesh(boxes), (leaf(lattice(2, 1)), leaf([0, 0]))
-        gradcheck(lambda *x, mesh=mesh: measures(tl.diagram(*x, mesh)), *inputs)
+        check(lambda *x, mesh=mesh: measures(tl.diagram(*x, mesh)), *inputs)
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])

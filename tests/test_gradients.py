@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from peers import lattice, leaf, star, unit_box
+from peers import gradcheck, lattice, leaf, star, unit_box
 
 import torchlag as tl
 from torchlag.solvers.linear import multigrid
@@ -19,7 +19,7 @@ MEASURES = {
 
 
 def check(function, *inputs):
-    assert torch.autograd.gradcheck(function, inputs, atol=1e-6, rtol=1e-4, check_forward_ad=True)
+    assert gradcheck(function, inputs, atol=1e-6, rtol=1e-4)
 
 
 def cells(tess):
@@ -178,7 +178,8 @@ def test_a_gradient_scaler_skips_the_step_that_overflowed(rng):
 
 @pytest.mark.parametrize("task", ["project", "fit", "transport"])
 @pytest.mark.parametrize(("count", "d"), [(2700, 2), (400, 3)])
-def test_a_problem_large_enough_for_the_multigrid(rng, monkeypatch, task, count, d):
+def test_a_problem_large_enough_for_the_multigrid(rng, threads, monkeypatch, task, count, d):
+    threads(2)
     box, volumes, cell_size = unit_box(d), rng.lognormal(0, 0.3, count), count ** (-1 / d)
     points = tl.transport(rng.random((count, d)), volumes, box).centroids
     points = points + torch.tensor(rng.normal(0, 0.03 * cell_size, (count, d)))

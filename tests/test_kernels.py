@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from peers import circle, lattice
 from scipy.optimize import linprog
@@ -151,13 +150,14 @@ def test_the_spatial_order_halves_every_run_across_its_widest_axis(rng, name, d)
             assert left.max() <= right.min()
 
 
-def test_threads_that_share_a_tree_change_no_bit(rng, monkeypatch):
+def test_threads_that_share_a_tree_change_no_bit(rng, threads, monkeypatch):
     """Both sides are compiled here, since a kernel from the disk's cache may round otherwise."""
     affine, alone, shared = power(rng.random((20_001, 2))), AffineTree(d=2), AffineTree(d=2)
     numba.njit(lambda axes, tree, rows: plant(axes, tree, rows))(size(2), alone, affine)
     bound = trees._bound_level
     fresh = numba.njit(lambda axes, tree, level: bound(axes, tree, level), nogil=True)
     monkeypatch.setattr(trees, "_bound_level", fresh)
+    threads(2)
     plant_together(shared, affine)
     for name in ("order", "place", "rows"):
         assert_array_equal(getattr(alone, name), getattr(shared, name))
@@ -165,13 +165,10 @@ def test_threads_that_share_a_tree_change_no_bit(rng, monkeypatch):
 
 
 @pytest.mark.parametrize(("count", "d"), [(3000, 2), (700, 3)])
-def test_threads_that_share_the_cells_change_no_bit(rng, count, d):
-    affine, before = power(rng.random((count, d))), torch.get_num_threads()
-    try:
-        torch.set_num_threads(3)
-        alone, shared = (clipped(affine, shared=flag) for flag in (False, True))
-    finally:
-        torch.set_num_threads(before)
+def test_threads_that_share_the_cells_change_no_bit(rng, threads, count, d):
+    threads(3)
+    affine = power(rng.random((count, d)))
+    alone, shared = (clipped(affine, shared=flag) for flag in (False, True))
     for name in ("moments", "pairs", "blocks"):
         assert_array_equal(getattr(alone, name), getattr(shared, name))
     assert_array_equal(alone.hints.starts, shared.hints.starts)
@@ -235,7 +232,8 @@ def test_the_compiled_system_matches_a_sparse_solver_as_it_grows_and_shrinks(rng
     ("count", "d", "block", "most"),
     [(4000, 2, 1, 22), (4000, 2, 3, 19), (800, 3, 1, 18), (800, 3, 4, 16)],
 )
-def test_the_multigrid_is_a_sound_and_quick_preconditioner(rng, count, d, block, most):
+def test_the_multigrid_is_a_sound_and_quick_preconditioner(rng, threads, count, d, block, most):
+    threads(2)
     _, hessian = hessian_of(rng.random((count, d)), block)
     cycle, matrix, calls = preconditioner(hessian.matrix, 1.0), as_scipy(hessian.matrix), []
     assert not isinstance(cycle, Cholesky)

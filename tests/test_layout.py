@@ -21,8 +21,8 @@ LIBRARIES |= {"_C", "_distributed_c10d", "_resolve_process_group"}  # torch has 
 LIBRARIES |= {"_linking_libraries", "_module_pass_manager", "_numba_type_", "_rebuild", "_reduce"}
 
 
-def imports(module):
-    for node in ast.walk(MODULES[module]):
+def imports(module, walk=ast.walk):
+    for node in walk(MODULES[module]):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = importlib.util.resolve_name(
                 "." * node.level + (node.module or ""), module.rpartition(".")[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from peers import leaf, star, unit_box
+from peers import gradcheck, leaf, star, unit_box
 from scipy.spatial import Delaunay, HalfspaceIntersection
 from scipy.spatial.distance import cdist
 from torch import func, nn
@@ -137,9 +137,7 @@ def cells(tess):
 
 
 def check(function, *inputs):
-    assert torch.autograd.gradcheck(
-        function, inputs, eps=1e-5, atol=1e-6, rtol=1e-4, check_forward_ad=True
-    )
+    assert gradcheck(function, inputs, eps=1e-5, atol=1e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

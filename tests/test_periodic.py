@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from peers import gradcheck
 from tilings import AXES, box_of, periods, powers, random_cells, scattered, tiled
-from torch.autograd import gradcheck
 from torch.utils.data import default_collate
 
 import torchlag as tl
@@ -98,7 +98,7 @@ def test_gradcheck(rng, axes, count, call):
         return tess.seeds, tess.weights, tess.centroids, tess.potentials, tess.covariances
 
     given = [torch.tensor(x, requires_grad=True) for x in (scattered(rng, centroids, box), volumes)]
-    assert gradcheck(outputs, given, eps=1e-6, atol=2e-5, check_forward_ad=True)
+    assert gradcheck(outputs, given, eps=1e-6, atol=2e-5)
 
 
 @each_call

@@ -8,9 +8,9 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from peers import gradcheck
 from scipy.spatial import ConvexHull
 from tilings import AXES, box_of, laps, periods, pixels, powers, random_cells, scattered, tiled
-from torch.autograd import gradcheck
 from torch.nn.functional import cross_entropy
 
 import torchlag as tl
@@ -86,7 +86,7 @@ def test_gradcheck_of_the_measures(rng, axes, count):
         )
 
     given = [torch.tensor(x, requires_grad=True) for x in (scattered(rng, seeds, box), weights)]
-    assert gradcheck(outputs, given, check_forward_ad=True)
+    assert gradcheck(outputs, given, can_vmap=False)
 
 
 def test_plain_cells_have_no_shifts():
@@ -221,7 +221,9 @@ def test_a_curved_fit_moves_with_its_input_and_has_its_gradient(rng):
         rest[0][1], outputs(given[0] + way, *given[1:], tl.Box([0, 0], boxes.upper[1], True))[1]
     )
     given = [x.requires_grad_() for x in given]
-    assert gradcheck(outputs, given, atol=1e-4, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(
+        outputs, given, atol=1e-4, fast_mode=True, check_forward_ad=True
+    )
 
 
 def test_a_curved_fit_of_many_cells_is_as_quick_as_between_walls(rng):

@@ -158,7 +158,8 @@ def test_vmap(rng):
     assert_close(func.vmap(func.grad(loss))(seeds, labels)[2], func.grad(loss)(seeds[2], labels[2]))
 
 
-def test_a_large_image_is_shared_among_threads(rng):
+def test_a_large_image_is_shared_among_threads(rng, threads):
+    threads(2)
     (tess, inputs), shape = flat(rng, 2, 300), (200, 150)
     labels = tess.rasterize(shape).roll(3, 0)
     losses = tess.pixel_loss(labels, 1e-3), dense_loss(tess, labels, 1e-3)

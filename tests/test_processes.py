@@ -36,10 +36,10 @@ def test_high_dimensions_compile_nothing(tmp_path):
 
 
 def test_only_keops_needs_a_compiler(tmp_path):
-    bare = {"PATH": str(tmp_path), "CXX": ""}
-    assert run(tmp_path, PROJECT.format(SAMPLES), **bare).stdout == "torch.Size([2, 2])\n"
-    refused = run(tmp_path, PROJECT.format(f"{SAMPLES}, backend='keops'"), **bare)
-    assert 'backend="keops" needs a C++ compiler' in refused.stderr
+    code = PROJECT.format(SAMPLES) + "\n" + PROJECT.format(f"{SAMPLES}, backend='keops'")
+    done = run(tmp_path, code, PATH=str(tmp_path), CXX="")
+    assert done.stdout == "torch.Size([2, 2])\n"
+    assert 'backend="keops" needs a C++ compiler' in done.stderr
 
 
 @pytest.mark.parametrize("verbose", ["0", "1"])
@@ -48,17 +48,13 @@ def test_a_failed_keops_build_gives_the_compilers_message(tmp_path, verbose):
     compiler.write_text("#!/bin/sh\necho 'fatal error: Python.h: No such file' >&2\nexit 1\n")
     compiler.chmod(0o755)
     variables = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path / "cache")}
-    code = PROJECT.format(f"{SAMPLES}, backend='keops'")
-    last = run(tmp_path, code, PYKEOPS_VERBOSE=verbose, **variables).stderr.split("\nRuntimeError")[
-        -1
-    ]
+    code = "import torch; from torchlag.kernels.softmax.keops import works; "
+    code += "print(works(torch.device('cpu')))\n" + PROJECT.format(f"{SAMPLES}, backend='keops'")
+    done = run(tmp_path, code, PYKEOPS_VERBOSE=verbose, **variables)
+    assert done.stdout == "False\n"  # so "auto" would do without it
+    last = done.stderr.split("\nRuntimeError")[-1]
     assert last.startswith(": KeOps could not compile")
     assert "fatal error: Python.h" in last
-    code = "import torch; from torchlag.kernels.softmax.keops import works as w; "
-    asked = run(
-        tmp_path, code + "print(w(torch.device('cpu')))", PYKEOPS_VERBOSE=verbose, **variables
-    )
-    assert asked.stdout == "False\n"  # so "auto" would do without it
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])

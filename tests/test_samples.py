@@ -104,7 +104,8 @@ def test_soft_answer_meets_its_dense_optimality_condition(rng, spread, backend):
 @pytest.mark.parametrize(
     ("task", "eps"), [("project", "auto"), ("project", 0), ("fit", "auto"), ("transport", "auto")]
 )
-def test_backends_give_the_same_answers_and_derivatives(rng, task, eps):
+def test_backends_give_the_same_answers_and_derivatives(rng, threads, task, eps):
+    threads(2)
     arrays = (
         rng.normal(0.5, 0.4, (2, 12, 2)),
         rng.random(12) + 0.5,
@@ -134,8 +135,9 @@ def test_backends_give_the_same_answers_and_derivatives(rng, task, eps):
 @pytest.mark.parametrize("eps", [0.1, 1e-3])
 @pytest.mark.parametrize("block", [1, 3])
 def test_each_part_of_the_hessian_is_that_of_the_dense_shares(
-    rng, monkeypatch, backend, eps, block
+    rng, threads, monkeypatch, backend, eps, block
 ):
+    threads(2)
     monkeypatch.setitem(on_torch.CHUNKS, "cpu", 2**10)
     z = torch.nn.functional.pad(torch.tensor(rng.random((2, 2, 700)) - 0.5), (0, 0, 0, 1), value=-1)
     weights, sites = (

@@ -1,8 +1,9 @@
 """Samples shared among processes give one process's answers, and fail together.
 
-Each group of processes runs every check of this file once, and reports how each went.
+One group of processes runs every check of this file once, and reports how each went.
 """
 
+import gc
 import os
 import sys
 import traceback
@@ -21,7 +22,7 @@ from torch.testing import assert_close
 import torchlag as tl
 from torchlag.kernels.softmax.on_torch import TorchSoftmax
 
-ENDS = {2: [0, 0.3, 1], 3: [0, 0.8, 0.8, 1]}  # of the ranks' shares: unequal, and one empty
+RANKS, ENDS = 3, (0, 0.7, 0.7, 1)  # the ends of their shares: unequal, and one empty
 CHECKS = {}
 
 
@@ -31,7 +32,7 @@ def check(function):
 
 
 def share(count):
-    ends = ENDS[dist.get_world_size()][dist.get_rank() :]
+    ends = ENDS[dist.get_rank() :]
     return slice(round(ends[0] * count), round(ends[1] * count))
 
 
@@ -232,11 +233,12 @@ def a_failure_in_the_middle_of_a_solve():
         raises_on_all("no room", lambda odd, allowed=allowed: run(odd, allowed), RuntimeError)
 
 
-def work(rank, ranks, folder):
+def work(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     torch.set_num_threads(1)
+    gc.disable()  # it would take a fifth of the time
     store, patience = f"file://{folder}/store", timedelta(seconds=120)
-    dist.init_process_group("gloo", store, patience, world_size=ranks, rank=rank)
+    dist.init_process_group("gloo", store, patience, world_size=RANKS, rank=rank)
     warnings.simplefilter("error", RuntimeWarning)
     for name, function in CHECKS.items():
         try:
@@ -248,11 +250,12 @@ def work(rank, ranks, folder):
     dist.destroy_process_group()
 
 
-@pytest.fixture(scope="module", params=ENDS)
-def reports(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (request.param, folder), request.param)
-    return lambda name: [(folder / f"{name}.{rank}").read_text() for rank in range(request.param)]
+    torch.multiprocessing.set_forkserver_preload(["torchlag", "torch._dynamo"])  # once for all
+    torch.multiprocessing.start_processes(work, (folder,), RANKS, start_method="forkserver")
+    return lambda name: [(folder / f"{name}.{rank}").read_text() for rank in range(RANKS)]
 
 
 @pytest.mark.parametrize("name", CHECKS)

@@ -86,13 +86,10 @@ def test_volumes_that_float64_cannot_match_are_not_passed_off_in_silence(rng):
     assert abs(float(tess.volumes[-1]) * 601 - 1) > 2e-6
 
 
-def test_a_large_fit_is_the_same_on_any_number_of_threads():
+def test_a_large_fit_is_the_same_on_any_number_of_threads(threads):
     _, points, volumes, measure, _ = draw("noisy", 1, 0, 6000, "domains")
-    before, found = torch.get_num_threads(), []
-    try:
-        for threads in (1, 2):
-            torch.set_num_threads(threads)
-            found.append(tl.fit(points, volumes, measure).generators)
-    finally:
-        torch.set_num_threads(before)
+    found = []
+    for count in (1, 2):
+        threads(count)
+        found.append(tl.fit(points, volumes, measure).generators)
     assert torch.equal(*found)

@@ -273,7 +273,8 @@ def test_samples_and_volumes_can_be_learnt(rng):
     assert losses[-1] < 0.1 * losses[0]
 
 
-def test_threads_share_a_layer(rng, measure):
+def test_threads_share_a_layer(rng, threads, measure):
+    threads(2)
     layer, points = tl.ConvexOrderProjection(measure), rng.normal(0.5, 0.4, (8, 2, 20, 2))
     with ThreadPoolExecutor(4) as pool:
         found = torch.stack(list(pool.map(layer, points)))
@@ -282,17 +283,14 @@ def test_threads_share_a_layer(rng, measure):
 
 
 @pytest.mark.parametrize(("count", "d"), [(6000, 2), (1500, 3)])
-def test_the_thread_count_does_not_change_the_answer(rng, count, d):
+def test_the_thread_count_does_not_change_the_answer(rng, threads, count, d):
     """A fit's barrier takes the pairs that its path meets, so the whole path must be the same."""
     truth = tl.transport(rng.random((count, d)), None, unit_box(d)).centroids
     centroids = truth + 0.05 * count ** (-1 / d) * torch.randn_like(truth)
-    before, found = torch.get_num_threads(), []
-    try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
-            found.append(tl.fit(centroids, None, unit_box(d)).generators)
-    finally:
-        torch.set_num_threads(before)
+    found = []
+    for team in (1, 3):
+        threads(team)
+        found.append(tl.fit(centroids, None, unit_box(d)).generators)
     assert torch.equal(*found)
 
 

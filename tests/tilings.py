@@ -49,9 +49,9 @@ def powers(points, seeds, weights, box, matrices=None):
     """Each cell's least squared distance less its weight, (M, N)."""
     spokes = np.asarray(points)[:, None] - np.asarray(seeds)
     spokes -= np.round(spokes / (box.upper - box.lower).numpy()) * periods(box)
-    matrices = np.eye(box.dimension) if matrices is None else np.asarray(matrices)
     images = spokes + (laps(box) * periods(box))[:, None, None]
-    squares = (images[..., None, :] @ matrices @ images[..., None])[..., 0, 0]
+    stretched = images if matrices is None else (np.asarray(matrices) @ images[..., None])[..., 0]
+    squares = np.einsum("...i,...i->...", images, stretched)
     return squares.min(0) - np.asarray(weights)
 
 

@@ -12,8 +12,7 @@ from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS
 # threads do asks for them, with the fixture ``threads``.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
-# Inductor would spend half a minute on these, for the one test that uses it.
-os.environ.setdefault("TORCHINDUCTOR_CPP_CACHE_PRECOMPILE_HEADERS", "0")
+# Inductor would compile a trial of each vector instruction set, for the one test that uses it.
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
 
 

@@ -13,7 +13,14 @@ def indexing(table, flags, i, j):
     table[i, j] += table[-1 - i, -1] // 2 + (j > i) * 3 - i % 2
     flags[j] = table[i, j] ** 2 > 50
     table[0, -2] = flags[j] + 0.5 * i
-    return table[i][j] + flags[-1]
+    total = 0
+    for a in range(i):
+        for b in range(j, len(flags) - a):
+            for c in range(table.shape[1] + j, i, -2):
+                total += a + 3 * b + 7 * c
+    for row in table:
+        total += len(row)
+    return table[i][j] + flags[-1] + total
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.int32])

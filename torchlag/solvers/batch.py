@@ -57,31 +57,24 @@ def _team_size(problems: OnCells, steps: int) -> tuple[int, bool]:
     return max(min(items, most), 1), False
 
 
-def _sizes(problems: OnCells) -> tuple[int, int]:
-    """The dimension, and the unknowns of each cell."""
-    d = problems.points.shape[2]
-    return d, d + 1 if problems.task.moves else 1
-
-
 @cache
-def _compile(d: int, block: int, *own: Variant) -> None:
-    """Compile some kernels side by side with those of the cells and the factor.
+def _compile(d: int, first: tuple[Variant, ...], last: tuple[Variant, ...]) -> None:
+    """Compile some kernels side by side with those of the cells, and the factors of every task.
 
     Any other that the work turns out to need is compiled when it is first served.
     """
-    variants = [variant(sweep_run, d), *own, variant(factorize_system, block)]
-    variants += [variant(plant_tree, d), variant(substitute_system, block)]
+    small = [variant(plant_tree, d)]
+    for service in (substitute_system, factorize_system):  # the processes meet among these
+        small += [variant(service, 1), variant(service, d + 1)]
+    variants = [*first, *small, *last, variant(sweep_run, d)]
     compile_together(f"kernels for exact cells in {d}D", variants, threads.available())
 
 
 def _compile_solver(problems: OnCells) -> None:
     _, rows, d = problems.points.shape
-    own = [variant(descend), variant(follow), variant(solve_items)]
-    if rows >= K.PATCHED_FROM:
-        own.append(variant(patch))
-    if rows >= K.USUALLY_MENDED:
-        own.append(variant(mend_cells, d))
-    _compile(*_sizes(problems), *own)
+    patches = [variant(patch)] if rows >= K.PATCHED_FROM else []
+    mending = [variant(mend_cells, d)] if rows >= K.USUALLY_MENDED else []
+    _compile(d, (variant(descend), *patches, variant(follow)), (variant(solve_items), *mending))
 
 
 def _team(
@@ -89,7 +82,7 @@ def _team(
 ) -> AbstractContextManager[list[Space]]:
     """``make(d, block)`` for each thread."""
     _, rows, d = problems.points.shape
-    return borrowed(make, _sizes(problems), count, rows * d**2 <= K.KEPT)
+    return borrowed(make, (d, d + 1 if problems.task.moves else 1), count, rows * d**2 <= K.KEPT)
 
 
 def _terms(problems: OnCells) -> Terms:
@@ -163,7 +156,7 @@ def differentiate(
     problems: OnCells, at: At[Array], mode: Callable[..., None], arrays: Sequence[Array]
 ) -> Array:
     """Run a kernel of ``derivatives`` on its arrays. Returns what each linear solve left."""
-    _compile(*_sizes(problems), variant(mode), variant(respond))
+    _compile(problems.points.shape[2], (variant(respond),), (variant(mode),))
     count, shares_cells = _team_size(problems, K.USUAL_STEPS[1])
     tolerance = derivative_tolerance(problems.tolerance)
     residuals, tickets = np.zeros(len(problems.points)), np.zeros(1, np.int64)

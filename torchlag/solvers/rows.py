@@ -80,7 +80,7 @@ def _make_cells(rows: Rows, item: Item) -> None:
     if item.n > K.SORTED_FROM:
         groups.n = item.n
         order, ranks = groups.order, groups.marks
-        sort_rows(item.points, order, 4)
+        sort_rows(item.points, order, item.d, 4)
         for rank in range(item.n):
             ranks[order[rank]] = rank
         for i in range(rows.n):

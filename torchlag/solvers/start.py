@@ -9,7 +9,7 @@ mean of y / σ. The images' potentials then lie on the same f.
 import math
 
 from ..kernels.cells.torus import image_of, nearest_shift, way
-from ..kernels.cells.trees import sort_rows
+from ..kernels.cells.trees import sort_keys
 from ..kernels.runtime.jit import Array, helper, pointer
 from . import constants as K
 from .item import Item, Terms
@@ -71,7 +71,7 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
         for i in range(item.n):
             lap = way(torus, nearest_shift(torus, a, affine[i, a] / torus.slope), a)
             keys[i, 0] = affine[i, a] - torus.slope * lap
-        sort_rows(keys, order, 1)
+        sort_keys(keys, order)
         below, potential, period = 0.0, 0.0, torus.periods[a]
         for rank in range(1, item.n):
             below += max(volumes[order[rank - 1]], floor) / total

@@ -132,11 +132,8 @@ class Pixels:
 
     def outer(self) -> list[Face]:
         axes, steps = self._grid(self.bounds, _VOXELS)
-        image, faces, units = (
-            np.pad(self.image(axes), 1, constant_values=-1),
-            [],
-            np.eye(3, dtype=int),
-        )
+        image, units = np.pad(self.image(axes), 1, constant_values=-1), np.eye(3, dtype=int)
+        faces: list[Face] = []
         for axis, places, values in borders(image):
             across, up = units[(axis + 1) % 3], units[(axis + 2) % 3]
             square, is_outer = np.array([0 * up, -across, -across - up, -up]), values[:, 0] < 0

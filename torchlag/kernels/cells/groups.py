@@ -4,7 +4,7 @@ import math
 
 from ..runtime.jit import Array, helper, inline
 from ..runtime.structs import Struct, floats, ints
-from .trees import sort_rows
+from .trees import sort_keys
 
 
 class Groups(Struct):
@@ -83,7 +83,7 @@ def gather(
         for a in range(d):  # along a direction that fits no lattice, and is shorter than 1
             key += points[i, a] * (1 / math.sqrt((a + math.e) * (a + 1)))
         keys[i, 0], taken[i] = key, 0
-    sort_rows(keys, order, 1)
+    sort_keys(keys, order)
     for rank in range(n):
         i = order[rank]
         for way in range(-1, 2, 2):

@@ -92,23 +92,27 @@ def _halve(x: Pointer, order: Pointer, d: int, first: int, middle: int, last: in
         _select(x, order, d, axis, first, last - 1, middle)
 
 
+@inline
+def _sort(points: Array, order: Array, d: int, span: int, leaf: int) -> None:
+    n, x, rows = len(points), pointer(points), pointer(order)
+    while span > leaf:
+        for first in range(0, n - span // 2, span):
+            _halve(x, rows, d, first, first + span // 2, min(first + span, n))
+        span //= 2
+
+
 @kernel
 def sort_runs(points: Float2D, order: Int1D, span: int, leaf: int) -> None:
     """Halve each run of ``span`` rows across its widest axis, down to runs of ``leaf``."""
-    n, d = points.shape
-    x, rows = pointer(points), pointer(order)
-    while span > leaf:
-        for first in range(0, n - span // 2, span):
-            middle, last = first + span // 2, min(first + span, n)
-            if d == 1:  # a constant lets the compiler unroll the loops over a row
-                _halve(x, rows, 1, first, middle, last)
-            elif d == 2:
-                _halve(x, rows, 2, first, middle, last)
-            elif d == 3:
-                _halve(x, rows, 3, first, middle, last)
-            else:
-                _halve(x, rows, d, first, middle, last)
-        span //= 2
+    d = points.shape[1]
+    if d == 1:  # a constant lets the compiler unroll the loops over a row
+        _sort(points, order, 1, span, leaf)
+    elif d == 2:
+        _sort(points, order, 2, span, leaf)
+    elif d == 3:
+        _sort(points, order, 3, span, leaf)
+    else:
+        _sort(points, order, d, span, leaf)
 
 
 def leaf_count(items: int, leaf: int) -> int:
@@ -116,16 +120,22 @@ def leaf_count(items: int, leaf: int) -> int:
     return 1 << max(-(-items // leaf) - 1, 0).bit_length()
 
 
-@helper
-def sort_rows(points: Array, order: Array, leaf: int) -> int:
+@inline
+def sort_rows(points: Array, order: Array, d: int, leaf: int) -> int:
     """``spatial_order`` for kernels, which moves the rows too. Returns the number of leaves."""
     leaves = 1
     while leaves * leaf < len(order):
         leaves *= 2
     for i in range(len(order)):
         order[i] = i
-    sort_runs(points, order, leaves * leaf, leaf)
+    _sort(points, order, d, leaves * leaf, leaf)
     return leaves
+
+
+@helper
+def sort_keys(keys: Array, order: Array) -> None:
+    """Sort a column (n, 1), and write where each key was."""
+    sort_rows(keys, order, 1, 1)
 
 
 def spatial_order(points: Array, leaf: int) -> Array:
@@ -274,7 +284,7 @@ def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
     for i in range(len(affine)):
         for a in range(len(axes)):
             generators[i, a] = affine[i, a]
-    level = sort_rows(generators, tree.order, LEAF)
+    level = sort_rows(generators, tree.order, len(axes), LEAF)
     tree.count = 2 * level
     _take_rows(tree, affine)
     while level >= 1:

@@ -8,8 +8,10 @@ import functools
 import operator
 from typing import Any
 
-from numba.core import cgutils, config, lowering, registry, types, utils
+from llvmlite.ir import IntType
+from numba.core import cgutils, config, ir, ir_utils, lowering, registry, types, utils
 
+_WORD, _RANGE, _ITERATOR = IntType(64), types.range_state64_type, types.range_iter64_type
 _OPERATIONS = {bool, *utils.OPERATORS_TO_BUILTINS}
 
 
@@ -55,6 +57,70 @@ class Lower(lowering.Lower):
             for call in (own for own in block.instructions if own.opname == "call"):
                 if _is_helper(call.callee) and "alwaysinline" not in call.callee.attributes:
                     call.attributes.add("noinline")
+
+    def lower_expr(self, result: Any, expression: Any) -> Any:
+        """Loops over ranges, and the sizes of arrays. numba moves these through the stack."""
+        operation = expression.op
+        if self._calls(expression, range) and result == _RANGE:
+            return self._range(result, expression)
+        if self._calls(expression, len) and self._is_array(expression.args[0]):
+            return self.builder.extract_value(self._field(expression.args[0], "shape"), 0)
+        is_shape = operation == "getattr" and expression.attr == "shape"
+        if is_shape and self._is_array(expression.value):
+            return self._field(expression.value, "shape")
+        if operation == "getiter" and self._is_unit_range(expression.value):
+            return self._iterator(result, expression.value)
+        if operation == "iternext" and self.typeof(expression.value.name) == _ITERATOR:
+            return self._next(result, expression.value)
+        if operation in ("pair_first", "pair_second"):
+            return self._field(expression.value, operation.removeprefix("pair_"))
+        return super().lower_expr(result, expression)
+
+    def _calls(self, expression: Any, function: Any) -> bool:
+        if not isinstance(expression, ir.Expr) or expression.op != "call" or expression.vararg:
+            return False
+        return getattr(self.typeof(expression.func.name), "typing_key", None) is function
+
+    def _is_array(self, variable: Any) -> bool:
+        kind = self.typeof(variable.name)
+        return isinstance(kind, types.Array) and kind.ndim > 0
+
+    def _is_unit_range(self, variable: Any) -> bool:
+        if self.typeof(variable.name) != _RANGE:
+            return False
+        made = ir_utils.guard(ir_utils.get_definition, self.func_ir, variable)
+        return self._calls(made, range) and len(made.args) < 3
+
+    def _field(self, variable: Any, name: str) -> Any:
+        model = self.context.data_model_manager[self.typeof(variable.name)]
+        return model.get(self.builder, self.loadvar(variable.name), name)
+
+    def _pack(self, kind: Any, *fields: Any) -> Any:
+        layout = self.context.get_value_type(kind)
+        return cgutils.make_anonymous_struct(self.builder, fields, layout)
+
+    def _range(self, kind: Any, call: Any) -> Any:
+        bounds = [self._cast_var(own, types.int64) for own in call.args]
+        if len(bounds) == 1:
+            bounds.insert(0, _WORD(0))
+        if len(bounds) == 2:
+            bounds.append(_WORD(1))
+        return self._pack(kind, *bounds)
+
+    def _iterator(self, kind: Any, span: Any) -> Any:
+        """It points to the next value, and to the count of those that are left."""
+        start, stop = self._field(span, "start"), self._field(span, "stop")
+        value = cgutils.alloca_once_value(self.builder, start)
+        count = cgutils.alloca_once_value(self.builder, self.builder.sub(stop, start))
+        return self._pack(kind, value, stop, _WORD(1), count)
+
+    def _next(self, kind: Any, iterator: Any) -> Any:
+        builder = self.builder
+        at, step, left = (self._field(iterator, name) for name in ("iter", "step", "count"))
+        value, count = builder.load(at, typ=_WORD), builder.load(left, typ=_WORD)
+        builder.store(builder.add(value, step), at)
+        builder.store(builder.sub(count, _WORD(1), flags=["nsw"]), left)
+        return self._pack(kind, value, builder.icmp_signed(">", count, _WORD(0)))
 
     def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
         """Only a power has a special version for a constant operand, so look for no other."""

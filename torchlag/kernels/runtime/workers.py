@@ -1,8 +1,9 @@
 """Compile several entry points side by side, in this process and in workers that fill the cache.
 
 A worker is a new interpreter that imports nothing of the user's program, so that needs no
-``__main__`` guard, and a daemon process may start one. Each process goes down the same list and
-takes the entries that no other has locked. Whatever a worker leaves undone is compiled here.
+``__main__`` guard, and a daemon process may start one. This process goes down a list and the
+workers go up it, each taking the entries that no other has locked. Whatever a worker leaves undone
+is compiled here.
 """
 
 import contextlib
@@ -21,7 +22,8 @@ from .dispatchers import ENTRY_POINTS, Variant
 _PER_PROCESS = 2  # the fewest entries that repay a worker's start
 # The package's ``__init__`` would import torch, which takes longer than most kernels to compile.
 _PROGRAM = """
-import sys, types
+import gc, sys, types
+gc.set_threshold(1_000_000)
 sys.path[:] = {path!r}
 sys.modules["torchlag"] = types.ModuleType("torchlag")
 sys.modules["torchlag"].__path__ = {package!r}
@@ -31,8 +33,8 @@ work(sys.argv[1:])
 
 
 def every_variant() -> list[Variant]:
-    """Each entry point with each of its declared signatures. The solvers, the slowest, lead."""
-    return [variant for entry in reversed(ENTRY_POINTS.values()) for variant in entry.variants()]
+    """Each entry point with each of its declared signatures. Each one's stand together."""
+    return [variant for entry in ENTRY_POINTS.values() for variant in entry.variants()]
 
 
 def _find(key: str) -> Variant:
@@ -63,7 +65,7 @@ def _workers(count: int, variants: Sequence[Variant]) -> Iterator[None]:
         return
     package = [*sys.modules["torchlag"].__path__]
     program = _PROGRAM.format(path=[*map(str, sys.path)], package=package)
-    command = [sys.executable, "-c", program, *(variant.key() for variant in variants)]
+    command = [sys.executable, "-c", program, *(variant.key() for variant in reversed(variants))]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
     null = subprocess.DEVNULL
     with cache.locked(folder, "workers", patience=0) as is_free, contextlib.ExitStack() as stack:
@@ -78,7 +80,10 @@ def _workers(count: int, variants: Sequence[Variant]) -> Iterator[None]:
 
 
 def compile_together(what: str, variants: Sequence[Variant], processes: int) -> None:
-    """Bring some kernels into memory, with at most so many processes. List the slowest first."""
+    """Bring some kernels into memory, with at most so many processes.
+
+    List the slowest at the two ends, and those that share helpers next to each other.
+    """
     with compiling():
         missing = [variant for variant in variants if not variant.load()]
         if not missing:

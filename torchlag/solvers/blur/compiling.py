@@ -17,8 +17,8 @@ from ...kernels.softmax.tiles import fill_tiles
 @functools.cache
 def compile_sparse(block: int) -> None:
     """Those that every solve with a sparse Hessian calls, for so many unknowns to a cell."""
-    variants = [variant(reduce_tiles), variant(list_pairs), variant(factorize_rows, block)]
-    variants += [variant(fill_tiles), variant(sort_runs), variant(fill_rows, block)]
-    variants += [variant(eliminate), variant(find_pattern), variant(substitute, block)]
-    variants += [variant(anchor), variant(mirror)]
+    variants = [variant(reduce_tiles), variant(list_pairs), variant(fill_tiles), variant(anchor)]
+    variants += [variant(mirror), variant(substitute, block), variant(find_pattern)]
+    variants += [variant(eliminate), variant(fill_rows, block), variant(sort_runs)]
+    variants += [variant(factorize_rows, block)]
     compile_together("kernels for soft cells", variants, threads.available())

@@ -20,6 +20,7 @@ from .clock import compiling
 from .dispatchers import ENTRY_POINTS, Variant
 
 _PER_PROCESS = 2  # the fewest entries that repay a worker's start
+_MOST_PROCESSES = 8  # each takes some hundreds of MB, and a container may see all its host's cores
 # The package's ``__init__`` would import torch, which takes longer than most kernels to compile.
 _PROGRAM = """
 import gc, sys, types
@@ -88,7 +89,7 @@ def compile_together(what: str, variants: Sequence[Variant], processes: int) -> 
         missing = [variant for variant in variants if not variant.load()]
         if not missing:
             return
-        workers = min(processes, len(missing) // _PER_PROCESS) - 1
+        workers = min(processes, _MOST_PROCESSES, len(missing) // _PER_PROCESS) - 1
         with notices.progress(what, len(missing)) as show, _workers(workers, missing):
             locked: list[Variant] = []
             for place, variant in enumerate(missing):

@@ -57,6 +57,8 @@ class _HelperLibrary(_Library):
 
 
 class _EntryLibrary(_Library):
+    is_linear_algebra = False
+
     def finalize(self) -> None:
         module = self._final_module
         exported = {function.name for function in module.functions if not function.is_declaration}
@@ -64,6 +66,11 @@ class _EntryLibrary(_Library):
         for function in module.functions:
             if not function.is_declaration and function.name not in exported:
                 function.linkage = binding.Linkage.private  # no symbol, for other code to bind to
+        if self.is_linear_algebra:  # its loops over blocks gain from numba's first, cheap round
+            manager, builder = self._codegen._module_pass_manager(
+                opt=1, loop_vectorize=False, cost="cheap"
+            )
+            manager.run(module, builder)
         manager, builder = self._codegen._module_pass_manager()
         manager.run(module, builder)
         self._finalize_final_module()
@@ -77,6 +84,7 @@ class _Lowering(typed_passes.NativeLowering):
         is_helper = state.flags.no_compile = state.flags.no_cpython_wrapper
         kind = _HelperLibrary if is_helper else _EntryLibrary
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.is_linear_algebra = "linear" in state.func_id.func.__module__.split(".")
         state.library.enable_object_caching()
         super().run_pass(state)
         # Later callers need none of these, and the garbage collector would scan them for ever.

@@ -25,6 +25,7 @@ from ..runtime.jit import (
     pointer,
     scratch,
     size,
+    unrearranged,
 )
 from ..runtime.structs import Struct, floats, ints
 
@@ -213,6 +214,14 @@ def _fit(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> Non
     fitted[d] = min(max(fitted[d], 1e-100), 1e3 / math.sqrt(square))
 
 
+@unrearranged
+def _residual(axes: Size, potential: float, node: Pointer, z: Pointer) -> float:
+    """A potential less the node's paraboloid. It must round alike in both ways of planting."""
+    for a in range(len(axes) + 1):
+        potential -= node[2 * len(axes) + a] * z[a]
+    return potential
+
+
 @helper
 def _bound(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> None:
     d = len(axes)
@@ -228,10 +237,7 @@ def _bound(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> N
     least = HUGE
     for i in range(first, last):
         _features(axes, offset(rows, i * b), node, z)
-        value = rows[i * b + d]
-        for a in range(b):
-            value -= node[2 * d + a] * z[a]
-        least = min(least, value)
+        least = min(least, _residual(axes, rows[i * b + d], node, z))
     node[3 * d + 1], node[3 * d + 2] = 1 / node[3 * d], least
 
 

@@ -127,7 +127,7 @@ def kernel(function: Function) -> Function:
     """Compile an entry point that releases the GIL."""
     code, body = _taking_turns.__code__.replace(co_name=function.__name__), helper(function)
     wrapper = FunctionType(code, globals() | {"_body": body})
-    wrapper.__qualname__ = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    wrapper.__module__, wrapper.__qualname__ = function.__module__, function.__qualname__
     entry = EntryPoint(function, wrapper, nogil=True)
     return _for_both(body, entry, lambda *arguments: entry(turns.flag, *arguments))
 

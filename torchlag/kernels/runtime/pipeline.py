@@ -20,6 +20,10 @@ from numba.core import (
 
 from .lowering import Lower, remembering
 
+# numba optimises in two rounds, a cheap one and a full one. The cheap one adds an eighth to the
+# time to compile. It speeds up the dense loops of these packages by 5% to 10%, and no others.
+_TWO_ROUNDS = "torchlag.kernels.linear.", "torchlag.kernels.softmax."
+
 
 class _Library(codegen.JITCodeLibrary):
     """A function's intermediate code, and the libraries of those that it calls."""
@@ -57,7 +61,7 @@ class _HelperLibrary(_Library):
 
 
 class _EntryLibrary(_Library):
-    is_linear_algebra = False
+    has_two_rounds = False
 
     def finalize(self) -> None:
         module = self._final_module
@@ -66,7 +70,7 @@ class _EntryLibrary(_Library):
         for function in module.functions:
             if not function.is_declaration and function.name not in exported:
                 function.linkage = binding.Linkage.private  # no symbol, for other code to bind to
-        if self.is_linear_algebra:  # its loops over blocks gain from numba's first, cheap round
+        if self.has_two_rounds:
             manager, builder = self._codegen._module_pass_manager(
                 opt=1, loop_vectorize=False, cost="cheap"
             )
@@ -84,7 +88,7 @@ class _Lowering(typed_passes.NativeLowering):
         is_helper = state.flags.no_compile = state.flags.no_cpython_wrapper
         kind = _HelperLibrary if is_helper else _EntryLibrary
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.is_linear_algebra = "linear" in state.func_id.func.__module__.split(".")
+        state.library.has_two_rounds = state.func_id.func.__module__.startswith(_TWO_ROUNDS)
         state.library.enable_object_caching()
         super().run_pass(state)
         # Later callers need none of these, and the garbage collector would scan them for ever.

@@ -166,6 +166,17 @@ def test_the_cells_of_huddled_rows_come_back_in_the_images_nearest_to_them(separ
     assert_allclose(tl.diagram(tess.seeds, tess.weights, box).centroids, tess.centroids, atol=1e-7)
 
 
+def test_a_tight_tol_is_reached_where_the_terms_of_the_dual_cancel(rng):
+    box = tl.Box([0, 0, 0], [0.76157, 0.054247, 0.34985], periodic=True)
+    generators = np.array(
+        [[3128, 415, 1090], [2663, 369, 2444], [1554, 398, 2380], [3381, 525, 2181]]
+    )
+    shares = np.array([0.018, 0.0054, 0.9224, 0.0542])
+    batch = 1e-4 * generators + rng.normal(0, 1e-12, (100, 4, 3))  # each rounds in its own way
+    found = tl.transport(batch, shares, box, tol=1e-9).volumes / box.total
+    assert np.abs(found.numpy() / shares - 1).max() <= 1e-9
+
+
 def test_generators_that_are_equal_but_for_a_period_share_a_cell():
     tess = tl.transport([[0.0], [-1e-17], [1.0], [0.4]], [1, 1, 1, 3], tl.Box(0, 1, True))
     assert tess.groups.tolist() == [0, 0, 0, 1]

@@ -164,12 +164,18 @@ def merged_hints(clipper: Clipper, hints: Hints, groups: Groups) -> Hints:
 
 
 @helper
-def integral(diagram: Diagram) -> float:
-    """That of the winning function. On a torus it is less ½σ|x|², which makes it periodic."""
+def torus_term(diagram: Diagram) -> float:
+    """∫ ½σ|x|² over the cells of a torus, and 0 without periods."""
     inertia = 0.0
     for own in diagram.inertias[: diagram.n * diagram.torus.wraps]:
         inertia += diagram.torus.slope * own
-    return dot(diagram.affine, diagram.moments) - inertia / 2
+    return inertia / 2
+
+
+@helper
+def integral(diagram: Diagram) -> float:
+    """That of the winning function. On a torus it is less ½σ|x|², which makes it periodic."""
+    return dot(diagram.affine, diagram.moments) - torus_term(diagram)
 
 
 @helper

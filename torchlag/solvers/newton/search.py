@@ -2,7 +2,7 @@
 
 import math
 
-from ...integrators.clipper import integral
+from ...integrators.clipper import integral, torus_term
 from ...kernels.linear.vectors import dot
 from ...kernels.runtime.jit import helper
 from .. import constants as K
@@ -37,7 +37,8 @@ def advance(newton: Newton, step: Step, closest: float) -> tuple[float, bool]:
     """
     barrier, trial, change, mu = newton.barrier, newton.trial, newton.change, newton.mu
     length = longest(barrier, change, closest)
-    size = abs(newton.value) + abs(newton.integral)
+    # On a torus the integral is a difference, which rounds as its two terms do.
+    size = abs(newton.value) + abs(newton.integral) + torus_term(newton.cells)
     noise = K.EPSILON * ((K.VALUE_ROUNDING + newton.n) * size + mu * barrier.count)
     for halvings in range(K.HALVINGS if 0 < step.decrement < math.inf else 0):
         if newton.error > K.MENDED_FROM and newton.pinned == 0:

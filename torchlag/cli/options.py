@@ -177,7 +177,11 @@ def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) ->
         help="save a picture, as .png, .pdf or .svg",
     )
     add("--colour", "--color", choices=COLOURS, default="grain", help="what its colours show")
-    add("--json", action="store_true", help="print the report as JSON")
+    _add_json(parser)
+
+
+def _add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -249,6 +253,5 @@ def make_parser() -> argparse.ArgumentParser:
     _add_output(demo, Path("torchlag-demo.png"))
     demo.set_defaults(side_table=None)
 
-    compiling = command("compile", "compile every kernel now, so that no later run waits for one")
-    compiling.add_argument("--json", action="store_true", help="print the report as JSON")
+    _add_json(command("compile", "compile every kernel now, so that no later run waits for one"))
     return parser

@@ -34,7 +34,7 @@ work(sys.argv[1:])
 
 
 def every_variant() -> list[Variant]:
-    """Each entry point with each of its declared signatures. Each one's stand together."""
+    """Each entry point with each of its declared signatures, in order of entry point."""
     return [variant for entry in ENTRY_POINTS.values() for variant in entry.variants()]
 
 

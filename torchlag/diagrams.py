@@ -25,7 +25,8 @@ def _check(
         return rows, torch.zeros_like(rows.volumes)
     rows, given = rows.beside(as_floats(weights, "weights"), "weights", "seed")
     kept = operators.check(given.detach()[..., None], rows.volumes, rows.mask, "weights")
-    return rows._replace(mask=kept), torch.where(kept, given, 0.0)
+    # torch 2.11 can't carry what ``_replace`` gives across a graph break.
+    return Rows(rows.points, rows.volumes, kept, rows.given), torch.where(kept, given, 0.0)
 
 
 def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:

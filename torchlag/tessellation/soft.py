@@ -21,7 +21,7 @@ from ..measures.periods import periods_of, wrapped
 from ..measures.samples import Samples
 
 _COLDEST = 1e-15  # of the width². The scores' own rounding is about as large
-_REACHES = 17.0, 30.0  # on a grid, a share under e to minus this is none: below float64, and in it
+_REACH, _REACH_IN_FLOAT64 = 17.0, 30.0  # on a grid, a share under e to minus this is none
 
 
 class Scores(NamedTuple):
@@ -141,7 +141,8 @@ class Blurred(Batched):
         if matrix is not None:
             matrix = pad(matrix * step[..., None] * step[..., None, :], (0, 3 - d, 0, 3 - d))
             forms += [-(2 - (a == b)) * matrix[..., a - 1, b - 1, None] for a, b in FACTORS[4:]]
-        settings = "".join(f"{x}," for x in (_REACHES[dtype == torch.float64], *shape))
+        reach = _REACH_IN_FLOAT64 if dtype == torch.float64 else _REACH
+        settings = "".join(f"{x}," for x in (reach, *shape))
         if flags:
             settings += f";({''.join(f'{x},' for x in flags)}),{is_curved}"
         return settings, torch.cat(forms, -1) * self._coldness(temperature)

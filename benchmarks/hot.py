@@ -52,7 +52,7 @@ def _candidates(batch: Any, slack: np.ndarray, lists: np.ndarray, sizes: np.ndar
 
 def soft(cells: int, count: int, blur: float) -> tuple[NumbaSoftmax, int]:
     """Such cells on samples, and the pairs of a sample and a cell that pruning leaves."""
-    z = torch.tensor(np.vstack([sobol(count).T, np.full(count, -1.0)]))[None]
+    z = torch.tensor(np.vstack([sobol(count).T, np.full(count, -1.0)])).contiguous()[None]
     backend, zero = NumbaBackend(z, -z[:, -1] / count, 15.0, {}), np.zeros(1, np.int64)
     affine, volumes = (torch.tensor(table)[None] for table in solved(cells, 2))
     softmax = backend.softmax(Functions(affine, volumes, zero + blur, zero + 1 / cells, zero, zero))

@@ -12,8 +12,8 @@ import torchlag as tl
 Job = Callable[[], tuple[Any, Any]]
 
 
-def _measure(d: int, samples: np.ndarray | None) -> tl.Measure:
-    return tl.Box([0] * d, [1] * d) if samples is None else tl.Samples(samples)
+def _measure(d: int, samples: np.ndarray | None, periodic: bool = False) -> tl.Measure:
+    return tl.Box([0] * d, [1] * d, periodic) if samples is None else tl.Samples(samples)
 
 
 def project(
@@ -81,9 +81,9 @@ def diagram(points: np.ndarray, weights: np.ndarray) -> Job:
     return lambda: run(points, weights)
 
 
-def transport(points: np.ndarray, volumes: np.ndarray) -> Job:
+def transport(points: np.ndarray, volumes: np.ndarray, periodic: bool = False) -> Job:
     """Transport to a volume error of 1e-6."""
-    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None)))
+    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None, periodic)))
 
 
 def fit(
@@ -117,6 +117,38 @@ def rasterize(points: np.ndarray, volumes: np.ndarray, side: int) -> Job:
     """An image of the cells."""
     tess = tl.transport(points, volumes, _measure(points.shape[1], None))
     return lambda: (tess.rasterize(side).shape, None)
+
+
+def fit_anisotropic(points: np.ndarray, volumes: np.ndarray) -> Job:
+    """Curved cells, from the moments of the points' flat ones."""
+    box = _measure(points.shape[1], None)
+    flat = tl.transport(points, volumes, box)
+    return _cells(lambda: tl.fit_anisotropic(flat.centroids, flat.volumes, flat.covariances, box))
+
+
+def geometry(points: np.ndarray) -> Job:
+    """The Voronoi cells' measures, forward and backward."""
+    seeds, box = torch.tensor(points, requires_grad=True), _measure(points.shape[-1], None)
+
+    def run() -> tuple[Any, Any]:
+        tess = tl.diagram(seeds, None, box)
+        loss = tess.covariances.square().sum() + tess.surface_areas.square().sum()
+        return torch.autograd.grad(loss, seeds)[0].numpy(), None
+
+    return run
+
+
+def pixel_loss(points: np.ndarray, side: int, temperature: float) -> Job:
+    """That of the Voronoi cells against their own image, forward and backward."""
+    seeds = torch.tensor(points, dtype=torch.float32, requires_grad=True)
+    tess = tl.diagram(seeds, None, _measure(points.shape[1], None))
+    image = tess.rasterize(side)
+
+    def run() -> tuple[Any, Any]:
+        loss = tess.pixel_loss(image, temperature)
+        return torch.autograd.grad(loss, seeds, retain_graph=True)[0].numpy(), None
+
+    return run
 
 
 def quantize(points: np.ndarray, volumes: np.ndarray) -> Job:

@@ -89,6 +89,28 @@ def singles(sizes: list[int]) -> Iterator[Case]:
     yield "quantize, 10,000 in 3D", "quantize", functools.partial(run.uniform, 10_000, 3)
 
 
+def features() -> Iterator[Case]:
+    """One case of each other kind of work."""
+
+    def cells(count: int, d: int, **more: Any) -> Callable[[], dict[str, Any]]:
+        return lambda: run.uniform(count, d) | more
+
+    def pixels(temperature: float) -> dict[str, Any]:
+        return {"points": run.uniform(200, 3)["points"], "side": 48, "temperature": temperature}
+
+    batch = _batch(64, 64, 2)
+    before = np.random.default_rng(1).normal(batch["points"], 0.001)
+    yield "64 × 64 in 2D, from a start", "project", lambda: batch | {"before": before}
+    yield "periodic transport, 10,000 in 3D", "transport", cells(10_000, 3, periodic=True)
+    yield "anisotropic fit, 300 in 2D", "fit_anisotropic", cells(300, 2)
+    yield "geometry, 64 × 64 in 2D", "geometry", lambda: {"points": batch["points"]}
+    for temperature in (0.003, 0.03):
+        label = f"pixel loss, 200 cells at 48³, temperature {temperature}"
+        yield label, "pixel_loss", functools.partial(pixels, temperature)
+    yield "labels, 1,000 cells, 10⁶ samples", "labels", cells(1000, 2, samples=run.sobol(10**6))
+    yield "rasterize, 1,000 cells at 256³", "rasterize", cells(1000, 3, side=256)
+
+
 @contextmanager
 def checked_out(commit: str) -> Iterator[Path]:
     """A folder with a commit's files. A folder that is given is used as it is."""
@@ -101,13 +123,15 @@ def checked_out(commit: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def compare(workers: list[Worker], job: str, case: dict[str, Any], seconds: float) -> list[str]:
+def compare(
+    workers: list[Worker], job: str, case: dict[str, Any], rounds: int, seconds: float
+) -> list[str]:
     """A row's figures."""
     turns = []
     for worker in workers:
         worker.load(f"ours.{job}", case)
         turns += [functools.partial(worker.turn, threads) for threads in (1, 2)]
-    times = in_turns(turns, seconds=seconds)
+    times = in_turns(turns, rounds, seconds)
     one, two, their_one, their_two = times.T
     ratios = [f"{np.median(own):.2f}" for own in (one / two, their_one / one, their_two / two)]
     spent = [duration(own) for own in np.median(times, 0)]
@@ -116,14 +140,16 @@ def compare(workers: list[Worker], job: str, case: dict[str, Any], seconds: floa
 
 def main() -> None:
     """Run the parts that the command line names."""
-    parts = "batches", "singles", "samples"
+    parts = "batches", "singles", "samples", "features"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default=RELEASE, help="a commit, or a folder with torchlag")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 10_000, 100_000])
+    parser.add_argument("--turns", type=int, default=1, help="for each case, at least")
     parser.add_argument("--seconds", type=float, default=8, help="for each case, at least")
     options, report = parser.parse_args(), Report()
-    tables = {"batches": batches(), "singles": singles(options.sizes), "samples": on_samples()}
+    tables = {"batches": batches(), "singles": singles(options.sizes)}
+    tables |= {"samples": on_samples(), "features": features()}
     columns = "Case", "One thread", "Two", "Gain", "Theirs on one", "On two"
     columns += "Theirs / ours on one", "On two", "Turns"
     report.say(f"# Against commit {options.against}")
@@ -133,7 +159,7 @@ def main() -> None:
         for part in options.only:
             report.section(part.title(), *columns)
             for label, job, draw in tables[part]:
-                report.row(label, *compare(workers, job, draw(), options.seconds))
+                report.row(label, *compare(workers, job, draw(), options.turns, options.seconds))
 
 
 if __name__ == "__main__":

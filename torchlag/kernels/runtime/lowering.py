@@ -42,6 +42,16 @@ def _is_helper(callee: Any) -> bool:
 class Lower(lowering.Lower):
     """Turns a typed function into LLVM's intermediate code."""
 
+    def pre_lower(self) -> None:
+        """Align the stack frames of soft cells, whose loops keep many vectors there.
+
+        If one of those straddles two pages, its thread is slower by a third.
+        """
+        super().pre_lower()
+        if self.fndesc.modname.startswith("torchlag.kernels.softmax"):
+            self.function.attributes.alignstack = 32
+            self.function.attributes.add("noredzone")  # llvmlite drops the above if it stands alone
+
     def post_lower(self) -> None:
         """Ask for small code outside ``kernels``.
 

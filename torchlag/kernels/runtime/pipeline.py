@@ -22,7 +22,7 @@ from .lowering import Lower, remembering
 
 # numba optimises in two rounds, a cheap one and a full one. The cheap one adds an eighth to the
 # time to compile. It speeds up the dense loops of these packages by 5% to 10%, and no others.
-_TWO_ROUNDS = "torchlag.kernels.linear.", "torchlag.kernels.softmax."
+_TWO_ROUNDS = "torchlag.kernels.linear.", "torchlag.solvers.linear.", "torchlag.kernels.softmax."
 
 
 class _Library(codegen.JITCodeLibrary):

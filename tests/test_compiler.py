@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from scripts import empty_cache, run
 
 from torchlag.kernels.runtime.jit import helper
+from torchlag.kernels.softmax import pruned
 
 
 def indexing(table, flags, i, j):
@@ -34,6 +35,15 @@ def test_the_short_cuts_of_lowering_match_numba(dtype, order):
         values = [function(table, flags, i, j) for i in range(-3, 3) for j in range(-4, 4)]
         found.append([*values, *table.flat, *flags])
     assert_array_equal(*found)
+
+
+def test_soft_cells_have_aligned_stack_frames():
+    """llvmlite can drop the request without a word, and only the speed would show it."""
+    row = helper(pruned.row.py_func)
+    rows = numba.types.Tuple([numba.types.CPointer(numba.float64), numba.int64, numba.int64])
+    row.compile((rows, numba.int64))
+    (code,) = row.inspect_llvm().values()
+    assert "alignstack=32" in code
 
 
 def test_other_numba_code_compiles_as_it_would_without_us(tmp_path):

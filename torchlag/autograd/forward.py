@@ -32,6 +32,7 @@ _ENDINGS = {
     Ending.SPENT: "used all its {} steps",
     Ending.STALLED: "stalled after {} steps, when no part of a step lowered the dual",
     Ending.JAMMED: "jammed after {} steps, when two generators met that are not tied",
+    Ending.IMPRECISE: "ran out of digits after {} steps, since a point is too far out for float64",
 }
 
 

@@ -47,6 +47,7 @@ class Ending(enum.IntEnum):
     STALLED = 3  # no part of a step lowered the dual
     JAMMED = 4  # two generators met, and are not tied
     STALE = 5  # a warm start was too far off. A cold one follows
+    IMPRECISE = 6  # float64 can't hold the answer to the tolerance
 
 
 class Start(NamedTuple, Generic[Rows]):

@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,6 +225,45 @@ def heavy_tails(random: Generator, number: int) -> Problem:
     return Problem(_task(number), points, random.lognormal(0, 0.5, count), samples)
 
 
+def _features(random: Generator, number: int, kinds: Collection[str]) -> Problem:
+    """Samples as a model or a table has them, and points from well inside C to far outside it."""
+    d, count = round(2 * 16 ** random.random()), _count(random, 4, 40)
+    shape, matrix, offset = (40 * count, d), np.eye(d), np.zeros(d)
+    plain = (random.normal, random.uniform, random.exponential)[random.integers(3)](size=shape)
+    if "axes" in kinds:
+        matrix *= (1000 ** random.random()) ** random.permutation(np.linspace(-1, 0, d))
+    if "flat" in kinds:
+        matrix[random.permutation(d)[: random.integers(1, d)]] = 0
+    if "correlated" in kinds:
+        matrix = matrix @ np.linalg.qr(random.normal(size=(d, d)))[0]
+    if "units" in kinds:
+        matrix *= 10 ** random.uniform(-9, 9)
+    if "offsets" in kinds:
+        offset = np.abs(matrix).max() * 10 ** random.uniform(0, 6) * random.normal(size=d)
+    samples, task = offset + (plain - plain.mean(0)) @ matrix, _task(number)
+    # They are shaped like the samples, or round as a fresh network's are.
+    shaping = matrix if random.random() < 0.7 else np.abs(matrix).max() * np.eye(d)
+    points = 10 ** random.uniform(-1.5, 0.5) * random.normal(size=(count, d)) @ shaping
+    if task == "transport" and "units" in kinds:
+        points *= 10 ** random.uniform(-9, 9)
+    else:
+        points += offset
+    if "repeats" in kinds:
+        samples = samples[random.integers(len(samples) // 2, size=len(samples))]
+        points = points[random.integers(count, size=count)]
+    return Problem(task, points, random.lognormal(0, 0.5, count), tl.Samples(samples))
+
+
+def _features_with(*kinds: str) -> Callable[[Generator, int], Problem]:
+    return lambda random, number: _features(random, number, kinds)
+
+
+def mixed_features(random: Generator, number: int) -> Problem:
+    """Any of those faults together."""
+    kinds = "axes", "flat", "correlated", "units", "offsets", "repeats"
+    return _features(random, number, [kind for kind in kinds if random.random() < 0.6])
+
+
 def training(random: Generator, number: int) -> Problem:
     """What a network gives the layer: from a fresh one's huddle to a wide cloud."""
     measure, count = domain(("square", "cube")[number % 2]), _count(random, 8, 128)
@@ -324,6 +363,13 @@ FAMILIES: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     "split": (_awkward_in("two parts", "four parts"), 600),
     "contrasts": (contrasts, 600),
     "heavy tails": (heavy_tails, 150),
+    "samples, unequal axes": (_features_with("axes"), 60),
+    "samples, correlated": (_features_with("axes", "correlated"), 60),
+    "samples, raw units": (_features_with("units"), 60),
+    "samples, offsets": (_features_with("offsets"), 60),
+    "samples, repeated rows": (_features_with("repeats"), 60),
+    "samples, flat directions": (_features_with("flat", "correlated"), 60),
+    "samples, mixed": (mixed_features, 60),
     "training": (training, 1000),
     "warm": (warm, 400),
     "large": (large, 16),

@@ -5,6 +5,7 @@ These run on CUDA, and on the simulated device when test_processes.py asks for t
 
 import gc
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -393,3 +394,23 @@ def test_keops_without_libcudart_says_so(monkeypatch):
     monkeypatch.setattr(keops, "missing", keops.missing.__wrapped__)
     with pytest.raises(RuntimeError, match="found no libcudart"):
         backends.choose("keops", torch.device("cuda"), 2, 10, 100)
+
+
+def test_samples_that_are_made_on_the_host_suit_a_group_that_sends_only_from_a_device(
+    tmp_path, monkeypatch, device
+):
+    """One rank has nothing to add to its tensors, so stand-ins need only look at their device."""
+    sent, dist = [], torch.distributed
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    dist.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: f"{device.type}:nccl")
+    for name in ("all_reduce", "broadcast"):
+        monkeypatch.setattr(dist, name, lambda tensor, *_, **__: sent.append(tensor.device.type))
+    points, _, samples, _ = (x.detach() for x in inputs_on("cpu"))
+    try:
+        layer = tl.ConvexOrderProjection(tl.Samples(samples, group=dist.group.WORLD)).to(device)
+        found = layer(points.to(device))
+    finally:
+        dist.destroy_process_group()
+    assert set(sent) == {device.type}
+    assert_close(found.cpu(), tl.ConvexOrderProjection(tl.Samples(samples))(points))

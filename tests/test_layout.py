@@ -17,6 +17,7 @@ ORDER = """__main__ cli grains convex_set quantization projection fitting anisot
 tessellation calls io autograd measures solvers integrators kernels arguments errors""".split()  # noqa: SIM905
 LIBRARIES = {"_replace", "_asdict", "_fields", "_exit", "_getvalue"}  # public, despite their names
 LIBRARIES |= {"_C", "_distributed_c10d", "_resolve_process_group"}  # torch has no public way
+LIBRARIES |= {"_are_functorch_transforms_active"}
 # Nor has numba, to link, optimise and store code.
 LIBRARIES |= {"_linking_libraries", "_module_pass_manager", "_numba_type_", "_rebuild", "_reduce"}
 

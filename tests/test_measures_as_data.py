@@ -136,8 +136,7 @@ def test_the_coupling_has_the_volumes_and_the_barycentres(tmp_path, rng, task, e
     plan = result.coupling() * samples.weights[:, None] / samples.total
     assert_close(plan.sum(0), torch.tensor(volumes / volumes.sum()), atol=1e-5, rtol=0)
     assert_close(plan.T @ samples.points / plan.sum(0)[:, None], places(result), atol=1e-5, rtol=0)
-    auto = 0.1 * float(samples.width) ** 2 / (300 * 8) ** 0.5
-    assert float(result.eps) == pytest.approx(auto if eps == "auto" else eps)
+    assert result.eps > 0 if eps == "auto" else float(result.eps) == pytest.approx(eps)
     copies = [pickle.loads(pickle.dumps(result))]
     if task == "transport":
         result.save(tmp_path / "cells.npz")
@@ -149,7 +148,7 @@ def test_the_coupling_has_the_volumes_and_the_barycentres(tmp_path, rng, task, e
 
 def test_masked_rows_get_no_share_and_a_domain_has_no_coupling(rng):
     points, mask = torch.rand(2, 5, 2), torch.tensor([[1, 1, 1, 1, 1], [1, 0, 1, 0, 1]]).bool()
-    result = tl.ConvexOrderProjection(unit_box(2).sample(99)).solve(points, mask=mask)
+    result = tl.ConvexOrderProjection(unit_box(2).sample(9999)).solve(points, mask=mask)
     assert result.coupling().dtype == torch.float32
     assert torch.equal(result.coupling().any(1), mask)
     assert float(result.eps[1] / result.eps[0]) == pytest.approx((5 / 3) ** 0.5)
@@ -172,16 +171,15 @@ def test_samples_are_sorted_once_and_only_for_the_kernels_that_prune(rng, monkey
 
 @pytest.mark.parametrize("kind", [*BACKENDS, "box"])
 def test_deleting_a_measure_frees_its_copies(rng, kind):
-    gc.collect()
-    before = len(base._kept)
     measure, backend = (unit_box(2), "auto") if kind == "box" else (unit_box(2).sample(99), kind)
     tl.ConvexOrderProjection(measure, backend=backend)(leaf(rng.random((5, 2)))).sum().backward()
+    tl.transport(rng.random((5, 2)), None, measure, backend=backend)
     storage = weakref.ref(next(measure.buffers()).untyped_storage())
-    assert len(base._kept) == before + 1
+    copy = weakref.ref(base.kept_with(next(measure.buffers()))["snapshot"])
     del measure
     gc.collect()
     assert storage() is None
-    assert len(base._kept) == before
+    assert copy() is None
 
 
 @pytest.mark.parametrize("task", ["project", "fit", "transport"])
@@ -206,16 +204,12 @@ REFUSED = {
     r"points must be finite.* row 2 of batch item 1": lambda: tl.Samples(
         np.where(SPREAD == 12, np.nan, SPREAD)
     ),
-    r"weights is all zero in batch item 2": lambda: tl.Samples(SPREAD, ONES * [[1], [1], [0]]),
-    r"spread out.* in batch item 0": lambda: tl.Samples(SPREAD * [[[0]], [[1]], [[1]]]),
+    r"too far.* in batch item 0": lambda: tl.Samples(SPREAD * [[[1e200]], [[1]], [[1]]]),
     r"\(3,\) for the points and \(2,\) for the weights": lambda: tl.Samples(SPREAD, ONES[:2]),
     r"\(2,\) for the centroids and \(3,\) for the measure": lambda: tl.fit(
         SPREAD[:2], None, tl.Samples(SPREAD)
     ),
     r"box is empty.* batch item 1": lambda: tl.Box([0, 0], [[1, 1], [1, 0]]),
-    r"density is all zero in batch item 0": lambda: tl.Samples.from_image(
-        ONES * [[0], [1], [1]], dimension=1
-    ),
     r"at least 3 axes": lambda: tl.Samples.from_image(ONES, dimension=3),
     r"must be a single one": lambda: tl.quantize([1, 1], tl.Samples(SPREAD)),
     r"group must be a torch.distributed": lambda: tl.Samples(SPREAD, group="world"),

@@ -22,6 +22,14 @@ def sets_with(name):
     return pytest.mark.parametrize("stored", folders, ids=[folder.name for folder in folders])
 
 
+def with_released_eps(module, cells):
+    """Give a module on samples the number that eps="auto" stood for, as the changelog says to."""
+    if isinstance(measure := module.measure, tl.Samples):
+        eps = 0.1 * float(measure.width) ** 2 / (len(measure.points) * cells) ** 0.5
+        module.eps = eps / (module.t - 1) if isinstance(module, tl.LaguerreFit) else eps
+    return module
+
+
 @sets_with("interface.json")
 def test_every_name_argument_and_flag_is_still_there(stored):
     then, now = json.loads((stored / "interface.json").read_text()), interface()
@@ -40,6 +48,9 @@ def test_pickled_modules_and_results(stored, kind):
     old = torch.load(stored / "modules.pt", weights_only=False)[kind]
     layer, points, result, batch = (old[n] for n in ("layer", "points", "projection", "batch"))
     assert torch.equal(layer.measure.bounds, old["bounds"])
+    assert_allclose(layer(points).detach(), result.points, atol=0.06)
+    for module in (layer, old["fitter"]):
+        with_released_eps(module, 10)
     assert_allclose(layer(points).detach(), result.points, atol=1e-5)
     assert_allclose(layer(points, start=result).detach(), result.points, atol=1e-5)
     assert result.history.gap.shape[-1] == result.iterations.max()
@@ -63,7 +74,8 @@ def test_a_state_dict_fills_a_new_module_and_an_old_one(stored, kind):
         assert layer.state_dict().keys() == state.keys()
         layer.to("meta").to_empty(device="cpu").load_state_dict(state)
         assert_allclose(layer.measure.bounds, old["bounds"], atol=1e-12)
-        assert_allclose(layer(old["points"]).detach(), old["projection"].points, atol=1e-5)
+        found = with_released_eps(layer, 10)(old["points"]).detach()
+        assert_allclose(found, old["projection"].points, atol=1e-5)
 
 
 @sets_with("modules.pt")
@@ -188,6 +200,8 @@ def test_the_shared_set(shared, kind):
     assert saved.ids == tuple(f"g{k}" for k in range(8))
     assert_allclose(old["projection"].points, want["projected"], atol=1e-12)
     layer.load_state_dict(old["state_dict"])
+    for module in (layer, old["fitter"]):
+        with_released_eps(module, 8)
     for start in (None, old["projection"]):
         found = layer(want["points"], want["volumes"], start=start)
         assert_allclose(found, want["projected"], atol=1e-5)
@@ -259,3 +273,14 @@ def test_the_shared_exported_program(released):
         assert_allclose(projected.detach(), want["projected"], atol=1e-5)
         gradients += torch.autograd.grad(projected.square().sum(), leaf)
     assert_allclose(*gradients, atol=1e-6)
+
+
+@sets_with("exported_samples.pt2")
+def test_a_program_that_was_exported_on_samples_keeps_its_eps(stored):
+    program = torch.export.load(stored / "exported_samples.pt2").module()
+    layer = with_released_eps(tl.ConvexOrderProjection(measures()["samples"]), 4)
+    points, found = torch.tensor([[0.0, 0], [2, 0], [1, 1], [1, 0.5]]).double(), []
+    for module in (program, layer):
+        projected = module(leaf := points.clone().requires_grad_())
+        found.append([projected, *torch.autograd.grad(projected.pow(3).sum(), leaf)])
+    torch.testing.assert_close(*found)

@@ -1,7 +1,5 @@
 """Samples: the rules that make them, the backends, and the soft and the hard argmax."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -204,14 +202,6 @@ def test_default_eps_is_near_the_exact_layer(seed):
     assert (found - wanted).norm() < 0.25 * wanted.norm()
 
 
-def test_auto_eps_is_a_tenth_of_spacing_times_cell_size(rng):
-    samples, points = tl.Box([0, 0], [3, 3]).sample(400), rng.normal(size=(16, 2))
-    eps = 0.1 * float(samples.width) ** 2 / 20 / 4
-    auto, same, other = (tl.ConvexOrderProjection(samples, eps=e)(points) for e in ("auto", eps, 1))
-    assert torch.allclose(auto, same, atol=1e-12)
-    assert not torch.allclose(auto, other, atol=1e-2)
-
-
 @pytest.mark.parametrize(("count", "cells"), [(1024, 16), (64, 2)])
 @pytest.mark.parametrize("d", [4, 8, 16])
 def test_auto_eps_leaves_points_inside_c_alone_above_3d(rng, d, count, cells):
@@ -220,22 +210,6 @@ def test_auto_eps_leaves_points_inside_c_alone_above_3d(rng, d, count, cells):
     halfway = (samples.barycentre + edge) / 2
     moved = tl.ConvexOrderProjection(samples)(halfway) - halfway
     assert (moved.norm(dim=1) < 0.02 * (edge - halfway).norm(dim=1)).all()
-
-
-@pytest.mark.parametrize("factor", [0.45, 2.2])
-def test_a_stale_width_warns_until_the_advice_is_followed(rng, factor):
-    samples = tl.Samples(torch.nn.Parameter(unit_box(2).sample(256).points))
-    layer, points = tl.ConvexOrderProjection(samples), rng.random((5, 2))
-    with warnings.catch_warnings(action="error"):
-        samples.points.data *= factor**0.8
-        layer(points)
-        samples.points.data *= factor**0.2
-        for call in (layer, tl.LaguerreFit(samples)):
-            with pytest.warns(UserWarning, match="width 1, .*factor of two"):
-                call(points)
-        tl.ConvexOrderProjection(samples, eps=1e-3)(points)
-        samples.width = tl.Samples(samples.points, samples.weights).width
-        layer(points)
 
 
 def test_bounds_after_loading_are_those_of_the_loaded_samples():

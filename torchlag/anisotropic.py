@@ -12,8 +12,9 @@ from .calls.noise import centred, with_noise
 from .calls.options import Options, check_measure, check_options
 from .calls.rows import Rows, check_rows
 from .integrators.anisotropic.forms import Parts, unpacked
-from .measures.base import Measure, describe, group_of, periodic_axes
+from .measures.base import Measure, describe, group_of, periodic_axes, snapshot
 from .measures.periods import periods_of, wrapped_rows
+from .measures.rules import check_room
 from .measures.samples import Samples
 from .solvers.anisotropic import constants as C
 from .tessellation.anisotropic import AnisotropicTessellation
@@ -36,7 +37,9 @@ def _samples_of(measure: Any, count: int | None, cells: int) -> Measure:
     if isinstance(measure, Samples):
         return measure
     usual = min(max(C.PER_CELL[measure.dimension - 2] * cells, C.FEWEST), C.MOST)
-    grid: Samples = measure.sample(count or max(usual, C.LEAST_PER_CELL * cells), "grid")
+    count = count or max(usual, C.LEAST_PER_CELL * cells)
+    check_room(count * measure.width.numel(), measure.dimension, "samples")
+    grid: Samples = measure.sample(count, "grid")
     return grid
 
 
@@ -84,7 +87,7 @@ def _assemble(
         gap=solved.gap,
         iterations=solved.steps,
         converged=solved.converged,
-        measure=measure,
+        measure=snapshot(measure),
     )
 
 

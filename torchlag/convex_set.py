@@ -54,7 +54,8 @@ def support_function(
     rows = _rows("support_function", "generators", generators, volumes, measure)
     tess = transport(rows.points, rows.volumes, measure, eps=0, **options)
     # The dual's value, which errs only by the square of the error in the volumes.
-    masses = tess.volumes / tess.volumes.sum(-1, keepdim=True)
+    total = tess.volumes.sum(-1, keepdim=True)
+    masses = tess.volumes / torch.where(total > 0, total, 1.0)
     mean, local = rows.mean(rows.points), local_of(tess)
     heights = (local.centroids * (rows.points - mean)).sum(-1) - local.potentials
     shared = (mean[..., 0, :] * widen(measure.barycentre, mean)).sum(-1)

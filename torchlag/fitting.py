@@ -11,7 +11,7 @@ from .calls.frames import Answer, run
 from .calls.noise import Deviation, check_deviation, with_noise
 from .calls.options import Options, check_options, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
-from .measures.base import Measure, together
+from .measures.base import Measure, snapshot, together
 from .measures.periods import laps_in, periods_of
 from .tessellation.measuring import power_rows
 from .tessellation.result import Local, Tessellation, assemble
@@ -81,7 +81,7 @@ def _tessellate(
         generators=generators,
         volumes=rows.narrow(sizes),
         centroids=rows.narrow(rows.kept(answer.origin + offsets)),
-        measure=measure,
+        measure=snapshot(measure),
         _weights=weights,
         **answer.status(),
     )

@@ -14,7 +14,7 @@ from .calls.options import Options, check_options
 from .calls.results import Batched, Result, register_result
 from .calls.rows import Rows, check_rows
 from .calls.starts import Restartable, WarmStart
-from .measures.base import KeepsPrecision, Measure, group_of, together
+from .measures.base import KeepsPrecision, Measure, group_of, snapshot, together
 from .measures.periods import refuse_periodic
 from .measures.samples import Samples
 
@@ -191,7 +191,7 @@ class ConvexOrderProjection(KeepsPrecision):
         )
         rest = {"history": history, "_start": answer.start(), **answer.status()}
         if isinstance(measure, Samples):
-            batch, samples = projected.shape[:-2], measure.points
+            batch, samples = projected.shape[:-2], snapshot(measure).points
             rest["_origin"] = answer.origin[..., 0, :].expand(*batch, -1)
             rest["_samples"], rest["_group"] = samples.expand(*batch, -1, -1), group_of(measure)
         return Projection(projected, answer.generators, potentials, **rest)

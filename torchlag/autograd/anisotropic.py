@@ -20,7 +20,6 @@ from ..integrators.anisotropic.forms import shifts, times
 from ..solvers.anisotropic import constants as C
 from ..solvers.anisotropic.solve import Fitted, respond, solve_for_moments
 from ..solvers.anisotropic.terms import Terms
-from ..solvers.problem import Ending
 from .batch import Batch, batch_of
 from .calling import apply
 from .forward import check_range, report
@@ -72,8 +71,9 @@ def _check_places(batch: Batch) -> None:
     problems, z = batch.problems, batch.problems.measure.z[:, None, :-1]
     lower, upper = z.amin(3), z.amax(3)
     outside = torch.maximum(lower - problems.points, problems.points - upper).amax(2)
+    extent = (upper - lower).amax(2)
     refuse_rows(
-        batch.tensor((outside > C.FAR * (upper - lower).amax(2)) & (problems.volumes > 0)),
+        batch.tensor((outside > C.FAR * extent) & (extent > 0) & (problems.volumes > 0)),
         "centroids must lie near the measure, in its unit of length, but is far outside it",
     )
 
@@ -125,8 +125,7 @@ def solve_anisotropic(
         _check_places(batch)
         given = batch.rows(_symmetric(covariances)), _periods(batch, frame, measure)
         found = solve_for_moments(batch.problems, *given)
-        if not (converged := found.endings == Ending.CONVERGED).all():
-            report(batch, found, np.flatnonzero(~converged), ["a lower t"])
+        converged = report(batch, found, ["a lower t"], needs_extent=True)
         _check_cells(batch, found)
     arrays = found.forms, found.moments, found.masses, found.density, found.count
     return tuple(map(batch.tensor, (*arrays, found.gaps, found.steps, converged)))

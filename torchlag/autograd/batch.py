@@ -57,8 +57,6 @@ class Batch(Items):
         super().__init__(points.shape[:-2], points.device)
         self.shards = Shards(given.group, measure[0].device)
         self.home: torch.device | None = None  # where the samples are solved on
-        self.widths = frame[..., -1].expand(self.shape).cpu().numpy().ravel()
-        blurs = (given.eps or 0.0) / self.widths**2
         found: Any
         if given.is_sampled:
             how = self.shards, given.backend, given.tol, points.shape[-2]
@@ -67,14 +65,23 @@ class Batch(Items):
         else:
             found = integrator(given.kind, frame, measure, self.shape)
         rows, sizes = self.rows(points, "the points"), self.rows(volumes, "the volumes")
-        if given.is_sampled and given.eps is None and len(sizes):
-            cells = self.shards.read((sizes > 0).sum(1).double())[0]
-            blurs = found.auto_blur(cells, found.measures_of(len(cells))) * (given.dilation or 1.0)
+        blurs = np.zeros(len(sizes))  # a derivative has its own
         task = Task(given.moves, given.dilation, given.separation)
         table = None if noise is None else self.rows(noise, "the noise")
         self.problems = Problems[Any, Any](
             task, found, rows, sizes, blurs, given.tol, given.max_iter, None, given.history, table
         )
+
+    def blurs(self, eps: Tensor | None, frame: Tensor) -> Array:
+        """Each item's ε on samples. The programs that release 1385c39 exported pass none."""
+        if eps is not None:
+            return self.shards.read(self.rows(eps))[0]
+        given, measure = self.settings, self.problems.measure
+        if given.eps is not None:
+            return given.eps / self.array(frame[..., -1].expand(self.shape)) ** 2
+        cells = self.shards.read((self.problems.volumes > 0).sum(1).double())[0]
+        blurs: Array = measure.grainy_blur(cells, measure.measures_of(len(cells)))
+        return blurs * (given.dilation or 1.0)
 
     def rows(self, tensor: Tensor, name: str = "") -> Any:
         """A tensor as the solver takes it, with one leading dimension.

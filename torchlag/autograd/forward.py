@@ -13,9 +13,11 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..errors import ConvergenceWarning, unconverged
+from ..kernels.runtime.jit import Array
+from ..measures.samples import check_values
 from ..solvers.constants import PLAINLY_OFF
 from ..solvers.either import AnyProblems, solve_newton
-from ..solvers.noise.tensors import Term
+from ..solvers.noise.tensors import Term, as_tensor
 from ..solvers.paper.frank_wolfe import frank_wolfe
 from ..solvers.paper.oracle import solve_with
 from ..solvers.paper.subgradient import subgradient
@@ -88,6 +90,12 @@ def check_noise(noise: Tensor, mask: Tensor, name: str) -> Tensor:
     return mask.clone(memory_format=torch.contiguous_format)
 
 
+def check_samples(points: Tensor, weights: Tensor) -> Tensor:
+    """The same for a measure's samples. Returns a zero, for the caller to add to its result."""
+    check_values(points, weights, "the samples' ")
+    return weights.new_zeros(())
+
+
 def check_range(batch: Batch, points: Tensor, volumes: Tensor, mask: Tensor) -> None:
     """Refuse rows that float64 can't hold in the measure's frame."""
     too_small = (batch.problems.volumes > 0).sum() < batch.rows(mask).sum()
@@ -96,35 +104,39 @@ def check_range(batch: Batch, points: Tensor, volumes: Tensor, mask: Tensor) -> 
         refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
 
 
-def _check_width(batch: Batch) -> None:
-    """The frame's unit is the width that the samples had at first, and ``"auto"`` relies on it."""
-    if batch.settings.eps is None and batch.settings.is_sampled and len(batch.widths):
-        measure = batch.problems.measure
-        width = measure.spread * math.sqrt(12 / measure.dimension)
-        if len(stale := np.flatnonzero((width < 0.5) | (width > 2))):
-            warnings.warn(  # without the present width, so that Python shows it only once
-                f'eps="auto" uses the width {batch.widths[stale[0]]:.3g}, but the samples have '
-                "moved, and that is off by more than a factor of two. Give eps a number, or renew "
-                "it with "
-                "samples.width = torchlag.Samples(samples.points, samples.weights).width",
-                stacklevel=2,
-            )
-
-
-def report(batch: Batch, found: Any, failed: np.ndarray, remedies: list[str]) -> None:
-    """Say how the first item that failed ended. ``found`` is a ``Found``, or is like one."""
-    settings, reason = batch.settings, Ending(found.endings[failed[0]])
-    ending = _ENDINGS[reason].format(found.steps[failed[0]])
-    if math.isfinite(error := found.errors[failed[0]]):
-        ending += f", with an error of about {error * settings.tol:.1e}"
-    advice = ["a larger max_iter"] * (reason == Ending.SPENT) + ["a looser tol", *remedies]
-    message = (
-        f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
-        f"Try {' or '.join(advice)}"
-    )
+def _fail(settings: Settings, message: str, ending: str, otherwise: str) -> None:
     if settings.on_failure == "raise":
-        raise unconverged(f'{message}; on_failure="warn" returns the last iterate', ending)
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        raise unconverged(f'{message}; on_failure="warn" returns {otherwise}', ending)
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = False) -> Array:
+    """Which items converged. If some did not, raise or warn, and say how the first one ended.
+
+    ``found`` is a ``Found``, or is like one. A measure with no mass fails, and so may a point.
+    """
+    settings, measure = batch.settings, batch.problems.measure
+    converged, is_empty = found.endings == Ending.CONVERGED.value, np.zeros(len(found.steps), bool)
+    if settings.is_sampled:
+        lacks = measure.is_point if needs_extent else measure.is_empty
+        is_empty = lacks[measure.measures_of(len(converged))]
+    if is_empty.any():
+        lack = "no mass, or all of it on one point" if needs_extent else "no mass"
+        message = f"the solve failed{batch.name(np.flatnonzero(is_empty))}: the measure has {lack}"
+        _fail(settings, message, f"found that the measure has {lack}", "any other items")
+    if len(failed := np.flatnonzero(~converged & ~is_empty)):
+        reason = Ending(found.endings[failed[0]])
+        ending = _ENDINGS[reason].format(found.steps[failed[0]])
+        if math.isfinite(error := found.errors[failed[0]]):
+            ending += f", with an error of about {error * settings.tol:.1e}"
+        advice = ["a larger max_iter"] * (reason == Ending.SPENT) + ["a looser tol"]
+        advice += ["to mask that point"] if reason == Ending.IMPRECISE else remedies
+        message = (
+            f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
+            f"Try {' or '.join(advice)}"
+        )
+        _fail(settings, message, ending, "the last iterate")
+    return np.asarray(converged & ~is_empty)
 
 
 def _remedies(settings: Settings) -> list[str]:
@@ -136,16 +148,13 @@ def _remedies(settings: Settings) -> list[str]:
 def _check_volumes(batch: Batch, found: Found) -> None:
     """Warn if a tessellation ended at the floor of float64 with a volume that is plainly off."""
     settings, volumes = batch.settings, batch.problems.volumes
-    if (
-        settings.is_sampled
-        or settings.solver != "newton"
-        or (settings.moves and not settings.dilation)
-    ):
+    if settings.solver != "newton" or (settings.moves and not settings.dilation):
         return
     if (noise := batch.problems.noise) is not None:
-        volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims().numpy()
-    misses = np.abs(found.moments[..., -1] + volumes) / np.maximum(volumes, 1e-300)
-    errors = misses.max(1, initial=0) * (found.endings == Ending.CONVERGED)
+        volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims()
+    volumes, masses = as_tensor(volumes), -as_tensor(found.moments)[..., -1]
+    misses = ((masses - volumes).abs() / volumes.clamp(min=1e-300)).amax(1)
+    errors = batch.shards.read(misses)[0] * (found.endings == Ending.CONVERGED.value)
     if len(items := np.flatnonzero(errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1]))):
         advice = "a larger separation or " * bool(settings.dilation)
         message = (
@@ -169,20 +178,21 @@ def solve(
     frame: Tensor,
     settings: str,
     measure: list[Tensor],
+    eps: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """Solve every item. The start is given whole or not at all."""
+    """Solve every item. The start is given whole or not at all. ``eps`` is each item's."""
     with batch_of(points, volumes, noise, frame, measure, settings) as batch:
         problems = batch.problems
         check_range(batch, points, volumes, mask)
         if noise is not None:
             refuse_rows(~(noise.abs() < 1e100).all(-1), "the noise is too large for float64")
-        _check_width(batch)
+        if batch.settings.is_sampled:
+            problems = replace(problems, blurs=batch.blurs(eps, frame))
         start = start_affine, start_mu, start_blur, start_pairs, start_on_path
         if given := [batch.rows(tensor, "start") for tensor in start if tensor is not None]:
             problems = replace(problems, starts=Start(*given))
         found = SOLVERS[batch.settings.solver](problems)
-        if not (converged := found.endings == Ending.CONVERGED).all():
-            report(batch, found, np.flatnonzero(~converged), _remedies(batch.settings))
+        converged = report(batch, found, _remedies(batch.settings))
         _check_volumes(batch, found)
     arrays = (
         *(found.answer, found.moments, found.points, found.groups),

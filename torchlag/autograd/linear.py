@@ -14,7 +14,7 @@ from ..errors import ConvergenceError
 from ..kernels.runtime.jit import Array
 from ..solvers import constants as K
 from ..solvers import either
-from ..solvers.problem import At, Ending
+from ..solvers.problem import At, Ending, Wanted
 from .batch import Batch, batch_of
 
 
@@ -36,7 +36,7 @@ def _at(batch: Batch, point: Sequence[Tensor]) -> At[Any]:
     problems = batch.problems  # the paper's solvers stop too early to show the ties
     tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
     finished = either.solve_newton(replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS))
-    if (finished.endings != Ending.CONVERGED).any():
+    if (finished.endings != Ending.CONVERGED.value).any():
         raise ConvergenceError("Newton's method could not finish the solve for its derivative")
     return At(*(batch.rows(batch.tensor(x)) for x in finished.at))
 
@@ -50,8 +50,8 @@ def apply_checked(
 ) -> list[Tensor]:
     """An item that is given NaN or infinity gets NaN, as a gradient scaler expects.
 
-    The first two tensors, both given and found, have the rows. Any others have the samples, or
-    the noise.
+    The first two tensors, both given and found, have the rows. Any others have the samples, the
+    regularisers or the noise.
     """
     axes, unused = len(batch.shape), volumes == 0
     given = [_filled(x, unused, 0) if k < 2 else x for k, x in enumerate(given)]
@@ -70,7 +70,7 @@ def apply_checked(
         )
     if spoilt is None:
         return found
-    places = [spoilt[..., None] & ~unused] * 2 + [spoilt] * 3
+    places = [spoilt[..., None] & ~unused] * 2 + [spoilt] * 4
     return [_filled(x, where, math.nan) for x, where in zip(found, places, strict=False)]
 
 
@@ -100,11 +100,15 @@ def pull_back(
     frame: Tensor,
     settings: str,
     wants_samples: bool,
+    wants_regularisers: bool,
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
-    """Each item's gradients in its points, its volumes, the samples' two tensors and its noise."""
+    """Each item's gradients in its points, its volumes and the samples' two tensors.
+
+    Those in its (log ε, log μ) and in its noise follow.
+    """
     with batch_of(points, volumes, noise, frame, measure, settings) as batch:
-        mode = partial(either.pull_back, wants_samples=wants_samples)
+        mode = partial(either.pull_back, wants=Wanted(wants_samples, wants_regularisers))
         point = affine, owners, anchors, pairs, mu, blur
         found = _apply(mode, batch, volumes, point, (on_answer, on_moments))
         if wants_samples:
@@ -129,12 +133,15 @@ def push_forward(
     in_noise: Tensor | None,
     in_samples: Tensor | None,
     in_weights: Tensor | None,
+    in_regularisers: Tensor | None,
     frame: Tensor,
     settings: str,
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
-    """Each item's changes in its answer and moments."""
+    """Each item's changes in its answer and moments. On samples ``in_regularisers`` is given."""
     point, given = (affine, owners, anchors, pairs, mu, blur), [in_points, in_volumes]
+    if in_regularisers is not None:
+        given.append(in_regularisers)
     if in_samples is not None and in_weights is not None:
         moves = in_samples / frame[..., -1, None, None].to(in_samples.device)
         given += [moves.to(points.device), in_weights.to(points.device)]

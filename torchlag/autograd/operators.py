@@ -58,10 +58,13 @@ def _bare(ctx: Any, *gradients: Any) -> Any:
 def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[..., Any]) -> Any:
     """The arguments before the one named ``shared`` have the batch dimensions.
 
-    ``fake`` gets the arguments by name.
+    So does an optional last one, which a stored program may lack. ``fake`` gets the arguments
+    by name.
     """
     name, parameters = body.__name__, inspect.signature(body).parameters
+    optional = {p.name: None for p in parameters.values() if p.default is None}
     schema = ", ".join(f"{_TYPES[p.annotation]} {p.name}" for p in parameters.values())
+    schema += "=None" if optional else ""
     returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
     _library.define(f"{name}({schema}) -> {returns}", tags=(torch.Tag.cudagraph_unsafe,))
     _library.impl(name, _untraced(body), "CompositeExplicitAutograd")
@@ -82,9 +85,12 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
                 *tree_map(lambda a, dim: a if dim is None else a.select(dim, k), arguments, dims)
             )
 
-        if all(dim is None for dim in tree_leaves(dims[count:])):  # one more leading dimension
+        end = len(parameters) - len(optional)
+        if all(dim is None for dim in tree_leaves(dims[count:end])):  # one more leading dimension
             found = operator(
-                *tree_map(leading, arguments[:count], dims[:count]), *arguments[count:]
+                *tree_map(leading, arguments[:count], dims[:count]),
+                *arguments[count:end],
+                *tree_map(leading, arguments[end:], dims[end:]),
             )
             return found, 0 if outputs == 1 else (0,) * outputs
         results = map(one, range(info.batch_size))
@@ -93,7 +99,7 @@ def define(body: Callable[..., Any], shared: str, outputs: int, fake: Callable[.
         return tuple(_stack(parts) for parts in zip(*results, strict=True)), (0,) * outputs
 
     def by_name(*arguments: Any) -> Any:
-        return fake(**dict(zip(parameters, arguments, strict=True)))
+        return fake(**optional | dict(zip(parameters, arguments, strict=False)))
 
     torch.library.register_fake(f"torchlag::{name}", by_name, lib=_library)
     torch.library.register_autograd(f"torchlag::{name}", _bare, lib=_library)
@@ -144,7 +150,7 @@ def _fake_pull_back(
 ) -> tuple[Tensor, ...]:
     *items, n, d = points.shape
     count = measure[0].shape[-2] if wants_samples else 0
-    shapes = (n, d), (n,), (count, d), (count,), (0 if noise is None else n, d + 3)
+    shapes = (n, d), (n,), (count, d), (count,), (2,), (0 if noise is None else n, d + 3)
     return tuple(points.new_empty((*items, *shape)) for shape in shapes)
 
 
@@ -158,6 +164,9 @@ def _fake_check(mask: Tensor, **rest: Any) -> Tensor:
 
 check = define(forward.check, "name", 1, _fake_check)
 check_noise = define(forward.check_noise, "name", 1, _fake_check)
+check_samples = define(
+    forward.check_samples, "points", 1, lambda weights, **rest: weights.new_empty(())
+)
 solve = define(forward.solve, "frame", len(forward.Solved._fields), _fake_solve)
-pull_back = define(linear.pull_back, "frame", 5, _fake_pull_back)
+pull_back = define(linear.pull_back, "frame", 6, _fake_pull_back)
 push_forward = define(linear.push_forward, "frame", 2, _fake_push_forward)

@@ -1,13 +1,15 @@
 """The solve, with its derivatives."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from . import operators
 from .forward import Solved
 from .functions import Rule, Tensors, or_zeros
+from .settings import decode
 
 
 class Call(NamedTuple):
@@ -30,12 +32,23 @@ _SOLUTION = 9  # the tensors that a point begins with. The frame and the measure
 
 
 class Solve(Rule):
-    """From a ``Call`` and a measure's tensors to a ``Solved``."""
+    """From a ``Call`` and a measure's tensors to a ``Solved``.
+
+    On samples a last input (..., 2) has each item's *regularisers*: its ε, and a factor on its
+    barrier's weight μ. That factor is 1, and is there for its derivative.
+    """
 
     outputs = 2
 
+    def _measure_and_regularisers(self, tensors: Tensors) -> tuple[list[Any], Any]:
+        if decode(self.settings).is_sampled and len(tensors) == 3:
+            return list(tensors[:2]), tensors[2]
+        return list(tensors), None
+
     def value(self, inputs: Tensors) -> Sequence[Tensor]:
-        return operators.solve(*inputs[:_CALL], self.settings, list(inputs[_CALL:]))
+        measure, regularisers = self._measure_and_regularisers(inputs[_CALL:])
+        eps = None if regularisers is None else regularisers[..., 0]
+        return operators.solve(*inputs[:_CALL], self.settings, measure, eps)
 
     def point(self, inputs: Tensors, outputs: Tensors) -> Tensors:
         solved = Solved(*outputs)
@@ -43,23 +56,42 @@ class Solve(Rule):
         return *inputs[:3], *at, *inputs[_CALL - 1 :]
 
     def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
-        solution, (frame, *measure) = point[:_SOLUTION], point[_SOLUTION:]
-        loads, wants_samples = (or_zeros(x, solution[3]) for x in upstream), any(wanted[_CALL:])
-        on_points, on_volumes, *by_item, on_noise = operators.pull_back(
-            *solution, *loads, frame, self.settings, wants_samples, measure
+        solution, frame = point[:_SOLUTION], point[_SOLUTION]
+        measure, regularisers = self._measure_and_regularisers(point[_SOLUTION + 1 :])
+        wants_measure, wants_regularisers = self._measure_and_regularisers(wanted[_CALL:])
+        loads = (or_zeros(x, solution[3]) for x in upstream)
+        wants = any(wants_measure), bool(wants_regularisers)
+        on_points, on_volumes, *by_item, on_logs, on_noise = operators.pull_back(
+            *solution, *loads, frame, self.settings, *wants, measure
         )
-        pairs = zip(by_item, measure if wants_samples else (), strict=False)
-        on_measure = [on.sum_to_size(own.shape).to(own.device) for on, own in pairs]
-        return on_points, on_volumes, on_noise, *[None] * (_CALL - 3), *on_measure
+        on_rest: list[Tensor | None] = [None] * len(measure)
+        if any(wants_measure):
+            pairs = zip(by_item, measure, strict=True)
+            on_rest = [on.sum_to_size(own.shape).to(own.device) for on, own in pairs]
+        if wants_regularisers:
+            on_rest.append(_relative(on_logs, regularisers))
+        return on_points, on_volumes, on_noise, *[None] * (_CALL - 3), *on_rest
 
     def forward(self, point: Tensors, changes: Tensors) -> Tensors:
-        solution, (frame, *measure) = point[:_SOLUTION], point[_SOLUTION:]
+        solution, frame = point[:_SOLUTION], point[_SOLUTION]
+        measure, regularisers = self._measure_and_regularisers(point[_SOLUTION + 1 :])
+        in_measure, in_regularisers = self._measure_and_regularisers(changes[_CALL:])
         in_rows, items = map(or_zeros, changes[:2], solution), solution[0].shape[:-2]
         in_noise = None if solution[2] is None else or_zeros(changes[2], solution[2])
         in_samples: list[Tensor | None] = [None, None]
-        if any(given is not None for given in changes[_CALL:]):
-            moves, gains = map(or_zeros, changes[_CALL:], measure)
+        if any(given is not None for given in in_measure):
+            moves, gains = map(or_zeros, in_measure, measure)
             in_samples = [moves.expand(*items, -1, -1), gains.expand(*items, -1)]
+        in_logs = None
+        if in_regularisers is not None:
+            in_logs = _relative(in_regularisers, regularisers)
+        elif decode(self.settings).is_sampled:
+            in_logs = solution[0].new_zeros(*items, 2)
         return operators.push_forward(
-            *solution, *in_rows, in_noise, *in_samples, frame, self.settings, measure
+            *solution, *in_rows, in_noise, *in_samples, in_logs, frame, self.settings, measure
         )
+
+
+def _relative(values: Tensor, regularisers: Tensor) -> Tensor:
+    """The operators take derivatives in their logarithms. An ε of 0 is a constant."""
+    return values / regularisers.where(regularisers > 0, math.inf)

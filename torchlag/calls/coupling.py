@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import widen
+from ..autograd import operators
 from ..integrators.shards import Shards, spread, summed
 from ..kernels.softmax.on_torch import chunk_size, spans
-from ..measures.base import group_of
+from ..measures.base import group_of, together
 from ..measures.samples import Samples
 
 _FAINTEST = 1e-100  # of the measure's mass. A soft cell with less has no centroid
@@ -50,14 +51,17 @@ def soft_moments(
     group = group_of(samples)
     offsets, shares = _sharing("covariances", samples.points, origin, logits, used, group)
     weights, k, n = widen(samples.weights, offsets), offsets.shape[-1] + 1, used.shape[-1]
-    rows, found = k ** (degree - 1), offsets.new_zeros(())
+    with together(samples):
+        found = operators.check_samples(widen(samples.points.detach()), weights.detach())
+    rows = k ** (degree - 1)
     most = chunk_size(offsets.device) // max(used[..., 0].numel() * max(n, rows * k), 1)
     for part in spans(offsets.shape[-2], max(most, 64)) or [slice(0)]:
         u = torch.nn.functional.pad(offsets[..., part, :], (0, 1), value=1.0)
         terms = (u[..., -rows:, None] * u[..., None, :]).flatten(-2) * weights[..., part, None]
         found = found + shares(offsets[..., part, :]).mT @ terms
     moments = summed(found, Shards(group, offsets.device)) if group else found
-    moments = (moments / moments[..., -1:].sum(-2, keepdim=True)).to(origin.device)
+    total = moments[..., -1:].sum(-2, keepdim=True)
+    moments = (moments / torch.where(total > 0, total, 1.0)).to(origin.device)
     masses = torch.where(moments[..., -1:] > _FAINTEST, moments[..., -1:], 0.0)
     ratios = (moments / torch.where(masses > 0, masses, math.inf)).unflatten(-1, (rows, k))
     means, squares = ratios[..., -1, :-1], ratios[..., :-1, :-1]

@@ -11,8 +11,10 @@ from ..autograd.calling import apply
 from ..autograd.forward import Solved
 from ..autograd.settings import Settings
 from ..autograd.solve import Call, Solve
-from ..measures.base import Measure, describe, periodic_axes, together
+from ..measures.base import Measure, describe, periodic_axes, tensors_of, together
 from ..measures.periods import periods_of, wrapped_rows
+from ..measures.samples import Samples, Spread, spread_of
+from .eps import auto_eps
 from .noise import centred, noise_table
 from .options import Options
 from .rows import Rows
@@ -34,6 +36,7 @@ class Answer(NamedTuple):
     settings: Settings
     ways: Tensor | None = None  # (..., N, d)
     middle: Tensor | None = None  # (..., 1, d): in a fit, the part of them that is no whole period
+    eps: Tensor | None = None  # (...,): on samples, in the frame. It is differentiable
 
     def status(self) -> dict[str, Any]:
         """The fields that every result has."""
@@ -41,11 +44,10 @@ class Answer(NamedTuple):
         eps, logits = torch.full_like(solved.blur, settings.eps or 0.0), None
         if settings.is_sampled and settings.eps is None:
             eps = solved.blur * square
-        if settings.is_sampled and settings.solver == "newton":
+        if self.eps is not None and settings.solver == "newton":
             # At eps=0 the answer is ahead of the last soft cells, and has their derivative.
-            last = (solved.affine + (solved.answer - solved.answer.detach())) / solved.blur[
-                ..., None, None
-            ]
+            blur = (solved.blur + (self.eps - self.eps.detach()))[..., None, None]
+            last = (solved.affine + (solved.answer - solved.answer.detach())) / blur
             logits = torch.cat([last[..., :-1] / self.width, last[..., -1:]], -1)
         return {
             "groups": solved.groups,
@@ -85,10 +87,27 @@ def _circular_mean(measure: Measure, rows: Rows, spokes: Tensor) -> Tensor:
     return (turn * periods / (2 * math.pi)).detach()
 
 
+def _regularisers(settings: Settings, samples: Samples, spread: Spread, rows: Rows) -> Tensor:
+    """Those of ``Solve``, (..., 2). The frame is a constant, and μ goes with the width squared."""
+    width = widen(spread.width, rows.points).expand(rows.mask.shape[:-1])
+    if settings.eps is None:
+        eps = auto_eps(samples, spread, rows, settings.moves) * (settings.dilation or 1.0)
+    else:
+        eps = torch.full_like(width, settings.eps)
+    return torch.stack([eps, width * width], -1) / width.detach()[..., None] ** 2
+
+
 def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     """Solve the task that the options name, in the measure's frame."""
-    _, tensors, frame = describe(measure)
-    settings = options.settings(rows.given.dtype)
+    settings, regularisers = options.settings(rows.given.dtype), None
+    if isinstance(measure, Samples):
+        spread = spread_of(measure, with_axes=settings.eps is None)
+        tensors, barycentre = tensors_of(measure), spread.barycentre
+        frame = torch.cat([barycentre, spread.width[..., None]], -1).detach()
+        regularisers = _regularisers(settings, measure, spread, rows)
+        tensors += (regularisers,)
+    else:
+        (_, tensors, frame), barycentre = describe(measure), measure.barycentre
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
     offsets, noise, ways, middle = rows.points - origin, None, None, None
     if wraps := periodic_axes(measure):
@@ -101,10 +120,11 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         spokes = rows.points - rows.mean(rows.points).detach()
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
-        barycentre = widen(measure.barycentre, rows.points)[..., None, :] - origin
+        barycentre = widen(barycentre, rows.points)[..., None, :] - origin
         spokes = centred(rows, offsets, barycentre, measure)
         if rows.noise is not None:
-            noise = noise_table(rows, measure, barycentre, spokes, width, settings.dilation)
+            area = 1.0 if regularisers is None else regularisers[..., 1, None, None]
+            noise = noise_table(rows, measure, barycentre, spokes, width, area, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes
     warm = start_tensors(start, rows, settings.solver, width)
     if warm[0] is not None:
@@ -117,7 +137,8 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     generators = solved.answer[..., :-1] * width if settings.moves else rows.points
     potentials = solved.answer[..., -1:] * width**2
     potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
-    return Answer(origin, generators, potentials, solved, width, settings, ways, middle)
+    eps = None if regularisers is None else regularisers[..., 0]
+    return Answer(origin, generators, potentials, solved, width, settings, ways, middle, eps)
 
 
 def absolute_potentials(

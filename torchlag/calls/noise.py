@@ -106,12 +106,21 @@ def _log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell:
 
 
 def noise_table(
-    rows: Rows, measure: Measure, barycentre: Tensor, spokes: Tensor, width: Tensor, dilation: float
+    rows: Rows,
+    measure: Measure,
+    barycentre: Tensor,
+    spokes: Tensor,
+    width: Tensor,
+    area: Tensor | float,
+    dilation: float,
 ) -> Tensor:
-    """The table (..., N, d + 3), for the centroids ``barycentre`` + ``spokes``."""
+    """The table (..., N, d + 3), for the centroids ``barycentre`` + ``spokes``.
+
+    ``width`` is the frame's unit. ``area`` is the measure's width² in it: 1, with a derivative.
+    """
     assert rows.noise is not None
     d, spokes, barycentre = measure.dimension, spokes / width, barycentre / width
-    cell = rows.mask.sum(-1).to(spokes.dtype)[..., None, None] ** (-2 / d)
+    cell = area * rows.mask.sum(-1).to(spokes.dtype)[..., None, None] ** (-2 / d)
     log_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
     log_volumes = torch.where(rows.mask, rows.volumes, 1.0).log()[..., None]
     log_radii = (log_volumes + _log_size(rows, measure, spokes, width, cell) - log_ball) / d

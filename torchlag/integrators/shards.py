@@ -32,7 +32,7 @@ def _known(error: BaseException) -> BaseException:
 
 
 class Shards(NamedTuple):
-    """A process group, by name, and the device that it sends from. With no name, one process."""
+    """A process group, by name, and the device of its samples. With no name, one process."""
 
     name: str = ""
     device: torch.device | None = None
@@ -42,9 +42,16 @@ class Shards(NamedTuple):
         """The group itself."""
         return torch._C._distributed_c10d._resolve_process_group(self.name)  # type: ignore[arg-type]
 
+    @property
+    def _sending_device(self) -> torch.device:
+        """That of the samples, unless the group has no backend for it, as NCCL for the host."""
+        device = self.device or torch.device("cpu")
+        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        return device if device.type in kinds else torch.device(kinds[0])
+
     def _header(self, subject: str, error: BaseException | None = None) -> None:
         mark = zlib.crc32(subject.encode())
-        header = torch.tensor([error is not None, mark, -mark], device=self.device)
+        header = torch.tensor([error is not None, mark, -mark], device=self._sending_device)
         dist.all_reduce(header, dist.ReduceOp.MAX, self.group)
         failed, most, least = header.tolist()
         if failed:
@@ -75,7 +82,9 @@ class Shards(NamedTuple):
     def _exchange(self, tensor: Tensor, how: str) -> Tensor:
         if not self.name:
             return tensor
-        sent = tensor.detach().to(self.device, memory_format=torch.contiguous_format, copy=True)
+        sent = tensor.detach().to(
+            self._sending_device, memory_format=torch.contiguous_format, copy=True
+        )
         self._header(f"{how} {sent.shape} {sent.dtype}")
         try:
             if how == "first":

@@ -23,23 +23,20 @@ from .shards import Shards
 _COARSEST = 24  # samples to a cell that a coarsened measure keeps
 _REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
 _MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width 1
+_ONE_POINT = 1e-20  # the variance below which samples are taken to have the spread 1
 _BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
 
 
-def auto_blur(samples: Any, cells: Any, d: int) -> Any:
-    """The ε of ``eps="auto"`` at the width 1, for so many samples and cells.
-
-    It draws points inside C towards the barycentre by about ε over the variance. Above 3D neither
-    the spacing nor the cell size is small, however many samples there are.
-    """
-    blur = 0.1 * (samples * cells) ** (-1 / d)
-    return blur if d <= 3 else blur.clip(max=_MOST_BLUR)
+def smooth_eps(samples: Any, cells: Any, d: int) -> Any:
+    """The ε that hides single samples, at the width 1: a tenth of their spacing × the cell size."""
+    return 0.1 * (samples * cells) ** (-1 / d)
 
 
 class SoftIntegrator:
     """G measures, from their samples z = (x, −1) as (G, d + 1, M) and their weights (G, M).
 
-    If G is not 1, each item of a batch has its own.
+    If G is not 1, each item of a batch has its own. A measure with no mass is replaced by a point
+    at the origin, which passes no gradient to its samples.
     """
 
     def __init__(
@@ -47,15 +44,19 @@ class SoftIntegrator:
         memory: dict[str, Any],
     ) -> None:  # fmt: skip
         self.z, self.shards, self.dimension = z, shards, z.shape[1] - 1
+        (counts,) = shards.sum((weights > 0).sum(1).double())
+        self.has_mass = (counts > 0)[:, None]
+        weights = torch.where(self.has_mass, weights, 1.0)
+        z[:, :-1] *= self.has_mass[..., None]
         weighted = z * weights[:, None]
-        moments, squares, counts = shards.sum(
-            weighted.sum(2), weighted.mul_(z)[:, :-1].sum((1, 2)), (weights > 0).sum(1).double()
-        )
+        moments, squares = shards.sum(weighted.sum(2), weighted.mul_(z)[:, :-1].sum((1, 2)))
         self.total = -moments[:, -1:]
         self.weights, self.barycentre = weights / self.total, moments[:, :-1] / self.total
         variance = squares / self.total[:, 0] - self.barycentre.square().sum(1)
-        variance, self.count = shards.read(variance, counts)
-        self.spread = np.sqrt(np.where(variance <= 0, 1.0, variance))  # NaN for spoilt samples
+        variance, counts = shards.read(variance, counts)
+        self.count, self.is_empty = np.maximum(counts, 1), counts == 0
+        self.is_point = variance <= _ONE_POINT
+        self.spread = np.sqrt(np.where(self.is_point, 1.0, variance))
         self.reach = min(max(2 - math.log(tolerance), _REACHES[0]), _REACHES[1])
         self.name, self.memory = backend, memory
         self.which: Array | None = None
@@ -70,6 +71,12 @@ class SoftIntegrator:
         """The highest level of merged samples. Ranks would not agree on one."""
         return 0 if self.shards.name else int(self.backend.depth)
 
+    @cached_property
+    def covariance(self) -> Tensor:
+        """(G, d, d)."""
+        offsets = self.z[:, :-1] - self.barycentre[..., None]
+        return self.shards.sum((offsets * self.weights[:, None]) @ offsets.mT)[0]
+
     def measures_of(self, items: int) -> Array:
         """Each item's measure."""
         return np.arange(items) % len(self.z) if self.which is None else self.which
@@ -81,9 +88,13 @@ class SoftIntegrator:
         own.which = np.array([item % len(self.z)])
         return own
 
-    def auto_blur(self, cells: Array, which: Array) -> Array:
-        """That of items with so many cells."""
-        return auto_blur(self.count[which], cells, self.dimension)
+    def grainy_blur(self, cells: Array, which: Array) -> Array:
+        """The ε below which single samples shape the cells of items with so many.
+
+        Above 3D neither the spacing nor the cell size is small, however many samples there are.
+        """
+        blur: Array = smooth_eps(self.count[which], cells, self.dimension)
+        return blur if self.dimension <= 3 else blur.clip(max=_MOST_BLUR)
 
     def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
         """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""
@@ -151,7 +162,8 @@ class SoftCells:
 
     def _samples(self) -> tuple[Tensor, ...]:
         measure = self.measure
-        tables = measure.z, measure.weights[:, None], measure.total[:, None]
+        weights = measure.weights * measure.has_mass
+        tables = measure.z, weights[:, None], (measure.total / measure.has_mass)[:, None]
         if len(measure.z) == 1:
             return tables
         return tuple(table[send(self.functions.which, table)] for table in tables)
@@ -179,3 +191,6 @@ class SoftCells:
         direct = self.softmax.to_cells(weights * moves + shares * z)
         drift = self.softmax.to_cells(None, (moves, self.functions.affine)) / self.blur
         return self.shards.sum(direct + drift)[0]
+
+
+auto_blur = smooth_eps

@@ -1,16 +1,14 @@
 """What all measures share as modules, and what the rest of the package may ask of one."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..arguments import has_float64, widen
+from ..arguments import has_float64, refuse_items, widen
 from ..integrators.exact import ExactIntegrator
 from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
@@ -109,6 +107,11 @@ class Measure(KeepsPrecision):
         """What a solver sees of a domain with these fields, in a frame."""
         raise NotImplementedError
 
+    @classmethod
+    def _check_values(cls, *fields: Tensor) -> None:
+        """Refuse a domain's fields, if they were spoilt after it was made."""
+        raise NotImplementedError
+
     def _wrap(self, flags: tuple[bool, ...]) -> None:
         """Make a new measure periodic along some axes of its bounds."""
         raise ValueError(f"a {self._kind} can't be periodic")
@@ -116,6 +119,12 @@ class Measure(KeepsPrecision):
     def _picked(self, pick: Pick) -> "Measure":
         """Another batch. ``pick`` gives its attribute of a name, with so many axes of its own."""
         raise ValueError(f"a batch has one {self._kind} for all its items, and these differ")
+
+    def _state(self) -> dict[str, Tensor]:
+        """All the tensors that it holds."""
+        return {
+            name: getattr(self, name) for name in (*self._fields, *self._extras, *self._buffers)
+        }
 
     def _saved(self) -> dict[str, Tensor]:
         """What a file holds."""
@@ -147,6 +156,11 @@ def describe(measure: Measure) -> Description:
     """What ``integrator`` needs."""
     frame = torch.cat([measure.barycentre.detach(), measure.width[..., None]], -1)
     return Description(measure._kind, measure._tensors(), frame)
+
+
+def tensors_of(measure: Measure) -> tuple[Tensor, ...]:
+    """Its fields, as a solve takes them."""
+    return measure._tensors()
 
 
 def size_of(measure: Measure) -> Tensor | None:
@@ -218,24 +232,61 @@ def stacked(measures: Sequence[Measure], batch: Sequence[int]) -> Measure:
     return made_periodic(first._picked(pick), first._periodic)
 
 
-def mapped(measure: Measure, change: Callable[[Tensor], Tensor]) -> Measure:
+def mapped(measure: Kind, change: Callable[[Tensor], Tensor]) -> Kind:
     """A copy with changed tensors, which leaves a module's own measure as it is."""
-    other, names = copy.copy(measure), (*measure._fields, *measure._extras, *measure._buffers)
-    vars(other).update(_parameters={}, _buffers={})
-    tensors = {name: change(getattr(measure, name)) for name in names}
-    (vars(other) if measure._group else other._buffers).update(tensors)
-    return measure if all(x is getattr(measure, n) for n, x in tensors.items()) else other
-
-
-_kept: WeakKeyDictionary[torch.UntypedStorage, dict[str, Any]] = WeakKeyDictionary()
+    tensors = {name: change(tensor) for name, tensor in measure._state().items()}
+    if all(tensor is getattr(measure, name) for name, tensor in tensors.items()):
+        return measure
+    other = object.__new__(type(measure))  # torch.compile can't trace ``copy.copy`` of a module
+    other.__dict__.update(measure.__dict__)
+    other.__dict__.update({"_parameters": {}, "_buffers": {} if measure._group else tensors})
+    if measure._group:
+        other.__dict__.update(tensors)
+    return other
 
 
 def kept_with(tensor: Tensor) -> dict[str, Any]:
     """A place for what was worked out from a tensor, which is freed with it.
 
     An optimiser or a load may have changed the tensor since, so a reader must check what it finds.
+    A weak dictionary would run Python as it frees an entry, and lose a Ctrl-C that arrived then.
     """
-    return _kept.setdefault(tensor.untyped_storage(), {})
+    memory: dict[str, Any] = vars(tensor.untyped_storage()).setdefault("_torchlag", {})
+    return memory
+
+
+def _is_same(one: Measure, other: Measure) -> bool:
+    if one._periodic != other._periodic or one._group != other._group:
+        return False
+    ours, theirs = one._state(), other._state()
+    return ours.keys() == theirs.keys() and all(
+        a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)
+        for a, b in zip(ours.values(), theirs.values(), strict=True)
+    )
+
+
+def snapshot(measure: Kind) -> Kind:
+    """A copy for a result to keep, which no later load or optimiser step changes.
+
+    Results share one for as long as the measure is the same, unless gradients flow through it.
+    """
+    if torch.compiler.is_exporting() or measure.width.is_meta:
+        return measure
+    tensors = measure._state().values()
+    if torch.compiler.is_compiling() or any(map(_is_tracked, tensors)):
+        return mapped(measure, torch.clone)
+    memory = kept_with(next(iter(tensors)))
+    if "snapshot" not in memory or not _is_same(measure, memory["snapshot"]):
+        with torch.inference_mode(False):  # a later call may need it in a graph
+            memory["snapshot"] = mapped(measure, torch.clone)
+    kept: Kind = memory["snapshot"]
+    return kept
+
+
+def _is_tracked(tensor: Tensor) -> bool:
+    """Whether autograd or a transform such as ``vmap`` follows it."""
+    is_dual = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    return tensor.requires_grad or is_dual or torch._C._are_functorch_transforms_active()
 
 
 def integrator(
@@ -250,6 +301,9 @@ def integrator(
     memory = kept_with(tensors[0])
     known, found = memory.get(kind, (None, None))
     if known is None or not all(map(np.array_equal, known, arrays)):
+        _KINDS[kind]._check_values(*(tensor.detach() for tensor in tensors))
+        is_sound = frame.isfinite().all(-1) & (frame[..., -1] > 0)
+        refuse_items(~is_sound, f"the {kind}'s barycentre or width is spoilt{{}}: make it again")
         known = [array.copy() for array in arrays]
         memory[kind] = known, (found := _KINDS[kind]._integrator(*known))
     return found

@@ -25,7 +25,7 @@ from ..kernels.runtime.jit import Array
 from .base import Measure, Pick, allow_loading, made_periodic
 from .periods import as_flags
 from .rings import check_rings, clean_ring
-from .rules import RULES, sample_box, sample_shape
+from .rules import RULES, check_room, sample_box, sample_shape
 from .samples import Samples, drawn_from
 from .shapes import Shape, cross, hull_shape, mesh_shape, polygon_shape, simplex_sizes
 from .walls import walled
@@ -41,6 +41,7 @@ def _fixed(tensor: Tensor, name: str) -> Tensor:
 
 def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     """Work out what follows from a domain's buffers: when it is made, and after they are loaded."""
+    domain._check_values(*domain._tensors())
     total, barycentre, spread, bounds = domain._statistics()
     if not np.all((total > 0) & (total < math.inf) & (spread > 1e-140) & (spread < 1e140)):
         raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
@@ -82,6 +83,10 @@ class Domain(Measure):
         shape = cls._simplices((fields[0] - frame[:-1]) / frame[-1], *fields[1:])
         return ExactIntegrator(shape.pieces(), *shape.statistics()[1:], lambda: walled(shape))
 
+    @classmethod
+    def _check_values(cls, *fields: Tensor) -> None:
+        as_points(fields[0], f"the {cls._kind}'s vertices")
+
     def _statistics(self) -> tuple[Any, Array, Any, Array]:
         shape = self._shape()
         if len(shape.simplices) == 0:
@@ -115,9 +120,10 @@ class Domain(Measure):
         >>> len(Box([0, 0], [2, 1]).sample(200, "grid").points)
         200
         """
-        points, weights = self._sample(
-            as_count(count, "count", 2), as_choice(rule, "rule", RULES), as_count(seed, "seed", 0)
-        )
+        count, rule = as_count(count, "count", 2), as_choice(rule, "rule", RULES)
+        check_room(count * self.width.numel(), self.dimension)
+        self._check_values(*self._tensors())
+        points, weights = self._sample(count, rule, as_count(seed, "seed", 0))
         total = self._total
         samples = Samples(total.new_tensor(points), total.new_tensor(weights) * total[..., None])
         return made_periodic(drawn_from(samples, self._bounds), self._periodic)
@@ -156,11 +162,16 @@ class Box(Domain):
             )
         batch = common_batch(lower=low.shape[:-1], upper=high.shape[:-1])
         low, high = (corner.expand(*batch, -1).contiguous() for corner in (low, high))
-        for name, corner in (("lower", low), ("upper", high)):
-            refuse_rows(~corner.isfinite(), f"{name} must be finite, but has NaN or infinity")
-        refuse_rows(high <= low, "the box is empty: upper must exceed lower, but does not")
         self._define(lower=low, upper=high)
         made_periodic(self, as_flags(periodic, self.dimension))
+
+    @classmethod
+    def _check_values(cls, *fields: Tensor) -> None:
+        for name, corner in zip(cls._fields, fields, strict=False):
+            refuse_rows(~corner.isfinite(), f"{name} must be finite, but has NaN or infinity")
+        refuse_rows(
+            fields[1] <= fields[0], "the box is empty: upper must exceed lower, but does not"
+        )
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -239,6 +250,16 @@ class Polygon(Domain):
             raise ValueError("the polygon could not be triangulated: give it as a Mesh instead")
 
     @classmethod
+    def _check_values(cls, *fields: Tensor) -> None:
+        super()._check_values(*fields)
+        vertices, ends = fields
+        if ends[-1] != len(vertices) or (ends.diff(prepend=ends.new_zeros(1)) < 3).any():
+            raise ValueError(
+                f"ring_ends must cut the {len(vertices)} vertices into rings of three or more, "
+                f"but is {ends.tolist()}"
+            )
+
+    @classmethod
     def _restored(cls, saved: Mapping[str, Tensor]) -> "Polygon":
         outline, *holes = saved["vertices"].tensor_split(saved["ring_ends"][:-1])
         return cls(outline, holes)
@@ -277,6 +298,13 @@ class Polytope(Domain):
         self._define(vertices=points)
 
 
+def _check_indices(simplices: Tensor, count: int) -> None:
+    refuse_rows(
+        ~((simplices >= 0) & (simplices < count) & (simplices == simplices.round())).all(1),
+        f"simplices must index vertices from 0 to {count - 1}, but has a bad index",
+    )
+
+
 class Mesh(Domain):
     """Triangles or tetrahedra that do not overlap, with one density each (1 by default).
 
@@ -302,10 +330,7 @@ class Mesh(Domain):
                 f"but has {tuple(given.shape)}"
             )
         exact = widen(given, points)
-        refuse_rows(
-            ~((exact >= 0) & (exact < count) & (exact == exact.round())).all(1),
-            f"simplices must index vertices from 0 to {count - 1}, but has a bad index",
-        )
+        _check_indices(exact, count)
         indices = exact.long()
         masses = points.new_ones(len(indices))
         if density is not None:
@@ -315,6 +340,13 @@ class Mesh(Domain):
         repeats = len(indices.sort(1).values.unique(dim=0)) < len(indices)
         if repeats or covered > (1 + 1e-9) * self._bounds.diff(dim=0).prod():
             raise ValueError("simplices must not overlap, but some do, or are listed twice")
+
+    @classmethod
+    def _check_values(cls, *fields: Tensor) -> None:
+        super()._check_values(*fields)
+        vertices, simplices, density = fields
+        _check_indices(simplices, len(vertices))
+        as_masses(density, "density", len(simplices), "simplex")
 
     def _size(self) -> Tensor:
         sizes = torch.linalg.det(self.vertices[self.simplices].diff(dim=1)).abs()

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike, as_count, as_floats, common_batch, refuse_items, widen
+from ..arguments import TensorLike, as_count, as_floats, common_batch, widen
 from .base import Measure
 
 
@@ -39,7 +39,8 @@ def pixels_of(
         if bad.any():
             raise ValueError(f"density must {rule}, as at {tuple(bad.nonzero()[0].tolist())}")
     shape, values = image.shape[-d:], image.flatten(-d)
-    refuse_items(~values.any(-1), "density is all zero{}, so the measure has no mass")
+    if d == image.ndim and not values.any():
+        raise ValueError("density is all zero, so the measure has no mass")
     counts = image.new_tensor(shape[::-1])
     bounds = _bounds(box, counts)
     common_batch(density=values.shape[:-1], box=bounds.shape[:-2])

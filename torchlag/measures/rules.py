@@ -1,5 +1,7 @@
 """Sampling and quadrature rules. Each gives points (M, d) and weights that sum to 1."""
 
+import os
+
 import numpy as np
 import torch
 
@@ -8,6 +10,19 @@ from ..kernels.runtime.jit import Array
 from .shapes import Shape
 
 RULES = ("sobol", "grid", "gauss", "random")
+_COPIES = 5  # of the samples, which are in memory at once while they are drawn and measured
+
+
+def check_room(count: int, d: int, name: str = "count") -> None:
+    """Refuse more samples than fit in memory. Unix would grant it, and then kill the process."""
+    if not hasattr(os, "sysconf"):  # Windows refuses the allocation itself
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if (needed := _COPIES * 8 * (d + 1) * count) > memory:
+        raise ValueError(
+            f"{name} is too large: {count:,} samples in {d}D need at least {needed // 10**9:,} GB, "
+            f"and this machine has {memory // 10**9:,} GB of memory"
+        )
 
 
 def _unit_points(count: int, d: int, rule: str, seed: int) -> Array:

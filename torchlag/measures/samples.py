@@ -4,8 +4,9 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,11 +16,13 @@ from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
 from .base import Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
+from .spread import principal_variances, shares_of, width_of
 
-_NO_MASS = "weights is all zero{}, so the measure has no mass"
+_NO_MASS = "weights is all zero, so the measure has no mass"
+_OUT_OF_RANGE = "points spread too far or too little for float64{}: rescale them"
 
 
-def _check(points: Tensor, weights: Tensor, whose: str = "") -> None:
+def check_values(points: Tensor, weights: Tensor, whose: str = "") -> None:
     """Refuse what no sample may be. Sound ones cost two sums and one read."""
     if points.is_meta or weights.numel() == 0:
         return
@@ -53,7 +56,7 @@ def _as_samples(
             f"but has {tuple(weights.shape)}"
         )
     common_batch(points=points.shape[:-2], weights=weights.shape[:-1])
-    _check(points, widen(weights, points) if weights.device != points.device else weights)
+    check_values(points, widen(weights, points) if weights.device != points.device else weights)
     return points, weights
 
 
@@ -61,9 +64,9 @@ class Samples(Measure):
     """Points (..., M, d) with weights (..., M), in any dimension. Without weights, each has 1/M.
 
     Leading dimensions broadcast, and give each item of a batch its own measure. Pass an
-    ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one. ``width``, which
-    sets the automatic ``eps``, is fixed here and does not follow the points. A solve warns once it
-    is off by more than a factor of two.
+    ``nn.Parameter`` to learn either. Any tensor that requires a gradient gets one. ``width`` is
+    measured here, and is 1 for a single point. Each solve measures the samples again. An item of a
+    batch may have no mass, and its solve then fails.
 
     With a ``torch.distributed`` process ``group``, these are this rank's share of one measure, and
     M may differ from rank to rank, or be 0. All its ranks must then make each call together.
@@ -103,21 +106,16 @@ class Samples(Measure):
                 )
 
     def _width(self, shards: Shards) -> Tensor:
-        points, weights = (tensor.detach() for tensor in self._tensors())
+        points = widen(self.points.detach())
         if shards.name:  # no rank can tell the bounds by itself later
             ends = points.new_full((*points.shape[:-2], 2, self.dimension), -math.inf)
             if points.numel():
                 ends = torch.stack([-points.amin(-2), points.amax(-2)], -2)
             self._source_bounds = (shards.most(ends) * ends.new_tensor([[-1], [1]])).cpu()
-        refuse_items((total := self.total.detach()) == 0, _NO_MASS)
-        squares = (points - self.barycentre.detach()[..., None, :]).square_().mean(-1)
-        width = (12 * shards.sum((weights * squares).sum(-1))[0] / total).sqrt()
-        if not width.is_meta and (bad := ~((width > 1e-140) & (width < 1e140))).any():
-            refuse_items(
-                bad,
-                f"points must spread out, but their width is {float(width[bad][0]):g}{{}}: "
-                "give at least two different points with weight",
-            )
+        if self.total.ndim == 0:
+            refuse_items(self.total == 0, _NO_MASS)
+        width = spread_of(self).width.detach()
+        refuse_items(~((width > 1e-140) & (width < 1e140)), _OUT_OF_RANGE)
         return width
 
     @classmethod
@@ -194,7 +192,9 @@ class Samples(Measure):
         points, weights = self._tensors()
         corner = (self._box(points) if self._group else points.detach())[..., :1, :]
         moment = self._summed(weights[..., None, :] @ (points - corner))
-        return (corner + moment / self._summed(weights.sum(-1))[..., None, None])[..., 0, :]
+        total = self._summed(weights.sum(-1))[..., None, None]
+        has_mass = total != 0
+        return ((corner + moment / torch.where(has_mass, total, 1.0)) * has_mass)[..., 0, :]
 
     @property
     def total(self) -> Tensor:
@@ -258,12 +258,31 @@ def count_of(samples: Samples) -> Tensor:
     return samples._summed((samples.weights > 0).sum(-1))
 
 
+class Spread(NamedTuple):
+    """What samples measure now, which training may have changed. It is differentiable."""
+
+    barycentre: Tensor  # (..., d)
+    width: Tensor  # (...,)
+    variances: Tensor | None  # (..., k): along the principal axes, over width²
+
+
+def spread_of(samples: Samples, with_axes: bool = False) -> Spread:
+    """The principal variances cost d² for each sample, so they must be asked for."""
+    (points, weights), barycentre, add = samples._tensors(), samples.barycentre, samples._summed
+    offsets, shares = points - barycentre.detach()[..., None, :], shares_of(weights, add)
+    width = width_of(offsets, shares, add)
+    if not with_axes:
+        return Spread(barycentre, width, None)
+    variances = principal_variances(offsets, shares, add, is_whole=not samples._group)
+    return Spread(barycentre, width, variances / width[..., None] ** 2)
+
+
 def soft_integrator(
     frame: Tensor, points: Tensor, weights: Tensor, batch: Sequence[int], shards: Shards,
     backend: str, tolerance: float, cells: int,
 ) -> SoftIntegrator:  # fmt: skip
     """Samples in their frame. A batch of measures gets one for each item of the call's."""
-    _check(points, weights, "the samples' ")  # training may have spoilt them since they were made
+    check_values(points, weights, "the samples' ")  # training may have spoilt them
     count, d = points.shape[-2:]
     shape = tuple(batch) if frame[..., 0].numel() > 1 and 0 not in batch else frame.shape[:-1]
     backend = choose(backend, points.device, d, cells, count)
@@ -279,6 +298,9 @@ def soft_integrator(
         tolerance,
         kept_with(points),
     )
-    if not found.count.all():
-        refuse_items(torch.from_numpy(found.count == 0).view(shape), f"the samples' {_NO_MASS}")
+    if frame.ndim == 1 and found.is_empty.any():
+        raise ValueError(f"the samples' {_NO_MASS}")
+    if not np.isfinite(found.spread).all():
+        is_spoilt = torch.from_numpy(~np.isfinite(found.spread)).view(shape)
+        refuse_items(is_spoilt, f"the samples' {_OUT_OF_RANGE}")
     return found

@@ -12,7 +12,7 @@ from . import batch, derivatives
 from .blur import derivatives as soft
 from .blur.solve import solve_on_samples
 from .noise.tensors import Term, as_tensor
-from .problem import At, Found, Problems, Solutions
+from .problem import At, Found, Problems, Solutions, Wanted
 
 AnyProblems = Problems[Any, Any]
 
@@ -27,31 +27,32 @@ def solve_newton(problems: AnyProblems) -> Found:
 
 
 def _pull_back(
-    problems: AnyProblems, at: At[Any], given: Sequence[Any], wants_samples: bool
+    problems: AnyProblems, at: At[Any], given: Sequence[Any], wants: Wanted
 ) -> tuple[list[Any], Array]:
     """The gradient in a load comes last, in place of that in the noise."""
     items, n, d = problems.points.shape
     is_sampled = isinstance(problems.measure, SoftIntegrator)
     if items and is_sampled:
-        mode = partial(soft.pull_back, wants_samples=wants_samples)
+        mode = partial(soft.pull_back, wants=wants)
         return soft.differentiate(problems, at, mode, given)
-    count = problems.measure.z.shape[2] if wants_samples else 0
-    shapes = (n, d), (n,), (count, d), (count,), (0 if problems.noise is None else n, d + 1)
+    count = problems.measure.z.shape[2] if wants.samples else 0
+    shapes = (n, d), (n,), (count, d), (count,), (2,), (0 if problems.noise is None else n, d + 1)
     found = [np.zeros((items, *shape)) for shape in shapes]
     if not items:
         return found, np.empty(0)
-    arrays = *given, *found[:2], found[4]
+    arrays = *given, *found[:2], found[-1]
     return found, batch.differentiate(problems, at, derivatives.pull_back, arrays)
 
 
 def pull_back(
-    problems: AnyProblems, at: At[Any], given: Sequence[Any], wants_samples: bool
+    problems: AnyProblems, at: At[Any], given: Sequence[Any], wants: Wanted
 ) -> tuple[list[Any], Array]:
     """From gradients in (Y, φ) and the moments, those in X, v and the samples' points and weights.
 
-    That in the table of any noise follows them. What each item's linear solve left comes too.
+    Those in (log ε, log μ) and in the table of any noise follow them. What each item's linear solve
+    left comes too.
     """
-    (*found, on_load), residuals = _pull_back(problems, at, given, wants_samples)
+    (*found, on_load), residuals = _pull_back(problems, at, given, wants)
     if problems.noise is not None:
         term = Term.at(problems.noise, problems.points, problems.volumes, at.affine)
         *more, on_table = term.pull_back(as_tensor(on_load))

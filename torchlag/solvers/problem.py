@@ -39,7 +39,11 @@ class Task(NamedTuple):
 
 
 class Ending(enum.IntEnum):
-    """Why a solve ended."""
+    """Why a solve ended.
+
+    Give NumPy a member's ``value``. It would look for its own attributes on the class, which runs
+    Python, and drop a Ctrl-C that arrives there.
+    """
 
     RUNNING = 0
     CONVERGED = 1
@@ -107,6 +111,13 @@ class At(NamedTuple, Generic[Rows]):
     pairs: Rows
     mu: Rows
     blur: Rows
+
+
+class Wanted(NamedTuple):
+    """Which of a solve's costlier gradients to find."""
+
+    samples: bool
+    regularisers: bool  # log ε, and the log of the barrier's weight μ
 
 
 class Found(NamedTuple):

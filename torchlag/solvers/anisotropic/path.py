@@ -121,7 +121,7 @@ def follow(items: Items, most: int) -> State:
         errors = misses / items.terms.volumes
         error = items.read(errors.where(items.terms.volumes > 0, 0.0).amax(1))[0] / items.tolerance
         is_over = [(error <= 1) & (state.t == items.t), state.steps >= most]
-        ending = np.select(is_over, [Ending.CONVERGED, Ending.SPENT], state.ending)
+        ending = np.select(is_over, [Ending.CONVERGED.value, Ending.SPENT.value], state.ending)
         state = state.but(error=error, ending=ending)
         if listener is not None:
             listener(float(error.max()))

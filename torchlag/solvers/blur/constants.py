@@ -3,7 +3,7 @@
 from ..constants import EPSILON
 
 # Starting.
-HUDDLED = 0.5  # of C's reach: points with less start from Y = 0, near their answer,
+HUDDLED = 0.6  # of C's reach: points with less start from Y = 0, near their answer,
 FLAT_EPS = 0.05  # at this times the two spreads, where the softmax is nearly linear
 FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with a blur over about a cell,
 WIDEST_EPS = 1 / 12  # times the scale, and no more than the variance along an axis
@@ -43,8 +43,12 @@ QUADRATIC = 100  # times the goal: a step this short may leave less than the goa
 SMALL_LOGITS = 0.03  # if it changes the logits by less than this
 TIE_WINDOW = 8  # rows in sorted order that each is compared with, in a search for ties
 
+# Far points.
+OUTLYING = 10  # times the median distance from the middle: a point beyond that is not of the bulk
+NOISE = 30 * EPSILON, 10 * LEAST_BLUR  # of the scale: the error that is left at ε > 0, and at ε = 0
+
 # Linear solves.
-SOLVE = 0.01, 0.1  # the tolerance of an iterative solve: on the last level, and before it
+SOLVE = 0.01, 0.03  # the tolerance of an iterative solve: on the last level, and before it
 CHEAP = 8  # products: a part of the Hessian that costs no more is formed from the start
 MOST_PRODUCTS = 480  # in a solve with the best preconditioner that there is room for
 COMPLETE = 2e-3  # of a cell's usual stiffness: with less left out, the Hessian needs no iteration

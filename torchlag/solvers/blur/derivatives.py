@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...integrators.soft import SoftIntegrator
 from ...kernels.runtime.jit import Array
 from ...kernels.softmax.on_torch import spans
-from ..problem import At, Problems, derivative_tolerance
+from ..problem import At, Problems, Wanted, derivative_tolerance
 from .barrier import Barrier
 from .inverses import Others
 from .items import Items, make_items
@@ -55,11 +55,25 @@ class Linearization:
         turns = across - moved * (across * measured).sum(2, keepdim=True)
         return barrier.spread(rows, turns * (self.mu / barrier.lengths)[..., None] / slacks)
 
+    def forces(self) -> Tensor:
+        """The barrier's on each cell: minus the derivative of the conditions in log μ."""
+        forces = torch.zeros_like(self.affine)
+        if (barrier := self.items.barrier) is None:
+            return forces
+        return barrier.push(forces, self.mu / barrier.slacks(self.affine))
+
+    def softening(self) -> Tensor:
+        """The derivative of the moments in log ε. They depend only on affine / ε."""
+        return -self.cells.curve(self.affine)
+
 
 def pull_back(
-    at: Linearization, on_answer: Tensor, on_moments: Tensor, *, wants_samples: bool
+    at: Linearization, on_answer: Tensor, on_moments: Tensor, *, wants: Wanted
 ) -> tuple[Tensor, ...]:
-    """From gradients in the rows' (Y, φ) and moments, those in X, v, the samples and a load."""
+    """From gradients in the rows' (Y, φ) and moments, those in X, v and the samples.
+
+    Those in (log ε, log μ) and in a load follow.
+    """
     items, cells = at.items, at.cells
     if not items.projects:  # whose moments no result shows
         on_answer = on_answer + cells.curve(on_moments)
@@ -69,18 +83,29 @@ def pull_back(
     else:
         on_points = (on_answer - cells.curve(u)) * at.used
     on_samples = on_points[:, :0, :-1], on_points[:, :0, 0]
-    if wants_samples or items.measure.shards.name:
-        on_samples = cells.pull_back(on_moments - u, wants_samples)
-    return on_points[..., :-1], -(u * at.by_volume).sum(2), *on_samples, -u
+    if wants.samples or items.measure.shards.name:
+        on_samples = cells.pull_back(on_moments - u, wants.samples)
+    on_regularisers = u.new_zeros(len(u), 2)
+    if wants.regularisers or items.measure.shards.name:
+        terms = (on_moments - u) * at.softening(), u * at.forces()
+        on_regularisers = torch.stack(terms, 1).sum((2, 3))
+    return on_points[..., :-1], -(u * at.by_volume).sum(2), *on_samples, on_regularisers, -u
 
 
 def push_forward(
-    at: Linearization, in_points: Tensor, in_volumes: Tensor, in_load: Tensor, *in_samples: Tensor
+    at: Linearization,
+    in_points: Tensor,
+    in_volumes: Tensor,
+    in_load: Tensor,
+    in_regularisers: Tensor,
+    *in_samples: Tensor,
 ) -> tuple[Tensor, ...]:
-    """From changes in X, v, any load and perhaps the samples, those in (Y, φ) and moments."""
+    """The adjoint of that, which gives the changes in (Y, φ) and the moments."""
     items, cells, moves = at.items, at.cells, pad(in_points, (0, 1))
     direct = cells.push_forward(*in_samples) if in_samples else torch.zeros_like(moves)
-    load = direct.addcmul(in_volumes[..., None], at.by_volume)
+    in_eps, in_mu = in_regularisers[..., None, None].unbind(1)
+    direct = direct.addcmul(in_eps, at.softening())
+    load = direct.addcmul(in_volumes[..., None], at.by_volume) - in_mu * at.forces()
     if in_load.numel():
         load += in_load
     if items.task.moves:

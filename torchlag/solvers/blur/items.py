@@ -15,6 +15,7 @@ from ..noise.tensors import Term, kinds_of
 from ..problem import Problems, Task
 from . import constants as C
 from .barrier import Barrier
+from .outliers import bulk_variance
 from .tables import Table
 
 
@@ -52,6 +53,7 @@ class Items(Table):
     grainy_blur: Array  # below which single samples shape the path
     unit: Array  # scale × (cell size)²: about a volume over its stiffness, outside a tie
     is_far: Array  # whether X − Y has lost the digits that the goal needs
+    floor_error: Array  # what far points leave of error in the others, over what is allowed
     is_noisy: Array  # then the mean of its generators is unknown, and ``mean`` is zero
     is_loose: Array  # whether its volumes have noise, so that D depends on the mean potential
     noise: Tensor | None  # (B, N, d + 3): the table of ``solvers.noise``, if some item has any
@@ -114,6 +116,23 @@ def reach_of(cell_size: Array) -> Array:
     return np.sqrt(1 - cell_size**2)
 
 
+def _floor_error(
+    problems: Problems[Tensor, SoftIntegrator], ratio: Array, bulk: Array, cell_size: Array
+) -> Array:
+    """Rounding goes with the largest generators, and the bulk's cells rest on their own.
+
+    ``ratio`` and ``bulk`` are the spreads of all the points and of their bulk, over the measure's.
+    """
+    task, is_soft = problems.task, problems.blurs > 0
+    if task.moves:
+        own = np.maximum(bulk - 1, task.slope)
+    else:  # nearer generators than this are as good as tied
+        own = np.maximum(bulk, np.where(is_soft, problems.blurs, 1.0))
+    noise = ratio * np.where(is_soft, *C.NOISE) / own
+    is_plain = (ratio > C.OUTLYING * bulk) & (noise > K.PLAINLY_OFF[1] / 2 * cell_size)
+    return np.where(is_plain, noise / (problems.tolerance * cell_size), 0.0)
+
+
 def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
     """C lies in the plane where the mean point is the barycentre, so the mean of Y is known."""
     task, measure, volumes = problems.task, problems.measure, problems.volumes
@@ -128,7 +147,9 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         )
         mean = mean * send(~is_noisy[:, None, None], mean)
     points = (problems.points - mean) * used[..., None]
-    squares, count = measure.shards.read(variance(volumes, points), used.sum(1).double())
+    squares, bulk, count = measure.shards.read(
+        variance(volumes, points), bulk_variance(problems.points, used), used.sum(1).double()
+    )
     cell_size, ratio = count ** (-1 / measure.dimension), np.sqrt(squares) / measure.spread[which]
     if task.dilation:  # a fit's generators are larger early on, more so if its points are far out
         scale = np.full(len(which), task.dilation)
@@ -139,9 +160,10 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
     else:
         scale = early = np.where(ratio > 0, ratio, 1.0)
     goal = problems.tolerance * cell_size * (task.dilation or 1.0)
+    bulk = np.sqrt(np.where(bulk > 0, bulk, squares)) / measure.spread[which]
     # Transport has no generators to watch, but its value errs by ε log N at most.
     enough = 0.0 if task.moves else C.VALUE_BLUR * problems.tolerance * cell_size**2
-    hardest, masses = scale * np.maximum(enough, C.LEAST_BLUR), sizes * task.moves
+    hardest, masses = np.maximum(bulk * enough, scale * C.LEAST_BLUR), sizes * task.moves
     is_far = (
         ratio * measure.spread[which] * K.DIGITS[0] > np.maximum(goal, K.DIGITS[1])
     ) & task.moves
@@ -177,9 +199,10 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         goal=goal,
         wanted=problems.blurs,
         first_blur=np.minimum(C.FIRST_EPS * unit, C.WIDEST_EPS * early),
-        grainy_blur=early * measure.auto_blur(count, which),
+        grainy_blur=early * measure.grainy_blur(count, which),
         unit=unit,
         is_far=is_far,
+        floor_error=_floor_error(problems, ratio, bulk, cell_size),
         is_noisy=is_noisy,
         is_loose=is_loose,
         noise=problems.noise if is_noisy.any() else None,

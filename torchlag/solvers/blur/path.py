@@ -99,13 +99,15 @@ def _is_last(
     return is_short & (share * root <= items.goal) & (share < C.SMALL_LOGITS)
 
 
-def _masses_match(items: Items, state: State, stiffness: Tensor, tolerance: float) -> Array:
-    """Whether every mass is within a relative tolerance, or as near as float64 can put it."""
+def _masses_match(
+    items: Items, state: State, errors: Tensor, stiffness: Tensor, tolerance: float
+) -> Array:
+    """Whether errors in the masses are within a relative tolerance, or are only rounding."""
     facets = items.send(1 / (items.cell_size * items.count), 2)
     rounding = K.MASS_ROUNDING * facets.addcmul(state.point.affine.abs().sum(2), stiffness)
     aims = items.volumes if (noise := items.term(state.point.affine)) is None else noise.aims()
     allowed = rounding.clamp_(min=max(tolerance, K.FINEST_MASS) * aims)
-    return items.read((state.point.descent[..., -1].abs() - allowed).amax(1))[0] <= 0
+    return items.read((errors.abs() - allowed).amax(1))[0] <= 0
 
 
 def _noted(items: Items, state: State, report: Report, mass_tolerance: float) -> State:
@@ -152,11 +154,16 @@ def _step(items: Items, state: State, cells: SoftCells, system: System) -> tuple
         # A cell that is leaving a tie moves by only ε a step, but the decrement shows its pull.
         is_still = arrived | (report.decrement <= items.tolerance * point.blur)
         if (settled := is_near & is_still & ~done & (report.size <= items.goal)).any():
-            # At a fixed ε, a step that ``_is_last`` doubts may be short because a cell has a gap
-            # between samples to cross. The error in its mass then moves its point in proportion.
-            allowed = items.tolerance if items.wanted.all() else mass_tolerance
-            done |= settled & _masses_match(items, state, stiffness, allowed)
-        state.ending[done] = Ending.CONVERGED
+            settled &= _masses_match(
+                items, state, point.descent[..., -1], stiffness, mass_tolerance
+            )
+            if items.projects and items.wanted.all():
+                # A step may be short because a cell has a gap between samples to cross. The damping
+                # then takes up the error in its mass, which would move its point in proportion.
+                damped = system.others.damping * change[..., -1]
+                settled &= _masses_match(items, state, damped, stiffness, items.tolerance)
+            done |= settled
+        state.ending[done] = Ending.CONVERGED.value
         if items.projects and done.any():
             # At the least ε, the tangent of an open-ended path is only rounding.
             rest = change.addcmul(items.send(1.0 * ~arrived), moves.tangent)

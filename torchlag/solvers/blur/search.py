@@ -109,5 +109,5 @@ def search(items: Items, state: State, moves: Moves) -> tuple[State, SoftCells |
             after = after.put(rows[will_do], moved.take(np.flatnonzero(will_do)))
         rows = rows[~will_do]
     ending = after.ending.copy()
-    ending[rows] = Ending.STALLED
+    ending[rows] = Ending.STALLED.value
     return after.but(ending=ending), None

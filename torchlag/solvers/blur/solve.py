@@ -58,7 +58,7 @@ def _begin(
         limit=steps + np.where(is_warm, min(most, K.WARM_STEPS), most),
         gap=zeros,
         error=zeros + np.inf,
-        ending=0 * steps + Ending.RUNNING,
+        ending=0 * steps + Ending.RUNNING.value,
     )
 
 
@@ -82,7 +82,7 @@ def _solve_some(
     point, is_warm = _first_points(items, start)
     held, state = _begin(items, place, point, is_warm, 0 * place, most)
     state = follow(held, state, watch)
-    if len(rows := np.flatnonzero(is_warm & (state.ending != Ending.CONVERGED))):
+    if len(rows := np.flatnonzero(is_warm & (state.ending != Ending.CONVERGED.value))):
         some = items.take(rows)
         some, again = _begin(some, place[rows], cold(some), rows < 0, state.steps[rows], most)
         return held.put(rows, some), state.put(rows, follow(some, again, watch))
@@ -108,7 +108,7 @@ def _found(items: Items, state: State, history: Array) -> Found:
     point, used, (count, n) = state.point, 1 - items.unused[..., None], items.volumes.shape
     groups, answer = _tie(items, state.answer)
     projected, restart, barrier = items.points - answer[..., :-1], state.restart, items.barrier
-    from_cells = items.is_far & (state.ending == Ending.CONVERGED)
+    from_cells = items.is_far & (state.ending == Ending.CONVERGED.value)
     if from_cells.any() or not items.task.moves:
         centroids = point.moments[..., :-1] / (-point.moments[..., -1:]).clamp_(min=K.TINY)
         projected = torch.where(items.send(from_cells), centroids, projected)
@@ -124,8 +124,8 @@ def _found(items: Items, state: State, history: Array) -> Found:
         groups=groups,
         gaps=state.gap,
         steps=state.steps,
-        endings=state.ending,
-        errors=state.error,
+        endings=np.where(items.floor_error > 1, Ending.IMPRECISE.value, state.ending),
+        errors=np.where(items.floor_error > 1, items.floor_error, state.error),
         history=history,
         restarts=Start[Any](
             restart * used, np.zeros(count), state.restart_blur, none, np.ones(count, bool)

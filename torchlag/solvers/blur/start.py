@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels.runtime.jit import Array
+from ...kernels.softmax.base import send
 from .. import constants as K
 from . import constants as C
 from .items import Items, reach_of, variance
@@ -33,9 +34,28 @@ def _usual_guess(items: Items, table: Tensor) -> Tensor:
     return guess + torch.cat([moves, rises], 2)
 
 
+def _is_well_inside(items: Items) -> Array:
+    """Whether the points are so far inside C that the softmax is nearly linear at their answer.
+
+    With Σ the samples' covariance, that answer is Y = ε (Σ + ε)⁻¹ X. Its logits' variance is the
+    points' squared distance in standard deviations, which counts each principal axis alike.
+    """
+    covariance = items.measure.covariance[send(items.which, items.points)]
+    ridged = covariance.clone()
+    ridged.diagonal(0, 1, 2).add_(items.send(items.last_blur, 2))
+    inverse = torch.linalg.inv_ex(ridged)[0]
+    slopes = (items.points - items.mean_of(items.points)) @ inverse
+    squares, axes = items.read(
+        items.mean_of((slopes @ covariance) * slopes).sum((1, 2)),
+        (inverse * covariance).sum((1, 2)),
+    )
+    axes = np.maximum(axes, 1)  # about how many are not flat
+    return np.asarray(squares <= axes * (C.HUDDLED * reach_of(items.count ** (-1 / axes))) ** 2)
+
+
 def cold(items: Items) -> Point:
     """Generators proportional to the points, or the usual guess, and a blur that starves none."""
-    is_flat = (items.ratio <= C.HUDDLED * reach_of(items.cell_size)) & items.projects
+    is_flat = _is_well_inside(items) if items.projects else np.zeros(len(items), bool)
     flat_blur = C.FLAT_EPS * items.ratio * items.spread**2 * (items.wanted == 0)
     blur = np.where(is_flat, flat_blur, items.first_blur)
     blur, generators = np.maximum(blur, items.last_blur), items.points

@@ -82,7 +82,7 @@ class Oracle:
                 keeps_history=False,
             )
         )
-        if self.last.endings[0] != Ending.CONVERGED:
+        if self.last.endings[0] != Ending.CONVERGED.value:
             raise ConvergenceError(
                 'a transport solve inside the solver failed: try solver="newton"'
             )
@@ -117,7 +117,7 @@ class Oracle:
             progress.gap,
             progress.error,
         )
-        out.endings[item] = Ending.CONVERGED if progress.error <= 1 else Ending.SPENT
+        out.endings[item] = (Ending.CONVERGED if progress.error <= 1 else Ending.SPENT).value
 
 
 def solve_with(algorithm: Callable[[Oracle], Array], problems: AnyProblems) -> Found:

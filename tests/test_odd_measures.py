@@ -151,5 +151,5 @@ def test_results_share_one_copy_of_a_measure(rng):
 
 
 def test_too_many_samples_for_an_anisotropic_fit():
-    with pytest.raises(ValueError, match="samples is too large: .* of memory"):
+    with pytest.raises(ValueError, match=r"samples is too large: .* of memory"):
         tl.fit_anisotropic([[0.5, 0.5]], None, [np.eye(2) / 12], unit_box(2), samples=10**13)

@@ -154,14 +154,15 @@ def _step(items: Items, state: State, cells: SoftCells, system: System) -> tuple
         # A cell that is leaving a tie moves by only ε a step, but the decrement shows its pull.
         is_still = arrived | (report.decrement <= items.tolerance * point.blur)
         if (settled := is_near & is_still & ~done & (report.size <= items.goal)).any():
-            settled &= _masses_match(
-                items, state, point.descent[..., -1], stiffness, mass_tolerance
-            )
+            errors = point.descent[..., -1]
+            settled &= _masses_match(items, state, errors, stiffness, mass_tolerance)
             if items.projects and items.wanted.all():
-                # A step may be short because a cell has a gap between samples to cross. The damping
-                # then takes up the error in its mass, which would move its point in proportion.
-                damped = system.others.damping * change[..., -1]
-                settled &= _masses_match(items, state, damped, stiffness, items.tolerance)
+                # A step may be short because a cell has a gap between samples to cross. The error
+                # in its mass then moves its point in proportion, and the damping takes it up. Any
+                # other error is a share that dies away by a factor e in each of a few such steps.
+                is_tail = items.send(C.TAIL * report.size <= items.goal, 2)
+                errors = torch.where(is_tail, system.others.damping * change[..., -1], errors)
+                settled &= _masses_match(items, state, errors, stiffness, items.tolerance)
             done |= settled
         state.ending[done] = Ending.CONVERGED.value
         if items.projects and done.any():

@@ -19,6 +19,7 @@ SCRIPTS = {
     "hot": "The hot kernels",
     "shards": "Sharded samples",
     "noise": "Noisy grains",
+    "axes": "Unequal axes",
 }
 CHECKS = "stress", "growth"  # whose tables are only printed
 

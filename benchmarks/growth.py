@@ -18,7 +18,8 @@ import torchlag as tl
 
 MORE_CELLS, MORE_STEPS = 10, 1.5  # so many times the cells may take so many times the steps
 SAMPLES = 40  # to a cell
-ON_SAMPLES = {"heavy tails"}  # the families that have no domain
+# The families that have no domain.
+ON_SAMPLES = {name for name in FAMILIES if name.startswith(("heavy tails", "samples"))}
 ON_BOXES = {name for name in FAMILIES if name.startswith("periodic")}  # and no samples
 
 

@@ -192,7 +192,7 @@ def dimensions(report: Report, options: argparse.Namespace) -> None:
     """Many dimensions, where nothing is compiled. The peer has no backward pass."""
     report.section("32 points on 2,048 samples, forward and backward", *COLUMNS)
     for d, name in [(32, name) for name in CLOUDS] + [(128, "uniform"), (512, "uniform")]:
-        case = cloud(name, (32, d), 2048) | {"eps": 1 / 1200}  # which is the automatic one
+        case = cloud(name, (32, d), 2048) | {"eps": 1 / 1200}  # the same for the peer
         given = {key: value for key, value in case.items() if key != "passes"}
         ours, theirs = measure("ours.project", case), measure("theirs.lbfgs", given)
         report.versus(f"{d}D, {name}", ours, "L-BFGS, forward only", theirs, 1e-5)

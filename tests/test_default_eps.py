@@ -87,6 +87,16 @@ def test_the_generators_unit_and_origin_change_no_label(rng, d):
     assert (labels[0].bincount() - 100).abs().max() <= 8
 
 
+@pytest.mark.parametrize(("d", "ratio"), [(2, 30), (2, 1000), (16, 1000)])
+def test_a_transport_on_unequal_axes_has_even_hard_cells(rng, d, ratio):
+    matrix = stretching(rng, d, ratio)
+    samples, generators = rng.normal(size=(1500, d)) @ matrix, rng.normal(size=(15, d))
+    shapes = np.stack([np.eye(d), matrix, np.linalg.inv(matrix).T])
+    tess = tl.transport(generators @ shapes, None, tl.Samples(samples))
+    for labels in tess.labels(samples):
+        assert (labels.bincount() - 100).abs().max() <= 8
+
+
 def test_one_far_generator_does_not_blur_the_others(rng):
     samples, generators = rng.normal(size=(1500, 4)), rng.normal(size=(15, 4))
     generators[0] *= 1e5

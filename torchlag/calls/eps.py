@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import widen
-from ..integrators.soft import smooth_eps
+from ..integrators.soft import MOST_EPS, SMOOTHING, smooth_eps
 from ..measures.samples import Samples, Spread, count_of
-from ..solvers.blur.outliers import bulk_variance
+from ..solvers.blur.outliers import bulk_of
 from .rows import Rows
 
 _SHRINKAGE = 0.012  # ε over the least variance: about what a point inside C loses along that axis
@@ -28,20 +28,37 @@ def _least_variance(variances: Tensor) -> Tensor:
     return torch.where(counts.any(-1), (logits.softmax(-1) * own).sum(-1), math.inf)
 
 
+def _spacing(variances: Tensor, count: Tensor) -> Tensor:
+    """The side of ``count`` cubes that fill a box with these variances.
+
+    Along an axis that is shorter than that they lie one deep, so only the longest k are cut.
+    """
+    sides = (12 * variances.flip(-1)).clamp(min=1e-300).log() / 2
+    axes = torch.arange(1, sides.shape[-1] + 1, device=sides.device)
+    return ((sides.cumsum(-1) - count.log()[..., None]) / axes).amax(-1).exp()
+
+
 def auto_eps(samples: Samples, spread: Spread, rows: Rows, moves: bool) -> Tensor:
     """Each item's ε, in the user's units. ``moves`` is False if the rows are the generators.
 
     A point inside C moves towards the barycentre by ε / (σ² + ε) along an axis of the variance σ².
-    Given generators have a unit of their own, and ε has that of generator × sample.
+    Given generators do not move. Their cells need only be blurred over far less than their size,
+    and ε has the unit of generator × sample.
     """
-    assert spread.variances is not None
-    cells = rows.mask.sum(-1).double()
-    count, width, variances = (
-        widen(x, cells) for x in (count_of(samples), spread.width, spread.variances)
-    )
-    most = (_SHRINKAGE * _least_variance(variances)).clamp(min=_LEAST)
-    eps = torch.minimum(smooth_eps(count.clamp(min=1), cells, samples.dimension), most)
+    assert spread.covariance is not None
+    cells, d = rows.mask.sum(-1).double(), samples.dimension
+    count, width = widen(count_of(samples).clamp(min=1), cells), widen(spread.width, cells)
+    variances = widen(spread.covariance.eigenvalues(), cells) / width[..., None] ** 2
     if moves:
-        return eps * width**2
-    squares = 12 / samples.dimension * bulk_variance(rows.points, rows.mask)
-    return eps * width * torch.where(squares > 0, squares, width**2).sqrt()
+        eps = torch.minimum(smooth_eps(count, cells, d), _SHRINKAGE * _least_variance(variances))
+        return eps.clamp(min=_LEAST) * width**2
+    eps = SMOOTHING * _spacing(variances, count) * _spacing(variances, cells)
+    eps = eps.clamp(min=_LEAST, max=MOST_EPS if d > 3 else None)
+    # The variance of the scores ⟨x, y⟩, and what it would be if the generators were like samples.
+    scores = spread.covariance.variance_along(
+        bulk_of(rows.points, rows.mask) / width[..., None, None]
+    )
+    alike = variances.square().sum(-1) * width**2
+    is_flat = (scores <= 0) | (alike <= _FLAT * width**2)
+    ratio = torch.where(is_flat, 1.0, scores) / torch.where(is_flat, 1.0, alike)
+    return eps * width**2 * ratio.sqrt()

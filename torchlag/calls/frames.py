@@ -101,7 +101,7 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     """Solve the task that the options name, in the measure's frame."""
     settings, regularisers = options.settings(rows.given.dtype), None
     if isinstance(measure, Samples):
-        spread = spread_of(measure, with_axes=settings.eps is None)
+        spread = spread_of(measure, with_covariance=settings.eps is None)
         tensors, barycentre = tensors_of(measure), spread.barycentre
         frame = torch.cat([barycentre, spread.width[..., None]], -1).detach()
         regularisers = _regularisers(settings, measure, spread, rows)

@@ -22,14 +22,15 @@ from .shards import Shards
 
 _COARSEST = 24  # samples to a cell that a coarsened measure keeps
 _REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
-_MOST_BLUR = 1 / 1200  # a hundredth of the variance along an axis, at the width 1
+SMOOTHING = 0.1  # of the sample spacing × the cell size: the ε that hides single samples
+MOST_EPS = 1 / 1200  # above 3D, where neither is small: a hundredth of the variance, at the width 1
 _ONE_POINT = 1e-20  # the variance below which samples are taken to have the spread 1
 _BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
 
 
 def smooth_eps(samples: Any, cells: Any, d: int) -> Any:
-    """The ε that hides single samples, at the width 1: a tenth of their spacing × the cell size."""
-    return 0.1 * (samples * cells) ** (-1 / d)
+    """The ε that hides so many round samples in so many cells, at the width 1."""
+    return SMOOTHING * (samples * cells) ** (-1 / d)
 
 
 class SoftIntegrator:
@@ -89,12 +90,9 @@ class SoftIntegrator:
         return own
 
     def grainy_blur(self, cells: Array, which: Array) -> Array:
-        """The ε below which single samples shape the cells of items with so many.
-
-        Above 3D neither the spacing nor the cell size is small, however many samples there are.
-        """
+        """The ε below which single samples shape the cells of items with so many."""
         blur: Array = smooth_eps(self.count[which], cells, self.dimension)
-        return blur if self.dimension <= 3 else blur.clip(max=_MOST_BLUR)
+        return blur if self.dimension <= 3 else blur.clip(max=MOST_EPS)
 
     def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
         """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""

@@ -16,7 +16,7 @@ from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
 from .base import Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
-from .spread import principal_variances, shares_of, width_of
+from .spread import Covariance, covariance_of, shares_of, width_of
 
 _NO_MASS = "weights is all zero, so the measure has no mass"
 _OUT_OF_RANGE = "points spread too far or too little for float64{}: rescale them"
@@ -263,18 +263,17 @@ class Spread(NamedTuple):
 
     barycentre: Tensor  # (..., d)
     width: Tensor  # (...,)
-    variances: Tensor | None  # (..., k): along the principal axes, over width²
+    covariance: Covariance | None
 
 
-def spread_of(samples: Samples, with_axes: bool = False) -> Spread:
-    """The principal variances cost d² for each sample, so they must be asked for."""
+def spread_of(samples: Samples, with_covariance: bool = False) -> Spread:
+    """The covariance costs d² for each sample, so it must be asked for."""
     (points, weights), barycentre, add = samples._tensors(), samples.barycentre, samples._summed
     offsets, shares = points - barycentre.detach()[..., None, :], shares_of(weights, add)
     width = width_of(offsets, shares, add)
-    if not with_axes:
+    if not with_covariance:
         return Spread(barycentre, width, None)
-    variances = principal_variances(offsets, shares, add, is_whole=not samples._group)
-    return Spread(barycentre, width, variances / width[..., None] ** 2)
+    return Spread(barycentre, width, covariance_of(offsets, shares, add, not samples._group))
 
 
 def soft_integrator(

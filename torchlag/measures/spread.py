@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,20 +39,30 @@ def width_of(offsets: Tensor, shares: Tensor, add: Add) -> Tensor:
     return torch.where(variance <= _ROUNDING * error, 1.0, 12 * variance).sqrt()
 
 
-def principal_variances(offsets: Tensor, shares: Tensor, add: Add, is_whole: bool) -> Tensor:
-    """The covariance's eigenvalues. If there are fewer samples than axes, some zeros are missing.
+class Covariance(NamedTuple):
+    """A covariance Σ, as (..., d, d). If it is smaller, a root R (..., M, d) with RᵀR = Σ."""
 
-    Spoilt samples give zeros, and are refused by the solve.
-    """
-    if is_whole and offsets.shape[-2] < offsets.shape[-1]:  # their Gram matrix is the smaller
+    matrix: Tensor
+    is_root: bool
+
+    def eigenvalues(self) -> Tensor:
+        """In rising order. A root leaves out some zeros. Spoilt samples give zeros too."""
+        square = self.matrix @ self.matrix.mT if self.is_root else self.matrix
+        variances: Tensor = torch.linalg.eigvalsh(square.nan_to_num(0.0, 0.0, 0.0))
+        return variances
+
+    def variance_along(self, rows: Tensor) -> Tensor:
+        """The sum of yᵀΣy over some rows y, (..., N, d)."""
+        images = rows @ self.matrix.to(rows.device).mT
+        return (images * (images if self.is_root else rows)).sum((-2, -1))
+
+
+def covariance_of(offsets: Tensor, shares: Tensor, add: Add, is_whole: bool) -> Covariance:
+    """That of offsets from the barycentre. A rank's share has no root of the whole."""
+    if is_whole and offsets.shape[-2] < offsets.shape[-1]:
         total = shares.sum(-1, keepdim=True)
         shares = shares / torch.where(total > 0, total, 1.0)
         roots = torch.where(shares > 0, shares, 1.0).sqrt() * (shares > 0)
-        rows = roots[..., None] * (offsets - shares[..., None, :] @ offsets)
-        matrix = rows @ rows.mT
-    else:
-        squares = (shares[..., None] * offsets).mT @ offsets
-        squares, mean = _centred(offsets, shares, squares, add)
-        matrix = squares - mean.mT * mean
-    variances: Tensor = torch.linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
-    return variances
+        return Covariance(roots[..., None] * (offsets - shares[..., None, :] @ offsets), True)
+    squares, mean = _centred(offsets, shares, (shares[..., None] * offsets).mT @ offsets, add)
+    return Covariance(squares - mean.mT * mean, False)

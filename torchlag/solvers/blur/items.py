@@ -15,7 +15,7 @@ from ..noise.tensors import Term, kinds_of
 from ..problem import Problems, Task
 from . import constants as C
 from .barrier import Barrier
-from .outliers import bulk_variance
+from .outliers import bulk_of
 from .tables import Table
 
 
@@ -148,7 +148,9 @@ def make_items(problems: Problems[Tensor, SoftIntegrator]) -> Items:
         mean = mean * send(~is_noisy[:, None, None], mean)
     points = (problems.points - mean) * used[..., None]
     squares, bulk, count = measure.shards.read(
-        variance(volumes, points), bulk_variance(problems.points, used), used.sum(1).double()
+        variance(volumes, points),
+        bulk_of(problems.points, used).square().sum((1, 2)),
+        used.sum(1).double(),
     )
     cell_size, ratio = count ** (-1 / measure.dimension), np.sqrt(squares) / measure.spread[which]
     if task.dilation:  # a fit's generators are larger early on, more so if its points are far out

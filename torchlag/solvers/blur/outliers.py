@@ -1,4 +1,4 @@
-"""The spread of the bulk of some points, which a few far ones do not change."""
+"""The bulk of some points, whose spread a few far ones do not change."""
 
 import math
 
@@ -8,10 +8,10 @@ from torch import Tensor
 from .constants import OUTLYING
 
 
-def bulk_variance(points: Tensor, used: Tensor) -> Tensor:
-    """The mean squared distance (...,) of rows (..., N, d) from their mean. It is differentiable.
+def bulk_of(points: Tensor, used: Tensor) -> Tensor:
+    """Rows (..., N, d) less their mean, scaled so that their squares sum to their variance.
 
-    Rows that are far beyond the median distance from the middle are left out.
+    Rows far beyond the median distance from the middle become zeros. It is differentiable.
     """
     fixed, used = points.detach(), used[..., None]
     middle = torch.where(used, fixed, math.nan).nanmedian(-2, keepdim=True).values
@@ -21,5 +21,4 @@ def bulk_variance(points: Tensor, used: Tensor) -> Tensor:
     shares = (used & ~is_far).double()
     shares = shares / shares.sum(-2, keepdim=True)
     offsets = torch.where(shares > 0, points - middle, 0.0)
-    offsets = offsets - (shares * offsets).sum(-2, keepdim=True)
-    return (shares * offsets.square()).sum((-2, -1))
+    return shares.sqrt() * (offsets - (shares * offsets).sum(-2, keepdim=True))

@@ -107,7 +107,7 @@ def a_fit_with_noise():
     points, volumes, *samples = inputs
     for make in (sharded, tl.Samples):
         noise = {"centroid_noise": 0.05, "volume_noise": volumes / 5}
-        places, _ = solve("fit", points, volumes, make(*samples), tol=1e-9, **noise)
+        places, _ = solve("fit", points, volumes, make(*samples), tol=1e-11, **noise)
         *on_rows, on_samples, _ = torch.autograd.grad(places.pow(3).sum(), inputs)
         found.append([places, *on_rows, on_samples[share(len(on_samples))]])
     assert_close(*found, rtol=1e-5, atol=1e-6)

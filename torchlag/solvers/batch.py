@@ -22,6 +22,7 @@ from ..kernels.runtime.jit import Array, variant
 from ..kernels.runtime.spares import borrowed
 from ..kernels.runtime.workers import compile_together
 from . import constants as K
+from .barrier.optimality import check_ties
 from .barrier.path import descend, follow, new_path, patch
 from .derivatives import Linearization, Solved
 from .item import Terms
@@ -74,7 +75,10 @@ def _compile_solver(problems: OnCells) -> None:
     _, rows, d = problems.points.shape
     patches = [variant(patch)] if rows >= K.PATCHED_FROM else []
     mending = [variant(mend_cells, d)] if rows >= K.USUALLY_MENDED else []
-    _compile(d, (variant(descend), *patches, variant(follow)), (variant(solve_items), *mending))
+    merges = problems.task.moves and not problems.task.separation
+    checks = [variant(check_ties)] if merges and rows >= K.USUALLY_TESTED else []
+    first = variant(descend), *patches, variant(follow)
+    _compile(d, first, (variant(solve_items), *checks, *mending))
 
 
 def _team(

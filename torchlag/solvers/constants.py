@@ -16,6 +16,9 @@ RESOLVED = 1e-12  # times scale / cell size: the least distance between generato
 FINEST_GOAL = 10 * EPSILON  # over the cell size: the rounding of a centroid
 FINEST_MASS = 1e-11  # the relative rounding of a clipped cell's mass
 MASS_ROUNDING = 8 * EPSILON  # of a cell's function: how far rounding moves its facets
+POINT_ROUNDING = 2 * EPSILON  # of the largest point: the error in a difference of any two
+COARSEST_TOL = 1e-6  # the default. Rounding may raise a tighter tol to this, and beyond it fails
+CENTRINGS = 8  # each takes 15 digits off what the rounding of the mean has left, from 1e100 down
 PLAINLY_OFF = 2, 2e-6  # of a volume: a miss that is over this times tol, and over this, warns
 VALUE_ROUNDING = 100  # ulps in D, besides one for each cell
 SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left, that is rounding
@@ -29,6 +32,7 @@ SORTED_FROM = 1000  # more cells than this are put in spatial order, for the cac
 KEPT = 10_000  # rows × d²: work space for more, over 10 MB, is freed after the solve
 TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
 USUALLY_MENDED = 64  # cells, from which most solves mend some: that is compiled beside the solver
+USUALLY_TESTED = 100  # the same, for the test of ties
 
 # Starting.
 SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
@@ -134,6 +138,15 @@ SURE_TURN, SURE_MASS = 0.01, 1e-3  # with less turn and less error in the masses
 DOUBTFUL_TOL = 1e-6  # otherwise a solve goes on to this, since derivatives depend on the ties,
 MOST_EXTRA = 0.01  # but no further than this times its tolerance
 REDRAWS = 8  # more tries at a volume that is plainly off by rounding, which each step draws anew
+
+# The test of ties.
+IMBALANCES = 0.02, 0.1, 0.5  # of a pair's force: how far a firm pair's cells may be out of balance
+PART_COST = 2000  # cells × steps of a solve that pay for the test of a part: it costs a few percent
+MOST_PARTS = 6  # of a tie in one test, whose cost grows as their fourth power
+WOLFE_STEPS = 15  # for each coordinate. A tie that is undecided after so many passes
+RESHAPING = 3  # times the change in a cell's moments: the most that those of a part change with it
+INFINITESIMAL = 1e-60  # the size of the parts' functions, so that they move no facet of the tie
+TIE_BREAK = 1e-14  # of a part's potential, since parts with one function would both get its cell
 
 # Linear solves.
 FACTORISED_WHOLE = 2500, 2500, 300  # the most cells in 1D, 2D and 3D for Cholesky, and in a patch

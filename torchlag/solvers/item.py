@@ -83,6 +83,8 @@ class Item(Struct):
     noise: Noise
     cell_size: float
     goal: float  # the weighted RMS error allowed in the generators
+    coarsest: float  # the same, if float64 can't give the goal: with more, the solve fails
+    is_far: bool  # whether it is a projection whose generators can't be had even to that
     ratio: float  # the points' spread over the measure's
     scale: float  # a guess at the same for the generators
     early: float  # the scale to start from

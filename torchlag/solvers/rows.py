@@ -10,8 +10,9 @@ from ..kernels.runtime.structs import Struct, floats, ints, serve
 from . import constants as K
 from .item import Item, Terms, take_box
 from .noise.compiled import Noise, copy_noise, take_noise
+from .precision import check_precision
 from .problem import Ending, Solutions, Starts
-from .start import generator_scale, is_far, keep_heights, spread_of
+from .start import generator_scale, has_lost_digits, keep_heights, spread_of
 from .ties import merge_close, split_anchors
 
 
@@ -53,14 +54,21 @@ def take_rows(rows: Rows, terms: Terms, points: Array, volumes: Array, noise: Ar
         n += volumes[place] > 0
     take_noise(rows.noise, noise, points, places[:n], terms.dilation)
     for a in range(d):
-        total = 0.0
+        mean[a] = 0.0
         for i in range(n):
-            total += shares[i] * points[places[i], a]
-        mean[a] = total - terms.barycentre[a] if terms.moves else total
+            offsets[i, a] = points[places[i], a]
         if rows.noise.n > 0 or terms.torus.periods[a] > 0:
-            mean[a] = 0.0
-        for i in range(n):
-            offsets[i, a] = points[places[i], a] - mean[a]
+            continue
+        for _ in range(K.CENTRINGS):
+            total = 0.0
+            for i in range(n):
+                total += shares[i] * offsets[i, a]
+            shift = total - terms.barycentre[a] if terms.moves else total
+            mean[a] += shift
+            for i in range(n):
+                offsets[i, a] -= shift
+            if abs(shift) <= 1:  # so its rounding is no more than that of the measure's own points
+                break
     rows.n = n
 
 
@@ -114,6 +122,7 @@ def _set_scales(rows: Rows, item: Item) -> None:
     terms, progress = item.terms, item.progress
     item.cell_size = rows.n ** (-1 / rows.d)
     item.goal = terms.tolerance * item.cell_size * (terms.dilation if terms.dilation > 0 else 1.0)
+    item.coarsest = max(item.goal, K.COARSEST_TOL * item.cell_size)
     item.ratio = spread_of(item.points, item.volumes) / terms.spread
     item.scale = item.early = generator_scale(terms, item.ratio)
     if terms.torus.wraps:  # the periods set the scale
@@ -159,7 +168,8 @@ def _give_rows(rows: Rows, item: Item, out: Solutions, index: int) -> None:
     owners.count = outcome.n
     average(owners, rows.volumes, rows.points, means)
     clear(numbers)
-    from_cells = outcome.ending == Ending.CONVERGED and is_far(item, outcome.answer)
+    has_arrived = outcome.ending == Ending.CONVERGED or outcome.ending == Ending.IMPRECISE
+    from_cells = has_arrived and (item.is_far or has_lost_digits(item, outcome.answer))
     found, measured = outcome.answer, outcome.moments
     for i in range(rows.n):
         row, cell, group = places[i], labels[i], outcome.groups[labels[i]]
@@ -205,6 +215,7 @@ def solve_items(
         serve(item.follow)
         _give_restart(rows, item, out.restarts, index)
         _give_rows(rows, item, out, index)
+        check_precision(item, rows.owners, points[index], rows.places)
         out.steps[index], out.endings[index] = progress.steps, outcome.ending
         out.gaps[index], out.errors[index] = progress.gap, progress.error
         out.mu[index], out.blur[index] = outcome.mu, outcome.blur

@@ -157,7 +157,7 @@ def misplaced(moments: Array, volumes: Array, factor: float) -> float:
 
 
 @helper
-def is_far(item: Item, affine: Array) -> bool:
+def has_lost_digits(item: Item, affine: Array) -> bool:
     """Whether X − Y has lost the digits that the goal needs."""
     largest = 0.0
     for i in range(len(affine)):

@@ -3,6 +3,7 @@
 import math
 
 from ...integrators.clipper import cut_cells, integral, no_hints
+from ...kernels.cells.groups import begin
 from ...kernels.linear.vectors import copy
 from ...kernels.runtime.jit import helper
 from .. import constants as K
@@ -138,6 +139,7 @@ def begin_path(path: Path, is_warm: bool) -> bool:
     copy(path.volumes, path.targets)
     for i in range(n):
         outcome.owners[i] = i
+    begin(path.parts, n)
     copy_noise(path.noise, outcome.owners, False, newton.noise)
     if not is_warm:
         _cold_cells(path)

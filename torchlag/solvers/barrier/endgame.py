@@ -9,6 +9,7 @@ A torus has no projections, so here no pair has a shift.
 import enum
 import math
 
+from ...integrators.clipper import add_curve
 from ...kernels.cells.groups import begin, close, join
 from ...kernels.linear.assembly import add_springs
 from ...kernels.linear.vectors import clear, copy, pair_products
@@ -17,6 +18,7 @@ from .. import constants as K
 from ..linear.system import solve
 from ..newton.barrier import note
 from ..newton.terms import Step, masses_are_resolved, settle
+from .far import centroid_step, find_stiffness
 from .state import Path, Report
 
 
@@ -40,18 +42,9 @@ def _masses_match(path: Path, report: Report) -> bool:
     newton, tolerance = path.newton, max(path.terms.tolerance, K.FINEST_MASS)
     if newton.error <= tolerance or (newton.error < report.error / 2):
         return newton.error <= tolerance
-    pairs, blocks, stiffness, last = (
-        newton.cells.pairs,
-        newton.cells.blocks,
-        newton.least,
-        newton.block - 1,
-    )
-    clear(stiffness)
-    for e in range(len(pairs)):
-        for end in range(2 * (pairs[e, 0] != pairs[e, 1])):
-            stiffness[pairs[e, end]] += newton.scales[e] * blocks[e, last, last]
+    find_stiffness(path)
     if not masses_are_resolved(
-        newton.cells.affine, newton.descent, newton.aims, stiffness, tolerance
+        newton.cells.affine, newton.descent, newton.aims, newton.least, tolerance
     ):
         return False
     path.redraws -= 1
@@ -70,6 +63,8 @@ def _look_ahead(path: Path) -> float:
     copy(newton.vector, change)
     ahead.size = settle(change, newton.descent, newton.volumes, False).size
     note(newton.barrier, change)
+    clear(ahead.motion)
+    add_curve(newton.cells, newton.scales, 1.0, change, ahead.motion)
     now, left, turns, growth = ahead.now, ahead.left, ahead.turns, 0.0
     for e in range(len(pairs)):
         span, along, square = pair_products(
@@ -195,10 +190,13 @@ def judge(path: Path, step: Step, report: Report) -> tuple[Verdict, float]:
         return Verdict.LAGGING if is_lagging and not report.arrived else verdict, error
     if _find_ties(path, report):
         return Verdict.MERGE, error
-    error = 2 * ahead.size / path.aim  # about to open, Y moves as √μ, and the step covers half
+    size, aim = ahead.size, path.aim
+    if path.is_far:
+        size, aim = centroid_step(path), path.coarsest
+    error = 2 * size / aim  # about to open, Y moves as √μ, and the step covers half
     if error <= 1:
         held, rest = _hidden_errors(path)
-        error = max(error, max(held, rest) / path.aim)
+        error = max(error, max(held, rest) / aim)
         if held > K.IN_SIGHT * path.aim and newton.nearest < K.LOST * path.resolved:
             return Verdict.JAMMED, error
     is_sure = ahead.doubt < K.SURE_TURN and newton.error < K.SURE_MASS

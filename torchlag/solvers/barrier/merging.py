@@ -9,6 +9,7 @@ from ..newton.barrier import regroup
 from ..newton.terms import step_to
 from ..ties import absorb
 from .endgame import Verdict, is_certain
+from .parts import join_firm
 from .schedule import after_merge
 from .state import Path
 
@@ -43,6 +44,8 @@ def merge(path: Path) -> Verdict:
     has_stepped = ahead.doubt < 1 and _try_merged(path, 1.0)
     if not (has_stepped or _try_merged(path, 0.0)):
         return Verdict.CONTINUE
+    join_firm(path)
+    clear(ahead.motion)
     absorb(ties, newton.points, path.targets, path.outcome.owners)
     newton.cells, newton.trial = newton.trial, newton.cells
     newton.n = path.cells = ties.count

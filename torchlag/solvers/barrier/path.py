@@ -3,7 +3,9 @@
 import math
 
 from ...integrators.clipper import set_box
-from ...kernels.linear.vectors import copy
+from ...kernels.cells.diagram import sweep_run
+from ...kernels.cells.groups import close
+from ...kernels.linear.vectors import add_scaled, copy
 from ...kernels.runtime.jit import helper, inline, service, variant
 from ...kernels.runtime.structs import serve
 from .. import constants as K
@@ -13,11 +15,14 @@ from ..newton.direction import correct, find_direction
 from ..newton.patches import solve_patches
 from ..newton.search import advance
 from ..newton.terms import Step, objective
+from ..precision import rounding_of
 from ..problem import Ending
 from ..progress import note_work, record
 from .beginning import begin_path, keep_restart
 from .endgame import Verdict, judge
+from .far import centroid_rounding
 from .merging import merge
+from .optimality import check_ties
 from .schedule import closest, is_tame, next_level
 from .state import Path, Report
 
@@ -89,17 +94,33 @@ def descend(path: Path) -> None:
 
 
 @helper
+def _verify(path: Path) -> None:
+    """Test a solve that seems to have converged. One that has merged a false tie has jammed."""
+    outcome, progress = path.outcome, path.progress
+    if rounding_of(path.points) > path.coarsest and centroid_rounding(path) > path.coarsest:
+        outcome.ending, progress.error = Ending.IMPRECISE, math.inf
+        return
+    close(path.parts)
+    if path.parts.count > path.newton.n:
+        serve(path.check_ties)
+        if path.shortfall > 0:
+            outcome.ending, progress.error = Ending.JAMMED, path.shortfall / path.goal
+
+
+@helper
 def _conclude(path: Path) -> None:
     newton, outcome, cells = path.newton, path.outcome, path.newton.cells
     outcome.n, outcome.blur = newton.n, cells.blur
     copy(cells.affine, outcome.affine)
     copy(cells.affine, outcome.answer)
     copy(cells.moments, outcome.moments)
-    looked_ahead = outcome.ending == Ending.CONVERGED and newton.n > 1 and not path.needs_cells
     for i in range(newton.n):
         outcome.groups[i] = i
-        for a in range(path.block * looked_ahead):
-            outcome.answer[i, a] += path.ahead.change[i, a]
+    if outcome.ending == Ending.CONVERGED and newton.n > 1:  # take the step to μ = 0
+        if not path.needs_cells:
+            add_scaled(outcome.answer, 1.0, path.ahead.change)
+        elif path.terms.moves and path.terms.dilation == 0:
+            add_scaled(outcome.moments, 1.0, path.ahead.motion)
     stays = path.schedule.last_mu > 0
     outcome.mu, outcome.count = newton.mu * stays, newton.barrier.count * stays
     copy(newton.barrier.pairs[: outcome.count], outcome.pairs)
@@ -120,8 +141,10 @@ def follow(path: Path) -> None:
     scale = path.scale if terms.dilation > 0 else max(path.scale, 1.0)
     path.size, path.resolved = scale * path.cell_size, K.RESOLVED * scale / path.cell_size
     path.aim = max(path.goal, max(path.resolved, K.FINEST_GOAL / path.cell_size))
-    is_far = path.scale * K.FAR[0] > max(path.goal, K.FAR[1])
-    path.needs_cells = is_far or terms.dilation > 0 or not terms.moves
+    is_projection = terms.moves and terms.dilation == 0
+    path.is_far = is_projection and path.aim > path.coarsest
+    loses_digits = path.scale * K.FAR[0] > max(path.goal, K.FAR[1])
+    path.needs_cells = path.is_far or loses_digits or not is_projection
     for attempt in range(0 if path.start.n > 0 else 1, 3):
         is_warm, path.is_cautious = attempt == 0, attempt == 2
         if not path.is_cautious:
@@ -129,9 +152,10 @@ def follow(path: Path) -> None:
             progress.limit = progress.steps + most
         if begin_path(path, is_warm):
             serve(path.descend)
-            if outcome.ending == Ending.CONVERGED or (
-                outcome.ending == Ending.SPENT and not is_warm
-            ):
+            if outcome.ending == Ending.CONVERGED:
+                _verify(path)
+            is_final = outcome.ending == Ending.CONVERGED or outcome.ending == Ending.IMPRECISE
+            if is_final or (outcome.ending == Ending.SPENT and not is_warm):
                 break
     _conclude(path)
     note_work(progress, path.n)
@@ -141,6 +165,7 @@ def new_path(d: int, block: int) -> Path:
     """The work space of a solve with so many unknowns to a cell."""
     path = Path(d=d, block=block)
     path.set(follow=variant(follow), descend=variant(descend), patch=variant(patch))
+    path.check_ties, path.test.run.sweep = variant(check_ties), variant(sweep_run, d)
     prepare(path.newton)
     prepare(path.patches.newton)
     return path

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 from ...kernels.cells.groups import Groups
+from ...kernels.cells.runs import Run
 from ...kernels.runtime.structs import Service, Struct, floats
+from .. import constants as K
 from ..item import Item
+from ..linear.wolfe import Simplex
 from ..newton.iterate import Newton
 from ..newton.patches import Patches
 
@@ -37,6 +40,7 @@ class Ahead(Struct):
     block: int
     n: int
     change = floats("n block")
+    motion = floats("n block")  # what it would add to the cells' moments
     size: float
     facets: int
     now = floats("facets")  # |yᵢ − yⱼ|
@@ -47,6 +51,18 @@ class Ahead(Struct):
     doubt: float  # the greatest turn between ties
 
 
+class TieTest(Struct):
+    """Some parts of one tie, and the search for a partition of its cell among them."""
+
+    d: int
+    block: int
+    count: int
+    parts = floats(f"{K.MOST_PARTS} d+1")  # each one's projected point, and its mass
+    sizes = floats(f"{K.MOST_PARTS}")  # the side of a cube of that mass
+    run: Run
+    simplex: Simplex
+
+
 class Path(Item):
     """An item on exact cells. Its points and volumes become those of the ties that it merges."""
 
@@ -55,6 +71,10 @@ class Path(Item):
     patches: Patches
     schedule: Schedule
     ahead: Ahead
+    parts: Groups  # of the item's cells, by the firm pairs of its merges
+    test: TieTest
+    shortfall: float  # by how much a tie failed its test, or 0
+    check_ties: Service
     descend: Service
     patch: Service
     is_cautious: bool  # whether this is a second try, from higher on the path and slower

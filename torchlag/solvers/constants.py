@@ -142,7 +142,8 @@ REDRAWS = 8  # more tries at a volume that is plainly off by rounding, which eac
 # The test of ties.
 IMBALANCES = 0.02, 0.1, 0.5  # of a pair's force: how far a firm pair's cells may be out of balance
 PART_COST = 2000  # cells × steps of a solve that pay for the test of a part: it costs a few percent
-MOST_PARTS = 6  # of a tie in one test, whose cost grows as their fourth power
+USUAL_PARTS = 6  # the most of a tie in one test, whose cost grows as their fourth power
+MOST_PARTS = 16  # the same for far points, whose merges may join pairs that are far beyond the goal
 WOLFE_STEPS = 15  # for each coordinate. A tie that is undecided after so many passes
 RESHAPING = 3  # times the change in a cell's moments: the most that those of a part change with it
 INFINITESIMAL = 1e-60  # the size of the parts' functions, so that they move no facet of the tie

@@ -44,6 +44,8 @@ def check_precision(item: Item, owners: Groups, given: Array, places: Array) -> 
     terms, outcome, rounding = item.terms, item.outcome, rounding_of(item.points)
     if not terms.moves:  # the volumes are measured, so only a tie of distinct rows can be wrong
         is_spoilt = _widest_tie(owners, given, places) > K.COARSEST_TOL
+    elif item.is_far and outcome.ending == Ending.JAMMED:  # on a pair that it could not resolve
+        is_spoilt = True
     elif rounding <= item.coarsest:
         is_spoilt = False
     elif outcome.ending != Ending.CONVERGED:

@@ -135,7 +135,9 @@ def _take_parts(path: Path, tie: int, members: Array, first: int, last: int) -> 
 @helper
 def _check_tie(path: Path, tie: int, members: Array) -> float:
     """Its shortfall. With too many parts for one test, some at a time stand against the rest."""
-    most = K.MOST_PARTS if len(members) <= K.MOST_PARTS else K.MOST_PARTS - 1
+    most = K.MOST_PARTS if path.is_far else K.USUAL_PARTS
+    if len(members) > most:
+        most -= 1
     for first in range(0, len(members), most):
         _take_parts(path, tie, members, first, min(first + most, len(members)))
         shortfall = _shortfall(path, tie)

@@ -1,16 +1,16 @@
 """The parts of ties: the groups of cells that were seen to hold together as they were merged.
 
-Just before a merge, the cells of a tie are a partition of its cell. Were their masses right, and
-each point at its centroid but for the barrier's forces within the tie, that partition would prove
-the tie, since those forces only draw centroids towards each other. It is never quite so. A pair is
-*firm* if its force far outweighs what its two cells lack, and firm pairs join cells into parts.
-A tie of several parts is left to ``optimality``.
+Just before a merge, the cells of a tie are a partition of its cell. Suppose that their masses are
+right, their generators equal, and each projected point is its centroid plus the barrier's forces
+within the tie. That proves the tie, since those forces only draw centroids towards each other. It
+is never quite so. A pair is *firm* if its force outweighs the errors of its two cells, and firm
+pairs join cells into parts. A tie of several parts is left to ``optimality``.
 """
 
 import math
 
 from ...kernels.cells.groups import join
-from ...kernels.linear.vectors import copy, pair_push
+from ...kernels.linear.vectors import copy, pair_products, pair_push
 from ...kernels.runtime.jit import Array, helper
 from .. import constants as K
 from .state import Path
@@ -57,6 +57,7 @@ def _join_pairs(path: Path, misses: Array, imbalance: float) -> None:
     """Join the pairs of a tie whose cells are out of balance by less than this of their force."""
     newton, barrier, ties, d = path.newton, path.newton.barrier, path.ahead.ties.labels, path.d
     pairs, volumes, points, part_of = barrier.pairs, newton.volumes, newton.points, path.parts.marks
+    affine = newton.cells.affine
     for e in range(len(pairs)):
         i, j = pairs[e, 0], pairs[e, 1]
         if ties[i] != ties[j] or part_of[i] == _SEVERAL or part_of[j] == _SEVERAL:
@@ -65,6 +66,7 @@ def _join_pairs(path: Path, misses: Array, imbalance: float) -> None:
         for a in range(d):
             square += (points[i, a] - points[j, a]) ** 2
         miss = misses[i, 0] + misses[j, 0] + (misses[i, d] + misses[j, d]) * math.sqrt(square)
+        miss += math.sqrt(pair_products(affine, affine, i, j, path.terms.torus, 0)[0])
         if miss < imbalance * barrier.forces[e] * (1 / volumes[i] + 1 / volumes[j]):
             join(path.parts.labels, part_of[i], part_of[j])
 

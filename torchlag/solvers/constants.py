@@ -140,11 +140,14 @@ MOST_EXTRA = 0.01  # but no further than this times its tolerance
 REDRAWS = 8  # more tries at a volume that is plainly off by rounding, which each step draws anew
 
 # The test of ties.
-IMBALANCES = 0.02, 0.1, 0.5  # of a pair's force: how far a firm pair's cells may be out of balance
+IMBALANCES = 0.02, 0.1, 0.5, 1.0, 2.0, 4.0, 8.0  # the bounds on a firm pair's error, over its force
+BALANCED = 0.5  # a looser bound is used only if the parts would be too many for one test
 PART_COST = 2000  # cells × steps of a solve that pay for the test of a part: it costs a few percent
 USUAL_PARTS = 6  # the most of a tie in one test, whose cost grows as their fourth power
 MOST_PARTS = 16  # the same for far points, whose merges may join pairs that are far beyond the goal
-WOLFE_STEPS = 15  # for each coordinate. A tie that is undecided after so many passes
+WOLFE_STEPS = (
+    20  # for each coordinate. Most tests take a few, but a tie that barely holds takes many
+)
 RESHAPING = 3  # times the change in a cell's moments: the most that those of a part change with it
 INFINITESIMAL = 1e-60  # the size of the parts' functions, so that they move no facet of the tie
 TIE_BREAK = 1e-14  # of a part's potential, since parts with one function would both get its cell

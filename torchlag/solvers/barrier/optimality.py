@@ -101,12 +101,14 @@ def _shortfall(path: Path, tie: int) -> float:
     for _ in range(K.WOLFE_STEPS * simplex.size):
         norm = add_point(simplex)
         if not norm > 2 * allowance or simplex.count > simplex.size:
-            break
+            return 0.0
         bound = _extreme_point(test, norm)
         if bound > allowance:
-            bound = min(bound, _free_length(test, norm))
-            return bound if bound > allowance else 0.0
-    return 0.0
+            break
+    else:  # undecided, which tells only against far points: their merges can leave just so much
+        bound = norm if path.coarsest < norm < path.aim else 0.0
+    bound = min(bound, _free_length(test, norm))
+    return bound if bound > allowance else 0.0
 
 
 @helper

@@ -75,12 +75,16 @@ def _join_pairs(path: Path, misses: Array, imbalance: float) -> None:
 def join_firm(path: Path) -> None:
     """Join the firm pairs of the ties that are about to be merged.
 
-    The longer the solve has taken, the more parts are worth testing, so the stricter this can be.
+    The bound on a pair's errors is raised until the parts cost little to test, beside the steps so
+    far. So the joints that are tested are the weakest, and a hard solve has more of them tested.
     """
     misses, affordable = path.newton.spare, path.n * path.progress.steps / K.PART_COST
     _imbalance(path, misses)
     fewest = _count_parts(path) - (path.newton.n - path.ahead.ties.count)
     for imbalance in K.IMBALANCES:
         _join_pairs(path, misses, imbalance)
-        if _count_parts(path) - fewest <= affordable:
+        count = _count_parts(path) - fewest
+        if count <= affordable:
+            return
+        if imbalance >= K.BALANCED and (path.is_far or count < affordable + K.USUAL_PARTS):
             return

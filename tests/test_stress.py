@@ -29,6 +29,13 @@ MEDIANS = {
     "split": 14.5,
     "contrasts": 15,
     "heavy tails": 11,
+    "samples, unequal axes": 21,
+    "samples, correlated": 21,
+    "samples, raw units": 12,
+    "samples, offsets": 11,
+    "samples, repeated rows": 13,
+    "samples, flat directions": 11,
+    "samples, mixed": 15,
     "training": 7,
     "warm": 4,
     "large": 15,
@@ -99,7 +106,7 @@ def test_a_tie_of_thousands_is_found_and_differentiated():
 
 
 def test_the_judge_sees_more_failures_and_more_steps():
-    assert RECORD.keys() == {name for name in FAMILIES if "periodic" not in name}
+    assert RECORD.keys() == {x for x in FAMILIES if not x.startswith(("periodic", "samples"))}
     assert stress.setbacks(RECORD, RECORD) == []
     worse = RECORD["noisy"] | {"failures": 1, "median steps": 1.2 * RECORD["noisy"]["median steps"]}
     assert len(stress.setbacks(RECORD | {"noisy": worse}, RECORD)) == 2

@@ -149,8 +149,8 @@ class ConvexOrderProjection(KeepsPrecision):
             answer = run(options, measure, rows, start)
         # X − Y has the derivative. Far from the measure the solver's own P has more digits.
         projected = rows.points - answer.generators
-        correction = answer.origin + answer.width * answer.solved.points - projected.detach()
-        return rows.narrow(rows.kept(projected + correction)), rows, answer
+        exact = answer.origin + answer.width * answer.solved.points
+        return rows.narrow(rows.kept(exact + (projected - projected.detach()))), rows, answer
 
     def forward(
         self,

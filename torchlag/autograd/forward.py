@@ -130,7 +130,7 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
         if math.isfinite(error := found.errors[failed[0]]):
             ending += f", with an error of about {error * settings.tol:.1e}"
         advice = ["a larger max_iter"] * (reason == Ending.SPENT) + ["a looser tol"]
-        advice += ["to mask that point"] if reason == Ending.IMPRECISE else remedies
+        advice += ["moving the furthest points nearer"] if reason == Ending.IMPRECISE else remedies
         message = (
             f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
             f"Try {' or '.join(advice)}"

@@ -87,6 +87,17 @@ def _circular_mean(measure: Measure, rows: Rows, spokes: Tensor) -> Tensor:
     return (turn * periods / (2 * math.pi)).detach()
 
 
+def _nearest_to_zero(rows: Rows) -> Tensor:
+    """The point of the rows' bounding box that is nearest to 0, (..., 1, d).
+
+    To subtract it costs no row its digits, as the mean would if one row were far out.
+    """
+    points, used = rows.points.detach(), rows.mask[..., None]
+    lower = torch.where(used, points, math.inf).amin(-2, keepdim=True)
+    upper = torch.where(used, points, -math.inf).amax(-2, keepdim=True)
+    return lower.clamp(min=0) + upper.clamp(max=0)
+
+
 def _regularisers(settings: Settings, samples: Samples, spread: Spread, rows: Rows) -> Tensor:
     """Those of ``Solve``, (..., 2). The frame is a constant, and μ goes with the width squared."""
     width = widen(spread.width, rows.points).expand(rows.mask.shape[:-1])
@@ -117,7 +128,7 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         offsets, laps = wrapped_rows(measure, offsets)
         ways = laps * periods_of(measure, laps) + (0.0 if middle is None else middle)
     if not settings.moves:
-        spokes = rows.points - rows.mean(rows.points).detach()
+        spokes = rows.points - _nearest_to_zero(rows)
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
         barycentre = widen(barycentre, rows.points)[..., None, :] - origin

@@ -145,9 +145,7 @@ BALANCED = 0.5  # a looser bound is used only if the parts would be too many for
 PART_COST = 2000  # cells × steps of a solve that pay for the test of a part: it costs a few percent
 USUAL_PARTS = 6  # the most of a tie in one test, whose cost grows as their fourth power
 MOST_PARTS = 16  # the same for far points, whose merges may join pairs that are far beyond the goal
-WOLFE_STEPS = (
-    20  # for each coordinate. Most tests take a few, but a tie that barely holds takes many
-)
+WOLFE_STEPS = 20  # for each coordinate. Most tests take a few, and a tie that barely holds many
 RESHAPING = 3  # times the change in a cell's moments: the most that those of a part change with it
 INFINITESIMAL = 1e-60  # the size of the parts' functions, so that they move no facet of the tie
 TIE_BREAK = 1e-14  # of a part's potential, since parts with one function would both get its cell

@@ -129,7 +129,7 @@ def _floor_error(
     else:  # nearer generators than this are as good as tied
         own = np.maximum(bulk, np.where(is_soft, problems.blurs, 1.0))
     noise = ratio * np.where(is_soft, *C.NOISE) / own
-    is_plain = (ratio > C.OUTLYING * bulk) & (noise > K.PLAINLY_OFF[1] / 2 * cell_size)
+    is_plain = (ratio > C.OUTLYING * bulk) & (noise > K.COARSEST_TOL * cell_size)
     return np.where(is_plain, noise / (problems.tolerance * cell_size), 0.0)
 
 

@@ -1,5 +1,7 @@
 """Laguerre cells from their seeds and weights, with no solve."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from .calls.starts import WarmStart, check_start
 from .integrators.soft import auto_blur
 from .measures.base import Measure, together
 from .measures.samples import Samples, count_of
-from .tessellation.measuring import exact_cells, power_rows
+from .tessellation.measuring import Functions, exact_cells, power_rows
 from .tessellation.result import Local, Tessellation, assemble, hints_of
 
 
@@ -40,6 +42,19 @@ def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
         return torch.full_like(cells, eps)
     count, width = (widen(x, cells) for x in (count_of(measure), measure.width))
     return auto_blur(count, cells, measure.dimension) * width**2
+
+
+def _relative_rows(rows: Rows, weights: Tensor, spokes: Tensor, potentials: Tensor) -> Tensor:
+    """The rows (y, φ) less the winner's at the origin, so that far seeds' squares don't arise."""
+    index = torch.where(rows.mask, potentials.detach(), math.inf).argmin(-1)[..., None, None]
+    weights = weights[..., None]
+    seed, spoke, weight = (
+        x.detach().gather(-2, index.expand_as(x[..., :1, :]))
+        for x in (rows.points, spokes, weights)
+    )
+    steps = rows.points - seed
+    squares = (steps * (spokes + spoke)).sum(-1, keepdim=True)  # |s|² − |r|² = ⟨s − r, s + r⟩
+    return rows.kept(torch.cat([steps, (squares - (weights - weight)) / 2], -1))
 
 
 def diagram(
@@ -79,12 +94,11 @@ def diagram(
     blur, logits, sizes = zeros, None, None
     if isinstance(measure, Samples):
         blur = _blur(asked, rows, measure)
-        logits = torch.cat([spokes, potentials[..., None]], -1) / blur[..., None, None]
+        logits = _relative_rows(rows, given, spokes, potentials) / blur[..., None, None]
         shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
-        shares, offsets, sizes = exact_cells(
-            measure, "diagram", origin, spokes, potentials, rows.mask, near
-        )
+        functions = Functions(rows.points, potentials, origin, given)
+        shares, offsets, sizes = exact_cells(measure, "diagram", functions, spokes, rows.mask, near)
     offsets = torch.where(shares[..., None] > 0, offsets, spokes)
     return assemble(
         Local(origin, potentials, offsets, shares),

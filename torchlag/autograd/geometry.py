@@ -1,6 +1,8 @@
 """The measures of exact cells as operators, with their derivatives in the rows (y, φ).
 
-Tensors are float64, in the measure's frame, with any leading dimensions.
+Tensors are float64, in the measure's frame, with any leading dimensions. ``affine`` has the d + 1
+heads of each row and then its d + 1 tails, which have no derivative. An exported program from an
+earlier release gives only the heads.
 """
 
 from collections.abc import Sequence
@@ -10,10 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.nn.functional import pad
 
 from ..arguments import refuse_items, refuse_rows
 from ..errors import name_rows
+from ..integrators.functions import Affine, Power, in_unit
 from ..integrators.survey import NEAR, Diagrams, Measures, distinct
+from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from .batch import Items
 from .functions import Rule, Tensors, or_zeros
@@ -26,13 +31,47 @@ _FOUND = _MEASURES + 2  # with the pairs and the hints
 def _diagrams(
     affine: Tensor, used: Tensor, near: Tensor | None, frame: Tensor, kind: str, measure: Tensors
 ) -> tuple[Items, Diagrams]:
-    items, (n, k) = Items(affine.shape[:-2], affine.device), affine.shape[-2:]
+    items, n, k = Items(affine.shape[:-2], affine.device), affine.shape[-2], frame.shape[-1]
     rows = items.array(affine)
     if not np.abs(rows).max(initial=0) < 1e100:
         refuse_rows(~(affine.abs() < 1e100).all(-1), "a seed or a weight is too large for float64")
     hints = np.empty((0, n, NEAR[k - 2]), np.int64) if near is None else items.array(near)
     domain = integrator(kind, frame, measure, items.shape)
-    return items, Diagrams(domain, rows, items.array(used), hints.clip(-1, n - 1))
+    heads = np.ascontiguousarray(rows[..., :k])
+    tails = np.ascontiguousarray(rows[..., k:]) if rows.shape[-1] > k else np.zeros_like(heads)
+    return items, Diagrams(domain, heads, tails, items.array(used), hints.clip(-1, n - 1))
+
+
+def checked_functions(
+    points: Tensor, heights: Tensor, origin: Tensor | None, laps: Tensor, periods: Tensor,
+    frame: Array,
+) -> Affine | Power:  # fmt: skip
+    """Generators and potentials about an origin, or with none seeds and weights, on the host.
+
+    Rows that could overflow in the frame (..., 1, d + 1) are refused.
+    """
+    functions: Affine | Power
+    if origin is None:
+        functions = Power(*(x.numpy(force=True) for x in (points, heights, laps, periods)))
+        names = "a seed or a weight"
+    else:
+        functions = Affine(*(x.numpy(force=True) for x in (points, heights, origin)))
+        names = "a generator, a potential or their origin"
+    with np.errstate(over="ignore", invalid="ignore"):
+        too_large = functions.too_large(frame[..., :-1], frame[..., -1:])
+    refuse_rows(torch.from_numpy(too_large), f"{names} is too large for float64")
+    return functions
+
+
+def frame_rows(
+    points: Tensor, heights: Tensor, origin: Tensor | None, laps: Tensor, periods: Tensor,
+    used: Tensor, frame: Tensor, kind: str,
+) -> Tensor:  # fmt: skip
+    """The ``affine`` of ``checked_functions``."""
+    place = frame.numpy(force=True)
+    functions = checked_functions(points, heights, origin, laps, periods, place)
+    rows = in_unit(functions.rows(used.numpy(force=True), place[..., :-1]), place[..., -1:])
+    return torch.from_numpy(np.ascontiguousarray(np.concatenate(rows, -1))).to(points.device)
 
 
 def check_untied(groups: Tensor, what: str) -> Tensor:
@@ -44,7 +83,8 @@ def check_untied(groups: Tensor, what: str) -> Tensor:
         refuse_items(
             has_ties,
             f"{what} needs a cell for each row, but the generators of {name_rows(rows)} are "
-            "tied{}: fit with separation > 0, or give transport distinct generators",
+            "tied{}: fit with separation > 0, or give transport each generator once, with the sum "
+            "of its volumes. labels and rasterize share a cell among tied rows",
         )
     return used
 
@@ -55,7 +95,8 @@ def measure_cells(
 ) -> tuple[Tensor, ...]:  # fmt: skip
     """Those of ``Diagrams.measures``, one by one."""
     items, diagrams = _diagrams(affine, used, near, frame, kind, measure)
-    measures, *rest = diagrams._replace(used=distinct(diagrams.affine, diagrams.used)).measures()
+    firsts = distinct(items.array(affine), diagrams.used)
+    measures, *rest = diagrams._replace(used=firsts).measures()
     return tuple(map(items.tensor, (*measures, *rest)))
 
 
@@ -66,9 +107,8 @@ def pull_cells(
     """The gradient in the rows, from those in the measures that ``measure_cells`` found."""
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
-    return items.tensor(
-        diagrams.pull_back(Measures(*at), pairs, Measures(*map(items.array, loads)))
-    )
+    gradient = diagrams.pull_back(Measures(*at), pairs, Measures(*map(items.array, loads)))
+    return pad(items.tensor(gradient), (0, affine.shape[-1] - frame.shape[-1]))
 
 
 def push_cells(
@@ -78,13 +118,16 @@ def push_cells(
     """The reverse."""
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
-    return tuple(
-        map(items.tensor, diagrams.push_forward(Measures(*at), pairs, items.array(change)))
-    )
+    changes = items.array(change[..., : frame.shape[-1]])
+    return tuple(map(items.tensor, diagrams.push_forward(Measures(*at), pairs, changes)))
 
 
-def _fake_cells(affine: Tensor, **rest: Any) -> tuple[Tensor, ...]:
-    *items, n, k = affine.shape
+def _fake_rows(points: Tensor, **rest: Any) -> Tensor:
+    return points.new_empty((*points.shape[:-1], 2 * points.shape[-1] + 2))
+
+
+def _fake_cells(affine: Tensor, frame: Tensor, **rest: Any) -> tuple[Tensor, ...]:
+    (*items, n, _), k = affine.shape, frame.shape[-1]
     facets = torch.library.get_ctx().new_dynamic_size() if is_fake(affine) else 0
     shapes = (n,), (n, k - 1), (n, k - 1, k - 1), (n,), (facets,), (facets, 2), (n, NEAR[k - 2])
     types = [torch.float64] * _MEASURES + [torch.int64] * 2
@@ -99,6 +142,7 @@ def _fake_push(found: list[Tensor], **rest: Any) -> tuple[Tensor, ...]:
 
 
 untied = define(check_untied, "what", 1, lambda groups, **rest: groups.new_empty(groups.shape) > 0)
+precise_rows = define(frame_rows, "kind", 1, _fake_rows)
 _cells = define(measure_cells, "frame", _FOUND, _fake_cells)
 _pull = define(pull_cells, "frame", 1, lambda affine, **rest: affine.new_empty(affine.shape))
 _push = define(push_cells, "frame", _MEASURES, _fake_push)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, sweep_run
 from ..kernels.cells.mending import mend_cells
+from ..kernels.cells.precise import plant_precise_tree
 from ..kernels.cells.raster import density_on_grid
 from ..kernels.cells.runs import Pieces, Record, Region, Run, Walled
 from ..kernels.cells.torus import Torus
@@ -84,8 +85,7 @@ class ExactIntegrator:
         return density_on_grid(self.pieces, axes, np.ones(len(self.pieces.density), np.uint8)) > 0
 
     def _searching(self, affine: Array) -> Run:
-        """A run that measures these cells and their facets with the density 1."""
-        axes = size(self.dimension)
+        """A run that measures these cells and their facets with the density 1. It has no tree."""
         run = Run(
             d=self.dimension,
             block=1,
@@ -97,19 +97,20 @@ class ExactIntegrator:
             sweep=variant(sweep_run, self.dimension),
         )
         run.diagram.affine, run.diagram.hints.n = np.ascontiguousarray(affine), len(affine)
-        plant_tree(run, axes)
         return run
 
-    def faces(self, affine: Array) -> Record:
-        """The faces of every convex part of every cell."""
-        run = self._searching(affine)
-        run.records = True
-        sweep_run(run, size(self.dimension))
+    def faces(self, heads: Array, tails: Array) -> Record:
+        """The faces of every convex part of every cell, from double-double rows."""
+        run, axes = self._searching(heads), size(self.dimension)
+        run.set(records=True, tails=np.ascontiguousarray(tails))
+        plant_precise_tree(run, axes)
+        sweep_run(run, axes)
         return run.record
 
     def facets(self, affine: Array) -> Array:
         """The pairs of cells that share a facet within the bounds, however small."""
         run = self._searching(affine)
+        plant_tree(run, size(self.dimension))
         share_cells(run)
         return run.diagram.pairs
 

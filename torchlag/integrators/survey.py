@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.cells.diagram import plant_tree, room_for_facets, sweep_run
+from ..kernels.cells.diagram import room_for_facets, sweep_run
+from ..kernels.cells.precise import plant_precise_tree
 from ..kernels.cells.survey import FORWARD, LAPS, REVERSE, RUN, VALUE, Survey, survey_runs
 from ..kernels.cells.torus import UNITS
 from ..kernels.runtime import threads
@@ -39,7 +40,7 @@ class Measures(NamedTuple):
 
 
 def _new_survey(d: int) -> Survey:
-    plant, sweep = (variant(service, d) for service in (plant_tree, sweep_run))
+    plant, sweep = (variant(service, d) for service in (plant_precise_tree, sweep_run))
     return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep)
 
 
@@ -58,6 +59,7 @@ class Diagrams(NamedTuple):
 
     domain: ExactIntegrator
     affine: Array
+    tails: Array  # what the rows lack as double-doubles
     used: Array
     near: Array
 
@@ -71,6 +73,7 @@ class Diagrams(NamedTuple):
         d, runs = k - 1, -(-rows // RUN)
         normals = np.concatenate([-np.eye(d), np.eye(d), pieces.planes[:, :d]])
         given = {"affine": self.affine, "changes": self.affine, "near": self.near} | arrays
+        given["affine_tails"] = self.tails
         given["walls"] = np.column_stack([normals, weights])
         given["used"], given["boxes"] = self.used.astype(np.int64), self.domain.boxes
 

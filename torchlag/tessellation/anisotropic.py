@@ -21,6 +21,7 @@ from ..kernels.softmax.base import send
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.periods import in_box, laps_in, periods_of, wrapped
 from .base import NAMES, Partition
+from .checks import checked_curved, float_fields
 from .exporting import Export
 from .formats import grid_shape
 from .measuring import Neighbours, gathered
@@ -71,6 +72,11 @@ class AnisotropicTessellation(Partition):
     @property
     def _used(self) -> Tensor:
         return self.matrices[..., 0, 0] > 0
+
+    def _checked(self) -> Tensor:
+        own = self.matrices.detach(), self.temperature.detach()
+        used: Tensor = checked_curved(*own, *float_fields(self))
+        return used
 
     def _coldness(self, temperature: float | None) -> Tensor:
         if temperature is None:
@@ -163,6 +169,7 @@ class AnisotropicTessellation(Partition):
         Both are read from an image of about 1,000 voxels a cell, which misses the smallest borders.
         The areas raise if they are differentiated.
         """
+        self._checked()
         if self.converged.ndim:
             singles = [single.neighbours for single in self._singles()]
             return gathered(singles, self.centroids, self.measure.dimension)
@@ -210,6 +217,7 @@ class AnisotropicTessellation(Partition):
         return Pixels(image, self.measure.bounds.cpu().numpy())
 
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
+        self._checked()
         return Export(self, {name: getattr(self, name) for name in TENSORS}, ids, seeds_in_box)
 
 

@@ -117,9 +117,11 @@ class Partition(Blurred):
         """The cell of each point (..., d), from 0. Outside the measure, cells go on or repeat.
 
         For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
+        Rows with tied generators share their cell's points by volume, through a hash of the point.
         """
         given, own = self._as_points(points), self.converged.shape
         wide, d = widen(given.detach()), given.shape[-1]
+        self._checked()
         if not own:
             return (
                 self._label_points(wide.reshape(-1, d)).reshape(given.shape[:-1]).to(given.device)
@@ -139,6 +141,7 @@ class Partition(Blurred):
         Voxels outside a domain are −1. A single number serves for every axis.
         """
         counts = image_shape(shape, self.measure.dimension)
+        self._checked()
         if self.converged.ndim:
             found = self.centroids.new_empty((*self.converged.shape, *counts), dtype=torch.int32)
             for image, single in zip(found.view(-1, *counts), self._singles(), strict=True):
@@ -170,6 +173,7 @@ class Partition(Blurred):
         if len(planes) > (self.measure.dimension == 3):
             raise ValueError("a slice takes one of x, y and z, and a tessellation in 3D")
         self._refuse_batch("plot")
+        self._checked()
         marks, is_solid = None, self.measure.dimension == 3 and not planes
         if measured is not None:
             given = widen(self._as_points(measured).detach()).cpu()

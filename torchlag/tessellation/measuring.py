@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..arguments import widen
 from ..autograd.calling import apply
-from ..autograd.geometry import Cells
+from ..autograd.geometry import Cells, precise_rows
 from ..calls.results import Result, register_result
 from ..kernels.cells.torus import cells_of, laps_of
 from ..measures.base import Description, Measure, describe, periodic_axes
@@ -113,21 +114,46 @@ def _with_shifts(pairs: Tensor, laps: Tensor) -> Tensor:
     return torch.cat([i, j, shifts + first - second], -1)
 
 
+class Functions(NamedTuple):
+    """What defines some cells, with all its digits."""
+
+    generators: Tensor
+    potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ
+    origin: Tensor  # (..., d)
+    weights: Tensor | None  # if the generators are the seeds. These then define the cells
+
+    def arguments(
+        self, measure: Measure, centre: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor]:
+        """Those of ``checked_functions``, for a frame with this centre (..., 1, d)."""
+        points = self.generators.detach()
+        laps = periods = points.new_zeros(())
+        if periodic_axes(measure):
+            laps, periods = wrapped_rows(measure, points - centre)[1], periods_of(measure, points)
+        wrapping = laps.expand_as(points), periods.expand_as(points[..., :1, :])
+        if self.weights is not None:
+            return points, self.weights.detach(), None, *wrapping
+        return points, self.potentials.detach(), self.origin.detach()[..., None, :], *wrapping
+
+
 def exact_cells(
-    measure: Measure, what: str, origin: Tensor, spokes: Tensor, potentials: Tensor, used: Tensor,
+    measure: Measure, what: str, functions: Functions, spokes: Tensor, used: Tensor,
     near: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Sizes]:  # fmt: skip
-    """The cells where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest.
+    """The cells' shares of the total, their centroids less the origin, and the rest.
 
-    The slopes are the spokes, wrapped as by ``power_rows``. Returns the cells' shares of the total,
-    their centroids less the origin, and the rest.
+    The values come from the functions as double-doubles. The derivatives go through the potentials
+    and the ``spokes``, which are the generators less a point near them.
     """
-    region, (slopes, laps) = exact_region(measure, what), wrapped_rows(measure, spokes)
-    (kind, tensors, frame), d = region, slopes.shape[-1]
-    centre, width = widen(frame, slopes)[..., None, :].split([d, 1], -1)
-    shift = centre - origin[..., None, :]
-    heights = potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
-    affine = torch.cat([slopes, heights / width], -1) / width
+    (kind, tensors, frame), d = exact_region(measure, what), spokes.shape[-1]
+    place = widen(frame.detach(), spokes)[..., None, :].expand(*used.shape[:-1], 1, d + 1)
+    centre, width = place.split([d, 1], -1)
+    given = functions.arguments(measure, centre)
+    slopes, laps = wrapped_rows(measure, spokes)[0], given[3]
+    shift = centre - functions.origin[..., None, :]
+    heights = functions.potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
+    rounded = torch.cat([slopes, heights / width], -1) / width
+    affine = precise_rows(*given, used, place, kind) + pad(rounded - rounded.detach(), (0, d + 1))
     shares, centroids, covariances, surfaces, areas, pairs, near = apply(
         Cells, kind, affine, used, near, frame, *tensors
     )

@@ -9,27 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import refuse_rows
-from ..autograd.geometry import check_untied, untied
+from ..arguments import widen
+from ..autograd.geometry import check_untied, checked_functions, untied
 from ..calls.coupling import shares_of, soft_moments
 from ..calls.frames import absolute_potentials
 from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
-from ..integrators.backends import choose, label_on_device
 from ..integrators.exact import ExactIntegrator
-from ..integrators.survey import distinct
-from ..kernels.cells.raster import label_grid, label_points
+from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
-from ..measures.base import Measure, group_of, periodic_axes
+from ..measures.base import Measure, group_of, periodic_axes, together
 from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples
 from .base import NAMES, Partition
+from .checks import checked_flat, float_fields
 from .exporting import Export
-from .geometry import Cell, collect_cells
-from .measuring import Neighbours, Sizes, exact_cells
+from .geometry import Cell
+from .hard import HardCells
+from .measuring import Functions, Neighbours, Sizes, exact_cells, exact_region
 from .shapes import Polytopes, Shapes
 from .soft import Scores
-from .wrapping import reaching_images
+from .ties import Ties
 
 SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
@@ -84,6 +84,14 @@ class Tessellation(Partition, Restartable):
     @property
     def _used(self) -> Tensor:
         return self.groups >= 0
+
+    def _checked(self) -> Tensor:
+        tensors, names = float_fields(self)
+        if self._sizes is not None:
+            more, their_names = float_fields(self._sizes)
+            tensors, names = tensors + more, names + their_names
+        used: Tensor = checked_flat(self.groups, tensors, names)
+        return used
 
     def coupling(self) -> Tensor:
         """Each sample's shares in the cells, (..., M, N), which sum to 1. It is differentiable."""
@@ -141,24 +149,71 @@ class Tessellation(Partition, Restartable):
         """
         if self._weights is not None:
             return self._weights
-        seeds, potentials = self._power()
-        weights, used = (seeds**2).sum(-1) - 2 * potentials, self._used
-        least = torch.where(used, weights, math.inf).amin(-1, keepdim=True)
-        return torch.where(used, weights - least, 0.0)
+        spokes, potentials = self._power()
+        origin, exact = self._origin.detach()[..., None, :], spokes.detach()
+        # Far from 0 the seeds are rounded. Each function then keeps its value at its centroid.
+        misses = (origin + exact) - origin - exact
+        gains = (misses * (misses + 2 * (exact - self._offsets.detach()))).sum(-1)
+        return self._from_zero(spokes.square().sum(-1) - 2 * potentials + gains)
+
+    def _from_zero(self, weights: Tensor) -> Tensor:
+        least = torch.where(self._used, weights, math.inf).amin(-1, keepdim=True)
+        return torch.where(self._used, weights - least, 0.0)
 
     def _powers(self) -> tuple[Tensor, Tensor, None]:
         return self.seeds, self.weights, None
 
     def _scores_about(self, point: Tensor) -> Scores:
-        spokes = self._power()[0] - (point - self._origin[..., None, :])
-        return Scores(self.weights - spokes.square().sum(-1), 2 * spokes, None)
+        (seeds, potentials), weights = self._power(), self._weights
+        if weights is None:
+            weights = self._from_zero(seeds.square().sum(-1) - 2 * potentials)
+        spokes = seeds - (point - self._origin[..., None, :])
+        return Scores(weights - spokes.square().sum(-1), 2 * spokes, None)
+
+    def _functions(self) -> Functions:
+        return Functions(self.generators, self._potentials, self._origin, self._weights)
 
     def _measured(self, what: str) -> Sizes:
         """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""
+        used = self._checked()
         if self._sizes is not None:
             return self._sizes
-        rows = self._origin, self._spokes(), self._potentials, untied(self.groups, what)
-        return exact_cells(self.measure, what, *rows)[2]
+        used = untied(torch.where(used, self.groups, -1), what)
+        return exact_cells(self.measure, what, self._functions(), self._spokes(), used)[2]
+
+    def _hard_shares(self) -> Tensor:
+        """The hard cells' shares of the mass, in float64."""
+        if not isinstance(self.measure, Samples):
+            self._checked()
+            return widen(self.volumes.detach()) / widen(self.measure.total, self.volumes)[..., None]
+        with together(self.measure, "hard_volumes"):
+            labels = self.labels(self.measure.points).to(self._shares.device)
+            weights = widen(self.measure.weights.detach(), labels).expand_as(labels)
+            masses = torch.zeros_like(self._shares.detach()).scatter_add(-1, labels, weights)
+            (masses,) = Shards(group_of(self.measure), self.measure.points.device).sum(masses)
+        return masses / masses.sum(-1, keepdim=True).clamp(min=1e-300)
+
+    @property
+    def hard_volumes(self) -> Tensor:
+        """The weight of the samples that ``labels`` gives each cell, (..., N).
+
+        On a domain these are the ``volumes``. They have no gradient, and are found each time that
+        they are asked for. All the ranks that share some samples must ask together.
+        """
+        if not isinstance(self.measure, Samples):
+            self._checked()
+            return self.volumes.detach()
+        shares = self._hard_shares()
+        return self._narrowed(shares * widen(self.measure.total.detach(), shares)[..., None])
+
+    @property
+    def volume_error(self) -> Tensor:
+        """The relative error of ``hard_volumes`` in the mean by volume, (...,).
+
+        That is Σ |hard − asked| / total. A ``diagram`` counts its ``volumes`` as those asked for.
+        """
+        shares = self._hard_shares()
+        return self._narrowed((shares - widen(self._shares.detach(), shares)).abs().sum(-1))
 
     @property
     def covariances(self) -> Tensor:
@@ -167,7 +222,7 @@ class Tessellation(Partition, Restartable):
         On a domain they are exact. On samples they are those of the soft cells, as the centroids.
         """
         if isinstance(self.measure, Samples):
-            moments = soft_moments(self.measure, self._origin, self._logits, self._used, 2)
+            moments = soft_moments(self.measure, self._origin, self._logits, self._checked(), 2)
             return self._narrowed(moments[2])
         return self._narrowed(self._measured("covariances").covariances)
 
@@ -193,68 +248,51 @@ class Tessellation(Partition, Restartable):
         """
         return self._measured("neighbours").neighbours(self.centroids)
 
-    def _single(self, what: str) -> tuple[Array, Array, Array]:
-        """The rows in use, their (y, φ) in the measure's frame, and that frame."""
+    def _frame(self, what: str) -> Array:
         self._refuse_batch(what)
-        used, width = check_untied(self.groups, what).cpu().numpy(), float(self.measure.width)
-        functions = self._slopes(), self._potentials
-        slopes, potentials = (x.detach().cpu().double().numpy() for x in functions)
-        affine = np.column_stack([slopes, potentials / width]) / width
-        rows = np.flatnonzero(used if self._weights is None else distinct(affine, used))
-        return rows, affine[rows], np.append(self._origin.cpu().numpy(), width)
+        is_sampled = isinstance(self.measure, Samples)  # their barycentre would need every rank
+        origin = self._origin if is_sampled else self.measure.barycentre
+        return np.append(origin.numpy(force=True), float(self.measure.width.detach()))
 
-    def _within(self, what: str) -> tuple[Array, Array, Array]:
-        """The same for the functions that can win within the bounds. A row may have several."""
-        rows, affine, frame = self._single(what)
-        if not periodic_axes(self.measure):
-            return rows, affine, frame
-        places, images = reaching_images(self._exact(what, frame), affine)
-        return rows[places], images, frame
-
-    def _is_renumbered(self, rows: Array) -> bool:
-        return not np.array_equal(rows, np.arange(len(self.groups)))
+    def _hard(self, what: str, frame: Array) -> HardCells:
+        """The cells of a single tessellation that has been checked."""
+        given = self._functions().arguments(self.measure, self.generators.new_tensor(frame[:-1]))
+        return HardCells(
+            checked_functions(*given, frame[None]),
+            Ties(self.groups.numpy(force=True), self._shares.numpy(force=True)),
+            0.0 if self.eps is None else max(float(self.eps.detach()), 0.0),
+            frame,
+            self._exact(what, frame) if periodic_axes(self.measure) else None,
+        )
 
     def _label_points(self, points: Tensor) -> Tensor:
-        (rows, affine, frame), d = self._within("labels"), points.shape[1]
-        points = in_box(self.measure, points)
-        backend = choose(self._backend, points.device, d, len(rows), len(points))
-        host = np.ascontiguousarray(points.cpu().numpy()) if backend == "numba" else None
-        if not math.isfinite((points if host is None else host).sum()):
-            refuse_rows(~points.isfinite().all(1), "points must be finite, but has NaN or infinity")
-        affine[:, -1] *= frame[-1]
-        if host is not None:
-            found = torch.from_numpy(label_points(host, frame[:-1], affine))
-        else:
-            found = label_on_device(
-                backend, points - points.new_tensor(frame[:-1]), points.new_tensor(affine)
-            )
-        if self._is_renumbered(rows):
-            found = torch.from_numpy(rows).to(found.device)[found]
-        return found
+        cells = self._hard("labels", self._frame("labels"))
+        return cells.label_points(in_box(self.measure, points), self._backend)
+
+    def _label_grid(self, axes: list[Array]) -> Array:
+        return self._hard("rasterize", self._frame("rasterize")).label_grid(axes)
+
+    def _in_region(self, what: str) -> tuple[HardCells, ExactIntegrator]:
+        """The cells and the region that they are cut from, for a shape for each row."""
+        self._refuse_batch(what)
+        self._checked()
+        check_untied(self.groups, what)
+        frame = exact_region(self.measure, what).frame.numpy(force=True)
+        return self._hard(what, frame), self._exact(what, frame)
 
     def cells(self) -> list[Cell]:
         """Each row's cell, as polygons or polyhedra in NumPy arrays. A periodic one is whole."""
-        rows, affine, frame = self._single("cells")
-        origins = frame[:-1] + (self._spokes() - self._slopes()).detach().cpu().numpy()
-        return collect_cells(self._exact("cells", frame).faces(affine), rows, origins, frame[-1])
-
-    def _frame(self, what: str) -> Array:
-        return self._single(what)[2]
-
-    def _label_grid(self, axes: list[Array]) -> Array:
-        rows, affine, _ = self._within("rasterize")
-        image = label_grid(axes, affine)
-        return rows.astype(np.int32)[image] if self._is_renumbered(rows) else image
+        cells, region = self._in_region("cells")
+        is_empty = self._shares.numpy(force=True) == 0  # as ``volumes`` has it
+        return cells.cells(region, is_empty & (not isinstance(self.measure, Samples)))
 
     def _shapes(self) -> Shapes:
-        rows, affine, frame = self._within("cells")
-        domain, origins = self._exact("cells", frame), np.tile(frame[:-1], (len(self.groups), 1))
-        if domain.periodic.any():  # a picture shows the box, and the parts of cells in it
-            domain = ExactIntegrator.of_box(domain.bounds)
-        cells = collect_cells(domain.faces(affine), rows, origins, frame[-1])
-        return Polytopes([(row, part) for row, cell in enumerate(cells) for part in cell.parts])
+        cells, region = self._in_region("plot")
+        found = cells.cells_in_bounds(region)
+        return Polytopes([(row, part) for row, cell in enumerate(found) for part in cell.parts])
 
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
+        self._checked()
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
         tensors["given_weights"] = self._weights
@@ -278,8 +316,13 @@ def local_of(tess: Tessellation) -> Local:
 
 def hints_of(start: Restartable, like: Tensor) -> Tensor | None:
     """An earlier diagram's likely neighbours, for the rows of a mask."""
-    sizes = start._sizes if isinstance(start, Tessellation) else None
-    return None if sizes is None else sizes.near.to(like.device).expand(*like.shape, -1)
+    if not isinstance(start, Tessellation):
+        return None
+    used = start._checked()
+    if start._sizes is None:
+        return None
+    near = torch.where(used[..., None], start._sizes.near, -1)
+    return near.to(like.device).expand(*like.shape, -1)
 
 
 def assemble(local: Local, start: WarmStart, backend: str, **public: Any) -> Tessellation:

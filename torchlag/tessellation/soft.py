@@ -55,6 +55,10 @@ class Blurred(Batched):
         """The mask (..., N)."""
         raise NotImplementedError
 
+    def _checked(self) -> Tensor:
+        """That mask, if the result's tensors are fit for a kernel or a file. If not, it raises."""
+        raise NotImplementedError
+
     def _scores_about(self, point: Tensor) -> Scores:
         """The weights less the squared distances, about a point (..., 1, d)."""
         raise NotImplementedError
@@ -155,7 +159,7 @@ class Blurred(Batched):
         That is ``soft_labels`` at the pixels of ``rasterize`` times the values, and zero outside a
         domain. It costs a few cells for each pixel, while the borders are narrower than the cells.
         """
-        given, used = as_floats(values, "values"), self._used
+        given, used = as_floats(values, "values"), self._checked()
         if given.shape[-2:-1] != used.shape[-1:]:
             raise ValueError(
                 f"values must have the shape (..., {used.shape[-1]}, C), with a row for each cell, "
@@ -180,7 +184,7 @@ class Blurred(Batched):
         The image spans the measure's bounds, as that of ``rasterize`` does. The mean is over all
         the pixels of a batch whose labels are not negative. It costs as ``render`` does.
         """
-        given, used, d = as_tensor(labels, "labels"), self._used, self.measure.dimension
+        given, used, d = as_tensor(labels, "labels"), self._checked(), self.measure.dimension
         if given.is_floating_point() or given.dtype == torch.bool:
             raise ValueError(f"labels must be whole numbers, the cells' rows, but is {given.dtype}")
         if given.ndim < d or 0 in given.shape[-d:]:

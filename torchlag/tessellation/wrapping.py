@@ -23,7 +23,7 @@ def _furthest(bounds: Array, seeds: Array, weights: Array, affine: Array) -> flo
 
 
 def reaching_images(box: ExactIntegrator, affine: Array) -> tuple[Array, Array]:
-    """For rows (seed, φ) in the box: each image's row, in rising order, and its own (y, φ).
+    """For rows (seed, φ) in the box: each image's row, in rising order, and the periods (d,) to it.
 
     Along an axis only the image beyond the further side can be nearer to a point than the seed is.
     Those that are too far from the box to win are left out, which is all but a rim of them.
@@ -31,13 +31,12 @@ def reaching_images(box: ExactIntegrator, affine: Array) -> tuple[Array, Array]:
     seeds, (lower, upper) = affine[:, :-1], box.bounds
     weights = (seeds**2).sum(1) - 2 * affine[:, -1]
     most = _furthest(box.bounds, seeds, weights, affine)
-    ways, found = np.where(seeds < 0, 1, -1) * (upper - lower), []
+    signs, found = np.where(seeds < 0, 1, -1), []
     for moves in itertools.product(*(range(1 + flag) for flag in box.periodic)):
-        way = ways * moves
+        way = signs * moves * (upper - lower)
         gaps = np.maximum(np.maximum(lower - seeds - way, seeds + way - upper), 0)
         rows = np.flatnonzero((gaps**2).sum(1) - weights <= most + 1e-9 * (1 + np.abs(weights)))
-        rises = (way[rows] * (seeds[rows] + way[rows] / 2)).sum(1)
-        found.append((rows, affine[rows] + np.column_stack([way[rows], rises])))
-    rows, images = map(np.concatenate, zip(*found, strict=True))
+        found.append((rows, signs[rows] * moves))
+    rows, laps = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(rows, kind="stable")
-    return rows[order], images[order]
+    return rows[order], laps[order]

@@ -193,7 +193,8 @@ start = by_dimension(_start_interval, _start_polygon, _start_polyhedron)
 # list_faces(axes, links, n, corners, faces) returns the number of faces. It writes their vertices,
 # one face after another, to corners, and for each face its end there and its label to faces.
 list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
-_split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
+# split(axes, xs, links, room, n, zero, label) cuts off the vertices with heights above zero.
+split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
 
 
 @inline
@@ -206,9 +207,41 @@ def relabel(axes: Size, links: Pointer, n: int, labels: Pointer) -> None:
 
 
 @inline
+def face_at(axes: Size, links: Pointer, n: int, v: int, k: int) -> int:
+    """The label of face k of the d that meet at vertex v."""
+    if len(axes) == 3:
+        return int(links[8 * v + 4 + k])
+    return int(links[v - k if v >= k else n - 1])
+
+
+@inline
 def real_lanes(n: int, first: int) -> int:
     """A bit for each of the lanes from ``first`` on that holds one of n vertices."""
     return (1 << min(n - first, LANES)) - 1
+
+
+@inline
+def plane_size(axes: Size, plane: Pointer) -> float:
+    """What the rounding of a height is in proportion to."""
+    size = abs(plane[len(axes)])
+    for a in range(len(axes)):
+        size += abs(plane[a])
+    return float(size)
+
+
+@inline
+def measure_heights(
+    axes: Size, xs: Pointer, room: int, n: int, plane: Pointer, zero: float
+) -> tuple[int, int]:
+    """Write the heights. Returns words that are 0 if none is above zero, and none below −zero."""
+    d, lost, kept = len(axes), 0, 0
+    for first in range(0, n, LANES):
+        heights, real = fill(-plane[d]), real_lanes(n, first)
+        for a in range(d):
+            heights += plane[a] * load(offset(xs, a * room + first))
+        store(offset(xs, d * room + first), heights)
+        lost, kept = lost | above(heights, zero) & real, kept | above(-zero, heights) & real
+    return lost, kept
 
 
 @inline
@@ -217,22 +250,12 @@ def cut(
     rounding: float,
 ) -> int:  # fmt: skip
     """Keep the part where ⟨x, plane[:d]⟩ ≤ plane[d], and return its number of vertices."""
-    d = len(axes)
-    zero = abs(plane[d])
-    for a in range(d):
-        zero += abs(plane[a])
-    zero *= rounding
-    lost, kept = 0, 0
-    for first in range(0, n, LANES):
-        heights, real = fill(-plane[d]), real_lanes(n, first)
-        for a in range(d):
-            heights += plane[a] * load(offset(xs, a * room + first))
-        store(offset(xs, d * room + first), heights)
-        lost, kept = lost | above(heights, zero) & real, kept | above(-zero, heights) & real
+    zero = plane_size(axes, plane) * rounding
+    lost, kept = measure_heights(axes, xs, room, n, plane, zero)
     if lost == 0:
         return UNTOUCHED
     if kept == 0:
         return 0
     if 4 * n > room:
         return NO_ROOM
-    return int(_split(axes, xs, links, room, n, zero, label))
+    return int(split(axes, xs, links, room, n, zero, label))

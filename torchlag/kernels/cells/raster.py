@@ -27,6 +27,7 @@ from ..runtime.jit import (
     pointer,
     size,
 )
+from .double_double import difference
 from .prune import Candidates, candidates
 from .runs import Pieces
 
@@ -56,7 +57,7 @@ def _halve(boxes: Float3D, cuts: Int1D, codes: Int2D) -> None:
                 bit += 1
 
 
-def _bins(affine: Array, bounds: Array, points: int) -> _Bins:
+def _bins(affine: Array, slack: Array, bounds: Array, points: int) -> _Bins:
     d = bounds.shape[1]
     depth = max(1, min(points // 48, 64 * len(affine), 1 << 20)).bit_length() - 1
     sides, cuts = (bounds[1] - bounds[0]).tolist(), np.empty(depth, np.int64)
@@ -67,7 +68,7 @@ def _bins(affine: Array, bounds: Array, points: int) -> _Bins:
     boxes, codes = np.empty((2 << depth, 2, d)), np.zeros((d, counts.max()), np.int64)
     boxes[1] = bounds
     _halve(boxes, cuts, codes)
-    return _Bins(counts, codes, candidates(affine, np.zeros(len(affine)), boxes, 1 << depth))
+    return _Bins(counts, codes, candidates(affine, slack, boxes, 1 << depth))
 
 
 @kernel
@@ -114,11 +115,48 @@ def label_points(points: Array, origin: Array, affine: Array) -> Array:
 
     corners = np.concatenate(threads.over_ranges(extent, count, 200_000)) - origin
     bounds = np.stack([corners.min(0), corners.max(0)])
-    bins, labels = _bins(affine, bounds, count), np.empty(count, np.int64)
+    bins, labels = _bins(affine, np.zeros(len(affine)), bounds, count), np.empty(count, np.int64)
     frame = np.stack([origin, bounds[0], bins.counts / np.maximum(bounds[1] - bounds[0], 1e-290)])
     threads.over_ranges(
         lambda first, last: _look_up(
             size(d), points, first, last, frame, *bins[:2], *bins.near, affine, labels
+        ),
+        count,
+        20_000,
+    )
+    return labels
+
+
+@kernel
+def _look_up_precisely(
+    points: Float2D, leaves: Int1D, first: int, last: int, starts: Int1D, cells: Int1D,
+    heads: Float2D, tails: Float2D, labels: Int1D,
+) -> None:  # fmt: skip
+    """Each candidate meets the winner so far, by the difference of their rows."""
+    d = points.shape[1]
+    for i in range(first, last):
+        winner = cells[starts[leaves[i]]]
+        for k in range(starts[leaves[i]] + 1, starts[leaves[i] + 1]):
+            cell, lead = cells[k], 0.0
+            for a in range(d + 1):
+                own, other = (heads[cell, a], tails[cell, a]), (heads[winner, a], tails[winner, a])
+                lead += difference(own, other) * (points[i, a] if a < d else -1.0)
+            if lead > 0:
+                winner = cell
+        labels[i] = winner
+
+
+def label_points_precisely(points: Array, heads: Array, tails: Array) -> Array:
+    """argmaxᵢ ⟨x, yᵢ⟩ − φᵢ for double-double rows, which may differ by less than a rounding."""
+    count, d = points.shape
+    bounds = np.stack([points.min(0), points.max(0)])
+    slack = 1e-14 * (np.abs(heads) @ np.append(np.abs(bounds).max(0), 1.0))
+    bins, labels = _bins(heads, slack, bounds, count), np.empty(count, np.int64)
+    places = (points - bounds[0]) * (bins.counts / np.maximum(bounds[1] - bounds[0], 1e-290))
+    leaves = bins.codes[np.arange(d), np.minimum(places.astype(int), bins.counts - 1)].sum(1)
+    threads.over_ranges(
+        lambda first, last: _look_up_precisely(
+            points, leaves, first, last, *bins.near, heads, tails, labels
         ),
         count,
         20_000,
@@ -162,7 +200,7 @@ def label_grid(axes: list[Array], affine: Array) -> Array:
     """The argmax on a grid with rising coordinates along x, y, …, as an int32 image [z,] y, x."""
     shape = [len(axis) for axis in reversed(axes)]
     bounds = np.array([[axis[0] for axis in axes], [axis[-1] for axis in axes]])
-    bins = _bins(affine, bounds, int(np.prod(shape)) // 8)
+    bins = _bins(affine, np.zeros(len(affine)), bounds, int(np.prod(shape)) // 8)
     codes = []
     for axis, count, table in zip(axes, bins.counts, bins.codes, strict=True):
         places = (axis - axis[0]) * (count / max(axis[-1] - axis[0], 1e-290))

@@ -111,3 +111,5 @@ class Run(Struct):
     marks = ints("n+256 4")  # marks, slots and a queue
     coordinates = floats("room 8")
     links = ints("room 22")
+    precise: int  # the cells if they are finished, for ``precise`` to cut, or 0 in a solve
+    tails = floats("precise d+1")  # what the diagram's rows lack as double-doubles

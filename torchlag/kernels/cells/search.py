@@ -22,6 +22,7 @@ from ..runtime.jit import (
 )
 from ..runtime.lanes import above, greater, lesser
 from .convex import LANES, ROUNDING, UNTOUCHED, cut, fill, load, real_lanes, relabel, start
+from .precise import cut_precisely
 from .runs import Run
 from .torus import Torus, cell_of, image_of, plane_between, unit, way
 from .trees import LEAF, AffineTree
@@ -54,16 +55,22 @@ def _enlist(
 
 @helper
 def _cut_by_cells(
-    axes: Size, torus: Torus, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
+    axes: Size, run: Run, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
     links: Pointer, room: int, n: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
     b, plane, cuts = len(axes) + 1, scratch(axes), 0
+    torus, is_precise = run.region.torus, run.precise > 0
     for k in range(count):
         label = queue[k]
         j = cell_of(label)
-        plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
-        left = cut(axes, xs, links, room, n, plane, label, ROUNDING) if j != i else UNTOUCHED
+        if j == i:
+            continue
+        if is_precise:
+            left = cut_precisely(axes, run, i, label, n)
+        else:
+            plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
+            left = cut(axes, xs, links, room, n, plane, label, ROUNDING)
         if left != UNTOUCHED:
             n, queue[cuts], cuts = left, label, cuts + 1
             if n <= 0:
@@ -229,7 +236,7 @@ def _search(axes: Size, run: Run, i: int, mark: int, shift: int, n: int) -> int:
         first = (home ^ step) * LEAF
         others, count = offset(pointer(order), first), min(len(order) - first, LEAF)
         count = _enlist(mark, others, count, shift, seen, queue, 0, 2 * LEAF)
-        n, _ = _cut_by_cells(axes, torus, w, i, queue, count, xs, links, room, n)
+        n, _ = _cut_by_cells(axes, run, w, i, queue, count, xs, links, room, n)
         if n > 0:
             step = _next_leaf(axes, own, nodes, home, step + 1, 0.0, xs, room, n)
     return n
@@ -265,14 +272,14 @@ def clip_cell(axes: Size, run: Run, i: int, mark: int) -> int:
     if cuts == 0:
         count = _nearest(axes, torus, tree, i, offset(xs, (d + 1) * room), queue)
         count = _enlist(mark, queue, count, 0, seen, queue, 0, most)
-        n, _ = _cut_by_cells(axes, torus, w, i, queue, count, xs, links, room, n)
+        n, _ = _cut_by_cells(axes, run, w, i, queue, count, xs, links, room, n)
     while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
         count, following, most = 0, offset(front, cuts), most - cuts
         for c in range(cuts):
             j = cell_of(front[c])
             others, length = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
             count = _enlist(mark, others, length, front[c] - j, seen, following, count, most)
-        n, cuts = _cut_by_cells(axes, torus, w, i, following, count, xs, links, room, n)
+        n, cuts = _cut_by_cells(axes, run, w, i, following, count, xs, links, room, n)
         front, cuts = following, 0 if tree.n > 0 else cuts
     if tree.n > 0 and n > 0:
         n = _search(axes, run, i, mark, 0, n)

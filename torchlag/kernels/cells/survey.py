@@ -17,8 +17,9 @@ import math
 from ..runtime.jit import Axes, Pointer, Size, helper, inline, kernel, offset, pointer, scratch
 from ..runtime.structs import Service, floats, ints, serve
 from .diagram import simplex_sizes
+from .precise import precise_plane
 from .runs import Run
-from .torus import carry_back, cell_of, lap_of, nearest_shift, owns, plane_between, resize, rise
+from .torus import carry_back, cell_of, lap_of, nearest_shift, owns, resize, rise
 
 VALUE, FORWARD, REVERSE = range(3)
 LAPS = 5  # along an axis, a facet's shift is one of so many round 0
@@ -38,6 +39,7 @@ class Survey(Run):
     items: int
     rows: int
     affine = floats("items rows d+1")
+    affine_tails = floats("items rows d+1")
     used = ints("items rows")
     changes = floats("items rows d+1")  # δ, or in reverse mode the gradient
     boxed: int  # the items, or 0 if they share their domain
@@ -92,11 +94,12 @@ def _take_item(survey: Survey, item: int) -> None:
     for row in range(survey.rows):
         places[n], cells[row] = row, n if used[row] else -1
         n += used[row]
-    diagram.n = diagram.hints.n = n
+    diagram.n = diagram.hints.n = survey.precise = n
     given, affine = survey.affine[item], diagram.affine
+    given_tails, tails = survey.affine_tails[item], survey.tails
     for i in range(n):
         for a in range(d + 1):
-            affine[i, a] = given[places[i], a]
+            affine[i, a], tails[i, a] = given[places[i], a], given_tails[places[i], a]
     for a in range(2 * d if survey.boxed else 0):
         pointer(survey.region.bounds)[a] = pointer(survey.boxes[item])[a]
     torus = survey.region.torus
@@ -157,7 +160,7 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
     d, record, places, walls = len(axes), survey.record, survey.places, survey.walls
     survey.face_count, survey.vertex_count = record.face_count, record.vertex_count
     faces, corners, meetings, sides = record.faces, record.corners, survey.meetings, survey.sides
-    affine, changes, density = survey.diagram.affine, survey.changes[item], survey.region.density
+    changes, density = survey.changes[item], survey.region.density
     for v in range(len(meetings)):
         meetings[v, d] = 0
     corner, torus, plane = 0, survey.region.torus, scratch(axes)
@@ -171,7 +174,7 @@ def _describe_faces(axes: Size, survey: Survey, item: int) -> None:
             side[_SURFACE] = walls[-1 - j, d]
         else:
             square, shift = 1e-300, faces[f, 2] - j
-            plane_between(axes, torus, pointer(affine[i]), pointer(affine[j]), shift, plane)
+            precise_plane(axes, survey, i, faces[f, 2], plane)
             for a in range(d):
                 square += plane[a] ** 2
             side[_INVERSE] = inverse = 1 / math.sqrt(square)
@@ -209,7 +212,9 @@ def _over_face(
             for k in range(1, d):
                 p[k * d + a] = vertices[corners[fan + k] * d + a]
                 total[a] += p[k * d + a]
-        size = math.sqrt(simplex_sizes(axes, p, p)[1])
+        for a in range(d):
+            x[a] = p[a] - side[a]
+        size = d * simplex_sizes(axes, p, x)[0]  # with a sign, since rounding can fold a face
         area += size
         for k in range(d + 1 if density > 0 else 0):
             for a in range(d):

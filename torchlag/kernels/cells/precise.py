@@ -1,0 +1,117 @@
+"""Cut a finished cell so that its faces are right where generators nearly coincide.
+
+If rows j and k differ by g, their planes against a third cell i nearly coincide, and float64 places
+the ridge between them only to 1e-16 / g. That changes no volume, so a solve has no need of this.
+But it decides which of the two is cell i's neighbour, and over what area.
+
+A vertex on the face against j has the height 0 over j's plane pⱼ. So its height over pₖ is also
+that over pₖ − λ pⱼ, for any λ. With the λ that makes this least, and the rows as double-doubles,
+that height has all its digits. Only vertices that are near pₖ need it.
+"""
+
+from ..runtime.jit import Axes, Pointer, Size, helper, inline, offset, pointer, scratch, service
+from .convex import NO_ROOM, ROUNDING, UNTOUCHED, face_at, measure_heights, plane_size, split
+from .double_double import DoubleDouble, add, difference, multiply, subtract
+from .runs import Run
+from .torus import cell_of, way
+from .trees import plant
+
+_NEAR = 1e-5  # of a plane's size. A greater height has eleven digits as it is
+_TREE_SLACK = 1e-13  # of a node's size: more than the tails, which the tree leaves out
+
+
+@inline
+def _entry(run: Run, row: int, column: int) -> DoubleDouble:
+    place = row * (run.d + 1) + column
+    return pointer(run.diagram.affine)[place], pointer(run.tails)[place]
+
+
+@helper
+def _exact_plane(axes: Size, run: Run, i: int, label: int, heads: Pointer, tails: Pointer) -> None:
+    """Write a label's row less row i, as double-doubles. A torus must have the slope 1."""
+    d, j = len(axes), cell_of(label)
+    for a in range(d + 1):
+        heads[a], tails[a] = subtract(_entry(run, j, a), _entry(run, i, a))
+    if label == j:
+        return
+    for a in range(d):
+        k = way(run.region.torus, label, a)
+        rise = multiply((k, 0.0), add(_entry(run, j, a), (k / 2, 0.0)))
+        heads[a], tails[a] = add((heads[a], tails[a]), (k, 0.0))
+        heads[d], tails[d] = add((heads[d], tails[d]), rise)
+
+
+@inline
+def precise_plane(axes: Size, run: Run, i: int, label: int, out: Pointer) -> None:
+    """Write the same, rounded to float64."""
+    if label != cell_of(label):
+        _exact_plane(axes, run, i, label, out, scratch(axes))
+        return
+    for a in range(len(axes) + 1):
+        out[a] = difference(_entry(run, label, a), _entry(run, i, a))
+
+
+@helper
+def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) -> float:
+    """The height of vertex v over a label's plane, or 0 if rounding could give it either sign."""
+    d, xs, room = len(axes), pointer(run.coordinates), run.room
+    heads, tails, face_heads, face_tails = (
+        scratch(axes),
+        scratch(axes),
+        scratch(axes),
+        scratch(axes),
+    )
+    _exact_plane(axes, run, i, label, heads, tails)
+    height, least, rest = xs[d * room + v], plane_size(axes, heads), scratch(axes)
+    for k in range(d):
+        face = face_at(axes, pointer(run.links), n, v, k)
+        if cell_of(face) < 0:
+            continue
+        _exact_plane(axes, run, i, face, face_heads, face_tails)
+        product, square = 0.0, 1e-300
+        for a in range(d + 1):
+            product += heads[a] * face_heads[a]
+            square += face_heads[a] ** 2
+        for a in range(d + 1):
+            along = multiply((product / square, 0.0), (face_heads[a], face_tails[a]))
+            rest[a] = difference((heads[a], tails[a]), along)
+        if plane_size(axes, rest) < least:
+            height, least = -rest[d], plane_size(axes, rest)
+            for a in range(d):
+                height += rest[a] * xs[a * room + v]
+    return height if abs(height) > ROUNDING * least else 0.0
+
+
+@helper
+def cut_precisely(axes: Size, run: Run, i: int, label: int, n: int) -> int:
+    """``convex.cut`` of cell i by a label's plane. A cell that is left no thicker than rounding is empty."""
+    xs, room, plane = pointer(run.coordinates), run.room, scratch(axes)
+    precise_plane(axes, run, i, label, plane)
+    size = plane_size(axes, plane)
+    if not measure_heights(axes, xs, room, n, plane, -_NEAR * size)[0]:
+        return UNTOUCHED
+    heights, is_lost, is_kept = offset(xs, len(axes) * room), False, False
+    for v in range(n):
+        if abs(heights[v]) <= _NEAR * size:
+            heights[v] = _refined_height(axes, run, i, label, n, v)
+        is_lost |= heights[v] > 0
+        is_kept |= heights[v] < -ROUNDING * size
+    if not is_lost:
+        return UNTOUCHED
+    if not is_kept:
+        return 0
+    if 4 * n > room:
+        return NO_ROOM
+    return int(split(axes, xs, pointer(run.links), room, n, 0.0, label))
+
+
+@service
+def plant_precise_tree(run: Run, axes: Axes) -> None:
+    """Let the run search all the cells, and find those too that cut by less than a rounding."""
+    plant(axes, run.tree, run.diagram.affine)
+    d, nodes = len(axes), run.tree.nodes
+    for k in range(1, len(nodes)):
+        size = abs(nodes[k, 3 * d + 2])
+        for a in range(2 * d):
+            size += abs(nodes[k, a])
+        nodes[k, 3 * d + 2] -= _TREE_SLACK * size

@@ -1,0 +1,87 @@
+"""What a tessellation's tensors must hold before a kernel or a file sees them.
+
+They can be changed in place, so each method asks again. The checks are operators, which compilers
+keep, since each returns the mask of the rows in use.
+"""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import refuse_items, refuse_rows
+from ..autograd.operators import define
+
+_FINITE = "must be finite, but has NaN or infinity"
+_IN_FILES = {"_potentials": "local_potentials", "_offsets": "local_centroids"}
+
+
+def float_fields(result: Any) -> tuple[list[Tensor], str]:
+    """A result's floating-point tensors and their names. A failed solve's gap may be infinite."""
+    tensors, names = [], ""
+    for field in fields(result):
+        value = getattr(result, field.name)
+        if isinstance(value, Tensor) and value.is_floating_point() and field.name != "gap":
+            tensors.append(value.detach())
+            names += _IN_FILES.get(field.name, field.name.lstrip("_")) + " "
+    return tensors, names
+
+
+def _check_finite(tensors: list[Tensor], names: str, batch_axes: int) -> None:
+    """Sound tensors cost a sum each."""
+    for name, tensor in zip(names.split(), tensors, strict=True):
+        if math.isfinite(float(tensor.sum())):
+            continue
+        # In float16, a volume of 65,520 has become infinite by itself.
+        bad = tensor.isnan() if tensor.dtype == torch.float16 else ~tensor.isfinite()
+        if tensor.ndim == batch_axes:
+            refuse_items(bad, f"the tessellation's {name} {_FINITE}{{}}")
+        else:
+            rows = bad.reshape(*bad.shape[: batch_axes + 1], -1).any(-1)
+            refuse_rows(rows, f"the tessellation's {name} {_FINITE}")
+
+
+def check_flat(groups: Tensor, tensors: list[Tensor], names: str) -> Tensor:
+    """Those of a ``Tessellation``."""
+    _check_finite(tensors, names, groups.ndim - 1)
+    highest = groups.cummax(-1).values
+    before = torch.nn.functional.pad(highest[..., :-1], (1, 0), value=-1)
+    refuse_rows(
+        (groups < -1) | (groups > before + 1),
+        "the tessellation's groups must count from 0 in order of appearance, with −1 outside a "
+        "mask, but does not",
+    )
+    refuse_items(highest[..., -1] < 0, "the tessellation's groups leaves no row in use{}")
+    return (groups >= 0).contiguous()
+
+
+def check_curved(
+    matrices: Tensor, temperature: Tensor, tensors: list[Tensor], names: str
+) -> Tensor:
+    """Those of an ``AnisotropicTessellation``. A masked row's matrix is zero."""
+    _check_finite(tensors, names, temperature.ndim)
+    used = matrices.flatten(-2).ne(0).any(-1)
+    is_definite = torch.linalg.cholesky_ex(matrices).info == 0
+    skew = (matrices - matrices.mT).abs().amax((-2, -1))
+    is_symmetric = skew <= 1e-5 * matrices.abs().amax((-2, -1))
+    refuse_rows(
+        used & ~(is_definite & is_symmetric),
+        "the tessellation's matrices must be positive definite, but is not",
+    )
+    refuse_items(~used.any(-1), "the tessellation's matrices must hold some cells, but is zero{}")
+    refuse_items(temperature <= 0, "the tessellation's temperature must be positive, but is not{}")
+    return used.contiguous()
+
+
+def _fake_flat(groups: Tensor, **rest: Any) -> Tensor:
+    return groups.new_empty(groups.shape, dtype=torch.bool)
+
+
+def _fake_curved(matrices: Tensor, **rest: Any) -> Tensor:
+    return matrices.new_empty(matrices.shape[:-2], dtype=torch.bool)
+
+
+checked_flat = define(check_flat, "names", 1, _fake_flat)
+checked_curved = define(check_curved, "names", 1, _fake_curved)

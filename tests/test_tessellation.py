@@ -145,9 +145,11 @@ def test_coincident_generators_share_their_cell(measure):
     assert tess.groups.tolist() == [0, 1, 0]
     assert tess.volumes.tolist() == pytest.approx([0.125, 0.5, 0.375])
     assert tess.centroids[:, 0].tolist() == pytest.approx([0.25, 0.75, 0.25], abs=1e-6)
-    for ask in (tess.cells, lambda: tess.neighbours, lambda: tess.labels([[0, 0]])):
+    for ask in (tess.cells, lambda: tess.neighbours):
         with pytest.raises(ValueError, match="rows 0, 2 are tied"):
             ask()
+    counts = tess.rasterize(200).flatten().bincount()
+    assert (counts / 200**2).tolist() == pytest.approx([0.125, 0.5, 0.375], abs=0.01)
 
 
 def test_a_single_cell_is_the_whole_domain():

@@ -34,7 +34,7 @@ def domain_of(kind, d, corner):
 
 
 def clusters(rng, d, corner, gaps=GAPS):
-    """A few clusters of up to five seeds, and each seed's cluster. Some are on a line or a lattice."""
+    """Clusters of up to five seeds, and each seed's cluster. Some are on a line or a lattice."""
     centres = corner + rng.random((rng.integers(2, 6), d))
     if rng.random() < 0.2:
         centres = corner + np.array(list(itertools.product([0.25, 0.75], repeat=d)))[:4]

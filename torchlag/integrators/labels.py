@@ -81,7 +81,7 @@ def voxels_of(image: Array, is_wanted: Array, axes: list[Array]) -> Iterator[tup
 
 
 def label_grid(axes: list[Array], rows: DoubleDouble) -> Array:
-    """The argmax on a grid with rising coordinates in the measure's frame, as an int32 image [z,] y, x."""
+    """The argmax on a rising grid in the measure's frame, as an int32 image [z,] y, x."""
     image = raster.label_grid(axes, rows[0])
     for places, centres in voxels_of(image, _twins(rows[0], 1.0), axes):
         image.flat[places] = raster.label_points_precisely(centres, *rows)

@@ -4,13 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from ..arguments import refuse_rows
 from ..kernels.runtime import threads
 from ..kernels.runtime.jit import Array
 from ..kernels.softmax.grids import FACTORS, FORWARD, LOSS, RENDER, REVERSE, Canvas, paint_slabs
 from ..kernels.softmax.lanes import TILE, aligned
 
 _GRAIN = 64  # tiles that make a thread worth waking
+_MOST_LAPS = 500  # periods from a seed to the image's corner. A label has room for no more
 _MARGINS = (0.501, 0.501), (1.0, 1.5)  # those of a ``Canvas``, for flat cells and for curved ones
 
 
@@ -67,6 +70,13 @@ class Painter(NamedTuple):
                 bends[..., a - 1, b - 1] -= self.forms[..., m]
             bends = np.where(self.used[..., None, None], (bends + bends.mT)[..., :d, :d], np.eye(d))
             seeds[..., :d] = np.linalg.solve(bends, self.forms[..., 1 : d + 1, None])[..., 0]
+            is_far = ~(np.abs(seeds) < _MOST_LAPS * np.array(self.grid.whole[::-1])) & (
+                margins[0] > 0
+            )
+            refuse_rows(
+                torch.from_numpy(self.used & is_far.any(-1)).squeeze(0),
+                "a seed is too many periods away for float64",
+            )
         most = np.where(margins > 0, np.floor(2 * margins + 2), 1).prod(1)  # images of a row
         room = int(rows * most[0] + min(rows, TILE) * most[1] * (d > 0))
         periods = np.array(self.grid.whole[::-1], float)

@@ -50,6 +50,20 @@ _DRAWN = {"given_weights": ("f", "N")}
 _FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
 _OPTIONAL = "ids", "orientations", "phases", "lattices", "unit", "eps", "logits"
 VERSION = max(_FIELDS)
+# The kinds of number and the axes of a measure's fields. Its class checks the rest.
+_MEASURES = {
+    "measure_lower": ("f", 1),
+    "measure_upper": ("f", 1),
+    "measure_vertices": ("f", 2),
+    "measure_ring_ends": ("i", 1),
+    "measure_simplices": ("i", 2),
+    "measure_density": ("f", 1),
+    "measure_points": ("f", 2),
+    "measure_weights": ("f", 1),
+    "measure_width": ("f", 0),
+    "measure_bounds": ("f", 2),
+    "measure_periodic": ("b", 1),
+}
 
 
 def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
@@ -75,7 +89,8 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}
         for name, array in arrays.items():
             kind, axes = fields[name]
-            if array.dtype.kind != kind or array.shape != tuple(sizes.get(a) for a in axes):
+            shape = tuple(sizes.get(a) for a in axes)
+            if array.dtype.kind != kind or array.shape != shape or array.size == 0:
                 raise ValueError(f"{name} has the wrong shape or type: {array.shape} {array.dtype}")
             if kind == "f" and name != "gap" and not np.isfinite(array).all():
                 raise ValueError(f"{name} has NaN or infinity")
@@ -83,5 +98,12 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         if kind not in measures:
             raise ValueError(f"this release knows no measure {kind!r}: upgrade torchlag")
         names = [f"measure_{name}" for name in measures[kind]]
-        names += ["measure_bounds"] * ("measure_bounds" in archive.headers)
-        return arrays | {name: archive.array(name) for name in names}
+        if "measure_bounds" in archive.headers:
+            names.append("measure_bounds")
+        for name in names:
+            arrays[name] = array = archive.array(name)
+            if (array.dtype.kind, array.ndim) != _MEASURES[name]:
+                raise ValueError(f"{name} has the wrong shape or type: {array.shape} {array.dtype}")
+            if not np.isfinite(array).all():
+                raise ValueError(f"{name} has NaN or infinity")
+        return arrays

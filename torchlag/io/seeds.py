@@ -89,7 +89,8 @@ def shrink_into(bounds: Array, seeds: Array, weights: Array) -> tuple[Array, Arr
     if reach < 1:
         return seeds, weights
     factor = 0.999 / reach
-    weights = factor * weights - factor * (1 - factor) * (spokes**2).sum(1)
+    squares = ((seeds - seeds[0]) * (spokes + spokes[0])).sum(1)  # less the first, for their digits
+    weights = factor * (weights - weights[0] - (1 - factor) * squares)
     return centre + factor * spokes, weights - weights.min()
 
 

@@ -54,6 +54,10 @@ class Partition(Blurred):
         """The origin and the unit of length of a single tessellation."""
         raise NotImplementedError
 
+    def _check_range(self) -> None:
+        """Refuse a single tessellation that could overflow in that frame."""
+        raise NotImplementedError
+
     def _label_points(self, points: Tensor) -> Tensor:
         """A single tessellation's rows at points (M, d) in float64."""
         raise NotImplementedError
@@ -69,6 +73,10 @@ class Partition(Blurred):
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         """What files hold."""
         raise NotImplementedError
+
+    def _check_whole(self) -> None:
+        self._checked()
+        self._check_range()
 
     def _singles(self) -> Iterator[Self]:
         """The items, as if the batch were flat."""
@@ -204,7 +212,7 @@ class Partition(Blurred):
         Orientations, phases and the unit go wherever the format has a place for them.
         Curved cells have no ``.coo``, ``.vtu`` or ``seeds_in_box``, and a ``.csv`` with matrices.
         """
-        export = self._export(self.ids if ids is None else ids, seeds_in_box)
+        export = exporter(self, seeds_in_box, ids)
         check_dimension(Path(path), self.measure.dimension)
         check_output(Path(path), export.is_curved)
         shape = grid_shape(export.bounds, resolution, len(self.volumes))
@@ -213,9 +221,17 @@ class Partition(Blurred):
         )
 
 
-def exporter(tess: Partition, seeds_in_box: bool) -> Export:
-    """A single tessellation on its way to files."""
-    return tess._export(tess.ids, seeds_in_box)
+def check_whole(tess: Partition) -> None:
+    """Refuse a single tessellation whose tensors its methods would refuse."""
+    tess._check_whole()
+
+
+def exporter(tess: Partition, seeds_in_box: bool, ids: Sequence[object] | None = None) -> Export:
+    """A single tessellation on its way to files. ``ids`` stand in for its own."""
+    if tess.converged.ndim:
+        raise ValueError("a file holds a single tessellation, not a batch: take tess[i] first")
+    check_whole(tess)
+    return tess._export(tess.ids if ids is None else ids, seeds_in_box)
 
 
 def marks_of(tess: Partition, measured: Tensor) -> tuple[Array, Array]:

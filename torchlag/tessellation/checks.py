@@ -63,12 +63,9 @@ def check_curved(
     """Those of an ``AnisotropicTessellation``. A masked row's matrix is zero."""
     _check_finite(tensors, names, temperature.ndim)
     used = matrices.flatten(-2).ne(0).any(-1)
-    is_definite = torch.linalg.cholesky_ex(matrices).info == 0
-    skew = (matrices - matrices.mT).abs().amax((-2, -1))
-    is_symmetric = skew <= 1e-5 * matrices.abs().amax((-2, -1))
+    is_definite = torch.linalg.cholesky_ex(matrices / 2 + matrices.mT / 2).info == 0
     refuse_rows(
-        used & ~(is_definite & is_symmetric),
-        "the tessellation's matrices must be positive definite, but is not",
+        used & ~is_definite, "the tessellation's matrices must be positive definite, but is not"
     )
     refuse_items(~used.any(-1), "the tessellation's matrices must hold some cells, but is zero{}")
     refuse_items(temperature <= 0, "the tessellation's temperature must be positive, but is not{}")

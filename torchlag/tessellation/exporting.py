@@ -1,5 +1,6 @@
 """From a tessellation to the plain arrays that each kind of file holds."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..autograd.geometry import check_untied
+from ..errors import name_rows
+from ..integrators.labels import crowded
 from ..io.crystals import Crystals, as_bunge, check_crystals, crystals_of, phase_numbers
 from ..io.images.neper import write_tesr
 from ..io.images.tiff import write_tiff
@@ -26,6 +29,7 @@ from .formats import SEED_SUFFIXES, VOXEL_SUFFIXES, files_of
 from .geometry import shared_vertices
 
 Voxels = Callable[[], tuple[Array, Array]]  # gives an image of rows, −1 outside, and its corners
+_MOST_MOVE = 1e-4  # of a cell size: how far rounding the seeds may move a border without a warning
 
 
 def _plain(tensor: Tensor) -> Array:
@@ -43,8 +47,6 @@ class Export:
         ids: Sequence[object] | None,
         seeds_in_box: bool,
     ) -> None:
-        if tess.converged.ndim:
-            raise ValueError("a file holds a single tessellation, not a batch: take tess[i] first")
         count, self.is_curved = len(tess.volumes), "matrices" in saved
         if self.is_curved and seeds_in_box:
             raise ValueError("seeds_in_box is for flat faces, and anisotropic cells are curved")
@@ -102,6 +104,19 @@ class Export:
             found[planes] = lambda file: write_planes(file, _plain(domain.vertices))
         return found
 
+    def _warn_of_rounding(self, path: Path, rows: Array, seeds: Array, weights: Array) -> None:
+        """A border moves by the rounding of two seeds and weights, over the seeds' distance."""
+        width, (count, d) = float(self.tess.measure.width), seeds.shape
+        size, squares = width * count ** (-1 / d), ((seeds - self.bounds.mean(0)) ** 2).sum(1)
+        rounding = np.spacing(np.abs(seeds).max(1) + width) + np.spacing(weights + squares) / size
+        if (is_lost := crowded(seeds, rounding / _MOST_MOVE)).any():
+            warnings.warn(
+                f"the seeds of {name_rows(rows[is_lost].tolist())} are too near to others for "
+                f"float64 at their distance from 0, so the cells of {path.name} may differ from "
+                f"these by more than {_MOST_MOVE:g} of a cell size. An .npz keeps the cells",
+                stacklevel=5,
+            )
+
     def _seed_writers(self, path: Path) -> dict[Path, Writer]:
         rows = self.seeded_rows()
         ids, crystals = [self.ids[row] for row in rows], self.crystals.at(rows)
@@ -109,11 +124,14 @@ class Export:
         seeds, weights, volumes, centroids, *more = (
             _plain(getattr(self.tess, name))[rows] for name in names
         )
+        exact = seeds if self.is_curved or "given_weights" in self.saved else None
         if self.seeds_in_box and periodic_axes(self.tess.measure):
             moved = self._moved_in(rows)
             seeds, centroids = moved, centroids + (moved - seeds)
         elif self.seeds_in_box:
             seeds, weights = shrink_into(self.bounds, seeds, weights)
+        if exact is None or not np.array_equal(exact, seeds):  # they don't define the cells
+            self._warn_of_rounding(path, rows, seeds, np.abs(weights))
         if path.suffix.lower() == ".coo":
             return self._neper_writers(path, ids, crystals, seeds, weights)
         columns = seeds, weights, volumes, centroids, *more

@@ -37,7 +37,8 @@ class HardCells:
             generators, potentials, origin = functions
             functions = Affine(generators[self.rows], ties.merged(potentials, eps), origin)
         else:
-            functions = Power(*(x[self.rows] for x in functions[:3]), functions.periods)
+            seeds, weights, laps, periods = functions
+            functions = Power(seeds[self.rows], weights[self.rows], laps[self.rows], periods)
         self.functions = functions
 
     def _own(self) -> tuple[Array, DoubleDouble]:

@@ -1,32 +1,117 @@
 """A saved tessellation, back from its file."""
 
+import itertools
 import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from ..arguments import refuse_rows
+from ..arguments import refuse_items, refuse_rows
 from ..calls.starts import WarmStart
 from ..io.crystals import Crystals, check_crystals
 from ..io.reading import reading
 from ..io.saved import read_saved
 from ..io.units import check_unit
-from ..measures.base import required_fields, restored
+from ..kernels.runtime.jit import Array
+from ..measures.base import Measure, periodic_axes, required_fields, restored
 from ..measures.periods import as_flags
 from .anisotropic import TENSORS, AnisotropicTessellation
+from .base import check_whole
 from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
+
+_NARROW = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
+_NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "volume_error", "iterations"
+_WIDTHS = 1e-140, 1e140  # those that a measure may have
+_WIDEST_BOUNDS, _FURTHEST_ORIGIN = 1e50, 1e15  # in widths
+
+
+def _tensor(name: str, array: Array) -> Tensor:
+    """In the type that a result has, whichever another program has saved it in."""
+    kind = array.dtype.kind
+    if kind == "f" and name in _NARROW and array.itemsize <= 8:
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+    return torch.from_numpy(array.astype({"f": np.float64, "i": np.int64, "b": bool}[kind]))
+
+
+def _check_measure_fields(fields: dict[str, Tensor], flags: tuple[bool, ...]) -> None:
+    """What no measure's class looks at."""
+    if "width" in fields and not _WIDTHS[0] < fields["width"] < _WIDTHS[1]:
+        raise ValueError(
+            f"measure_width must lie between {_WIDTHS[0]:g} and {_WIDTHS[1]:g}, "
+            f"but is {float(fields['width']):g}"
+        )
+    if "bounds" in fields:
+        if fields["bounds"].shape != (2, len(flags)):
+            raise ValueError(f"measure_bounds must have the shape (2, {len(flags)})")
+        lower, upper = fields["bounds"]
+        if ((upper < lower) | ((upper == lower) & torch.tensor(flags))).any():
+            raise ValueError("measure_bounds must have the lower corner first, and then the upper")
+    if "ring_ends" in fields:
+        ends, count = [0, *fields["ring_ends"].tolist()], len(fields["vertices"])
+        if ends[-1] != count or any(last - first < 3 for first, last in itertools.pairwise(ends)):
+            raise ValueError(
+                f"measure_ring_ends must rise by 3 or more at a time, up to the {count} vertices"
+            )
+
+
+def _measure(kind: str, tensors: dict[str, Tensor]) -> Measure:
+    fields = {n.removeprefix("measure_"): t for n, t in tensors.items() if "measure_" in n}
+    d = tensors["centroids"].shape[1]
+    flags = as_flags(fields.get("periodic", False), d, "measure_periodic")
+    _check_measure_fields(fields, flags)
+    try:
+        measure = restored(kind, fields, flags)
+    except ValueError as error:
+        raise ValueError(f"the measure's fields are damaged: {error}") from None
+    if measure.dimension != d:
+        raise ValueError(f"the cells have {d} dimensions, and the measure {measure.dimension}")
+    if not measure.bounds.diff(dim=0).max() < _WIDEST_BOUNDS * measure.width:
+        raise ValueError("measure_width is too small for float64 beside the measure's bounds")
+    return measure
+
+
+def _check_signs(tensors: dict[str, Tensor]) -> None:
+    for name in _NOT_NEGATIVE:
+        if name in tensors:
+            refuse = refuse_rows if tensors[name].ndim else refuse_items
+            refuse(tensors[name] < 0, f"{name} must not be negative, but is")
 
 
 def _curved(tensors: dict[str, Any], **rest: Any) -> AnisotropicTessellation:
-    matrices, d = tensors["matrices"], tensors["seeds"].shape[1]
-    if d not in (2, 3) or not matrices.any():
+    if tensors["seeds"].shape[1] not in (2, 3):
         raise ValueError("matrices must hold some cells, in 2 or 3 dimensions")
-    is_sound = (matrices == matrices.mT).all((1, 2)) & (torch.linalg.eigvalsh(matrices)[:, 0] > 0)
-    refuse_rows(matrices.any((1, 2)) & ~is_sound, "matrices must be positive definite, but is not")
-    if not tensors["temperature"] > 0:
-        raise ValueError("temperature must be positive")
-    return AnisotropicTessellation(**{name: tensors[name] for name in TENSORS}, **rest)
+    is_skew = (tensors["matrices"] != tensors["matrices"].mT).any((1, 2))
+    refuse_rows(is_skew, "matrices must be positive definite and symmetric, but is not")
+    tess = AnisotropicTessellation(**{name: tensors[name] for name in TENSORS}, **rest)
+    check_whole(tess)
+    return tess
+
+
+def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
+    if periodic_axes(rest["measure"]) and "given_weights" not in tensors:
+        raise ValueError("the measure is periodic, and the cells are not")
+    distance = (tensors["origin"] - tensors["origin"].clamp(*rest["measure"].bounds)).abs().max()
+    if not distance < _FURTHEST_ORIGIN * rest["measure"].width:
+        raise ValueError("origin is too far from the measure's bounds for float64")
+    tess = assemble(
+        Local(*(tensors[name] for name in SAVED_LOCAL)),
+        WarmStart.of_generators(torch.zeros_like(tensors["generators"])),
+        "auto",
+        **{name: tensors[name] for name in SAVED_TENSORS},
+        eps=tensors.get("eps"),
+        _logits=tensors.get("logits"),
+        _weights=tensors.get("given_weights"),
+        **rest,
+    )
+    check_whole(tess)
+    shares = tensors["shares"]
+    refuse_rows((tess.groups < 0) & (shares > 0), "groups is −1 for a cell that has shares")
+    if not abs(float(shares.sum()) - 1) < 1e-3:
+        raise ValueError(f"shares must sum to 1, but sums to {float(shares.sum()):g}")
+    return tess
 
 
 def _described(arrays: dict[str, Any], tensors: dict[str, Any]) -> dict[str, Any]:
@@ -46,32 +131,8 @@ def load(path: str | os.PathLike[str]) -> Tessellation | AnisotropicTessellation
     """
     with reading(Path(path)):
         arrays = read_saved(Path(path), required_fields())
-        tensors = {
-            name: torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
-            for name, array in arrays.items()
-            if array.dtype.kind != "U"
-        }
-        fields = {n.removeprefix("measure_"): t for n, t in tensors.items() if "measure_" in n}
-        d = arrays["centroids"].shape[1]
-        flags = as_flags(fields.get("periodic", False), d, "measure_periodic")
-        measure = restored(str(arrays["measure"]), fields, flags)
-        if measure.width.ndim:
-            raise ValueError("the measure is a batch, and a file holds a single tessellation")
-        if measure.dimension != d:
-            raise ValueError(f"the cells have {d} dimensions, and the measure {measure.dimension}")
-        described = _described(arrays, tensors)
-        if "matrices" in arrays:
-            return _curved(tensors, measure=measure, **described)
-        if any(flags) and "given_weights" not in arrays:
-            raise ValueError("the measure is periodic, and the cells are not")
-        return assemble(
-            Local(*(tensors[name] for name in SAVED_LOCAL)),
-            WarmStart.of_generators(torch.zeros_like(tensors["generators"])),
-            "auto",
-            **{name: tensors[name] for name in SAVED_TENSORS},
-            measure=measure,
-            eps=tensors.get("eps"),
-            _logits=tensors.get("logits"),
-            _weights=tensors.get("given_weights"),
-            **described,
-        )
+        tensors = {name: _tensor(name, x) for name, x in arrays.items() if x.dtype.kind != "U"}
+        _check_signs(tensors)
+        measure = _measure(str(arrays["measure"]), tensors)
+        build = _curved if "matrices" in arrays else _flat
+        return build(tensors, measure=measure, **_described(arrays, tensors))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import widen
+from ..arguments import refuse_rows, widen
 from ..autograd.geometry import check_untied, checked_functions, untied
 from ..calls.coupling import shares_of, soft_moments
 from ..calls.frames import absolute_potentials
@@ -265,6 +265,11 @@ class Tessellation(Partition, Restartable):
             self._exact(what, frame) if periodic_axes(self.measure) else None,
         )
 
+    def _check_range(self) -> None:
+        self._hard("save", self._frame("save"))
+        is_finite = self.seeds.isfinite().all(1) & self.weights.isfinite()
+        refuse_rows(~is_finite, "the tessellation's seed or weight is too large for float64")
+
     def _label_points(self, points: Tensor) -> Tensor:
         cells = self._hard("labels", self._frame("labels"))
         return cells.label_points(in_box(self.measure, points), self._backend)
@@ -292,7 +297,6 @@ class Tessellation(Partition, Restartable):
         return Polytopes([(row, part) for row, cell in enumerate(found) for part in cell.parts])
 
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
-        self._checked()
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
         tensors["given_weights"] = self._weights

@@ -4,7 +4,7 @@ A number is the sum of a *head*, which is that number rounded to float64, and a 
 about 32 digits. The sums are Knuth's and the products Dekker's, which need no fused multiply-add.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import numba
 
@@ -20,7 +20,7 @@ def _as_written(function: Function) -> Function:
     """Python runs the function itself. Kernels get a helper that rounds just as that does."""
     body = Helper(function, forceinline=True, fastmath=False)
     vars(function).update(body=body, _numba_type_=numba.typeof(body))
-    return cast(Function, function)
+    return function
 
 
 @_as_written

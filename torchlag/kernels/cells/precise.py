@@ -84,7 +84,7 @@ def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) ->
 
 @helper
 def cut_precisely(axes: Size, run: Run, i: int, label: int, n: int) -> int:
-    """``convex.cut`` of cell i by a label's plane. A cell that is left no thicker than rounding is empty."""
+    """``convex.cut`` of cell i by a label's plane. One no thicker than rounding is empty."""
     xs, room, plane = pointer(run.coordinates), run.room, scratch(axes)
     precise_plane(axes, run, i, label, plane)
     size = plane_size(axes, plane)

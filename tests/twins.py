@@ -158,9 +158,9 @@ def check_identities(rng, tess, walls, slack=0.0):
         mean = volumes @ (tess.centroids - tess.measure.barycentre).numpy()
         assert_allclose(mean, 0, atol=rounding, err_msg="centroids")
         if d == 2 and isinstance(tess.measure, tl.Box):
-            is_real = volumes > 0
-            if not exact_lengths(tess)[~is_real].sum() > 1e-9:  # no sliver has been dropped
-                assert_allclose(table, exact_lengths(tess), atol=1e-9, err_msg="lengths")
+            lengths = exact_lengths(tess)
+            if lengths[volumes == 0].sum() < 1e-9:  # no cell as thin as a rounding has been dropped
+                assert_allclose(table, lengths, atol=1e-9, err_msg="lengths")
     sizes, faces = measured_cells(tess)
     assert_allclose(sizes, volumes, atol=rounding + slack, err_msg="cells")
     is_fat = sizes > 1e-9 + rounding  # ``cells`` welds the vertices of a sliver

@@ -28,7 +28,6 @@ from .measuring import Neighbours, gathered
 from .shapes import Pixels, Shapes
 from .soft import Scores
 
-_LARGEST = 1e30  # of any entry, in the measure's frame
 _NOT_IN_AREAS = (
     "the areas between anisotropic cells are read from a raster, and have no derivative. Detach "
     "them, or put the loss on render or soft_labels"
@@ -75,7 +74,8 @@ class AnisotropicTessellation(Partition):
         return self.matrices[..., 0, 0] > 0
 
     def _checked(self) -> Tensor:
-        own = self.matrices.detach(), self.temperature.detach()
+        width = self.measure.width.detach().expand(self.converged.shape)
+        own = self.matrices.detach(), self.temperature.detach(), width
         used: Tensor = checked_curved(*own, *float_fields(self))
         return used
 
@@ -113,27 +113,12 @@ class AnisotropicTessellation(Partition):
         self._refuse_batch(what)
         return describe(self.measure).frame.cpu().numpy()
 
-    def _check_range(self) -> None:
-        frame = send(self._frame("save"), self.seeds)
-        used, centre, width = self._used, frame[:-1], frame[-1]
-        sizes = {
-            "seeds": (self.seeds - centre) / width,
-            "centroids": (widen(self.centroids, self.seeds) - centre) / width,
-            "weights": self.weights / width**2,
-            "matrices": self.matrices,
-            "covariances": widen(self.covariances, self.seeds) / width**2,
-        }
-        for name, values in sizes.items():
-            is_large = (values.detach().abs() > _LARGEST).reshape(len(used), -1).any(1)
-            refuse_rows(used & is_large, f"the tessellation's {name} is too large for float64")
-
     def _homes(self) -> Tensor:
         """Points near the cells. On a periodic box they go with the images that labels shift."""
         return in_box(self.measure, widen(self.centroids.detach(), self.seeds))
 
     def _winners(self, points: Tensor, frame: Array) -> Tensor:
         """The rows at points (M, d) in the frame, plus any shifts."""
-        self._check_range()
         used, (origin, width) = self._used, (send(frame[:-1], points), frame[-1])
         height, slope, matrix, homes, covariances = (
             widen(x.detach()[used.to(x.device)], points)

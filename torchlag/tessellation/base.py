@@ -54,10 +54,6 @@ class Partition(Blurred):
         """The origin and the unit of length of a single tessellation."""
         raise NotImplementedError
 
-    def _check_range(self) -> None:
-        """Refuse a single tessellation that could overflow in that frame."""
-        raise NotImplementedError
-
     def _label_points(self, points: Tensor) -> Tensor:
         """A single tessellation's rows at points (M, d) in float64."""
         raise NotImplementedError
@@ -75,8 +71,8 @@ class Partition(Blurred):
         raise NotImplementedError
 
     def _check_whole(self) -> None:
+        """Refuse a single tessellation that any of its methods would refuse."""
         self._checked()
-        self._check_range()
 
     def _singles(self) -> Iterator[Self]:
         """The items, as if the batch were flat."""
@@ -127,9 +123,12 @@ class Partition(Blurred):
         For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
         Rows with tied generators share their cell's points by volume, through a hash of the point.
         """
-        given, own = self._as_points(points), self.converged.shape
-        wide, d = widen(given.detach()), given.shape[-1]
+        given = self._as_points(points)
         self._checked()
+        return self._labels(given)
+
+    def _labels(self, given: Tensor) -> Tensor:
+        wide, d, own = widen(given.detach()), given.shape[-1], self.converged.shape
         if not own:
             return (
                 self._label_points(wide.reshape(-1, d)).reshape(given.shape[:-1]).to(given.device)
@@ -140,7 +139,7 @@ class Partition(Blurred):
         for place, single in zip(np.ndindex(*own), self._singles(), strict=True):
             parts = (slice(None) if n == 1 else k for k, n in zip(place, own, strict=True))
             index = *[slice(None)] * (len(batch) - len(own)), *parts
-            found[index] = single.labels(wide.expand(*shape, d)[index]).to(given.device)
+            found[index] = single._labels(wide.expand(*shape, d)[index]).to(given.device)
         return found
 
     def rasterize(self, shape: int | Sequence[int]) -> Tensor:
@@ -150,10 +149,13 @@ class Partition(Blurred):
         """
         counts = image_shape(shape, self.measure.dimension)
         self._checked()
+        return self._raster(counts)
+
+    def _raster(self, counts: tuple[int, ...]) -> Tensor:
         if self.converged.ndim:
             found = self.centroids.new_empty((*self.converged.shape, *counts), dtype=torch.int32)
             for image, single in zip(found.view(-1, *counts), self._singles(), strict=True):
-                image.copy_(single.rasterize(counts))
+                image.copy_(single._raster(counts))
             return found
         frame = self._frame("rasterize")
         bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
@@ -222,7 +224,7 @@ class Partition(Blurred):
 
 
 def check_whole(tess: Partition) -> None:
-    """Refuse a single tessellation whose tensors its methods would refuse."""
+    """For what reads or writes a file."""
     tess._check_whole()
 
 

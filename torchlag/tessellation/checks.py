@@ -11,10 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import refuse_items, refuse_rows
+from ..arguments import refuse_items, refuse_rows, widen
 from ..autograd.operators import define
 
-_FINITE = "must be finite, but has NaN or infinity"
+_LARGEST_FLAT, _LARGEST_CURVED = 1e100, 1e30  # curved cells need products of more factors
+# The power of length in each tensor that the cells are found from.
+_POWERS = {
+    **dict.fromkeys(("matrices", "shares"), 0),
+    **dict.fromkeys(("generators", "seeds", "centroids", "local_centroids", "origin"), 1),
+    **dict.fromkeys(("local_potentials", "weights", "covariances"), 2),
+}
 _IN_FILES = {"_potentials": "local_potentials", "_offsets": "local_centroids"}
 
 
@@ -29,23 +35,34 @@ def float_fields(result: Any) -> tuple[list[Tensor], str]:
     return tensors, names
 
 
-def _check_finite(tensors: list[Tensor], names: str, batch_axes: int) -> None:
-    """Sound tensors cost a sum each."""
+def _refuse(bad: Tensor, batch_axes: int, message: str) -> None:
+    if bad.ndim == batch_axes:
+        refuse_items(bad, f"the tessellation's {message}{{}}")
+    else:
+        rows = bad.reshape(*bad.shape[: batch_axes + 1], -1).any(-1)
+        refuse_rows(rows, f"the tessellation's {message}")
+
+
+def _check_values(tensors: list[Tensor], names: str, width: Tensor, largest: float) -> None:
+    """Refuse NaN, infinity and what is over ``largest`` in the measure's frame."""
+    if width.numel() == 0:
+        return
+    least_width = float(width.min())
     for name, tensor in zip(names.split(), tensors, strict=True):
-        if math.isfinite(float(tensor.sum())):
-            continue
-        # In float16, a volume of 65,520 has become infinite by itself.
-        bad = tensor.isnan() if tensor.dtype == torch.float16 else ~tensor.isfinite()
-        if tensor.ndim == batch_axes:
-            refuse_items(bad, f"the tessellation's {name} {_FINITE}{{}}")
-        else:
-            rows = bad.reshape(*bad.shape[: batch_axes + 1], -1).any(-1)
-            refuse_rows(rows, f"the tessellation's {name} {_FINITE}")
+        size = float(tensor.abs().max()) if tensor.numel() else 0.0
+        if not math.isfinite(size):
+            # In float16, a volume of 65,520 has become infinite by itself.
+            bad = tensor.isnan() if tensor.dtype == torch.float16 else ~tensor.isfinite()
+            _refuse(bad, width.ndim, f"{name} must be finite, but has NaN or infinity")
+        elif name in _POWERS and size > largest * least_width ** _POWERS[name]:
+            own = width.reshape(*width.shape, *[1] * (tensor.ndim - width.ndim))
+            is_large = widen(tensor, own).abs() > largest * own ** _POWERS[name]
+            _refuse(is_large, width.ndim, f"{name} is too large for float64")
 
 
-def check_flat(groups: Tensor, tensors: list[Tensor], names: str) -> Tensor:
-    """Those of a ``Tessellation``."""
-    _check_finite(tensors, names, groups.ndim - 1)
+def check_flat(groups: Tensor, width: Tensor, tensors: list[Tensor], names: str) -> Tensor:
+    """Those of a ``Tessellation``. ``width`` is the measure's, in the shape of the batch."""
+    _check_values(tensors, names, width, _LARGEST_FLAT)
     highest = groups.cummax(-1).values
     before = torch.nn.functional.pad(highest[..., :-1], (1, 0), value=-1)
     refuse_rows(
@@ -58,10 +75,10 @@ def check_flat(groups: Tensor, tensors: list[Tensor], names: str) -> Tensor:
 
 
 def check_curved(
-    matrices: Tensor, temperature: Tensor, tensors: list[Tensor], names: str
+    matrices: Tensor, temperature: Tensor, width: Tensor, tensors: list[Tensor], names: str
 ) -> Tensor:
     """Those of an ``AnisotropicTessellation``. A masked row's matrix is zero."""
-    _check_finite(tensors, names, temperature.ndim)
+    _check_values(tensors, names, width, _LARGEST_CURVED)
     used = matrices.flatten(-2).ne(0).any(-1)
     is_definite = torch.linalg.cholesky_ex(matrices / 2 + matrices.mT / 2).info == 0
     refuse_rows(

@@ -106,11 +106,11 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
         _weights=tensors.get("given_weights"),
         **rest,
     )
-    check_whole(tess)
     shares = tensors["shares"]
-    refuse_rows((tess.groups < 0) & (shares > 0), "groups is −1 for a cell that has shares")
     if not abs(float(shares.sum()) - 1) < 1e-3:
         raise ValueError(f"shares must sum to 1, but sums to {float(shares.sum()):g}")
+    check_whole(tess)
+    refuse_rows((tess.groups < 0) & (shares > 0), "groups is −1 for a cell that has shares")
     return tess
 
 

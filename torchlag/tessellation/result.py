@@ -90,7 +90,8 @@ class Tessellation(Partition, Restartable):
         if self._sizes is not None:
             more, their_names = float_fields(self._sizes)
             tensors, names = tensors + more, names + their_names
-        used: Tensor = checked_flat(self.groups, tensors, names)
+        width = self.measure.width.detach().expand(self.converged.shape)
+        used: Tensor = checked_flat(self.groups, width, tensors, names)
         return used
 
     def coupling(self) -> Tensor:
@@ -265,7 +266,8 @@ class Tessellation(Partition, Restartable):
             self._exact(what, frame) if periodic_axes(self.measure) else None,
         )
 
-    def _check_range(self) -> None:
+    def _check_whole(self) -> None:
+        self._checked()
         self._hard("save", self._frame("save"))
         is_finite = self.seeds.isfinite().all(1) & self.weights.isfinite()
         refuse_rows(~is_finite, "the tessellation's seed or weight is too large for float64")

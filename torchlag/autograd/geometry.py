@@ -43,8 +43,8 @@ def _diagrams(
 
 
 def checked_functions(
-    points: Tensor, heights: Tensor, origin: Tensor | None, laps: Tensor, periods: Tensor,
-    frame: Array,
+    points: Tensor, heights: Tensor, origin: Tensor | None, tails: Tensor, laps: Tensor,
+    periods: Tensor, frame: Array,
 ) -> Affine | Power:  # fmt: skip
     """Generators and potentials about an origin, or with none seeds and weights, on the host.
 
@@ -52,7 +52,7 @@ def checked_functions(
     """
     functions: Affine | Power
     if origin is None:
-        functions = Power(*(x.numpy(force=True) for x in (points, heights, laps, periods)))
+        functions = Power(*(x.numpy(force=True) for x in (points, heights, tails, laps, periods)))
         names = "a seed or a weight"
     else:
         functions = Affine(*(x.numpy(force=True) for x in (points, heights, origin)))
@@ -64,12 +64,12 @@ def checked_functions(
 
 
 def frame_rows(
-    points: Tensor, heights: Tensor, origin: Tensor | None, laps: Tensor, periods: Tensor,
-    used: Tensor, frame: Tensor, kind: str,
+    points: Tensor, heights: Tensor, origin: Tensor | None, tails: Tensor, laps: Tensor,
+    periods: Tensor, used: Tensor, frame: Tensor, kind: str,
 ) -> Tensor:  # fmt: skip
     """The ``affine`` of ``checked_functions``."""
     place = frame.numpy(force=True)
-    functions = checked_functions(points, heights, origin, laps, periods, place)
+    functions = checked_functions(points, heights, origin, tails, laps, periods, place)
     rows = in_unit(functions.rows(used.numpy(force=True), place[..., :-1]), place[..., -1:])
     return torch.from_numpy(np.ascontiguousarray(np.concatenate(rows, -1))).to(points.device)
 

@@ -65,22 +65,30 @@ class Affine(NamedTuple):
 
 
 class Power(NamedTuple):
-    """Cell i is where |x − seeds[i] + laps[i] × periods|² − weights[i] is least."""
+    """Cell i is where |x − seeds[i] − tails[i] + laps[i] × periods|² − weights[i] is least."""
 
     seeds: Array  # (..., N, d)
     weights: Array  # (..., N)
+    tails: Array  # (..., N, d): what rounding took from the seeds
     laps: Array  # (..., N, d): the whole periods that bring each seed into a periodic box
     periods: Array  # (..., 1, d), with 0 between walls
 
+    def taken(self, index: Array) -> "Power":
+        """Some rows of a single item."""
+        rows = self.seeds[index], self.weights[index], self.tails[index], self.laps[index]
+        return Power(*rows, self.periods)
+
     def too_large(self, centre: Array, width: Array) -> Array:
         """Which rows could overflow in a frame. Those with NaN are among them."""
-        squares = (((self.seeds - centre) / width) ** 2).sum(-1)
+        squares = (((self.seeds - centre + self.tails) / width) ** 2).sum(-1)
         sizes = squares + np.abs(self.weights) / width[..., 0] ** 2
         return ~((sizes < _LARGEST) & (np.abs(self.laps) < _MOST_LAPS).all(-1))
 
     def rows(self, used: Array, centre: Array) -> DoubleDouble:
         """Those of functions of x − centre. Along a periodic axis, y is still the seed."""
         spokes = two_sum(self.seeds, -centre)
+        if self.tails.any():
+            spokes = add(spokes, (self.tails, 0.0))
         if self.laps.any():
             spokes = subtract(spokes, two_product(self.laps, self.periods))
         index = _lowest((spokes[0] ** 2).sum(-1) - self.weights, used)

@@ -46,9 +46,9 @@ _CURVED = {
     "hard_volumes": ("f", "N"),
     "volume_error": ("f", ""),
 }
-_DRAWN = {"given_weights": ("f", "N")}
+_DRAWN = {"given_weights": ("f", "N"), "seed_tails": ("f", "Nd")}
 _FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
-_OPTIONAL = "ids", "orientations", "phases", "lattices", "unit", "eps", "logits"
+_OPTIONAL = "ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"
 VERSION = max(_FIELDS)
 # The kinds of number and the axes of a measure's fields. Its class checks the rest.
 _MEASURES = {

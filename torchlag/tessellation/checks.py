@@ -18,7 +18,9 @@ _LARGEST_FLAT, _LARGEST_CURVED = 1e100, 1e30  # curved cells need products of mo
 # The power of length in each tensor that the cells are found from.
 _POWERS = {
     **dict.fromkeys(("matrices", "shares"), 0),
-    **dict.fromkeys(("generators", "seeds", "centroids", "local_centroids", "origin"), 1),
+    **dict.fromkeys(
+        ("generators", "seeds", "seed_tails", "centroids", "local_centroids", "origin"), 1
+    ),
     **dict.fromkeys(("local_potentials", "weights", "covariances"), 2),
 }
 _IN_FILES = {"_potentials": "local_potentials", "_offsets": "local_centroids"}

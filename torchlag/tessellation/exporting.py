@@ -124,7 +124,8 @@ class Export:
         seeds, weights, volumes, centroids, *more = (
             _plain(getattr(self.tess, name))[rows] for name in names
         )
-        exact = seeds if self.is_curved or "given_weights" in self.saved else None
+        is_drawn = "given_weights" in self.saved and "seed_tails" not in self.saved
+        exact = seeds if self.is_curved or is_drawn else None
         if self.seeds_in_box and periodic_axes(self.tess.measure):
             moved = self._moved_in(rows)
             seeds, centroids = moved, centroids + (moved - seeds)

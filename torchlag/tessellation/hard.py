@@ -37,8 +37,7 @@ class HardCells:
             generators, potentials, origin = functions
             functions = Affine(generators[self.rows], ties.merged(potentials, eps), origin)
         else:
-            seeds, weights, laps, periods = functions
-            functions = Power(seeds[self.rows], weights[self.rows], laps[self.rows], periods)
+            functions = functions.taken(self.rows)
         self.functions = functions
 
     def _own(self) -> tuple[Array, DoubleDouble]:
@@ -56,8 +55,8 @@ class HardCells:
         if self.box is None or isinstance(self.functions, Affine):
             return rows, found
         places, moves = reaching_images(self.box, in_unit(found, self.width)[0])
-        seeds, weights, laps = (x[self.rows.searchsorted(rows[places])] for x in self.functions[:3])
-        images = Power(seeds, weights, laps - moves, self.functions.periods)
+        images = self.functions.taken(self.rows.searchsorted(rows[places]))
+        images = images._replace(laps=images.laps - moves)
         return rows[places], images.rows(np.ones(len(places), bool), self.origin[None])
 
     def _is_renumbered(self, rows: Array) -> bool:

@@ -104,11 +104,16 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
         eps=tensors.get("eps"),
         _logits=tensors.get("logits"),
         _weights=tensors.get("given_weights"),
+        _seed_tails=tensors.get("seed_tails"),
         **rest,
     )
     shares = tensors["shares"]
     if not abs(float(shares.sum()) - 1) < 1e-3:
         raise ValueError(f"shares must sum to 1, but sums to {float(shares.sum()):g}")
+    if "seed_tails" in tensors:
+        sizes = tess.generators.abs() + tess.measure.bounds.abs().amax(0)
+        is_large = (tensors["seed_tails"].abs() > 1e-6 * sizes).any(1)
+        refuse_rows(is_large, "seed_tails must be roundings of the seeds, but is larger")
     check_whole(tess)
     refuse_rows((tess.groups < 0) & (shares > 0), "groups is −1 for a cell that has shares")
     return tess

@@ -121,19 +121,26 @@ class Functions(NamedTuple):
     potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ
     origin: Tensor  # (..., d)
     weights: Tensor | None  # if the generators are the seeds. These then define the cells
+    tails: Tensor | None = None  # what rounding took from those seeds
+
+    def laps(self, measure: Measure, centre: Tensor) -> Tensor:
+        """The whole periods from a box with this centre (..., 1, d) to each seed."""
+        points = self.generators.detach()
+        if not periodic_axes(measure):
+            return points.new_zeros(()).expand_as(points)
+        return wrapped_rows(measure, points - centre)[1]
 
     def arguments(
-        self, measure: Measure, centre: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor]:
-        """Those of ``checked_functions``, for a frame with this centre (..., 1, d)."""
-        points = self.generators.detach()
-        laps = periods = points.new_zeros(())
-        if periodic_axes(measure):
-            laps, periods = wrapped_rows(measure, points - centre)[1], periods_of(measure, points)
-        wrapping = laps.expand_as(points), periods.expand_as(points[..., :1, :])
+        self, measure: Measure, laps: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor, Tensor]:
+        """Those of ``checked_functions``."""
+        points, zero = self.generators.detach(), laps.new_zeros(())
+        tails = zero.expand_as(points) if self.tails is None else self.tails.detach()
+        periods = periods_of(measure, points) if periodic_axes(measure) else zero
+        rest = tails, laps, periods.expand_as(points[..., :1, :])
         if self.weights is not None:
-            return points, self.weights.detach(), None, *wrapping
-        return points, self.potentials.detach(), self.origin.detach()[..., None, :], *wrapping
+            return points, self.weights.detach(), None, *rest
+        return points, self.potentials.detach(), self.origin.detach()[..., None, :], *rest
 
 
 def exact_cells(
@@ -148,8 +155,8 @@ def exact_cells(
     (kind, tensors, frame), d = exact_region(measure, what), spokes.shape[-1]
     place = widen(frame.detach(), spokes)[..., None, :].expand(*used.shape[:-1], 1, d + 1)
     centre, width = place.split([d, 1], -1)
-    given = functions.arguments(measure, centre)
-    slopes, laps = wrapped_rows(measure, spokes)[0], given[3]
+    slopes, laps = wrapped_rows(measure, spokes)[0], functions.laps(measure, centre)
+    given = functions.arguments(measure, laps)
     shift = centre - functions.origin[..., None, :]
     heights = functions.potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
     rounded = torch.cat([slopes, heights / width], -1) / width

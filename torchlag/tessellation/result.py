@@ -72,6 +72,8 @@ class Tessellation(Partition, Restartable):
     phases: tuple[str, ...] | None = field(default=None, repr=False)
     lattices: tuple[str, ...] | None = field(default=None, repr=False)
     unit: str | None = field(default=None, repr=False)
+    # What rounding took from the seeds of a periodic fit, which counts in a box far from 0.
+    _seed_tails: Tensor | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes"
 
@@ -172,7 +174,9 @@ class Tessellation(Partition, Restartable):
         return Scores(weights - spokes.square().sum(-1), 2 * spokes, None)
 
     def _functions(self) -> Functions:
-        return Functions(self.generators, self._potentials, self._origin, self._weights)
+        return Functions(
+            self.generators, self._potentials, self._origin, self._weights, self._seed_tails
+        )
 
     def _measured(self, what: str) -> Sizes:
         """The hard cells' sizes. They are not kept, since a graph serves only one backward pass."""
@@ -257,7 +261,8 @@ class Tessellation(Partition, Restartable):
 
     def _hard(self, what: str, frame: Array) -> HardCells:
         """The cells of a single tessellation that has been checked."""
-        given = self._functions().arguments(self.measure, self.generators.new_tensor(frame[:-1]))
+        functions, centre = self._functions(), self.generators.new_tensor(frame[:-1])
+        given = functions.arguments(self.measure, functions.laps(self.measure, centre))
         return HardCells(
             checked_functions(*given, frame[None]),
             Ties(self.groups.numpy(force=True), self._shares.numpy(force=True)),
@@ -301,7 +306,7 @@ class Tessellation(Partition, Restartable):
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
-        tensors["given_weights"] = self._weights
+        tensors |= {"given_weights": self._weights, "seed_tails": self._seed_tails}
         tensors |= dict(zip(SAVED_LOCAL, local_of(self), strict=True))
         return Export(self, tensors, ids, seeds_in_box)
 

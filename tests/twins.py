@@ -79,6 +79,8 @@ def exact_rows(tess):
     if tess._weights is None:
         potentials = _rational(tess._potentials.detach()) + generators @ _rational(tess._origin)
         return generators, potentials, np.arange(len(generators))
+    if tess._seed_tails is not None:
+        generators += _rational(tess._seed_tails)
     lower, upper = _rational(tess.measure.bounds)
     flags = np.array(getattr(tess.measure, "periodic", [False] * len(lower)))
     homes = generators - (generators - lower) // (upper - lower) * (upper - lower) * flags

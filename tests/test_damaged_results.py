@@ -130,6 +130,8 @@ DAMAGE = [
     ("fit", "groups", lambda x: x + 6, "groups must count from 0"),
     ("fit", "groups", lambda x: 0 * x - 1, "groups leaves no row in use"),
     ("fit", "groups", lambda x: x - 1, "groups is −1 for a cell that has shares in row 0"),
+    ("fit", "groups", np.zeros_like, "groups ties cells that have different centroids"),
+    ("curved", "measure_upper", lambda x: x * [1e-60, 1], "period that is too small"),
     ("fit", "shares", np.negative, "shares must not be negative"),
     ("fit", "shares", np.zeros_like, "shares must sum to 1"),
     ("fit", "volumes", np.negative, "volumes must not be negative"),

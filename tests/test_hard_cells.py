@@ -32,9 +32,10 @@ def test_repeated_generators_share_their_samples_by_volume(rng, tmp_path, d):
     ("d", "kind", "corner"),
     [(1, "box", 0), (2, "bent", 0), (2, "periodic", 0), (2, "box", 1e9), (3, "convex", 0)],
 )
-def test_repeated_generators_share_their_voxels_and_their_centroid(rng, d, kind, corner):
+def test_repeated_generators_share_their_voxels_and_their_centroid(rng, tmp_path, d, kind, corner):
     domain, side = twins.domain_of(kind, d, corner)[0], (40_000, 200, 60)[d - 1]
-    tess = tl.transport(rng.random((4, d))[REPEATS], VOLUMES, domain)
+    tl.transport(rng.random((4, d))[REPEATS], VOLUMES, domain).save(tmp_path / "a.npz")
+    tess = tl.load(tmp_path / "a.npz")
     image, centres = tess.rasterize(side).flatten().numpy(), twins.voxel_centres(tess, side)
     assert_array_equal(image[image >= 0], tess.labels(centres)[image >= 0])
     assert_allclose(np.bincount(image + 1)[1:] / side**d, tess.volumes, rtol=0.08)

@@ -73,7 +73,7 @@ def suited_to_fft(shape: Sequence[int]) -> list[int]:
 def grid_shape(bounds: Array, resolution: int | Sequence[int] | None, cells: int) -> list[int]:
     """The shape [z,] y, x of a grid. By default it has about 1,000 near cubes to a cell."""
     sides = bounds[1] - bounds[0]
-    sides = np.maximum(sides / sides.max(), 1e-9)
+    sides = np.maximum(sides / max(sides.max(), 1e-300), 1e-9)
     if resolution is None:
         voxels = min(max(1000 * cells, 2**16), max(2**24, 30 * cells))
         longest = (voxels / math.prod(sides)) ** (1 / len(sides))

@@ -17,10 +17,11 @@ from ..io.saved import read_saved
 from ..io.units import check_unit
 from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, periodic_axes, required_fields, restored
-from ..measures.periods import as_flags
+from ..measures.periods import as_flags, wrapped
 from .anisotropic import TENSORS, AnisotropicTessellation
 from .base import check_whole
 from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
+from .ties import Ties
 
 _NARROW = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 _NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "volume_error", "iterations"
@@ -64,11 +65,15 @@ def _measure(kind: str, tensors: dict[str, Tensor]) -> Measure:
     _check_measure_fields(fields, flags)
     try:
         measure = restored(kind, fields, flags)
-    except ValueError as error:
-        raise ValueError(f"the measure's fields are damaged: {error}") from None
+    except (ValueError, RuntimeError) as error:  # Qhull raises the second, with many lines
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"the measure's fields are damaged: {reason}") from None
     if measure.dimension != d:
         raise ValueError(f"the cells have {d} dimensions, and the measure {measure.dimension}")
-    if not measure.bounds.diff(dim=0).max() < _WIDEST_BOUNDS * measure.width:
+    sides = measure.bounds.diff(dim=0)[0] / measure.width
+    if (sides[list(flags)] < 1 / _WIDEST_BOUNDS).any():
+        raise ValueError("the measure's bounds have a period that is too small for float64")
+    if not sides.max() < _WIDEST_BOUNDS:
         raise ValueError("measure_width is too small for float64 beside the measure's bounds")
     return measure
 
@@ -116,6 +121,12 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
         refuse_rows(is_large, "seed_tails must be roundings of the seeds, but is larger")
     check_whole(tess)
     refuse_rows((tess.groups < 0) & (shares > 0), "groups is −1 for a cell that has shares")
+    leaders = Ties(tess.groups.numpy(), shares.numpy()).leaders[tess.groups.numpy()]
+    apart = wrapped(tess.measure, tensors["local_centroids"] - tensors["local_centroids"][leaders])
+    refuse_rows(
+        (tess.groups >= 0) & (apart.abs().amax(1) > 1e-3 * tess.measure.width),
+        "groups ties cells that have different centroids",
+    )
     return tess
 
 

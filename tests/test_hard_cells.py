@@ -72,6 +72,13 @@ def test_hard_volumes_of_repeated_generators_after_a_load(rng, tmp_path):
     assert torch.equal(tl.load(tmp_path / "a.npz").volume_error, tess.volume_error)
 
 
+def test_labels_are_the_same_in_a_compiled_function(rng):
+    tess = tl.transport(rng.random((4, 2))[REPEATS], VOLUMES, SQUARE)
+    points = torch.from_numpy(rng.random((100, 2)))
+    compiled = torch.compile(lambda x: tess.labels(1 - x), backend="eager")
+    assert torch.equal(compiled(points), tess.labels(1 - points))
+
+
 def test_hard_volumes_on_a_domain_are_its_volumes():
     tess = tl.fit([[0.5], [2.5]], [1.2, 2.8], tl.Box([0], [4]), volume_noise=0.2)
     assert torch.equal(tess.hard_volumes, tess.volumes)

@@ -1,10 +1,10 @@
 """What flat and curved tessellations do alike: batches, images, pictures and files."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -30,6 +30,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NAMES = "ids", "phases", "lattices", "unit"  # the fields that are text
+Found = TypeVar("Found")
+
+
+def outside_graph(function: Callable[..., Found], *arguments: Any) -> Found:
+    """Call it where ``torch.compile`` does not follow. That would rewrite the NumPy inside."""
+    if torch.compiler.is_dynamo_compiling():
+        function = torch.compiler.disable(function)
+    return function(*arguments)
 
 
 class Partition(Blurred):
@@ -125,7 +133,7 @@ class Partition(Blurred):
         """
         given = self._as_points(points)
         self._checked()
-        return self._labels(given)
+        return outside_graph(self._labels, given)
 
     def _labels(self, given: Tensor) -> Tensor:
         wide, d, own = widen(given.detach()), given.shape[-1], self.converged.shape
@@ -149,7 +157,7 @@ class Partition(Blurred):
         """
         counts = image_shape(shape, self.measure.dimension)
         self._checked()
-        return self._raster(counts)
+        return outside_graph(self._raster, counts)
 
     def _raster(self, counts: tuple[int, ...]) -> Tensor:
         if self.converged.ndim:

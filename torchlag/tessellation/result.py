@@ -21,7 +21,7 @@ from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of, periodic_axes, together
 from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples
-from .base import NAMES, Partition
+from .base import NAMES, Partition, outside_graph
 from .checks import checked_flat, float_fields
 from .exporting import Export
 from .geometry import Cell
@@ -294,6 +294,9 @@ class Tessellation(Partition, Restartable):
 
     def cells(self) -> list[Cell]:
         """Each row's cell, as polygons or polyhedra in NumPy arrays. A periodic one is whole."""
+        return outside_graph(self._cells)
+
+    def _cells(self) -> list[Cell]:
         cells, region = self._in_region("cells")
         is_empty = self._shares.numpy(force=True) == 0  # as ``volumes`` has it
         return cells.cells(region, is_empty & (not isinstance(self.measure, Samples)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels.cells.diagram import plant_tree, sweep_run
 from ..kernels.cells.mending import mend_cells
-from ..kernels.cells.precise import plant_precise_tree
+from ..kernels.cells.precise import cut_precisely, plant_precise_tree
 from ..kernels.cells.raster import density_on_grid
 from ..kernels.cells.runs import Pieces, Record, Region, Run, Walled
 from ..kernels.cells.torus import Torus
@@ -102,7 +102,8 @@ class ExactIntegrator:
     def faces(self, heads: Array, tails: Array) -> Record:
         """The faces of every convex part of every cell, from double-double rows."""
         run, axes = self._searching(heads), size(self.dimension)
-        run.set(records=True, tails=np.ascontiguousarray(tails))
+        cut = variant(cut_precisely, self.dimension)
+        run.set(records=True, tails=np.ascontiguousarray(tails), cut_precisely=cut)
         plant_precise_tree(run, axes)
         sweep_run(run, axes)
         return run.record

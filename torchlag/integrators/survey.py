@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.cells.diagram import room_for_facets, sweep_run
-from ..kernels.cells.precise import plant_precise_tree
+from ..kernels.cells.precise import cut_precisely, plant_precise_tree
 from ..kernels.cells.survey import FORWARD, LAPS, REVERSE, RUN, VALUE, Survey, survey_runs
 from ..kernels.cells.torus import UNITS
 from ..kernels.runtime import threads
@@ -40,8 +40,8 @@ class Measures(NamedTuple):
 
 
 def _new_survey(d: int) -> Survey:
-    plant, sweep = (variant(service, d) for service in (plant_precise_tree, sweep_run))
-    return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep)
+    plant, sweep, cut = (variant(own, d) for own in (plant_precise_tree, sweep_run, cut_precisely))
+    return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep, cut_precisely=cut)
 
 
 def _over_mass(masses: Array) -> Array:

@@ -221,37 +221,23 @@ def real_lanes(n: int, first: int) -> int:
 
 
 @inline
-def plane_size(axes: Size, plane: Pointer) -> float:
-    """What the rounding of a height is in proportion to."""
-    size = abs(plane[len(axes)])
-    for a in range(len(axes)):
-        size += abs(plane[a])
-    return float(size)
-
-
-@inline
-def measure_heights(
-    axes: Size, xs: Pointer, room: int, n: int, plane: Pointer, zero: float
-) -> tuple[int, int]:
-    """Write the heights. Returns words that are 0 if none is above zero, and none below −zero."""
-    d, lost, kept = len(axes), 0, 0
+def cut(
+    axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int,
+    rounding: float,
+) -> int:  # fmt: skip
+    """Keep the part where ⟨x, plane[:d]⟩ ≤ plane[d], and return its number of vertices."""
+    d = len(axes)
+    zero = abs(plane[d])
+    for a in range(d):
+        zero += abs(plane[a])
+    zero *= rounding
+    lost, kept = 0, 0
     for first in range(0, n, LANES):
         heights, real = fill(-plane[d]), real_lanes(n, first)
         for a in range(d):
             heights += plane[a] * load(offset(xs, a * room + first))
         store(offset(xs, d * room + first), heights)
         lost, kept = lost | above(heights, zero) & real, kept | above(-zero, heights) & real
-    return lost, kept
-
-
-@inline
-def cut(
-    axes: Size, xs: Pointer, links: Pointer, room: int, n: int, plane: Pointer, label: int,
-    rounding: float,
-) -> int:  # fmt: skip
-    """Keep the part where ⟨x, plane[:d]⟩ ≤ plane[d], and return its number of vertices."""
-    zero = plane_size(axes, plane) * rounding
-    lost, kept = measure_heights(axes, xs, room, n, plane, zero)
     if lost == 0:
         return UNTOUCHED
     if kept == 0:

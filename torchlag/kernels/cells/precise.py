@@ -10,7 +10,8 @@ that height has all its digits. Only vertices that are near pₖ need it.
 """
 
 from ..runtime.jit import Axes, Pointer, Size, helper, inline, offset, pointer, scratch, service
-from .convex import NO_ROOM, ROUNDING, UNTOUCHED, face_at, measure_heights, plane_size, split
+from ..runtime.lanes import above, store
+from .convex import LANES, NO_ROOM, ROUNDING, UNTOUCHED, face_at, fill, load, real_lanes, split
 from .double_double import DoubleDouble, add, difference, multiply, subtract
 from .runs import Run
 from .torus import cell_of, way
@@ -51,6 +52,28 @@ def precise_plane(axes: Size, run: Run, i: int, label: int, out: Pointer) -> Non
         out[a] = difference(_entry(run, label, a), _entry(run, i, a))
 
 
+@inline
+def _plane_size(axes: Size, plane: Pointer) -> float:
+    """What the rounding of a height is in proportion to."""
+    size = 0.0
+    for a in range(len(axes) + 1):
+        size += abs(plane[a])
+    return size
+
+
+@inline
+def _rises_above(axes: Size, xs: Pointer, room: int, n: int, plane: Pointer, level: float) -> bool:
+    """Write the vertices' heights over a plane, and say whether any is above a level."""
+    d, found = len(axes), 0
+    for first in range(0, n, LANES):
+        heights = fill(-plane[d])
+        for a in range(d):
+            heights += plane[a] * load(offset(xs, a * room + first))
+        store(offset(xs, d * room + first), heights)
+        found |= above(heights, level) & real_lanes(n, first)
+    return found != 0
+
+
 @helper
 def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) -> float:
     """The height of vertex v over a label's plane, or 0 if rounding could give it either sign."""
@@ -62,7 +85,7 @@ def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) ->
         scratch(axes),
     )
     _exact_plane(axes, run, i, label, heads, tails)
-    height, least, rest = xs[d * room + v], plane_size(axes, heads), scratch(axes)
+    height, least, rest = xs[d * room + v], _plane_size(axes, heads), scratch(axes)
     for k in range(d):
         face = face_at(axes, pointer(run.links), n, v, k)
         if cell_of(face) < 0:
@@ -75,20 +98,20 @@ def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) ->
         for a in range(d + 1):
             along = multiply((product / square, 0.0), (face_heads[a], face_tails[a]))
             rest[a] = difference((heads[a], tails[a]), along)
-        if plane_size(axes, rest) < least:
-            height, least = -rest[d], plane_size(axes, rest)
+        if _plane_size(axes, rest) < least:
+            height, least = -rest[d], _plane_size(axes, rest)
             for a in range(d):
                 height += rest[a] * xs[a * room + v]
     return height if abs(height) > ROUNDING * least else 0.0
 
 
-@helper
-def cut_precisely(axes: Size, run: Run, i: int, label: int, n: int) -> int:
-    """``convex.cut`` of cell i by a label's plane. One no thicker than rounding is empty."""
+@inline
+def _cut(axes: Size, run: Run, i: int, label: int, n: int) -> int:
+    """A cell that is left no thicker than rounding is empty."""
     xs, room, plane = pointer(run.coordinates), run.room, scratch(axes)
     precise_plane(axes, run, i, label, plane)
-    size = plane_size(axes, plane)
-    if not measure_heights(axes, xs, room, n, plane, -_NEAR * size)[0]:
+    size = _plane_size(axes, plane)
+    if not _rises_above(axes, xs, room, n, plane, -_NEAR * size):
         return UNTOUCHED
     heights, is_lost, is_kept = offset(xs, len(axes) * room), False, False
     for v in range(n):
@@ -103,6 +126,15 @@ def cut_precisely(axes: Size, run: Run, i: int, label: int, n: int) -> int:
     if 4 * n > room:
         return NO_ROOM
     return int(split(axes, xs, pointer(run.links), room, n, 0.0, label))
+
+
+@service
+def cut_precisely(run: Run, axes: Axes) -> None:
+    """Cut the run's ``cell`` by its ``label``, and count the ``vertices`` as ``cut`` does."""
+    if cell_of(run.label) == run.cell:  # its own images are the sides of its first box
+        run.vertices = UNTOUCHED
+    else:
+        run.vertices = _cut(axes, run, run.cell, run.label, run.vertices)
 
 
 @service

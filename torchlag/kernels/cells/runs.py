@@ -113,3 +113,7 @@ class Run(Struct):
     links = ints("room 22")
     precise: int  # the cells if they are finished, for ``precise`` to cut, or 0 in a solve
     tails = floats("precise d+1")  # what the diagram's rows lack as double-doubles
+    cut_precisely: Service  # the next three are its arguments, and the last its result too
+    cell: int
+    label: int
+    vertices: int

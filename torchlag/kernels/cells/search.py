@@ -21,8 +21,8 @@ from ..runtime.jit import (
     scratch,
 )
 from ..runtime.lanes import above, greater, lesser
+from ..runtime.structs import serve
 from .convex import LANES, ROUNDING, UNTOUCHED, cut, fill, load, real_lanes, relabel, start
-from .precise import cut_precisely
 from .runs import Run
 from .torus import Torus, cell_of, image_of, plane_between, unit, way
 from .trees import LEAF, AffineTree
@@ -53,29 +53,38 @@ def _enlist(
     return end
 
 
+@inline
+def _cut_by_each(
+    axes: Size, run: Run, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
+    links: Pointer, room: int, n: int, is_precise: bool,
+) -> tuple[int, int]:  # fmt: skip
+    b, plane, cuts, torus = len(axes) + 1, scratch(axes), 0, run.region.torus
+    for k in range(count):
+        label = queue[k]
+        j = cell_of(label)
+        if is_precise:
+            run.cell, run.label, run.vertices = i, label, n
+            serve(run.cut_precisely)
+            left = run.vertices
+        else:
+            plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
+            left = cut(axes, xs, links, room, n, plane, label, ROUNDING) if j != i else UNTOUCHED
+        if left != UNTOUCHED:
+            n, queue[cuts], cuts = left, label, cuts + 1
+            if n <= 0:
+                break
+    return n, cuts
+
+
 @helper
 def _cut_by_cells(
     axes: Size, run: Run, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
     links: Pointer, room: int, n: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
-    b, plane, cuts = len(axes) + 1, scratch(axes), 0
-    torus, is_precise = run.region.torus, run.precise > 0
-    for k in range(count):
-        label = queue[k]
-        j = cell_of(label)
-        if j == i:
-            continue
-        if is_precise:
-            left = cut_precisely(axes, run, i, label, n)
-        else:
-            plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
-            left = cut(axes, xs, links, room, n, plane, label, ROUNDING)
-        if left != UNTOUCHED:
-            n, queue[cuts], cuts = left, label, cuts + 1
-            if n <= 0:
-                break
-    return n, cuts
+    if run.precise > 0:  # a constant gives a solve its own loop, with no call in it
+        return _cut_by_each(axes, run, w, i, queue, count, xs, links, room, n, True)
+    return _cut_by_each(axes, run, w, i, queue, count, xs, links, room, n, False)
 
 
 @inline

@@ -53,22 +53,18 @@ def _enlist(
     return end
 
 
-@inline
-def _cut_by_each(
-    axes: Size, run: Run, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
-    links: Pointer, room: int, n: int, is_precise: bool,
+@helper
+def _cut_by_cells(
+    axes: Size, torus: Torus, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
+    links: Pointer, room: int, n: int,
 ) -> tuple[int, int]:  # fmt: skip
-    b, plane, cuts, torus = len(axes) + 1, scratch(axes), 0, run.region.torus
+    """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
+    b, plane, cuts = len(axes) + 1, scratch(axes), 0
     for k in range(count):
         label = queue[k]
         j = cell_of(label)
-        if is_precise:
-            run.cell, run.label, run.vertices = i, label, n
-            serve(run.cut_precisely)
-            left = run.vertices
-        else:
-            plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
-            left = cut(axes, xs, links, room, n, plane, label, ROUNDING) if j != i else UNTOUCHED
+        plane_between(axes, torus, offset(w, i * b), offset(w, j * b), label - j, plane)
+        left = cut(axes, xs, links, room, n, plane, label, ROUNDING) if j != i else UNTOUCHED
         if left != UNTOUCHED:
             n, queue[cuts], cuts = left, label, cuts + 1
             if n <= 0:
@@ -77,14 +73,29 @@ def _cut_by_each(
 
 
 @helper
-def _cut_by_cells(
-    axes: Size, run: Run, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
+def _cut_by_cells_precisely(
+    run: Run, i: int, queue: Pointer, count: int, n: int
+) -> tuple[int, int]:
+    """The same for a finished cell. One loop for both would slow a solve."""
+    cuts = 0
+    for k in range(count):
+        run.cell, run.label, run.vertices = i, queue[k], n
+        serve(run.cut_precisely)
+        if run.vertices != UNTOUCHED:
+            n, queue[cuts], cuts = run.vertices, queue[k], cuts + 1
+            if n <= 0:
+                break
+    return n, cuts
+
+
+@inline
+def _cut_by_queue(
+    axes: Size, run: Run, torus: Torus, w: Pointer, i: int, queue: Pointer, count: int, xs: Pointer,
     links: Pointer, room: int, n: int,
 ) -> tuple[int, int]:  # fmt: skip
-    """Try the queued cells and keep those that cut. Returns the vertices' count, and theirs."""
-    if run.precise > 0:  # a constant gives a solve its own loop, with no call in it
-        return _cut_by_each(axes, run, w, i, queue, count, xs, links, room, n, True)
-    return _cut_by_each(axes, run, w, i, queue, count, xs, links, room, n, False)
+    if run.precise > 0:
+        return _cut_by_cells_precisely(run, i, queue, count, n)
+    return _cut_by_cells(axes, torus, w, i, queue, count, xs, links, room, n)
 
 
 @inline
@@ -245,7 +256,7 @@ def _search(axes: Size, run: Run, i: int, mark: int, shift: int, n: int) -> int:
         first = (home ^ step) * LEAF
         others, count = offset(pointer(order), first), min(len(order) - first, LEAF)
         count = _enlist(mark, others, count, shift, seen, queue, 0, 2 * LEAF)
-        n, _ = _cut_by_cells(axes, run, w, i, queue, count, xs, links, room, n)
+        n, _ = _cut_by_queue(axes, run, torus, w, i, queue, count, xs, links, room, n)
         if n > 0:
             step = _next_leaf(axes, own, nodes, home, step + 1, 0.0, xs, room, n)
     return n
@@ -281,14 +292,14 @@ def clip_cell(axes: Size, run: Run, i: int, mark: int) -> int:
     if cuts == 0:
         count = _nearest(axes, torus, tree, i, offset(xs, (d + 1) * room), queue)
         count = _enlist(mark, queue, count, 0, seen, queue, 0, most)
-        n, _ = _cut_by_cells(axes, run, w, i, queue, count, xs, links, room, n)
+        n, _ = _cut_by_queue(axes, run, torus, w, i, queue, count, xs, links, room, n)
     while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
         count, following, most = 0, offset(front, cuts), most - cuts
         for c in range(cuts):
             j = cell_of(front[c])
             others, length = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
             count = _enlist(mark, others, length, front[c] - j, seen, following, count, most)
-        n, cuts = _cut_by_cells(axes, run, w, i, following, count, xs, links, room, n)
+        n, cuts = _cut_by_queue(axes, run, torus, w, i, following, count, xs, links, room, n)
         front, cuts = following, 0 if tree.n > 0 else cuts
     if tree.n > 0 and n > 0:
         n = _search(axes, run, i, mark, 0, n)

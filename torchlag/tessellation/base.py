@@ -1,10 +1,10 @@
 """What flat and curved tessellations do alike: batches, images, pictures and files."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -30,6 +30,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NAMES = "ids", "phases", "lattices", "unit"  # the fields that are text
+Found = TypeVar("Found")
+
+
+def outside_graph(function: Callable[..., Found], *arguments: Any) -> Found:
+    """Call it where ``torch.compile`` does not follow. That would rewrite the NumPy inside."""
+    if torch.compiler.is_dynamo_compiling():
+        function = torch.compiler.disable(function)
+    return function(*arguments)
 
 
 class Partition(Blurred):
@@ -69,6 +77,10 @@ class Partition(Blurred):
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
         """What files hold."""
         raise NotImplementedError
+
+    def _check_whole(self) -> None:
+        """Refuse a single tessellation that any of its methods would refuse."""
+        self._checked()
 
     def _singles(self) -> Iterator[Self]:
         """The items, as if the batch were flat."""
@@ -117,9 +129,14 @@ class Partition(Blurred):
         """The cell of each point (..., d), from 0. Outside the measure, cells go on or repeat.
 
         For a batch the points are (..., M, d), and their leading dimensions broadcast with it.
+        Rows with tied generators share their cell's points by volume, through a hash of the point.
         """
-        given, own = self._as_points(points), self.converged.shape
-        wide, d = widen(given.detach()), given.shape[-1]
+        given = self._as_points(points)
+        self._checked()
+        return outside_graph(self._labels, given)
+
+    def _labels(self, given: Tensor) -> Tensor:
+        wide, d, own = widen(given.detach()), given.shape[-1], self.converged.shape
         if not own:
             return (
                 self._label_points(wide.reshape(-1, d)).reshape(given.shape[:-1]).to(given.device)
@@ -130,7 +147,7 @@ class Partition(Blurred):
         for place, single in zip(np.ndindex(*own), self._singles(), strict=True):
             parts = (slice(None) if n == 1 else k for k, n in zip(place, own, strict=True))
             index = *[slice(None)] * (len(batch) - len(own)), *parts
-            found[index] = single.labels(wide.expand(*shape, d)[index]).to(given.device)
+            found[index] = single._labels(wide.expand(*shape, d)[index]).to(given.device)
         return found
 
     def rasterize(self, shape: int | Sequence[int]) -> Tensor:
@@ -139,10 +156,14 @@ class Partition(Blurred):
         Voxels outside a domain are −1. A single number serves for every axis.
         """
         counts = image_shape(shape, self.measure.dimension)
+        self._checked()
+        return outside_graph(self._raster, counts)
+
+    def _raster(self, counts: tuple[int, ...]) -> Tensor:
         if self.converged.ndim:
             found = self.centroids.new_empty((*self.converged.shape, *counts), dtype=torch.int32)
             for image, single in zip(found.view(-1, *counts), self._singles(), strict=True):
-                image.copy_(single.rasterize(counts))
+                image.copy_(single._raster(counts))
             return found
         frame = self._frame("rasterize")
         bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
@@ -170,6 +191,7 @@ class Partition(Blurred):
         if len(planes) > (self.measure.dimension == 3):
             raise ValueError("a slice takes one of x, y and z, and a tessellation in 3D")
         self._refuse_batch("plot")
+        self._checked()
         marks, is_solid = None, self.measure.dimension == 3 and not planes
         if measured is not None:
             given = widen(self._as_points(measured).detach()).cpu()
@@ -200,7 +222,7 @@ class Partition(Blurred):
         Orientations, phases and the unit go wherever the format has a place for them.
         Curved cells have no ``.coo``, ``.vtu`` or ``seeds_in_box``, and a ``.csv`` with matrices.
         """
-        export = self._export(self.ids if ids is None else ids, seeds_in_box)
+        export = exporter(self, seeds_in_box, ids)
         check_dimension(Path(path), self.measure.dimension)
         check_output(Path(path), export.is_curved)
         shape = grid_shape(export.bounds, resolution, len(self.volumes))
@@ -209,9 +231,17 @@ class Partition(Blurred):
         )
 
 
-def exporter(tess: Partition, seeds_in_box: bool) -> Export:
-    """A single tessellation on its way to files."""
-    return tess._export(tess.ids, seeds_in_box)
+def check_whole(tess: Partition) -> None:
+    """For what reads or writes a file."""
+    tess._check_whole()
+
+
+def exporter(tess: Partition, seeds_in_box: bool, ids: Sequence[object] | None = None) -> Export:
+    """A single tessellation on its way to files. ``ids`` stand in for its own."""
+    if tess.converged.ndim:
+        raise ValueError("a file holds a single tessellation, not a batch: take tess[i] first")
+    check_whole(tess)
+    return tess._export(tess.ids if ids is None else ids, seeds_in_box)
 
 
 def marks_of(tess: Partition, measured: Tensor) -> tuple[Array, Array]:

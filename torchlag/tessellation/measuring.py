@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..arguments import widen
 from ..autograd.calling import apply
-from ..autograd.geometry import Cells
+from ..autograd.geometry import Cells, precise_rows
 from ..calls.results import Result, register_result
 from ..kernels.cells.torus import cells_of, laps_of
 from ..measures.base import Description, Measure, describe, periodic_axes
@@ -113,21 +114,53 @@ def _with_shifts(pairs: Tensor, laps: Tensor) -> Tensor:
     return torch.cat([i, j, shifts + first - second], -1)
 
 
+class Functions(NamedTuple):
+    """What defines some cells, with all its digits."""
+
+    generators: Tensor
+    potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ
+    origin: Tensor  # (..., d)
+    weights: Tensor | None  # if the generators are the seeds. These then define the cells
+    tails: Tensor | None = None  # what rounding took from those seeds
+
+    def laps(self, measure: Measure, centre: Tensor) -> Tensor:
+        """The whole periods from a box with this centre (..., 1, d) to each seed."""
+        points = self.generators.detach()
+        if not periodic_axes(measure):
+            return points.new_zeros(()).expand_as(points)
+        return wrapped_rows(measure, points - centre)[1]
+
+    def arguments(
+        self, measure: Measure, laps: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor, Tensor]:
+        """Those of ``checked_functions``."""
+        points, zero = self.generators.detach(), laps.new_zeros(())
+        tails = zero.expand_as(points) if self.tails is None else self.tails.detach()
+        periods = periods_of(measure, points) if periodic_axes(measure) else zero
+        rest = tails, laps, periods.expand_as(points[..., :1, :])
+        if self.weights is not None:
+            return points, self.weights.detach(), None, *rest
+        return points, self.potentials.detach(), self.origin.detach()[..., None, :], *rest
+
+
 def exact_cells(
-    measure: Measure, what: str, origin: Tensor, spokes: Tensor, potentials: Tensor, used: Tensor,
+    measure: Measure, what: str, functions: Functions, spokes: Tensor, used: Tensor,
     near: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Sizes]:  # fmt: skip
-    """The cells where each ⟨x − origin, slopes[i]⟩ − potentials[i] is greatest.
+    """The cells' shares of the total, their centroids less the origin, and the rest.
 
-    The slopes are the spokes, wrapped as by ``power_rows``. Returns the cells' shares of the total,
-    their centroids less the origin, and the rest.
+    The values come from the functions as double-doubles. The derivatives go through the potentials
+    and the ``spokes``, which are the generators less a point near them.
     """
-    region, (slopes, laps) = exact_region(measure, what), wrapped_rows(measure, spokes)
-    (kind, tensors, frame), d = region, slopes.shape[-1]
-    centre, width = widen(frame, slopes)[..., None, :].split([d, 1], -1)
-    shift = centre - origin[..., None, :]
-    heights = potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
-    affine = torch.cat([slopes, heights / width], -1) / width
+    (kind, tensors, frame), d = exact_region(measure, what), spokes.shape[-1]
+    place = widen(frame.detach(), spokes)[..., None, :].expand(*used.shape[:-1], 1, d + 1)
+    centre, width = place.split([d, 1], -1)
+    slopes, laps = wrapped_rows(measure, spokes)[0], functions.laps(measure, centre)
+    given = functions.arguments(measure, laps)
+    shift = centre - functions.origin[..., None, :]
+    heights = functions.potentials[..., None] - (slopes * shift).sum(-1, keepdim=True)
+    rounded = torch.cat([slopes, heights / width], -1) / width
+    affine = precise_rows(*given, used, place, kind) + pad(rounded - rounded.detach(), (0, d + 1))
     shares, centroids, covariances, surfaces, areas, pairs, near = apply(
         Cells, kind, affine, used, near, frame, *tensors
     )

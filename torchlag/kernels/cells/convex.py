@@ -193,7 +193,8 @@ start = by_dimension(_start_interval, _start_polygon, _start_polyhedron)
 # list_faces(axes, links, n, corners, faces) returns the number of faces. It writes their vertices,
 # one face after another, to corners, and for each face its end there and its label to faces.
 list_faces = by_dimension(_interval_faces, _polygon_faces, _polyhedron_faces)
-_split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
+# split(axes, xs, links, room, n, zero, label) cuts off the vertices with heights above zero.
+split = by_dimension(_split_interval, _split_polygon, _split_polyhedron)
 
 
 @inline
@@ -203,6 +204,14 @@ def relabel(axes: Size, links: Pointer, n: int, labels: Pointer) -> None:
         first, count = (8 * v + 4, 3) if len(axes) == 3 else (v, 1)
         for place in range(first, first + count):
             links[place] = labels[-1 - links[place]]
+
+
+@inline
+def face_at(axes: Size, links: Pointer, n: int, v: int, k: int) -> int:
+    """The label of face k of the d that meet at vertex v."""
+    if len(axes) == 3:
+        return int(links[8 * v + 4 + k])
+    return int(links[v - k if v >= k else n - 1])
 
 
 @inline
@@ -235,4 +244,4 @@ def cut(
         return 0
     if 4 * n > room:
         return NO_ROOM
-    return int(_split(axes, xs, links, room, n, zero, label))
+    return int(split(axes, xs, links, room, n, zero, label))

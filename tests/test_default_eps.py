@@ -97,6 +97,13 @@ def test_a_transport_on_unequal_axes_has_even_hard_cells(rng, d, ratio):
         assert (labels.bincount() - 100).abs().max() <= 8
 
 
+def test_a_diagram_of_a_transports_seeds_has_its_soft_cells(rng):
+    samples = tl.Samples(rng.normal(size=(400, 2)) * [1, 20])
+    tess = tl.transport(1e-3 * rng.normal(size=(7, 2)), None, samples)
+    again = tl.diagram(tess.seeds, tess.weights, samples)
+    assert torch.allclose(again.coupling(), tess.coupling(), atol=1e-8)
+
+
 def test_one_far_generator_does_not_blur_the_others(rng):
     samples, generators = rng.normal(size=(1500, 4)), rng.normal(size=(15, 4))
     generators[0] *= 1e5

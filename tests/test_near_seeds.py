@@ -63,6 +63,15 @@ def test_a_solve_on_clusters(rng, call, gap, d, kind, corner):
     twins.check_identities(rng, call(points, None, domain), walls, slack=1e-6)
 
 
+def test_a_periodic_fit_far_away_keeps_its_cells(rng, tmp_path):
+    domain, walls = twins.domain_of("film", 2, 1e9)
+    tess = tl.fit(twins.clusters(rng, 2, 1e9, [0])[0], None, domain)
+    tess.save(tmp_path / "a.npz")
+    twins.check_identities(rng, tl.load(tmp_path / "a.npz"), walls, slack=1e-6)
+    with pytest.warns(UserWarning, match="too near to others"):
+        assert (read_back(tess, tmp_path / "a.csv").volumes - tess.volumes).abs().max() > 1e-4
+
+
 def test_many_twins_are_found_with_and_without_hints(rng):
     seeds = rng.random((300, 2))
     seeds = (seeds + np.spacing(seeds) * rng.integers(-3, 4, (10, 300, 2))).reshape(-1, 2)

@@ -102,6 +102,16 @@ def covariances_of_a_diagram_and_a_solve():
 
 
 @check
+def hard_volumes_with_a_repeated_generator():
+    points, volumes, *samples = problem(batch=(2,))
+    found = []
+    for make in (sharded, tl.Samples):
+        tess = tl.transport(points[:, [0, 1, 2, 3, 4, 5, 0]], volumes, make(*samples), tol=1e-9)
+        found.append([tess.hard_volumes, tess.volume_error, tess[1].hard_volumes])
+    assert_close(*found)
+
+
+@check
 def a_fit_with_noise():
     inputs, found = problem(), []
     points, volumes, *samples = inputs

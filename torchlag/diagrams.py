@@ -8,12 +8,12 @@ from torch import Tensor
 from .arguments import TensorLike, as_floats, widen
 from .autograd import operators
 from .calls.coupling import soft_moments
+from .calls.eps import auto_eps
 from .calls.options import check_eps, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
 from .calls.starts import WarmStart, check_start
-from .integrators.soft import auto_blur
-from .measures.base import Measure, together
-from .measures.samples import Samples, count_of
+from .measures.base import Measure, snapshot, together
+from .measures.samples import Samples, spread_of
 from .tessellation.measuring import Functions, exact_cells, power_rows
 from .tessellation.result import Local, Tessellation, assemble, hints_of
 
@@ -33,15 +33,13 @@ def _check(
 
 def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
     """Each item's ε."""
-    cells = rows.mask.sum(-1).double()
     if eps == 0:
         raise ValueError(
             "eps must be positive: the hard cells of samples have no gradient. labels() gives them"
         )
     if eps is not None:
-        return torch.full_like(cells, eps)
-    count, width = (widen(x, cells) for x in (count_of(measure), measure.width))
-    return auto_blur(count, cells, measure.dimension) * width**2
+        return torch.full_like(rows.volumes[..., 0], eps)
+    return auto_eps(measure, spread_of(measure, with_covariance=True), rows, moves=False)
 
 
 def _relative_rows(rows: Rows, weights: Tensor, spokes: Tensor, potentials: Tensor) -> Tensor:
@@ -111,8 +109,8 @@ def diagram(
         gap=zeros,
         iterations=zeros.long(),
         converged=zeros == 0,
-        measure=measure,
-        eps=blur,
+        measure=snapshot(measure),
+        eps=blur.detach(),
         _logits=logits,
         _weights=given,
         _sizes=sizes,

@@ -65,7 +65,7 @@ def _tessellate(
         * widen(measure.total, rows.points)[..., None]
     )
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
-    generators, potentials, weights = answer.generators, answer.potentials, None
+    generators, potentials, weights, tails = answer.generators, answer.potentials, None, None
     if answer.ways is not None:
         ways = answer.ways
         if answer.settings.moves:  # among huddled rows a cell can end periods away from its own
@@ -74,6 +74,9 @@ def _tessellate(
         generators, weights = _seeds_and_weights(answer, rows, ways)
         potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
         offsets = rows.kept(offsets + ways)
+        if answer.settings.moves:
+            spokes = answer.generators / answer.settings.dilation
+            tails = rows.kept(answer.origin - generators + ways + spokes).detach()
     return assemble(
         Local(origin, potentials, offsets, rows.volumes),
         answer.start(),
@@ -83,6 +86,7 @@ def _tessellate(
         centroids=rows.narrow(rows.kept(answer.origin + offsets)),
         measure=snapshot(measure),
         _weights=weights,
+        _seed_tails=tails,
         **answer.status(),
     )
 

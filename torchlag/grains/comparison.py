@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from ..calls.noise import centred, with_noise
 from ..calls.rows import check_rows
 from ..diagrams import diagram
 from ..io.labels import Array, slabs
-from ..measures.base import Measure, describe, periodic_axes
-from ..measures.samples import Samples
+from ..measures.base import Measure, periodic_axes
 from ..solvers.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
@@ -90,16 +89,6 @@ def _on_table(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes
     return {}, shapes_of_table(grains.covariances, count), fitted
 
 
-def _hard_volumes(tess: Partition) -> Array:
-    """On samples the soft cells have the right volumes, but files hold hard ones."""
-    if isinstance(tess, AnisotropicTessellation):
-        return tess.hard_volumes.numpy()
-    if isinstance(tess, Tessellation) and isinstance(tess.measure, Samples):
-        points, weights = describe(tess.measure).tensors
-        return np.bincount(tess.labels(points).numpy(), weights.numpy(), len(tess.volumes))
-    return tess.volumes.numpy()
-
-
 def _shift(grains: Grains, measure: Measure, noise: tuple[float, float]) -> Array:
     """What a fit adds to the centroids."""
     rows = with_noise(
@@ -117,7 +106,8 @@ def compare(tess: Partition, grains: Grains, noise: tuple[float, float] = (0, 0)
     measure, shares = tess.measure, grains.volumes / grains.volumes.sum()
     shift = _shift(grains, measure, NOISE if isinstance(tess, AnisotropicTessellation) else noise)
     misses = np.linalg.norm(tess.centroids.numpy() - grains.centroids - shift, axis=1)
-    volumes, wanted, d = _hard_volumes(tess), shares * float(measure.total), measure.dimension
+    volumes = cast(Tessellation | AnisotropicTessellation, tess).hard_volumes.numpy()
+    wanted, d = shares * float(measure.total), measure.dimension
     errors, size = np.abs(volumes / wanted - 1), float(measure.width) * len(shares) ** (-1 / d)
     agreements, measured, fitted = (_on_table if grains.image is None else _on_image)(tess, grains)
     pairs = {

@@ -189,6 +189,3 @@ class SoftCells:
         direct = self.softmax.to_cells(weights * moves + shares * z)
         drift = self.softmax.to_cells(None, (moves, self.functions.affine)) / self.blur
         return self.shards.sum(direct + drift)[0]
-
-
-auto_blur = smooth_eps

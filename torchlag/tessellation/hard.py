@@ -106,7 +106,7 @@ class HardCells:
         self, domain: ExactIntegrator, rows: Array, found: DoubleDouble, origins: Array
     ) -> list[Cell]:
         if len(rows) == 0:
-            raise ValueError("the tessellation's shares leaves no cell any volume")
+            raise ValueError("the tessellation's shares leave no cell any volume")
         record = domain.faces(*in_unit(found, self.width))
         has_parts = np.bincount(record.faces[:, 0], minlength=len(rows)) > 0
         beyond = cells_of(record.faces[:, 2])

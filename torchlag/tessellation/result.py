@@ -33,6 +33,7 @@ from .ties import Ties
 
 SAVED_TENSORS = "generators", "volumes", "centroids", "groups", "gap", "iterations", "converged"
 SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the fields of ``Local``
+_ONE_POINT = 1e-28  # of their mean's square: centroids with a lower variance differ by rounding
 
 
 @register_result("measure", "_backend", *NAMES)
@@ -129,7 +130,8 @@ class Tessellation(Partition, Restartable):
         shares = self._shares[..., None]
         mean = (shares * self._offsets).sum(-2, keepdim=True)
         wanted, found = ((shares * x**2).sum((-2, -1)) for x in (self._offsets - mean, spokes))
-        apart = self.groups.amax(-1) > 0
+        has_extent = wanted > _ONE_POINT * mean.square().sum((-2, -1))
+        apart = (self.groups.amax(-1) > 0) & has_extent
         dilation = (torch.where(apart, wanted, 1.0) / torch.where(apart, found, 1.0)).sqrt()
         return mean + dilation[..., None, None] * spokes, dilation[..., None] * self._potentials
 

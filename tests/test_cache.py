@@ -238,7 +238,7 @@ def test_eight_cold_processes_compile_once_between_them(tmp_path):
         from torchlag.kernels.runtime import cache
 
         def write(name, contents, write=cache.write):
-            print(name, flush=True)
+            print(name + "\\n", end="", flush=True)  # in one write, which no other cuts into
             write(name, contents)
 
         def solve(*dimensions):

@@ -60,6 +60,8 @@ def test_no_interrupt_is_lost(name):
     call, places = CALLS[name], set()
     call()
     traced(call, places.add)
+    # Once anything has been compiled, torch runs a finaliser of its own for every module.
+    places = [place for place in places if "_dynamo" not in place[0].co_filename]
     assert len(places) > 200
     lost = [
         (own.co_qualname, by.co_qualname) for own, by, at in places if is_lost(call, (own, by, at))

@@ -112,3 +112,14 @@ def isotonic_projection(points, volumes):
     middles = np.cumsum(sizes) - sizes / 2
     generators[order] = isotonic_regression(points[order] - middles, weights=sizes).x
     return points - generators
+
+
+def solve(task, points, volumes, measure, **options):
+    """The result of a projection, a fit or a transport."""
+    if task == "project":
+        return tl.ConvexOrderProjection(measure, **options).solve(points, volumes)
+    return getattr(tl, task)(points, volumes, measure, **options)
+
+
+def places(result):
+    return result.points if isinstance(result, tl.Projection) else result.centroids

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from peers import leaf, unit_box
+from peers import leaf, places, solve, unit_box
 from torch.autograd import gradcheck
 
 import torchlag as tl
@@ -12,16 +12,6 @@ import torchlag as tl
 def stretching(rng, d, ratio):
     """A matrix that gives round samples unequal axes, in no particular directions."""
     return np.geomspace(1, ratio, d)[:, None] * np.linalg.qr(rng.normal(size=(d, d)))[0]
-
-
-def solve(task, points, volumes, measure, **options):
-    if task == "project":
-        return tl.ConvexOrderProjection(measure, **options).solve(points, volumes)
-    return getattr(tl, task)(points, volumes, measure, **options)
-
-
-def places(result):
-    return result.points if isinstance(result, tl.Projection) else result.centroids
 
 
 @pytest.mark.parametrize(("d", "count"), [(2, 300), (3, 1024), (8, 512), (64, 512)])

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from peers import leaf, unit_box
+from peers import leaf, places, solve, unit_box
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
@@ -17,16 +17,6 @@ from torchlag.measures import base
 
 BACKENDS = ["numba", "keops", "torch"]
 SIZES = np.array([0.01, 1, 30])[:, None, None]  # so that no item could pass with another's frame
-
-
-def solve(task, points, volumes, measure, **options):
-    if task == "project":
-        return tl.ConvexOrderProjection(measure, **options).solve(points, volumes)
-    return getattr(tl, task)(points, volumes, measure, **options)
-
-
-def places(result):
-    return result.points if isinstance(result, tl.Projection) else result.centroids
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -204,7 +194,7 @@ REFUSED = {
     r"points must be finite.* row 2 of batch item 1": lambda: tl.Samples(
         np.where(SPREAD == 12, np.nan, SPREAD)
     ),
-    r"too far.* in batch item 0": lambda: tl.Samples(SPREAD * [[[1e200]], [[1]], [[1]]]),
+    r"too far.* of batch item 0": lambda: tl.Samples(SPREAD * [[[1e200]], [[1]], [[1]]]),
     r"\(3,\) for the points and \(2,\) for the weights": lambda: tl.Samples(SPREAD, ONES[:2]),
     r"\(2,\) for the centroids and \(3,\) for the measure": lambda: tl.fit(
         SPREAD[:2], None, tl.Samples(SPREAD)

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from peers import leaf, star, unit_box
-from test_default_eps import places, solve
+from peers import leaf, places, solve, star, unit_box
 from torch.testing import assert_close
 
 import torchlag as tl
@@ -92,6 +91,7 @@ SPOILT = [
     (two_triangles, "density", math.nan, "density must be finite"),
     (two_triangles, "simplices", -1, "simplices must index"),
     (lambda: unit_box(2).sample(50), "points", math.nan, "points must be finite"),
+    (lambda: unit_box(2).sample(50), "points", 1e200, "points are too far out"),
     (lambda: unit_box(2).sample(50), "weights", -1, "weights must not be negative"),
 ]
 
@@ -147,6 +147,7 @@ def test_results_share_one_copy_of_a_measure(rng):
     with torch.inference_mode():
         first = tl.fit(points, None, domain)
     assert tl.transport(points, None, domain).measure is first.measure is not domain
+    assert tl.transport(points, None, first.measure).measure is first.measure
     assert not first.measure.vertices.is_inference()
 
 

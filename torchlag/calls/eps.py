@@ -54,10 +54,9 @@ def auto_eps(samples: Samples, spread: Spread, rows: Rows, moves: bool) -> Tenso
         return eps.clamp(min=_LEAST) * width**2
     eps = SMOOTHING * _spacing(variances, count) * _spacing(variances, cells)
     eps = eps.clamp(min=_LEAST, max=MOST_EPS if d > 3 else None)
-    # The variance of the scores ⟨x, y⟩, and what it would be if the generators were like samples.
-    scores = spread.covariance.variance_along(
-        bulk_of(rows.points, rows.mask) / width[..., None, None]
-    )
+    # The variance of the scores ⟨x, y⟩ over width², and the same if the generators were samples.
+    generators = bulk_of(rows.points, rows.mask) / width[..., None, None]
+    scores = spread.covariance.variance_along(generators)
     alike = variances.square().sum(-1) * width**2
     is_flat = (scores <= 0) | (alike <= _FLAT * width**2)
     ratio = torch.where(is_flat, 1.0, scores) / torch.where(is_flat, 1.0, alike)

@@ -275,10 +275,13 @@ def snapshot(measure: Kind) -> Kind:
     tensors = measure._state().values()
     if torch.compiler.is_compiling() or any(map(_is_tracked, tensors)):
         return mapped(measure, torch.clone)
-    memory = kept_with(next(iter(tensors)))
+    memory = kept_with(getattr(measure, measure._fields[0]))
+    if "is_snapshot" in memory:  # or a loop that passes a result's measure on would keep a chain
+        return measure
     if "snapshot" not in memory or not _is_same(measure, memory["snapshot"]):
         with torch.inference_mode(False):  # a later call may need it in a graph
-            memory["snapshot"] = mapped(measure, torch.clone)
+            memory["snapshot"] = copy = mapped(measure, torch.clone)
+        kept_with(getattr(copy, copy._fields[0]))["is_snapshot"] = True
     kept: Kind = memory["snapshot"]
     return kept
 

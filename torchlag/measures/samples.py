@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,10 +15,9 @@ from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
 from .base import Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
-from .spread import Covariance, covariance_of, shares_of, width_of
+from .spread import Covariance, covariance_of, normalised, width_of
 
 _NO_MASS = "weights is all zero, so the measure has no mass"
-_OUT_OF_RANGE = "points spread too far or too little for float64{}: rescale them"
 
 
 def check_values(points: Tensor, weights: Tensor, whose: str = "") -> None:
@@ -27,9 +25,10 @@ def check_values(points: Tensor, weights: Tensor, whose: str = "") -> None:
     if points.is_meta or weights.numel() == 0:
         return
     points, weights = points.detach(), weights.detach()
-    if not ((points.sum() + weights.sum()).isfinite() & (weights.min() >= 0)):
+    if not ((points.norm() + weights.sum()).isfinite() & (weights.min() >= 0)):
         finite = "must be finite, but has NaN or infinity"
         refuse_rows(~points.isfinite().all(-1), f"{whose}points {finite}")
+        refuse_rows((points.abs() > 1e150).any(-1), f"{whose}points are too far out for float64")
         refuse_rows(~weights.isfinite(), f"{whose}weights {finite}")
         refuse_rows(weights < 0, f"{whose}weights must not be negative, but is")
 
@@ -115,7 +114,8 @@ class Samples(Measure):
         if self.total.ndim == 0:
             refuse_items(self.total == 0, _NO_MASS)
         width = spread_of(self).width.detach()
-        refuse_items(~((width > 1e-140) & (width < 1e140)), _OUT_OF_RANGE)
+        is_sound = (width > 1e-140) & (width < 1e140)
+        refuse_items(~is_sound, "points spread too far or too little for float64{}: rescale them")
         return width
 
     @classmethod
@@ -269,7 +269,7 @@ class Spread(NamedTuple):
 def spread_of(samples: Samples, with_covariance: bool = False) -> Spread:
     """The covariance costs d² for each sample, so it must be asked for."""
     (points, weights), barycentre, add = samples._tensors(), samples.barycentre, samples._summed
-    offsets, shares = points - barycentre.detach()[..., None, :], shares_of(weights, add)
+    offsets, shares = points - barycentre.detach()[..., None, :], normalised(weights, add)
     width = width_of(offsets, shares, add)
     if not with_covariance:
         return Spread(barycentre, width, None)
@@ -299,7 +299,4 @@ def soft_integrator(
     )
     if frame.ndim == 1 and found.is_empty.any():
         raise ValueError(f"the samples' {_NO_MASS}")
-    if not np.isfinite(found.spread).all():
-        is_spoilt = torch.from_numpy(~np.isfinite(found.spread)).view(shape)
-        refuse_items(is_spoilt, f"the samples' {_OUT_OF_RANGE}")
     return found

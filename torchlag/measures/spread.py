@@ -14,7 +14,7 @@ Add = Callable[[Tensor], Tensor]
 _ROUNDING = 1e-6  # of the barycentre's own error, squared: a variance below that is none
 
 
-def shares_of(weights: Tensor, add: Add) -> Tensor:
+def normalised(weights: Tensor, add: Add) -> Tensor:
     """The weights (..., M) over their sum, which counts as a constant. With no mass, zeros."""
     total = add(weights.detach().sum(-1, keepdim=True))
     return weights / torch.where(total > 0, total, 1.0)

@@ -2,6 +2,7 @@
 
 import growth
 import pytest
+import stress
 import torch
 from peers import leaf, unit_box
 
@@ -40,3 +41,10 @@ def test_far_points_whose_cells_come_to_share_no_sample(number, cells):
 def test_ten_times_the_cells_take_hardly_more_steps(family):
     few, many = (growth.steps(family, 1, 0, cells, "samples") for cells in (30, 300))
     assert many <= growth.MORE_STEPS * few
+
+
+@pytest.mark.parametrize(
+    ("family", "number", "seed"), [("heavy tails", 72, 71001), ("samples, mixed", 24, 0)]
+)
+def test_a_share_that_dies_away_slowly_does_not_end_a_projection_early(family, number, seed):
+    assert stress.run(family, number, seed).fault == ""

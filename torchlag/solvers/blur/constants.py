@@ -41,6 +41,7 @@ BALANCEABLE = 1e-4  # of its least mass: a lighter cell is too far off for one
 FINEST_GOAL = 1000 * EPSILON  # of the scale: the rounding in a sum over samples
 QUADRATIC = 100  # times the goal: a step this short may leave less than the goal behind,
 SMALL_LOGITS = 0.03  # if it changes the logits by less than this
+FORESEEN = 0.3  # of the goal: the most that the last two steps may foretell of the next
 TAIL = 10  # the most steps of one length that a share needs to die away
 TIE_WINDOW = 8  # rows in sorted order that each is compared with, in a search for ties
 

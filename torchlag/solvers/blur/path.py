@@ -88,9 +88,12 @@ def _is_last(
     If a step changes the logits by δ, the Hessian changes by the share δ along it. So it leaves
     about δ / 2 of the decrement's root, which bounds the error in Y. The decrement is ε δ² summed
     over the mass that cells share, and at worst it all lies with the cell that shares least.
+    A group of cells can share still less with the rest, so the steps must also be seen to shrink
+    quadratically.
     """
     is_short = (report.size <= C.QUADRATIC * items.goal) & (items.wanted > 0) & ~items.is_far
-    is_short &= arrived & items.projects
+    shrinkage = report.size / (state.sizes[:, 0] + K.TINY)
+    is_short &= arrived & items.projects & (report.size * shrinkage**2 <= C.FORESEEN * items.goal)
     if not is_short.any():
         return is_short
     least = items.read(stiffness.add(items.unused, alpha=1 / K.TINY).amin(1))[0]
@@ -115,6 +118,7 @@ def _noted(items: Items, state: State, report: Report, mass_tolerance: float) ->
     point = state.point
     state = state.but(
         steps=state.steps + 1,
+        sizes=np.stack([state.sizes[:, 1], report.size], 1),
         gap=report.decrement / 2 + (point.blur - items.wanted) * np.log(items.count),
         error=np.maximum(report.size / items.goal, point.error / mass_tolerance),
     )

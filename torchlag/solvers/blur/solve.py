@@ -54,6 +54,7 @@ def _begin(
         rate=zeros + C.EPS_RATE,
         level_start=0 * steps,
         was_cut=zeros > 0,
+        sizes=np.full((len(items), 2), np.inf),
         steps=steps,
         limit=steps + np.where(is_warm, min(most, K.WARM_STEPS), most),
         gap=zeros,

@@ -26,6 +26,7 @@ class State(Table):
     rate: Array  # what the last level multiplied ε by
     level_start: Array  # the step that began it, or 0
     was_cut: Array  # whether the last step was halved many times
+    sizes: Array  # (B, 2): those of the last two Newton steps, the earlier first
     steps: Array
     limit: Array
     gap: Array

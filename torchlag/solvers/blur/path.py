@@ -92,8 +92,8 @@ def _is_last(
     quadratically.
     """
     is_short = (report.size <= C.QUADRATIC * items.goal) & (items.wanted > 0) & ~items.is_far
-    shrinkage = report.size / (state.sizes[:, 0] + K.TINY)
-    is_short &= arrived & items.projects & (report.size * shrinkage**2 <= C.FORESEEN * items.goal)
+    needed_shrinkage = np.sqrt(report.size / (C.FORESEEN * items.goal))
+    is_short &= arrived & items.projects & (report.size * needed_shrinkage <= state.sizes[:, 0])
     if not is_short.any():
         return is_short
     least = items.read(stiffness.add(items.unused, alpha=1 / K.TINY).amin(1))[0]

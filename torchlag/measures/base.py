@@ -13,6 +13,8 @@ from ..integrators.exact import ExactIntegrator
 from ..integrators.shards import Shards
 from ..kernels.runtime.jit import Array
 
+WIDTHS = 1e-140, 1e140  # between which float64 can hold a measure
+
 
 def allow_loading(thing: Any) -> None:
     """Let ``torch.load`` with ``weights_only`` name it.

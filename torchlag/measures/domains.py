@@ -22,9 +22,9 @@ from ..arguments import (
 )
 from ..integrators.exact import ExactIntegrator
 from ..kernels.runtime.jit import Array
-from .base import Measure, Pick, allow_loading, made_periodic
+from .base import WIDTHS, Measure, Pick, allow_loading, made_periodic
 from .periods import as_flags
-from .rings import check_rings, clean_ring
+from .rings import are_ring_ends, check_rings, clean_ring
 from .rules import RULES, check_room, sample_box, sample_shape
 from .samples import Samples, drawn_from
 from .shapes import Shape, cross, hull_shape, mesh_shape, polygon_shape, simplex_sizes
@@ -43,7 +43,7 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
     """Work out what follows from a domain's buffers: when it is made, and after they are loaded."""
     domain._check_values(*domain._tensors())
     total, barycentre, spread, bounds = domain._statistics()
-    if not np.all((total > 0) & (total < math.inf) & (spread > 1e-140) & (spread < 1e140)):
+    if not np.all((total > 0) & (total < math.inf) & (spread > WIDTHS[0]) & (spread < WIDTHS[1])):
         raise ValueError(f"the {domain._kind} is too large or too small for float64: rescale it")
     domain.dimension, like = barycentre.shape[-1], getattr(domain, domain._fields[0])
     if (flags := getattr(domain, "periodic_axes", None)) is not None:
@@ -253,7 +253,7 @@ class Polygon(Domain):
     def _check_values(cls, *fields: Tensor) -> None:
         super()._check_values(*fields)
         vertices, ends = fields
-        if ends[-1] != len(vertices) or (ends.diff(prepend=ends.new_zeros(1)) < 3).any():
+        if not are_ring_ends(ends.tolist(), len(vertices)):
             raise ValueError(
                 f"ring_ends must cut the {len(vertices)} vertices into rings of three or more, "
                 f"but is {ends.tolist()}"

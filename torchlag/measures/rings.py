@@ -1,5 +1,7 @@
 """Check that an outline and its holes make a simple polygon."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..kernels.runtime.jit import Array
@@ -66,3 +68,9 @@ def check_rings(rings: list[Array], names: list[str]) -> None:
         for m in np.flatnonzero(((lows < point) & (point < highs)).all(1)):
             if m not in (0, k) and _contains(rings[m], point):
                 raise ValueError(f"{names[k]} lies inside {names[m]}")
+
+
+def are_ring_ends(ends: list[int], count: int) -> bool:
+    """Whether they cut so many vertices into rings of three or more."""
+    marks = [0, *ends]
+    return marks[-1] == count and all(last - first >= 3 for first, last in pairwise(marks))

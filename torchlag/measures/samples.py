@@ -13,7 +13,7 @@ from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refus
 from ..integrators.backends import choose
 from ..integrators.shards import Shards, name_of, summed
 from ..integrators.soft import SoftIntegrator
-from .base import Measure, Pick, kept_with, made_periodic, periodic_axes
+from .base import WIDTHS, Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
 from .spread import Covariance, covariance_of, normalised, width_of
 
@@ -114,7 +114,7 @@ class Samples(Measure):
         if self.total.ndim == 0:
             refuse_items(self.total == 0, _NO_MASS)
         width = spread_of(self).width.detach()
-        is_sound = (width > 1e-140) & (width < 1e140)
+        is_sound = (width > WIDTHS[0]) & (width < WIDTHS[1])
         refuse_items(~is_sound, "points spread too far or too little for float64{}: rescale them")
         return width
 

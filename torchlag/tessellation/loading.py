@@ -1,6 +1,5 @@
 """A saved tessellation, back from its file."""
 
-import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,9 @@ from ..io.reading import reading
 from ..io.saved import read_saved
 from ..io.units import check_unit
 from ..kernels.runtime.jit import Array
-from ..measures.base import Measure, periodic_axes, required_fields, restored
+from ..measures.base import WIDTHS, Measure, periodic_axes, required_fields, restored
 from ..measures.periods import as_flags, wrapped
+from ..measures.rings import are_ring_ends
 from .anisotropic import TENSORS, AnisotropicTessellation
 from .base import check_whole
 from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
@@ -25,7 +25,6 @@ from .ties import Ties
 
 _NARROW = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 _NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "volume_error", "iterations"
-_WIDTHS = 1e-140, 1e140  # those that a measure may have
 _WIDEST_BOUNDS, _FURTHEST_ORIGIN = 1e50, 1e15  # in widths
 
 
@@ -39,9 +38,9 @@ def _tensor(name: str, array: Array) -> Tensor:
 
 def _check_measure_fields(fields: dict[str, Tensor], flags: tuple[bool, ...]) -> None:
     """What no measure's class looks at."""
-    if "width" in fields and not _WIDTHS[0] < fields["width"] < _WIDTHS[1]:
+    if "width" in fields and not WIDTHS[0] < fields["width"] < WIDTHS[1]:
         raise ValueError(
-            f"measure_width must lie between {_WIDTHS[0]:g} and {_WIDTHS[1]:g}, "
+            f"measure_width must lie between {WIDTHS[0]:g} and {WIDTHS[1]:g}, "
             f"but is {float(fields['width']):g}"
         )
     if "bounds" in fields:
@@ -51,8 +50,8 @@ def _check_measure_fields(fields: dict[str, Tensor], flags: tuple[bool, ...]) ->
         if ((upper < lower) | ((upper == lower) & torch.tensor(flags))).any():
             raise ValueError("measure_bounds must have the lower corner first, and then the upper")
     if "ring_ends" in fields:
-        ends, count = [0, *fields["ring_ends"].tolist()], len(fields["vertices"])
-        if ends[-1] != count or any(last - first < 3 for first, last in itertools.pairwise(ends)):
+        count = len(fields["vertices"])
+        if not are_ring_ends(fields["ring_ends"].tolist(), count):
             raise ValueError(
                 f"measure_ring_ends must rise by 3 or more at a time, up to the {count} vertices"
             )

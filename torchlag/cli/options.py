@@ -125,6 +125,17 @@ def _add_crystals(parser: argparse.ArgumentParser, has_seed: bool = False) -> No
         metavar="[PHASE=]SYMBOL",
         help="cF, cI, hP or tI, for all phases or for one; repeatable",
     )
+    add(
+        "--frame",
+        metavar="NAME",
+        help="how the file's orientations lie in its map's axes: map, edax1 to edax4, or oxford "
+        "(default: the usual one of the file's maker)",
+    )
+    add(
+        "--crystal-x",
+        metavar="AXIS",
+        help="a or a*: what a hexagonal crystal's x lies along in the file (default: its maker's)",
+    )
     add("--side-table", type=Path, metavar="FILE", help="a table of orientations or phases by id")
     add("--side-columns", metavar="LIST", help="its roles in order, as id,phi1:deg,phi,phi2,phase")
     if not has_seed:
@@ -175,6 +186,11 @@ def _add_output(parser: argparse.ArgumentParser, picture: Path | None = None) ->
         default=picture,
         metavar="PNG",
         help="save a picture, as .png, .pdf or .svg",
+    )
+    add(
+        "--force",
+        action="store_true",
+        help="replace files beside an output, such as material.yaml, even if they were edited",
     )
     add("--colour", "--color", choices=COLOURS, default="grain", help="what its colours show")
     _add_json(parser)

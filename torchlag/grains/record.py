@@ -7,7 +7,7 @@ from ..io.labels import Array
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..measures.periods import as_flags
-from .regions import infer_box, mask_measure
+from .regions import box_round, infer_box, mask_measure
 
 Periodic = bool | str | Sequence[bool]
 
@@ -33,12 +33,15 @@ class Grains:
     phases: tuple[str, ...] | None = field(default=None, repr=False)  # each grain's, by name
     lattices: tuple[str, ...] | None = field(default=None, repr=False)  # likewise, or empty
     unit: str | None = None  # of length
+    has_sizes: bool = True  # if not, the volumes are those of the centroids' Voronoi cells
 
     def domain(self) -> Measure:
         """The measure to fit in: the image less its background, or a box inferred from a table."""
         if self.periodic and self.bounds is None:
             raise ValueError("a table does not say what its periods are: give its box, with --box")
         if self.bounds is None:
+            if not self.has_sizes:
+                return box_round(self.centroids)
             return infer_box(self.centroids, self.volumes)
         if self._inside is None:
             return image_box(self)

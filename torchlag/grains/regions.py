@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..diagrams import diagram
 from ..io.labels import Array, runs, slabs
 from ..measures.base import Measure
 from ..measures.domains import Box, Mesh, Polytope
@@ -50,6 +51,24 @@ def infer_box(centroids: Array, volumes: Array) -> Box:
             lower, upper = mean - expected / 2, mean + expected / 2
             return Box(np.minimum(lower, centroids.min(0)), np.maximum(upper, centroids.max(0)))
     return Box(mean - sides / 2, mean + sides / 2)
+
+
+def box_round(centroids: Array) -> Box:
+    """The box of grains that have no sizes: half of their spacing beyond the outermost centroids."""
+    (count, d), lower, upper = centroids.shape, centroids.min(0), centroids.max(0)
+    if not (upper > lower).any():
+        raise ValueError("the table has no sizes, and its centroids are all at one point")
+    low, high = 0.0, 2 * (upper - lower).max()
+    for _ in range(60):  # the spacing is the side of a cube with a grain's share of the box
+        spacing = (low + high) / 2
+        is_short = (upper - lower + spacing).prod() > count * spacing**d
+        low, high = (spacing, high) if is_short else (low, spacing)
+    return Box(lower - high / 2, upper + high / 2)
+
+
+def voronoi_volumes(centroids: Array) -> Array:
+    """Those of the centroids' Voronoi cells, in the box round them."""
+    return diagram(centroids, np.zeros(len(centroids)), box_round(centroids)).volumes.numpy()
 
 
 def cylinder(x: float, y: float, radius: float, *heights: float) -> Polytope:

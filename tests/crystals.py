@@ -24,6 +24,7 @@ def bunge_matrix(first, middle, last):
 
 G = np.array([bunge_matrix(*own) for own in RADIANS])
 TURNS = G.mT
+EDAX_TURNS = -TURNS[:, [1, 0, 2]]  # in the map's axes, of setting 2: x = −A2, y = −A1, z = −A3
 _half, _sum, _difference = RADIANS[:, 1] / 2, RADIANS @ [0.5, 0, 0.5], RADIANS @ [0.5, 0, -0.5]
 QUATERNIONS = np.column_stack(
     [

@@ -10,6 +10,7 @@ import pytest
 import torch
 from crystals import (
     DEGREES,
+    EDAX_TURNS,
     FILES,
     RADIANS,
     TURNS,
@@ -33,9 +34,10 @@ PLAIN = table("note", ["-"] * 4)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FILES)
 def test_each_programs_file(tmp_path, name):
-    grains = tl.read_grains(written(tmp_path, name))
+    is_oim = name.startswith("oim")
+    grains = tl.read_grains(written(tmp_path, name), frame="edax2" if is_oim else None)
     assert grains.ids == ("1", "2", "3", "4")
-    assert degrees_between(grains.orientations, TURNS) < 1e-3
+    assert degrees_between(grains.orientations, EDAX_TURNS if is_oim else TURNS) < 1e-3
     names = [own and own[:2] for own in (grains.phases, grains.lattices)]
     assert (*names, grains.unit) == FILES[name][1:]
 
@@ -146,7 +148,7 @@ def test_an_upright_layer_turns_its_orientations_with_its_axes(tmp_path):
 
 
 def test_measured_files(shared):
-    copper = tl.read_grains(path := shared / "data/copper188/Grain_File_200x.txt")
+    copper = tl.read_grains(path := shared / "data/copper188/Grain_File_200x.txt", frame="map")
     wanted = [np.transpose(bunge_matrix(*x)) for x in np.radians(np.loadtxt(path)[:, 1:4])]
     assert degrees_between(copper.orientations, wanted) < 0.01
     assert (set(copper.phases), copper.unit) == ({"Copper"}, "µm")
@@ -222,7 +224,7 @@ def test_they_travel_with_a_result(tess):
 
 
 def test_a_shorter_item_of_a_batch_can_still_be_saved(tmp_path, read):
-    grains, box = read(oim()), tl.Box([0, 0], [4, 4])
+    grains, box = read(oim(), frame="map"), tl.Box([0, 0], [4, 4])
     short = tl.fit(grains.centroids, None, box).with_grains(grains)
     longer = replace(tl.quantize([1] * 5, box), orientations=torch.eye(3).double().repeat(5, 1, 1))
     default_collate([short, longer])[0].save(tmp_path / "a.csv")

@@ -47,6 +47,8 @@ def _by_sigma(options: Namespace, count: int, d: int) -> tuple[Grains, Report]:
     for name in READING:
         if (value := getattr(options, name)) is not None and value is not False and value != []:
             raise ValueError(f"--{name.replace('_', '-')} is for the file of --like")
+    if options.side_table is None and (options.frame or options.crystal_x):
+        raise ValueError("--frame and --crystal-x are for the file of --like or --side-table")
     sigma = _USUAL_SIGMA if options.sigma is None else options.sigma
     if not 0 <= sigma <= 2:
         raise ValueError(f"--sigma must lie from 0 to 2, but is {sigma:g}")

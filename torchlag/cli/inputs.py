@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arguments import as_count
-from ..grains.reading import read_grains
+from ..grains.reading import read_file
 from ..grains.record import Grains, Periodic, as_axes
 from ..grains.regions import cylinder
 from ..grains.supplying import Supply
@@ -43,14 +43,25 @@ def given_domain(options: Namespace) -> Measure | None:
 
 
 def supply_of(options: Namespace) -> Supply:
-    """What --unit, --lattice and --side-table add to grains."""
-    return Supply.of(options.unit, dict(options.lattice), options.side_table, options.side_columns)
+    """What the options add to grains, and say of the axes of their orientations."""
+    supply = Supply.of(
+        options.unit,
+        dict(options.lattice),
+        options.side_table,
+        options.side_columns,
+        options.frame,
+        options.crystal_x,
+    )
+    if getattr(options, "random_orientations", None) is not None:  # the file's are not used
+        return supply._replace(frame="map", crystal_x="a")
+    return supply._replace(phase_files=options.phase)
 
 
 def measured(options: Namespace, path: Path, periodic: Periodic) -> Grains:
     """The grains of a file. Their warnings are left for the report."""
+    supply = supply_of(options)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return read_grains(
+        grains, axes = read_file(
             path,
             options.columns,
             skip_invalid=options.skip_invalid,
@@ -61,11 +72,8 @@ def measured(options: Namespace, path: Path, periodic: Periodic) -> Grains:
             select=dict(options.select) or None,
             as_image=options.as_image,
             periodic=periodic,
-            unit=options.unit,
-            lattice=dict(options.lattice),
-            side_table=options.side_table,
-            side_columns=options.side_columns,
         )
+    return supply.added_to(grains, axes)
 
 
 def turned_at_random(grains: Grains, seed: int | None) -> Grains:

@@ -11,16 +11,18 @@ from ..io.images import plain
 from ..io.images.hdf5 import read_hdf5
 from ..io.images.matrix import read_matrix
 from ..io.images.neper import read_tesr
+from ..io.images.placing import layer_rotation
 from ..io.images.tiff import read_tiff
 from ..io.images.vti import read_vti
 from ..io.labels import LabelImage
 from ..io.reading import reading
 from ..io.tables.columns import Columns
 from ..io.tables.foreign import refuse_other_formats
-from ..io.tables.reader import read_table
+from ..io.tables.reader import Table, read_table
+from ..io.tables.selection import Selection
 from .images import from_image
 from .record import Grains, Periodic, as_axes
-from .supplying import Lattices, Supply
+from .supplying import Axes, Lattices, Supply
 
 _IMAGES: dict[str, Callable[[Path], LabelImage]] = {
     ".npy": plain.read_npy,
@@ -42,6 +44,63 @@ def _refuse(kind: str, **options: object) -> None:
             raise ValueError(f"{name} does not apply to {kind}: leave it out")
 
 
+def _from_table(table: Table, periodic: Periodic) -> Grains:
+    return Grains(
+        table.centroids,
+        table.volumes,
+        tuple(table.ids),
+        table.columns,
+        tuple(table.skipped),
+        tuple(table.notes),
+        warnings=tuple(table.warnings),
+        covariances=table.covariances,
+        periodic=as_axes(periodic, table.centroids.shape[1]),
+        unit=table.unit,
+        **table.crystals._asdict(),
+    )
+
+
+def read_file(
+    file: Path,
+    columns: Columns,
+    *,
+    skip_invalid: bool,
+    decimal: str | None,
+    dataset: str | None,
+    spacing: float | Sequence[float] | None,
+    background: int | None,
+    select: Selection,
+    as_image: bool,
+    periodic: Periodic,
+) -> tuple[Grains, Axes]:
+    """The grains as the file has them, and the axes of their orientations, for a ``Supply``."""
+    suffix = file.suffix.lower()
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}")
+    if not isinstance(background, int | np.integer | None):
+        raise ValueError(f"background must be a whole number, but is {background!r}")
+    with reading(file):
+        text = suffix not in _IMAGES and suffix not in _CONTAINERS
+        if text:
+            refuse_other_formats(file)
+        if text and not as_image:
+            _refuse("a table", dataset=dataset)
+            _refuse(
+                "a table (for a matrix of labels, add --as-image)",
+                spacing=spacing,
+                background=background,
+            )
+            table = read_table(file, columns, skip_invalid, decimal, select)
+            return _from_table(table, periodic), Axes(table.maker)
+        _refuse("an image", columns=columns, decimal=decimal, select=select)
+        if suffix in _CONTAINERS:
+            source = _CONTAINERS[suffix](file, dataset)
+        else:
+            _refuse(f"a {suffix} file", dataset=dataset)
+            source = _IMAGES.get(suffix, read_matrix)(file)
+        return from_image(source, spacing, background, periodic), Axes(layer=layer_rotation(source))
+
+
 def read_grains(
     path: str | os.PathLike[str],
     columns: Columns = None,
@@ -58,6 +117,8 @@ def read_grains(
     lattice: Lattices = None,
     side_table: str | os.PathLike[str] | None = None,
     side_columns: Columns = None,
+    frame: str | None = None,
+    crystal_x: str | None = None,
 ) -> Grains:
     """The grains in a table or a label image: their moments, ids, orientations and phases.
 
@@ -82,49 +143,27 @@ def read_grains(
     ``side_table`` has orientations or phases by id, in the roles of ``side_columns`` if it has no
     header, as in ``"id,phi1:deg,phi,phi2,phase"``. ``columns`` takes those roles too.
 
+    Orientations are returned in the axes of the positions, with a hexagonal crystal's x along a.
+    ``frame`` says how the file's lie in those axes: ``"map"``, ``"edax1"`` to ``"edax4"``, or
+    ``"oxford"``. ``crystal_x`` is ``"a"`` or ``"a*"``, along which the file has a hexagonal x. Each
+    defaults to the usual convention of the file's maker.
+
     Whatever looks wrong gives a ``UserWarning``, and is kept in the result's ``warnings``.
     """
-    file = Path(path)
-    suffix = file.suffix.lower()
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}")
-    if not isinstance(background, int | np.integer | None):
-        raise ValueError(f"background must be a whole number, but is {background!r}")
-    supply = Supply.of(unit, lattice, side_table, side_columns)
-    with reading(file):
-        text = suffix not in _IMAGES and suffix not in _CONTAINERS
-        if text:
-            refuse_other_formats(file)
-        if as_image or not text:
-            _refuse("an image", columns=columns, decimal=decimal, select=select)
-            if suffix in _CONTAINERS:
-                source = _CONTAINERS[suffix](file, dataset)
-            else:
-                _refuse(f"a {suffix} file", dataset=dataset)
-                source = _IMAGES.get(suffix, read_matrix)(file)
-            grains = from_image(source, spacing, background, periodic)
-        else:
-            _refuse("a table", dataset=dataset)
-            _refuse(
-                "a table (for a matrix of labels, add --as-image)",
-                spacing=spacing,
-                background=background,
-            )
-            table = read_table(file, columns, skip_invalid, decimal, select)
-            grains = Grains(
-                table.centroids,
-                table.volumes,
-                tuple(table.ids),
-                table.columns,
-                tuple(table.skipped),
-                tuple(table.notes),
-                warnings=tuple(table.warnings),
-                covariances=table.covariances,
-                periodic=as_axes(periodic, table.centroids.shape[1]),
-                unit=table.unit,
-                **table.crystals._asdict(),
-            )
-    grains = supply.added_to(grains)
+    file, supply = Path(path), Supply.of(unit, lattice, side_table, side_columns, frame, crystal_x)
+    grains, axes = read_file(
+        file,
+        columns,
+        skip_invalid=skip_invalid,
+        decimal=decimal,
+        dataset=dataset,
+        spacing=spacing,
+        background=background,
+        select=select,
+        as_image=as_image,
+        periodic=periodic,
+    )
+    grains = supply.added_to(grains, axes)
     for doubt in grains.warnings:
         warnings.warn(f"{file}: {doubt}", stacklevel=2)
     return grains

@@ -1,7 +1,7 @@
-"""What users add to grains: their unit, their lattices, and a side table."""
+"""What users add to grains: their unit, their lattices, a side table, and the file's axes."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import listing, name_rows
-from ..io.crystals import LATTICES, Crystals, crystals_of, lattice_named
+from ..io.crystals import LATTICES, Array, Crystals, crystals_of, lattice_named, phase_numbers
+from ..io.damask import read_phase
+from ..io.frames import CRYSTAL_AXES, FRAMES, Maker, check_choice, in_map_axes, with_x_along_a
 from ..io.reading import reading
 from ..io.tables.columns import Columns
 from ..io.tables.sides import read_side_table
@@ -17,25 +19,42 @@ from ..io.units import check_unit
 from .record import Grains
 
 Lattices = str | Mapping[str, str] | None  # in a mapping, the name "" stands for all other phases
+UNNAMED = "grains"  # the phase of grains that have none, for DAMASK
 _UNKNOWN = "unknown"
 
 
-def _completed(crystals: Crystals, ids: tuple[str, ...], doubts: list[str]) -> Crystals:
-    """Without gaps. What no grain has is None."""
-    turns, phases, lattices = crystals
-    if turns is not None and len(rows := np.flatnonzero(np.isnan(turns[:, 0, 0]))):
-        if len(rows) == len(ids):
-            turns = None
-            doubts.append("no orientations are read: no grain has a valid one")
-        else:
-            turns = np.where(np.isnan(turns), np.eye(3), turns)
-            named = name_rows([ids[row] for row in rows], "grain")
-            doubts.append(f"found no valid orientation for {named}, and took the sample's axes")
-    if phases and any(phases) and not all(phases):
+class Axes(NamedTuple):
+    """Those in which some grains' orientations were read. By default they are ours already."""
+
+    maker: Maker = Maker()
+    layer: Array | None = None  # the rotation of the map's axes, where a 3D image became 2D
+
+
+_OURS = Axes()
+
+
+def _all_orientations(turns: Array, ids: tuple[str, ...], doubts: list[str]) -> Array | None:
+    """Without gaps, or None if no grain has one."""
+    rows = np.flatnonzero(np.isnan(turns[:, 0, 0]))
+    if len(rows) == len(ids):
+        doubts.append("no orientations are read: no grain has a valid one")
+        return None
+    if len(rows):
+        named = name_rows([ids[row] for row in rows], "grain")
+        doubts.append(f"found no valid orientation for {named}, and took the sample's axes")
+    return np.where(np.isnan(turns), np.eye(3), turns)
+
+
+def _all_phases(
+    phases: tuple[str, ...] | None, ids: tuple[str, ...], doubts: list[str]
+) -> tuple[str, ...] | None:
+    """Without gaps, or None if no grain has one."""
+    if not (phases and any(phases)):
+        return None
+    if not all(phases):
         named = name_rows([name for name, own in zip(ids, phases, strict=True) if not own], "grain")
         doubts.append(f"found no phase for {named}, and called it {_UNKNOWN}")
-        phases = tuple(own or _UNKNOWN for own in phases)
-    return Crystals(turns, *(own if own and any(own) else None for own in (phases, lattices)))
+    return tuple(own or _UNKNOWN for own in phases)
 
 
 def refuse_other_phases(what: str, names: Mapping[str, object], phases: set[str]) -> None:
@@ -45,6 +64,28 @@ def refuse_other_phases(what: str, names: Mapping[str, object], phases: set[str]
         raise ValueError(f"{what} names {odd[0]!r}, which is no phase of the grains: {known}")
 
 
+def _phase_names(phases: Sequence[str]) -> dict[str, str]:
+    """Each phase's name, by its number in reports and by that name, which wins."""
+    numbers = phase_numbers(sorted(set(phases)))[0] if phases else {}
+    return {str(number): name for name, number in numbers.items()} | {own: own for own in numbers}
+
+
+def phase_named(what: str, given: str, phases: Sequence[str], others: Collection[str] = ()) -> str:
+    """The name of the phase that a user gave to the option ``what``, by its name or its number.
+
+    ``phases`` are the grains'. The name "", for all phases, and any ``others`` stand as they are.
+    """
+    if not given or given in others:
+        return given
+    names = _phase_names(phases)
+    if given not in names:
+        titles = [key if key == own else f"{key} = {own}" for key, own in names.items()]
+        titles = titles[: len(set(phases))]
+        known = f"theirs are {listing(titles, 20)}" if phases else "they have none"
+        raise ValueError(f"{what} names {given!r}, which is no phase of the grains: {known}")
+    return names[given]
+
+
 class Supply(NamedTuple):
     """The options, checked before any file is read."""
 
@@ -52,6 +93,9 @@ class Supply(NamedTuple):
     lattices: dict[str, str]  # by phase
     table: Path | None
     columns: Columns
+    frame: str | None
+    crystal_x: str | None
+    phase_files: Sequence[tuple[str, Path]] = ()  # DAMASK's, each with its phase's name or number
 
     @classmethod
     def of(
@@ -60,6 +104,8 @@ class Supply(NamedTuple):
         lattice: Lattices,
         table: str | os.PathLike[str] | None,
         columns: Columns,
+        frame: str | None,
+        crystal_x: str | None,
     ) -> "Supply":
         """From the arguments of ``read_grains``."""
         given = lattice if isinstance(lattice, Mapping) else {"": lattice} if lattice else {}
@@ -68,32 +114,69 @@ class Supply(NamedTuple):
             raise ValueError(f"lattice must be one of {', '.join(LATTICES)}, but is {own!r}")
         if table is None and columns is not None:
             raise ValueError("side_columns are those of a side_table, and none is given")
-        return cls(check_unit(unit), lattices, None if table is None else Path(table), columns)
+        return cls(
+            check_unit(unit),
+            lattices,
+            None if table is None else Path(table),
+            columns,
+            check_choice("frame", frame, list(FRAMES)),
+            check_choice("crystal_x", crystal_x, CRYSTAL_AXES),
+        )
 
-    def added_to(self, grains: Grains) -> Grains:
-        """The grains with all this, which overrules their own."""
-        crystals, notes, doubts = crystals_of(grains), list(grains.notes), list(grains.warnings)
-        if self.table is not None:
-            with reading(self.table):
-                side = read_side_table(self.table, self.columns, grains.ids, notes, doubts)
-            given = {name: own for name, own in side._asdict().items() if own is not None}
-            if side.phases is not None:  # the lattices went with the phases that these replace
-                given["lattices"] = side.lattices
-            crystals = crystals._replace(**given)
-            found = " and ".join(sorted(given.keys() - {"lattices"}))
-            notes.append(f"the {found} are from {self.table}")
-        crystals, blank = _completed(crystals, grains.ids, doubts), ("",) * len(grains.ids)
-        if self.lattices:
-            refuse_other_phases("lattice", self.lattices, set(crystals.phases or ()))
-            pairs = zip(crystals.phases or blank, crystals.lattices or blank, strict=True)
-            lattices = (self.lattices.get(name, self.lattices.get("", own)) for name, own in pairs)
-            crystals = crystals._replace(lattices=tuple(lattices))
+    def _with_side_table(
+        self, grains: Grains, axes: Axes, notes: list[str], doubts: list[str]
+    ) -> tuple[Crystals, Axes]:
+        """The crystals that are to be used, and the axes of their orientations."""
+        crystals = crystals_of(grains)
+        if self.table is None:
+            return crystals, axes
+        with reading(self.table):
+            side, maker = read_side_table(self.table, self.columns, grains.ids, notes, doubts)
+        given = {name: own for name, own in side._asdict().items() if own is not None}
+        if side.phases is not None:  # the lattices went with the phases that these replace
+            given["lattices"] = side.lattices
+        found = " and ".join(sorted(given.keys() - {"lattices"}))
+        notes.append(f"the {found} are from {self.table}")
+        return crystals._replace(**given), axes if side.orientations is None else Axes(maker)
+
+    def _is_hexagonal_by_file(self, phase: str, names: Mapping[str, str]) -> bool:
+        """Whether its phase files say so. Its own overrule those for all phases."""
+        paths = [path for given, path in self.phase_files if not given]
+        paths += [path for given, path in self.phase_files if names.get(given, given) == phase]
+        return bool(paths) and read_phase(paths, phase).get("lattice") == "hP"
+
+    def _lattices(self, crystals: Crystals, count: int) -> tuple[str, ...]:
+        """Each grain's, or nothing: the user's, or else the file's, or else a phase file's hP."""
+        own_phases = crystals.phases or ()
+        given = {phase_named("lattice", key, own_phases): own for key, own in self.lattices.items()}
+        phases, names = own_phases or (UNNAMED,) * count, _phase_names(own_phases)
+        by_file = {own: "hP" for own in set(phases) if self._is_hexagonal_by_file(own, names)}
+        return tuple(
+            given.get(phase) or given.get("") or own or by_file.get(phase, "")
+            for phase, own in zip(phases, crystals.lattices or ("",) * count, strict=True)
+        )
+
+    def added_to(self, grains: Grains, axes: Axes = _OURS) -> Grains:
+        """The grains with all this, which overrules their own, and orientations in our axes."""
+        notes, doubts = list(grains.notes), list(grains.warnings)
+        crystals, axes = self._with_side_table(grains, axes, notes, doubts)
+        crystals = crystals._replace(phases=_all_phases(crystals.phases, grains.ids, doubts))
+        turns, lattices = crystals.orientations, self._lattices(crystals, len(grains.ids))
+        if turns is not None and not np.isnan(turns).all():
+            turns = in_map_axes(turns, self.frame, axes.maker, notes, doubts)
+            turns = with_x_along_a(turns, lattices, self.crystal_x, axes.maker, notes, doubts)
+            if axes.layer is not None:
+                turns = axes.layer @ turns
+        elif self.frame not in (None, "map") or self.crystal_x == "a*":
+            doubts.append("--frame and --crystal-x are not used: the grains have no orientations")
         if self.unit and grains.unit not in (None, self.unit):
             doubts.append(f"the file's lengths are in {grains.unit}, but are taken as {self.unit}")
         return replace(
             grains,
+            orientations=None if turns is None else _all_orientations(turns, grains.ids, doubts),
+            phases=crystals.phases,
+            lattices=lattices if any(lattices) else None,
+            unit=self.unit or grains.unit,
             notes=tuple(notes),
             warnings=tuple(doubts),
-            unit=self.unit or grains.unit,
-            **crystals._asdict(),
         )

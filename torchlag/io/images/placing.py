@@ -20,16 +20,20 @@ def _sides(given: object, axes: list[int], full: int, name: str) -> Array:
 
 
 def crystals_at(source: LabelImage, labels: Array) -> Crystals:
-    """Those of some labels, in the axes that ``place`` gives the image."""
+    """Those of some labels, in the file's axes."""
     if source.described is None:
         return Crystals()
     rows = {label: row for row, label in enumerate(source.described.tolist())}
-    found = source.crystals.at(np.array([rows.get(label, -1) for label in labels.tolist()]))
+    return source.crystals.at(np.array([rows.get(label, -1) for label in labels.tolist()]))
+
+
+def layer_rotation(source: LabelImage) -> Array | None:
+    """From the file's axes to those that ``place`` gives an image of one layer."""
     shape = source.labels.shape[:3]
-    if found.orientations is None or len(shape) < 3 or 1 not in shape:
-        return found
+    if len(shape) < 3 or 1 not in shape:
+        return None
     x, y = np.delete(np.eye(3), 2 - shape.index(1), 0)
-    return found._replace(orientations=np.array([x, y, np.cross(x, y)]) @ found.orientations)
+    return np.array([x, y, np.cross(x, y)])
 
 
 def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, list[str]]:

@@ -16,7 +16,7 @@ _SUFFIX = re.compile(
 )
 _PLACES = (
     "{} centroid{} {}centroid centroids{} center{} {}center centre{} {}centre c{} {}c pos{} {}pos "
-    "position{} {}position {}coordinate {}coord centerofmass{} com{} {}m "
+    "position{} {}position {}coordinate {}coord centerofmass{} com{} {}m {}cg "
     "locationcenter{} areashapecenter{}"
 )
 # Where a table has several names for one role, the earliest here wins.

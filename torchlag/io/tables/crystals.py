@@ -16,6 +16,7 @@ from ..units import symbol_of
 from .columns import key
 from .conventions import ANGLE_UNIT, EULER, QUATERNION, RODRIGUES, angle_unit, unit_by_range
 from .layout import Layout
+from .makers import maker_of
 from .numbers import Notation, plain_ids
 from .rows import column
 
@@ -106,6 +107,7 @@ class CrystalColumns:
         }
         usual = _find(layout.names, {})
         self.is_midas = usual is not None and usual[0].read is crystals.from_matrices
+        self.maker = maker_of(layout, self.is_midas)
         self.doubts: list[str] = []
         self.blocks: list[Array] = []
         self.cells: dict[str, list[tuple[str, ...]]] = {role: [] for role in self.texts}

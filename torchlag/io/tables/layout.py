@@ -42,6 +42,7 @@ class Layout:
     units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
     fault: str | None = None  # why the header's names cannot be matched to the columns
     above: Sequence[str] = ()  # the lines above the rows
+    is_oim: bool = False  # whether those describe the columns, as in an EDAX OIM grain file
 
     def name(self, place: int) -> str:
         """A column's, for messages."""
@@ -168,7 +169,8 @@ def find_layout(
         raise ValueError("found no rows of numbers: a table needs a centroid and a size per grain")
     width = Counter(len(rows[k]) for k in full).most_common(1)[0][0]
     if columns := _edax_columns(lines[: full[0]]):
-        return _described(Layout(delimiter, full[0], [], width), columns, [rows[k] for k in full])
+        layout = Layout(delimiter, full[0], [], width, is_oim=True)
+        return _described(layout, columns, [rows[k] for k in full])
 
     # The header is the line with the most known names, above the first row of the usual kind.
     usual = Counter(counts[k] for k in full).most_common(1)[0][0]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ...errors import listing, name_rows
 from ..crystals import Crystals
+from ..frames import Maker
 from ..text import Row
 from ..units import conversions, power, symbol
 from .columns import (
@@ -58,6 +59,7 @@ class Table:
     covariances: NDArray[Any] | None = None
     crystals: Crystals = field(default_factory=Crystals)
     unit: str | None = None
+    maker: Maker = field(default_factory=Maker)  # in whose axes the orientations are
 
 
 def _choose_roles(
@@ -230,7 +232,7 @@ def read_table(
     if shapes:
         with _optional(table, wanted):
             _to_covariances(np.concatenate(shape_blocks), table, layout, units, shapes, stated)
-    table.crystals = crystals.finish(table.notes, table.warnings)
+    table.crystals, table.maker = crystals.finish(table.notes, table.warnings), crystals.maker
     table.unit, table.columns = table.unit or crystals.unit(), table.columns | crystals.columns()
     for place, own in images.items():
         table.warnings += check_one_image(layout.names[place], own, table.centroids)

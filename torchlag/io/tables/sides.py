@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import listing, name_rows
 from ..crystals import Crystals
+from ..frames import Maker
 from ..labels import Array, whole_ids
 from .columns import Columns, find_roles, is_known, parse_choice
 from .conventions import EULER
@@ -45,8 +46,8 @@ def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], doubts: lis
 
 def read_side_table(
     path: Path, columns: Columns, ids: Sequence[str], notes: list[str], doubts: list[str]
-) -> Crystals:
-    """What it says of the grains with these ids."""
+) -> tuple[Crystals, Maker]:
+    """What it says of the grains with these ids, and in whose axes."""
     places, named, stated = parse_choice(columns)
     with opened(path, named.values(), lambda name: is_known(name) or is_crystal(name), 1) as found:
         layout, rows = found[0], list(found[1])
@@ -71,5 +72,5 @@ def read_side_table(
     if own.places and crystals.orientations is None:
         raise ValueError(doubts[-1])
     if "id" in roles:
-        return crystals.at(_rows_by_id(plain_ids(column(rows, roles["id"])), ids))
-    return crystals.at(_rows_by_order(len(rows), ids, notes, doubts))
+        return crystals.at(_rows_by_id(plain_ids(column(rows, roles["id"])), ids)), own.maker
+    return crystals.at(_rows_by_order(len(rows), ids, notes, doubts)), own.maker

@@ -1,7 +1,7 @@
 """The folder of --damask: a grid in metres, its materials and a load."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -9,12 +9,14 @@ import numpy as np
 
 from ..grains.record import Grains
 from ..grains.supplying import refuse_other_phases
+from ..io.companions import Companions, checksum, content_of
 from ..io.crystals import LATTICES
-from ..io.damask import Phase, lacking, read_phase, write_load, write_material
+from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
 from ..io.labels import Array
-from ..io.staging import Writer
+from ..io.loads import carrying_axes, loaded_axes, tension_along
+from ..io.materials import Misfit, part_checksums, updated
 from ..io.units import metres
-from ..io.vtk import write_vti
+from ..io.vtk import looks_like_our_vti, write_vti
 from ..tessellation.exporting import Export
 from .report import Report
 
@@ -53,7 +55,9 @@ def _with_lattice(phase: Phase, name: str, lattices: set[str]) -> Phase:
 class Damask:
     """The phases of some grains, which are read and checked before the solve."""
 
-    def __init__(self, folder: Path, given: Sequence[tuple[str, Path]], grains: Grains) -> None:
+    def __init__(
+        self, folder: Path, given: Sequence[tuple[str, Path]], grains: Grains, force: bool
+    ) -> None:
         if grains.unit is None:
             raise ValueError("--damask writes metres, and the lengths have no unit: give --unit")
         if grains.orientations is None:
@@ -75,50 +79,141 @@ class Damask:
             name: _with_lattice(read_phase(self._paths(name, ""), name), name, own)
             for name, own in lattices.items()
         }
-        # DAMASK wants a lattice even for what is no crystal.
-        self.filler = {"lattice": "cF"} | read_phase(self._paths(self.outside), self.outside)
+        self.filler = read_phase(self._paths(self.outside), self.outside)
+        self.grid, self.material, self.load = (folder / name for name in _FILES)
+        self.force = force
 
     def _paths(self, *names: str) -> list[Path]:
         """Those for all phases come first, so that a phase's own overrule them."""
         return [path for name in names[::-1] for own, path in self.given if own == name]
 
-    def _report(self, phases: dict[str, Phase], report: Report) -> None:
-        grid, material, load = _FILES
+    def _materials(self, has_outside: bool) -> Materials:
+        """Material k is row k, and the outside is one more."""
+        if not has_outside:
+            return Materials(self.names, self.orientations, self.phases, {})
+        return Materials(
+            (*self.names, self.outside),
+            np.append(self.orientations, [np.eye(3)], 0),
+            self.phases | {self.outside: self.filler},
+            {self.outside: {"lattice": "cF"}},  # DAMASK wants one even for what is no crystal
+        )
+
+    def _plan_material(self, plan: Companions, materials: Materials) -> dict[str, Phase]:
+        """Write the file, or keep the user's. Returns the phases that it will then have."""
+        plan.checksums |= part_checksums(materials)
+        content = materials.content()
+        if not plan.would_lose(self.material, content):
+            plan.write(self.material, content)
+            return materials.phases
+        old = self.material.read_bytes()
+        try:
+            new, phases = updated(old, materials, plan.recorded)
+        except Misfit as error:
+            plan.write(self.material, content, str(error))
+            return materials.phases
+        plan.merge(self.material, old, new)
+        return phases
+
+    def _plan_load(self, plan: Companions, axes: str) -> None:
+        """Write the file, or keep the user's unless it was made for a sample of another shape."""
+        content, name = tension_along(axes[0]), self.load.name
+        if (
+            name not in plan.recorded
+        ):  # the usual load is known to be unedited even without a record
+            plan.recorded[name] = checksum(tension_along("x"))
+        if not plan.would_lose(self.load, content):
+            plan.write(self.load, content)
+            return
+        try:
+            loaded = loaded_axes(parse_yaml(self.load.read_bytes()))
+        except ValueError as error:
+            plan.write(self.load, content, f"{error}. Correct it to have it kept")
+            return
+        if loaded and set(loaded).isdisjoint(axes):
+            across = (
+                f"loads along {' and '.join(loaded)}, across the space round the grains, "
+                f"which carry a load along {' or '.join(axes)}"
+            )
+            if plan.recorded[name] != checksum(content):
+                plan.write(self.load, content, f"it {across}. Turn its load to have it kept")
+                return
+            plan.warnings.append(f"{self.load} {across}")
+        plan.keep(self.load)
+        plan.checksums[name] = checksum(content)
+
+    def _new_plan(self) -> Companions:
+        plan = Companions(self.folder / "damask", self.force)
+        plan.expect(self.grid, looks_like_our_vti(self.grid))
+        return plan
+
+    def plan_ahead(self, inside: Callable[[], Array]) -> Companions:
+        """The plan before the solve. ``inside`` marks the grid's voxels that are in the domain."""
+        plan = self._new_plan()
+        if self.material.exists() or self.load.exists():
+            voxels = inside()
+            self._plan_material(plan, self._materials(not voxels.all()))
+            self._plan_load(plan, carrying_axes(voxels)[0])
+        return plan
+
+    def _report_phases(self, plan: Companions, phases: dict[str, Phase], report: Report) -> None:
         report["to_fill_in"] = {n: lacking(own) for n, own in phases.items() if lacking(own)}
         for name, needs in report["to_fill_in"].items():
+            advice = "fill that in"
+            if self.material not in plan.kept:
+                advice += f", or give --phase {shlex.quote(f'{name}=FILE')}"
             report["warnings"].append(
-                f"{self.folder / material} lacks the {' and the '.join(needs)} of the phase "
-                f"{name}: fill that in, or give --phase {shlex.quote(f'{name}=FILE')}"
+                f"{self.material} lacks the {' and the '.join(needs)} of the phase {name}: {advice}"
             )
+        if any(own.get("lattice") == "hP" for own in phases.values()):
+            report["notes"].append("DAMASK takes a hexagonal crystal's x along its axis a")
+        if self.material in plan.kept:
+            note = f"your edits to {self.material} are kept"
+            if self.given:
+                note += ", and overrule --phase"
+            if self.material in plan.contents:
+                note += ". Its list of materials is written anew"
+            report["notes"].append(note)
+            return
         complete = [name for name, own in self.phases.items() if not lacking(own)]
         if len(complete) > 1 and all(phases[name] == phases[complete[0]] for name in complete):
             report["warnings"].append(
                 f"the phases {', '.join(complete)} all have the same constants: "
                 "--phase NAME=FILE gives one its own"
             )
-        if any(own.get("lattice") == "hP" for own in phases.values()):
-            report["notes"].append("DAMASK takes a hexagonal crystal's x along its axis a")
-        words = ["--geom", grid, "--load", load, "--material", material]
-        report["commands"].append(
-            shlex.join(["DAMASK_grid", *words, "--workingdirectory", str(self.folder)])
-        )
 
-    def writers(
-        self, export: Export, cells: Array, bounds: Array, report: Report
-    ) -> dict[Path, Writer]:
-        """Material k is row k, and any voxels of −1 have one material more."""
-        phases, names, turns = self.phases, self.names, self.orientations
-        if cells.min() < 0:
-            phases, names = phases | {self.outside: self.filler}, (*names, self.outside)
-            turns = np.append(turns, [np.eye(3)], 0)
+    def _report_load(self, plan: Companions, axis: str, spans: bool, report: Report) -> None:
+        if self.load in plan.kept:
+            report["notes"].append(f"your edits to {self.load} are kept")
+        elif axis != "x":
+            report["notes"].append(f"the load is tension along {axis}, the sample's axis")
+        if not spans:
+            report["warnings"].append(
+                f"the grains do not span the grid along {axis}, so a load along it must pass "
+                f"through the phase {self.outside}: crop the image to the sample"
+            )
+
+    def plan(self, export: Export, cells: Array, bounds: Array, report: Report) -> Companions:
+        """The plan for the three files, of which the report is told. Voxels of −1 are outside."""
+        plan, inside = self._new_plan(), cells >= 0
+        described = self.scale * bounds, export.ids, export.crystals, "m"
+        plan.write(self.grid, content_of(lambda file: write_vti(file, cells, *described)))
+        if has_outside := not inside.all():
             report["notes"].append(
                 f"DAMASK's material {len(self.names)} is the outside, of the phase {self.outside}"
             )
-        self._report(phases, report)
-        grid, material, load = (self.folder / name for name in _FILES)
-        described = export.ids, export.crystals, "m"
-        return {
-            grid: lambda file: write_vti(file, cells, self.scale * bounds, *described),
-            material: lambda file: write_material(file, phases, names, turns),
-            load: write_load,
-        }
+        self._report_phases(plan, self._plan_material(plan, self._materials(has_outside)), report)
+        axes, spans = carrying_axes(inside)
+        self._plan_load(plan, axes)
+        self._report_load(plan, axes[0], spans, report)
+        words = [
+            "--geom",
+            self.grid.name,
+            "--load",
+            self.load.name,
+            "--material",
+            self.material.name,
+        ]
+        report["commands"].append(
+            shlex.join(["DAMASK_grid", *words, "--workingdirectory", str(self.folder)])
+        )
+        return plan

@@ -1,7 +1,6 @@
 """The Neper commands that rebuild and mesh the cells of a .coo."""
 
 import itertools
-import re
 import shlex
 from collections.abc import Collection
 from pathlib import Path
@@ -13,9 +12,8 @@ from ..io.images.neper import SYMMETRIES
 from ..io.labels import Array
 from ..measures.base import kind_of, periodic_axes
 from ..tessellation.exporting import Export
+from ..tessellation.formats import PLAIN_NAME
 from .report import Report
-
-_PLAIN = re.compile(r"(?!-)[\w./+-]+", re.ASCII)  # Neper's options have no way to quote a name
 
 
 def _listed(numbers: Array) -> str:
@@ -30,16 +28,12 @@ def _box(bounds: Array, flags: tuple[bool, ...]) -> str:
 
 
 def report_neper(export: Export, path: Path, written: Collection[Path], report: Report) -> None:
-    """Add the commands, or say why there are none."""
-    if not _PLAIN.fullmatch(path.name):
-        report["warnings"].append(
-            f"Neper cannot open {path.name}, so no command is given: "
-            "use a name of letters, digits, dots, dashes and underscores"
-        )
+    """Add the commands, unless Neper cannot open the file, of which the export warns."""
+    if not PLAIN_NAME.fullmatch(path.name):
         return
     measure, d = export.tess.measure, export.bounds.shape[1]
     box = _box(export.bounds, flags := periodic_axes(measure))
-    place = path if _PLAIN.fullmatch(str(path)) else Path(path.name)
+    place = path if PLAIN_NAME.fullmatch(str(path)) else Path(path.name)
     name, has = place.with_suffix("").as_posix(), {own.suffix for own in written}
     words = ["neper", "-T", *["-dim", "2"] * (d == 2), "-n", str(len(export.seeded_rows()))]
     words += ["-domain", f"planes({name}.planes)" if ".planes" in has else box]

@@ -3,19 +3,21 @@
 import functools
 import os
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import name_rows
+from ..diagrams import diagram
 from ..grains.comparison import cells_on_image
 from ..grains.record import Grains
+from ..io.companions import Companions, content_of, refuse_conflicts, write_with_companions
 from ..io.crystals import crystals_of
 from ..io.labels import Array, whole_ids
-from ..io.staging import Writer, check_writable, write_whole
+from ..io.staging import Writer, check_writable
 from ..measures.base import Measure
 from ..tessellation.base import Partition, exporter
-from ..tessellation.exporting import Export
+from ..tessellation.exporting import Export, plan_coo
 from ..tessellation.formats import (
     SEED_SUFFIXES,
     VOXEL_SUFFIXES,
@@ -31,6 +33,8 @@ from .damask import Damask, damask_files
 from .neper import report_neper
 from .picture import PICTURES, write_picture
 from .report import Report
+
+DEMO_PICTURE = Path("torchlag-demo.png")  # the only output that has a name by default
 
 
 def _check_files(options: Namespace, source: Path | None, is_curved: bool) -> None:
@@ -49,7 +53,7 @@ def _check_files(options: Namespace, source: Path | None, is_curved: bool) -> No
     places = [os.path.realpath(file) for file in files]
     for file, place in zip(files, places, strict=True):
         if file.exists() and any(map(file.samefile, inputs)):
-            raise ValueError(f"cannot write {file}: it is the input")
+            raise ValueError(f"cannot write {file}: it is the input, so choose another output")
         if places.count(place) > 1:
             raise ValueError(f"cannot write {file} twice")
 
@@ -64,6 +68,7 @@ class Outputs:
         self.on_image = False
         self.shape: list[int] = []
         self.damask: Damask | None = None
+        self.has_default_plot = options.command == "demo" and options.plot == DEMO_PICTURE
         _check_files(options, source, is_curved)
         if is_curved and options.seeds_in_box:
             raise ValueError("--seeds-in-box is for flat faces, and anisotropic cells are curved")
@@ -81,7 +86,10 @@ class Outputs:
     def prepare(
         self, measure: Measure, grains: Grains, is_fit: bool = False, on_image: bool = False
     ) -> None:
-        """Settle what depends on the grains. An image that is the domain lends its voxels."""
+        """Settle what depends on the grains. An image that is the domain lends its voxels.
+
+        It stops here, before the solve, if a file of the user's is in the way.
+        """
         options, self.on_image = self.options, on_image
         if (options.plot or options.damask) and measure.dimension > 3:
             raise ValueError(f"--plot and --damask cannot take {measure.dimension} dimensions")
@@ -89,34 +97,52 @@ class Outputs:
             check_dimension(path, measure.dimension)
         check_colour(options.colour, crystals_of(grains), is_fit)
         if options.damask is not None:
-            self.damask = Damask(options.damask, options.phase, grains)
+            self.damask = Damask(options.damask, options.phase, grains, options.force)
         bounds = grains.bounds if on_image and grains.bounds is not None else measure.bounds.numpy()
         self.shape = grid_shape(bounds, options.resolution, len(grains.ids))
         if on_image and grains.image is not None and not options.resolution:
             self.shape = list(grains.image.shape)
+        self._refuse_conflicts(measure, grains)
 
-    def _report_missing(self, export: Export, cells: Array, report: Report) -> None:
-        seen = np.zeros(len(export.ids) + 1, bool)
-        for layer in cells:
-            seen[layer] = True
-        if missing := [export.ids[row] for row in np.flatnonzero(~seen[:-1])]:
-            doubt = f"no voxel is in {name_rows(missing, 'grain')}: raise --resolution"
-            report["warnings"] += [doubt] * (doubt not in report["warnings"])
-        note = f"in the .vti, material {len(export.ids)} is the outside"
-        if seen[-1] and ".vti" in self.suffixes and note not in report["notes"]:
-            report["notes"].append(note)
+    def _cells(
+        self, tess: Partition, grains: Grains | None, shape: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """The row of each voxel, with −1 outside, and the grid's corners."""
+        if self.on_image and grains is not None and grains.bounds is not None:
+            return cells_on_image(tess, grains, shape), grains.bounds
+        return tess.rasterize(shape).numpy(), tess.measure.bounds.numpy()
+
+    def _damask_shape(self) -> list[int]:
+        return self.shape if self.options.resolution else suited_to_fft(self.shape)
+
+    def _plan_demo_picture(self) -> Companions:
+        plan = Companions(DEMO_PICTURE, self.options.force)
+        plan.expect(
+            DEMO_PICTURE, DEMO_PICTURE.exists() and b"Matplotlib" in DEMO_PICTURE.read_bytes()
+        )
+        return plan
+
+    def _refuse_conflicts(self, measure: Measure, grains: Grains) -> None:
+        def inside() -> Array:
+            one_cell = diagram(measure.bounds.mean(0, keepdim=True), None, measure)
+            return self._cells(one_cell, grains, self._damask_shape())[0] >= 0
+
+        plans = [
+            plan_coo(path, grains.ids, crystals_of(grains), measure, self.options.force)
+            for path in self.options.output
+            if path.suffix.lower() == ".coo"
+        ]
+        if self.has_default_plot:
+            plans.append(self._plan_demo_picture())
+        if self.damask is not None:
+            plans.append(self.damask.plan_ahead(inside))
+        refuse_conflicts(plans, "--force")
 
     def _report_formats(self, export: Export, report: Report) -> None:
         if ".vti" in self.suffixes and export.unit != "m":
             report["notes"].append(
                 "the .vti keeps these lengths, which DAMASK takes for metres (see --damask)"
             )
-        for suffix in sorted(self.suffixes & {".tesr", ".npy", ".tif", ".tiff"}):
-            if whole_ids(export.ids, int(suffix == ".tesr")) is None:
-                report["warnings"].append(
-                    f"a {suffix} file cannot hold these ids, so it numbers the grains from 1, "
-                    "in the order of a .csv output's rows"
-                )
         if ".vtu" in self.suffixes and whole_ids(export.ids, 0) is None:
             report["notes"].append(
                 "the .vtu has the ids as text, which VTK reads and meshio does not"
@@ -132,26 +158,36 @@ class Outputs:
 
         @functools.cache
         def voxels(*shape: int) -> tuple[Array, Array]:
-            if self.on_image and grains is not None and grains.bounds is not None:
-                cells, bounds = cells_on_image(tess, grains, shape), grains.bounds
-            else:
-                cells, bounds = tess.rasterize(shape).numpy(), export.bounds
-            self._report_missing(export, cells, report)
+            cells, bounds = self._cells(tess, grains, shape)
+            export.warn_of_missing(cells, bounds, "--resolution ")
+            note = f"in the .vti, material {len(export.ids)} is the outside"
+            if ".vti" in self.suffixes and cells.min() < 0 and note not in report["notes"]:
+                report["notes"].append(note)
             return cells, bounds
 
         writers: dict[Path, Writer] = {}
+        plans: list[Companions] = []
         for path in options.output:
-            writers |= (own := export.writers(path, lambda: voxels(*self.shape)))
+            writers[path], beside = export.writer(path, lambda: voxels(*self.shape), options.force)
+            plans += beside
             if path.suffix.lower() == ".coo":
-                report_neper(export, path, own, report)
+                report_neper(export, path, beside[0].contents, report)
         self._report_formats(export, report)
         if options.plot is not None:
             shift = np.array(report.get("centroid_shift", 0))
             how = options.plot.suffix.lower(), options.colour
             writers[options.plot] = lambda file: write_picture(file, *how, tess, grains, shift)
+        if self.has_default_plot:
+            plans.append(plan := self._plan_demo_picture())
+            plan.write(DEMO_PICTURE, content_of(writers.pop(DEMO_PICTURE)))
         if self.damask is not None:
-            shape = self.shape if options.resolution else suited_to_fft(self.shape)
-            writers |= self.damask.writers(export, *voxels(*shape), report)
+            plans.append(self.damask.plan(export, *voxels(*self._damask_shape()), report))
             options.damask.mkdir(parents=True, exist_ok=True)
-        write_whole(writers)
-        report["outputs"] = [str(file) for file in writers]
+        report["warnings"] += export.warnings + write_with_companions(writers, plans)
+        written = [*writers, *(path for plan in plans for path in plan.contents)]
+        report["outputs"] = [str(path) for path in written]
+        report["kept"] = [str(path) for plan in plans for path in plan.kept]
+        for plan in plans:
+            report["notes"] += [
+                f"{path} was of earlier cells, and is removed" for path in plan.stale
+            ]

@@ -1,10 +1,12 @@
-"""DAMASK's material and load files, and the phases that users supply for them."""
+"""DAMASK's material file, and the phases that users supply for it."""
 
+import functools
 import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from .crystals import Array, as_quaternions
 from .reading import reading
@@ -13,21 +15,17 @@ from .text import open_text
 Phase = dict[str, Any]
 
 _PLASTIC = "none isotropic phenopowerlaw kinehardening dislotwin dislotungsten nonlocal"
-_LOAD = """\
-# Tension along x at 1e-3 per second, to a strain of 1%. The other two directions are free.
-solver:
-  mechanical: spectral_basic
+HOMOGENIZATION = "direct"
 
-loadstep:
-  - boundary_conditions:
-      mechanical:
-        dot_F: [[1.0e-3, 0, 0], [0, x, 0], [0, 0, x]]
-        P: [[x, x, x], [x, 0, x], [x, x, 0]]
-    discretization:
-      t: 10
-      N: 40
-    f_out: 10
-"""
+
+def parse_yaml(text: str | bytes) -> Any:
+    """The content of a YAML file."""
+    import yaml
+
+    try:
+        return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise ValueError(f"this is no YAML: {' '.join(str(error).split())}") from None
 
 
 def _as_phase(content: Any, name: str) -> Phase:
@@ -57,15 +55,10 @@ def _merged(first: Phase, second: Phase) -> Phase:
 
 def read_phase(paths: Sequence[Path], name: str) -> Phase:
     """What these files together say of a phase."""
-    import yaml
-
     phase: Phase = {}
     for path in paths:
         with reading(path), open_text(path) as file:
-            try:
-                content = yaml.safe_load(file.read())
-            except yaml.YAMLError as error:
-                raise ValueError(f"this is no YAML: {' '.join(str(error).split())}") from None
+            content = parse_yaml(file.read())
             # The copy has no shared parts, which would be written as aliases.
             phase = _merged(phase, json.loads(json.dumps(_as_phase(content, name), default=str)))
     return phase
@@ -76,7 +69,8 @@ def lacking(phase: Phase) -> list[str]:
     found = {"lattice": phase.get("lattice")}
     if found["lattice"] in ("hP", "tI"):
         found["c/a"] = phase.get("c/a")
-    found["elastic constants"] = (phase.get("mechanical") or {}).get("elastic")
+    laws = phase.get("mechanical")
+    found["elastic constants"] = laws.get("elastic") if isinstance(laws, dict) else None
     return [name for name, value in found.items() if not value]
 
 
@@ -91,41 +85,66 @@ def _with_output(phase: Phase) -> Phase:
     return phase | {"mechanical": {"output": ["F", "P", "O"]} | (phase.get("mechanical") or {})}
 
 
-def write_material(
-    file: BinaryIO, phases: Mapping[str, Phase], names: Sequence[str], orientations: Array
-) -> None:
-    """One material for each name of a phase and its orientation."""
-    import yaml
+@dataclass(frozen=True)
+class Materials:
+    """One material for each name of a phase and its orientation.
 
-    class Indented(yaml.SafeDumper):
-        def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
-            super().increase_indent(flow, False)
+    ``stated`` has what the grains and the options say of each phase, and ``defaults`` what it gets
+    where they say nothing.
+    """
 
-    labels: dict[str, str] = {}
-    for name in phases:
-        labels[name] = label_of(name)
-        while list(labels.values()).count(labels[name]) > 1:
-            labels[name] += "_"
-    head = {
-        "homogenization": {"direct": {"N_constituents": 1, "mechanical": {"type": "pass"}}},
-        "phase": {labels[name]: _with_output(phase) for name, phase in phases.items()},
-    }
-    lines = [
-        f"# To fill in, for the phase {labels[name]}: {', '.join(needs)}.\n"
-        for name, phase in phases.items()
-        if (needs := lacking(phase))
-    ]
-    style: Any = {"default_flow_style": None, "sort_keys": False, "width": 2**20}
-    file.write("".join([*lines, yaml.dump(head, Dumper=Indented, **style), "material:\n"]).encode())
-    scalars = {name: yaml.safe_dump([label])[2:-1] for name, label in labels.items()}
-    for name, turn in zip(names, as_quaternions(orientations), strict=True):
-        numbers = ", ".join(f"{number:.16f}" for number in turn)
-        file.write(
-            "  - homogenization: direct\n"
-            f"    constituents: [{{phase: {scalars[name]}, v: 1.0, O: [{numbers}]}}]\n".encode()
-        )
+    names: Sequence[str]
+    orientations: Array
+    stated: Mapping[str, Phase]
+    defaults: Mapping[str, Phase]
 
+    @functools.cached_property
+    def phases(self) -> dict[str, Phase]:
+        """Each phase as it is written, by its name."""
+        return {name: self.defaults.get(name, {}) | own for name, own in self.stated.items()}
 
-def write_load(file: BinaryIO) -> None:
-    """A tensile test."""
-    file.write(_LOAD.encode())
+    @functools.cached_property
+    def labels(self) -> dict[str, str]:
+        """Each phase's key in the file, by its name."""
+        labels: dict[str, str] = {}
+        for name in self.stated:
+            labels[name] = label_of(name)
+            while list(labels.values()).count(labels[name]) > 1:
+                labels[name] += "_"
+        return labels
+
+    @functools.cached_property
+    def listed(self) -> bytes:
+        """The file's last part, from the key ``material`` on."""
+        import yaml
+
+        scalars = {name: yaml.safe_dump([label])[2:-1] for name, label in self.labels.items()}
+        lines = ["material:\n"]
+        for name, turn in zip(self.names, as_quaternions(self.orientations), strict=True):
+            numbers = ", ".join(f"{number:.16f}" for number in turn)
+            lines.append(
+                f"  - homogenization: {HOMOGENIZATION}\n"
+                f"    constituents: [{{phase: {scalars[name]}, v: 1.0, O: [{numbers}]}}]\n"
+            )
+        return "".join(lines).encode()
+
+    def content(self) -> bytes:
+        """The whole material file."""
+        import yaml
+
+        class Indented(yaml.SafeDumper):
+            def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+                super().increase_indent(flow, False)
+
+        single = {"N_constituents": 1, "mechanical": {"type": "pass"}}
+        head = {
+            "homogenization": {HOMOGENIZATION: single},
+            "phase": {self.labels[name]: _with_output(own) for name, own in self.phases.items()},
+        }
+        lines = [
+            f"# To fill in, for the phase {self.labels[name]}: {', '.join(needs)}.\n"
+            for name, phase in self.phases.items()
+            if (needs := lacking(phase))
+        ]
+        style: Any = {"default_flow_style": None, "sort_keys": False, "width": 2**20}
+        return "".join([*lines, yaml.dump(head, Dumper=Indented, **style)]).encode() + self.listed

@@ -46,7 +46,9 @@ def check_writable(path: Path) -> None:
         raise ValueError(f"cannot write {path}: {error.strerror}") from error
 
 
-def write_whole(writers: Mapping[Path, Writer]) -> None:
+def write_whole(
+    writers: Mapping[Path, Writer], before_renaming: Callable[[], None] | None = None
+) -> None:
     """Write each file as a draft in its own folder, and rename them once all are on the disk."""
     drafts: dict[Path, Path] = {}
     with ExitStack() as stack:
@@ -63,5 +65,7 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
             except OSError as error:
                 cause = error.strerror or f"the disk may be full ({error})"  # NumPy gives no errno
                 raise OSError(error.errno, cause, str(path)) from error
+        if before_renaming is not None:
+            before_renaming()
         for target, draft in drafts.items():
             draft.replace(target)

@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -83,6 +84,15 @@ def write_vti(
     body += [_array("material", material), "</CellData>", "</Piece>"]
     attributes = f' WholeExtent="{extent}" Origin="{origin}" Spacing="{sides}"'
     _document("ImageData", attributes, body, file)
+
+
+def looks_like_our_vti(path: Path) -> bool:
+    """Whether a file begins as ``write_vti`` begins one. VTK's own writer indents its tags."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(1024)
+    return b"\n<FieldData>\n" in head and b'Name="grain_id"' in head
 
 
 def write_vtu(

@@ -1,6 +1,7 @@
 """What flat and curved tessellations do alike: batches, images, pictures and files."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +13,8 @@ from torch import Tensor
 
 from ..arguments import TensorLike, common_batch, widen
 from ..integrators.exact import ExactIntegrator
+from ..io.companions import refuse_conflicts, write_with_companions
 from ..io.crystals import check_crystals, crystals_of
-from ..io.staging import write_whole
 from ..kernels.cells.raster import grid_axes
 from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
@@ -211,6 +212,7 @@ class Partition(Blurred):
         ids: Sequence[object] | None = None,
         resolution: int | Sequence[int] | None = None,
         seeds_in_box: bool = False,
+        force: bool = False,
     ) -> None:
         """Write a file, whole or not at all, in the format that its suffix names.
 
@@ -221,14 +223,24 @@ class Partition(Blurred):
 
         Orientations, phases and the unit go wherever the format has a place for them.
         Curved cells have no ``.coo``, ``.vtu`` or ``seeds_in_box``, and a ``.csv`` with matrices.
+
+        The files beside a ``.coo``, such as its ``.ori``, are replaced only if they are as torchlag
+        left them, or with ``force``. Otherwise it is a ``ValueError``, and nothing is written.
         """
         export = exporter(self, seeds_in_box, ids)
         check_dimension(Path(path), self.measure.dimension)
         check_output(Path(path), export.is_curved)
         shape = grid_shape(export.bounds, resolution, len(self.volumes))
-        write_whole(
-            export.writers(Path(path), lambda: (self.rasterize(shape).cpu().numpy(), export.bounds))
-        )
+
+        def voxels() -> tuple[Array, Array]:
+            cells = self.rasterize(shape).cpu().numpy()
+            export.warn_of_missing(cells, export.bounds, "resolution=")
+            return cells, export.bounds
+
+        writer, plans = export.writer(Path(path), voxels, force)
+        refuse_conflicts(plans, "force=True")
+        for message in export.warnings + write_with_companions({Path(path): writer}, plans):
+            warnings.warn(message, stacklevel=2)
 
 
 def check_whole(tess: Partition) -> None:

@@ -1,6 +1,7 @@
 """The kinds of output: what each has a place for, its files, and the grid of those with voxels."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..arguments import as_count
 from ..io.crystals import Crystals, phase_numbers, symmetry_of
 from ..io.extras import require
-from ..io.labels import Array
+from ..io.labels import Array, whole_ids
 from ..io.limits import check_voxels
 from ..io.staging import check_writable
 
@@ -18,6 +19,8 @@ SEED_SUFFIXES = (".csv", ".coo")
 SUFFIXES = (".npz", *SEED_SUFFIXES, ".vtu", *VOXEL_SUFFIXES)
 FLAT_SUFFIXES = (".coo", ".vtu")
 _BESIDE_COO = ".weight", ".id", ".ori", ".group", ".planes"  # Neper has a file for each property
+_LEAST_ID = {".tesr": 1, ".npy": 0, ".tif": 0, ".tiff": 0}  # these hold only whole numbers
+PLAIN_NAME = re.compile(r"(?!-)[\w./+-]+", re.ASCII)  # Neper's options have no way to quote a name
 _NO_PLACE: dict[str, Sequence[str]] = {
     **dict.fromkeys((".csv", ".vtu"), ("phase names", "lattices")),
     **dict.fromkeys((".coo", ".tesr"), ("phase names", "mixed lattices", "unit")),
@@ -38,6 +41,22 @@ def dropped_by(suffix: str, crystals: Crystals, unit: str | None) -> list[str]:
 def files_of(path: Path) -> list[Path]:
     """The files that an output may stand for."""
     return [path, *map(path.with_suffix, _BESIDE_COO if path.suffix.lower() == ".coo" else ())]
+
+
+def doubts_about_file(path: Path, ids: Sequence[str]) -> list[str]:
+    """The warnings that an output's name and the cells' ids call for."""
+    suffix = path.suffix.lower()
+    if suffix == ".coo" and not PLAIN_NAME.fullmatch(path.name):
+        return [
+            f"Neper cannot open {path.name}: "
+            "use a name of letters, digits, dots, dashes and underscores"
+        ]
+    if suffix in _LEAST_ID and whole_ids(ids, _LEAST_ID[suffix]) is None:
+        return [
+            f"a {suffix} file cannot hold these ids, so it numbers the grains from 1, in the order "
+            "of their rows. A .vti holds any ids"
+        ]
+    return []
 
 
 def check_dimension(path: Path, dimension: int) -> None:

@@ -1,12 +1,12 @@
 """``save`` and the command warn of the same things, each with advice that works for its caller."""
 
-import json
 import re
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from running import run
 
 import torchlag as tl
 from torchlag.cli.main import main
@@ -20,16 +20,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def converted(capsys):
+def converted(tess, options):
     """The warnings of the command, for a tessellation."""
-
-    def converted(tess, *words):
-        tess.save("in.npz")
-        assert main(["convert", "in.npz", *words, "--json"]) == 0
-        return json.loads(capsys.readouterr().out)["warnings"]
-
-    return converted
+    tess.save("in.npz")
+    return run(f"convert in.npz {options}")["warnings"]
 
 
 def saved(tess, path, **options):
@@ -45,12 +39,12 @@ def saved(tess, path, **options):
     [SQUARE, tl.Box([0, 0], [2, 1], periodic=True), tl.Polygon([[0, 0], [3, 1], [1, 2]])],
     ids=["box", "periodic", "triangle"],
 )
-def test_grains_without_a_voxel(rng, converted, domain):
+def test_grains_without_a_voxel(rng, domain):
     tess = tl.transport(rng.random((40, 2)), np.logspace(0, -5, 40), domain)
     (message,) = saved(tess, "a.npy", resolution=50)
     lost = sorted(set(range(1, 41)) - set(np.load("a.npy").ravel().tolist()))
     assert message.startswith(f"no voxel is in grains {lost[0]}, {lost[1]}")
-    assert converted(tess, "-o", "b.vti", "--resolution", "50") == [
+    assert converted(tess, "-o b.vti --resolution 50") == [
         message.replace("resolution=", "--resolution ")
     ]
     assert saved(tess, "a.npy", resolution=int(re.search(r"resolution=(\d+)", message)[1])) == []
@@ -79,19 +73,19 @@ def test_a_cell_too_thin_for_any_grid():
         ("a b.coo", ("1", "2"), "Neper cannot open"),
     ],
 )
-def test_what_a_format_cannot_hold(converted, name, ids, message):
+def test_what_a_format_cannot_hold(name, ids, message):
     tess = replace(tl.quantize([1, 1], SQUARE), ids=ids)
     (found,) = saved(tess, name)
     assert message in found
-    assert converted(tess, "-o", name) == [found]
+    assert converted(tess, f"-o '{name}'") == [found]
     assert saved(tess, name.replace(" ", "_"), ids=[4, 2]) == saved(tess, "a.vti") == []
 
 
-def test_rounded_seeds_are_in_the_report(rng, converted):
+def test_rounded_seeds_are_in_the_report(rng):
     generators = rng.random((6, 2))
     generators[4] = generators[1] + 1e-8
     tess = tl.transport(generators, None, tl.Box([1e9, 1e9], [1e9 + 1, 1e9 + 1]))
-    (message,) = converted(tess, "-o", "a.csv")
+    (message,) = converted(tess, "-o a.csv")
     assert "too near" in message
     assert saved(tess, "a.csv") == [message]
 

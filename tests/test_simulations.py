@@ -1,9 +1,7 @@
 """From grains to the inputs of DAMASK and Neper, and polycrystals made for them."""
 
-import json
 import os
 import re
-import shlex
 import shutil
 import subprocess
 from pathlib import Path
@@ -13,6 +11,7 @@ import pytest
 import yaml
 from crystals import DEGREES, FILES, TURNS, degrees_between, from_quaternions, oim, table, written
 from numpy.testing import assert_allclose, assert_array_equal
+from running import run
 
 import torchlag as tl
 from torchlag.cli import methods
@@ -31,15 +30,6 @@ def folder(tmp_path, monkeypatch):
     Path("fcc.yaml").write_text(yaml.dump({"lattice": "cF", "mechanical": {"elastic": HOOKE}}))
 
 
-@pytest.fixture
-def run(capsys):
-    def run(line):
-        assert main([*shlex.split(line), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
-
-
 def materials(folder):
     """The phases, and each material's phase and orientation."""
     config = yaml.safe_load(Path(folder, "material.yaml").read_text())
@@ -52,11 +42,11 @@ def is_fast(count):
     return 30**20 % count == 0
 
 
-def test_damask_gets_metres_and_each_grains_phase(run):
+def test_damask_gets_metres_and_each_grains_phase():
     Path("soft.yaml").write_text("type: isotropic\nn: 20.\nxi_0: 3.e5\n")
     report = run(
-        "fit iron.txt --box 0 0 4 4 --damask a/b --lattice cF --lattice 'Iron (Alpha)=cI' "
-        "--phase 'Iron (Gamma)=soft.yaml' --phase hooke.yaml"
+        "fit iron.txt --frame map --box 0 0 4 4 --damask a/b --lattice cF "
+        "--lattice 'Iron (Alpha)=cI' --phase 'Iron (Gamma)=soft.yaml' --phase hooke.yaml"
     )
     assert (report["to_fill_in"], report["warnings"]) == ({}, [])
     phases, names, turns = materials("a/b")
@@ -74,8 +64,8 @@ def test_damask_gets_metres_and_each_grains_phase(run):
     assert float(rate[0, 0]) * step["discretization"]["t"] == 0.01
 
 
-def test_no_constant_is_invented(run):
-    report = run("fit iron.txt --damask d --lattice 'Iron (Gamma)=hP'")
+def test_no_constant_is_invented():
+    report = run("fit iron.txt --frame map --crystal-x a --damask d --lattice 'Iron (Gamma)=hP'")
     assert report["to_fill_in"] == {
         "Iron (Alpha)": ["lattice", "elastic constants"],
         "Iron (Gamma)": ["c/a", "elastic constants"],
@@ -83,10 +73,11 @@ def test_no_constant_is_invented(run):
     assert "--phase 'Iron (Alpha)=FILE'" in report["warnings"][0]
     assert not any(own["mechanical"].keys() - {"output"} for own in materials("d")[0].values())
     assert Path("d/material.yaml").read_text().startswith("# To fill in")
-    assert "same constants" in run("fit iron.txt --damask d --phase fcc.yaml")["warnings"][0]
+    report = run("fit iron.txt --frame map --damask d --phase fcc.yaml")
+    assert "same constants" in report["warnings"][0]
 
 
-def test_the_outside_of_a_cylinder_has_its_own_material(run):
+def test_the_outside_of_a_cylinder_has_its_own_material():
     line = "generate 5 --cylinder 0 0 1 0 1 --unit mm --damask d --phase fcc.yaml"
     assert run(line)["to_fill_in"] == {"outside": ["elastic constants"]}
     assert run(f"{line} --phase outside=hooke.yaml")["to_fill_in"] == {}
@@ -94,7 +85,7 @@ def test_the_outside_of_a_cylinder_has_its_own_material(run):
     assert_allclose((tl.read_grains("d/grid.vti").image == 5).mean(), 1 - np.pi / 4, atol=0.01)
 
 
-def test_phases_keep_apart_whatever_their_names(run):
+def test_phases_keep_apart_whatever_their_names():
     names = ["α", "β: {x}", "outside", "no"]
     Path("odd.csv").write_text(table("phi1,Phi,phi2,phase", DEGREES, names), encoding="utf-8")
     run("fit odd.csv --cylinder 2 2 2.26 --unit m --damask d --plot a.png --colour phase")
@@ -103,7 +94,7 @@ def test_phases_keep_apart_whatever_their_names(run):
     assert len(phases) == 5
 
 
-def test_default_grids_suit_an_fft(run):
+def test_default_grids_suit_an_fft():
     np.save("in.npy", np.kron([[1, 2], [3, 4]], np.ones((13, 17), int)))
     line = "fit in.npy --unit nm --random-orientations 3 --damask d -o same.npy"
     run(line)
@@ -155,7 +146,7 @@ def test_errors_come_before_the_solve_and_leave_nothing(capsys, monkeypatch, lin
     assert sorted(os.listdir()) == before
 
 
-def test_the_report_says_what_was_dropped(run):
+def test_the_report_says_what_was_dropped():
     report = run("fit iron.txt --lattice cI -o a.npz -o a.vti -o a.coo -o a.tif -o a.csv")
     assert report["dropped"] == {
         "a.coo": ["phase names", "unit"],
@@ -171,8 +162,8 @@ def test_the_report_says_what_was_dropped(run):
     assert run("fit bare.csv -o a.npy")["dropped"] == {}
 
 
-def test_a_coo_comes_with_its_orientations_and_its_command(run):
-    report = run("fit iron.txt --box -5 1 -1 5.5 --lattice cI -o a.coo")
+def test_a_coo_comes_with_its_orientations_and_its_command():
+    report = run("fit iron.txt --frame map --box -5 1 -1 5.5 --lattice cI -o a.coo")
     assert report["commands"] == [
         "neper -T -dim 2 -n 4 -domain 'square(4,4.5):translate(-5,1)' -morpho voronoi "
         "-morphooptiini 'coo:file(a.coo),weight:file(a.weight)' -ori 'file(a.ori,des=euler-bunge)' "
@@ -185,7 +176,7 @@ def test_a_coo_comes_with_its_orientations_and_its_command(run):
         ":translate(0,2)' -periodicity x"
         in run("generate 3 --box 1 2 3 4 --periodic x -o c.coo")["commands"][0]
     )
-    assert "cannot open a,b.coo" in run("fit iron.txt -o a,b.coo")["warnings"][0]
+    assert "cannot open a,b.coo" in run("fit iron.txt --frame map -o a,b.coo")["warnings"][0]
     run("generate 3 --cylinder 5 -7 2 1 4 -o b.coo")
     planes = np.loadtxt("b.planes", skiprows=1)
     assert len(planes) == int(Path("b.planes").read_text().split()[0]) == 130
@@ -195,7 +186,7 @@ def test_a_coo_comes_with_its_orientations_and_its_command(run):
 
 
 @pytest.mark.parametrize("fit", ["iron.txt --box 0 0 4 4", "in.npy --anisotropic --resolution 20"])
-def test_convert_writes_what_fit_would(run, fit):
+def test_convert_writes_what_fit_would(fit):
     np.save("in.npy", np.kron([[1, 2], [3, 4]], np.ones((10, 10), int)))
     rest = " --unit um --random-orientations 1 " + fit.partition("--anisotropic")[2]
     outputs = "-o {0}/a.csv -o {0}/a.tesr -o {0}/a.tif --damask {0} --phase fcc.yaml"
@@ -206,7 +197,7 @@ def test_convert_writes_what_fit_would(run, fit):
         assert path.read_bytes() == Path("first", path.name).read_bytes()
 
 
-def test_convert_completes_a_released_file(run):
+def test_convert_completes_a_released_file():
     old = Path(__file__).parent / "data/6c8e899/box.npz"
     run(f"convert {old} --unit mm --random-orientations 2 --lattice hP -o a.npz --plot a.png")
     new = tl.load("a.npz")
@@ -214,7 +205,7 @@ def test_convert_completes_a_released_file(run):
     assert_allclose(new.seeds, tl.load(old).seeds)
 
 
-def test_generated_orientations_are_seeded_and_uniform(run):
+def test_generated_orientations_are_seeded_and_uniform():
     for name, seed in ("a", 1), ("b", 1), ("c", 2):
         run(f"generate 1000 --sigma 0 --box 0 0 1 1 --seed {seed} -o {name}.npz")
     a, b, c = (tl.load(f"{name}.npz").orientations.numpy() for name in "abc")
@@ -232,7 +223,7 @@ def test_generated_orientations_are_seeded_and_uniform(run):
         ("--cylinder 1 2 1 0 4", "1 1 3", [1, 1, 3]),
     ],
 )
-def test_elongated_grains_keep_their_volumes(run, domain, aspect, wanted):
+def test_elongated_grains_keep_their_volumes(domain, aspect, wanted):
     report = run(f"generate 100 --sigma 0.2 {domain} --aspect {aspect} -o a.npz -o a.npy")
     assert report["max_volume_error"] < 1e-5
     tess, grains = (
@@ -245,7 +236,7 @@ def test_elongated_grains_keep_their_volumes(run, domain, aspect, wanted):
     assert_allclose(lengths / lengths.min(), wanted, rtol=0.1)
 
 
-def test_like_draws_whole_grains(run):
+def test_like_draws_whole_grains():
     text = "x [mm],y,area,phi1,Phi,phi2,phase\n" + "".join(
         f"{k},{k % 2},{k + 1},{a},{b},{c},p{k}\n" for k, (a, b, c) in enumerate(DEGREES)
     )
@@ -275,7 +266,7 @@ def neper_cells(command):
 @pytest.mark.skipif(not shutil.which("neper"), reason="needs Neper")
 @pytest.mark.parametrize(
     "line",
-    [f"fit {name}" for name in FILES]
+    [f"fit {name} --frame map --crystal-x a" for name in FILES]
     + [
         "generate 30 --box -9 1e3 5 -8 1002 6 --aspect 3",
         "generate 30 --box 0 0 0 1e-4 1e-4 1e-4",
@@ -286,7 +277,7 @@ def neper_cells(command):
         "generate 30 --cylinder 5 -7 2",
     ],
 )
-def test_neper_rebuilds_the_cells(run, line):
+def test_neper_rebuilds_the_cells(line):
     if line.startswith("fit"):
         written(Path(), line.split()[1])
     Path("my cells").mkdir()

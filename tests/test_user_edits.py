@@ -1,6 +1,5 @@
 """Nothing that the user wrote is lost, and what is kept is right for the new grains."""
 
-import json
 import os
 import shlex
 import shutil
@@ -12,6 +11,7 @@ import pytest
 import torch
 import yaml
 from crystals import TURNS, degrees_between, from_quaternions, oim
+from running import run
 
 import torchlag as tl
 from torchlag.cli import commands, generating
@@ -35,15 +35,6 @@ def line(count=5, more="", domain=BOX):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("hooke.yaml").write_text("{type: Hooke, C_11: 1.0e+9, C_12: 5.0e+8, C_44: 2.0e+8}")
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line):
-        assert main([*shlex.split(line), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
 
 
 def files():
@@ -94,7 +85,7 @@ def orientations():
 
 
 @pytest.mark.parametrize("has_record", [True, False])
-def test_filled_in_files_survive_another_resolution(run, has_record):
+def test_filled_in_files_survive_another_resolution(has_record):
     assert run(line())["to_fill_in"] == {"grains": ["lattice", "elastic constants"]}
     fill_in()
     edit(LOAD, "N: 40", "N: 99")
@@ -112,7 +103,7 @@ def test_filled_in_files_survive_another_resolution(run, has_record):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
-def test_other_grains_get_their_list_under_the_users_constants(run, ending):
+def test_other_grains_get_their_list_under_the_users_constants(ending):
     run(line())
     fill_in()
     MATERIAL.write_bytes(MATERIAL.read_bytes() + b"\n# my last words\n")
@@ -128,7 +119,7 @@ def test_other_grains_get_their_list_under_the_users_constants(run, ending):
         assert (report["kept"], report["warnings"]) == ([str(MATERIAL)], [])
 
 
-def test_a_reformatted_file_with_a_renamed_phase_is_kept(run):
+def test_a_reformatted_file_with_a_renamed_phase_is_kept():
     run(line())
     fill_in()
     edit(MATERIAL, "grains", "Cu")
@@ -142,7 +133,7 @@ def test_a_reformatted_file_with_a_renamed_phase_is_kept(run):
     ("again", "message"),
     [(line(more="--seed 1"), "orientations are not the grains'"), (line(6), "has 5 materials")],
 )
-def test_an_edited_list_of_other_grains_stops_with_advice_that_works(run, refused, again, message):
+def test_an_edited_list_of_other_grains_stops_with_advice_that_works(refused, again, message):
     run(line())
     fill_in()
     edit(MATERIAL, "material:\n", "material:\n  # the first grain\n")
@@ -154,7 +145,7 @@ def test_an_edited_list_of_other_grains_stops_with_advice_that_works(run, refuse
     assert degrees_between(orientations(), tl.load("a.npz").orientations) < 1e-9
 
 
-def test_the_users_choice_of_phases_holds_until_the_grains_change_theirs(run, refused):
+def test_the_users_choice_of_phases_holds_until_the_grains_change_theirs(refused):
     Path("iron.txt").write_text(oim())
     run("fit iron.txt --box 0 0 4 4 -o a.npz --damask run")
     edit(MATERIAL, "phase: Iron_Gamma", "phase: Iron_Alpha")
@@ -163,7 +154,7 @@ def test_the_users_choice_of_phases_holds_until_the_grains_change_theirs(run, re
     assert "phases are not the grains'" in refused("convert b.npz --damask run")
 
 
-def test_phase_options_and_edits_together(run, refused):
+def test_phase_options_and_edits_together(refused):
     run(line(more="--lattice cF --phase hooke.yaml"))
     edit(MATERIAL, "C_44: 200000000.0", "C_44: 3e8")
     before = head()
@@ -178,7 +169,7 @@ def test_phase_options_and_edits_together(run, refused):
     assert head() == before
 
 
-def test_a_cylinder_after_a_box_needs_its_outside_and_its_axis(run, refused):
+def test_a_cylinder_after_a_box_needs_its_outside_and_its_axis(refused):
     run(line())
     fill_in()
     edit(LOAD, "N: 40", "N: 99")
@@ -197,7 +188,7 @@ def test_a_cylinder_after_a_box_needs_its_outside_and_its_axis(run, refused):
 
 @pytest.mark.parametrize("name", ["run/grid.vti", "run/material.yaml", "run/load.yaml"])
 @pytest.mark.parametrize("is_first", [False, True])
-def test_a_file_that_cannot_be_kept_stops_until_forced(run, refused, name, is_first):
+def test_a_file_that_cannot_be_kept_stops_until_forced(refused, name, is_first):
     Path("run").mkdir()
     if not is_first:
         run(line())
@@ -208,7 +199,7 @@ def test_a_file_that_cannot_be_kept_stops_until_forced(run, refused, name, is_fi
     assert run(line(6))["kept"] == []
 
 
-def test_the_error_says_what_else_force_would_discard(run, refused):
+def test_the_error_says_what_else_force_would_discard(refused):
     run(line())
     fill_in()
     edit("run/grid.vti", 'Origin="0.0', 'Origin="1.0')
@@ -217,7 +208,7 @@ def test_the_error_says_what_else_force_would_discard(run, refused):
 
 @pytest.mark.parametrize("name", ["a.weight", "a.id", "a.ori", "a.planes"])
 @pytest.mark.parametrize("is_first", [False, True])
-def test_the_users_file_beside_a_coo(run, refused, name, is_first):
+def test_the_users_file_beside_a_coo(refused, name, is_first):
     command = f"generate 4 {CYLINDER} -o a.coo"
     if not is_first:
         run(f"{command} --seed 1")
@@ -254,7 +245,7 @@ def test_save_keeps_the_users_files_and_removes_its_own_stale_ones():
         turned.save("a.coo")
 
 
-def test_files_without_a_record_are_replaced_if_the_same_and_else_backed_up(run):
+def test_files_without_a_record_are_replaced_if_the_same_and_else_backed_up():
     command = line(more="-o a.coo --lattice cF --phase hooke.yaml")
     run(command)
     before = files()
@@ -268,7 +259,7 @@ def test_files_without_a_record_are_replaced_if_the_same_and_else_backed_up(run)
         assert files()[Path(f"{name}.1.bak")] == before[Path(name)] != files()[Path(name)]
 
 
-def test_edits_during_the_solve(run, monkeypatch):
+def test_edits_during_the_solve(monkeypatch):
     run(line(more="-o a.coo"))
     relaxed = generating.relaxed
 
@@ -286,14 +277,14 @@ def test_edits_during_the_solve(run, monkeypatch):
     assert "kept as a.ori.2.bak" in report["warnings"][0]
 
 
-def test_an_edit_while_the_files_are_written(run, monkeypatch):
+def test_an_edit_while_the_files_are_written(monkeypatch):
     run(line())
     monkeypatch.setattr("torchlag.cli.outputs.write_picture", lambda *_: fill_in())
     run(line(6, "--plot a.png"))
     assert FILLED.encode() in Path(f"{MATERIAL}.1.bak").read_bytes()
 
 
-def test_the_demos_picture(run, refused, monkeypatch):
+def test_the_demos_picture(refused, monkeypatch):
     monkeypatch.setattr("torchlag.cli.outputs.write_picture", lambda f, *_: f.write(os.urandom(9)))
     Path("torchlag-demo.png").write_text("mine")
     assert "cannot write torchlag-demo.png" in refused("demo")
@@ -310,7 +301,7 @@ def pulled_axis():
     return "xyz"[axis]
 
 
-def test_a_cylinder_is_loaded_along_its_axis(run):
+def test_a_cylinder_is_loaded_along_its_axis():
     run(line())
     assert pulled_axis() == "x"
     forget()
@@ -323,7 +314,7 @@ def test_a_cylinder_is_loaded_along_its_axis(run):
 
 
 @pytest.mark.parametrize("axis", "xyz")
-def test_so_is_a_cylinder_in_an_image(run, axis):
+def test_so_is_a_cylinder_in_an_image(axis):
     along, a, b = np.indices((8, 20, 20))
     image = (1 + along // 4 + 2 * (a // 10)) * (np.hypot(a - 9.5, b - 9.5) < 8)
     np.save("in.npy", np.moveaxis(image, 0, "zyx".index(axis)))

@@ -135,6 +135,18 @@ def test_units_and_lattices_can_be_given(read):
             read(oim(), **options)
 
 
+def test_a_phases_name_is_decoded_or_refused(tmp_path):
+    def phase_of(name):
+        with h5py.File(path := written(tmp_path, "pymicro.h5"), "r+") as file:
+            file["PhaseData/phase_01"].attrs["name"] = np.bytes_(name)
+        return tl.read_grains(path).phases[0]
+
+    assert phase_of("α-Ti".encode()) == "α-Ti"
+    assert phase_of("Austénite".encode("cp1252")) == "Austénite"
+    with pytest.raises(ValueError, match=r"the name b'Ti\\x81'"):
+        phase_of(b"Ti\x81")
+
+
 def test_a_given_spacing_has_not_the_files_unit(tmp_path):
     assert tl.read_grains(written(tmp_path, "grainmapper.h5"), spacing=500).unit is None
 

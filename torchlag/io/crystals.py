@@ -58,6 +58,8 @@ def unless_unreadable(doubts: list[str]) -> Iterator[None]:
     """Orientations that make no sense give a warning, since the grains can be fitted without."""
     try:
         yield
+    except UnicodeError:
+        raise
     except (ValueError, KeyError, IndexError, TypeError) as error:
         doubts.append(f"no orientations are read: {error}")
 

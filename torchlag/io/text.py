@@ -12,7 +12,8 @@ from . import limits
 Row = tuple[int, list[str]]  # a line number, and the cells
 
 SPACES = " "  # as a delimiter, any run of white space
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# Among all that it knows, chardet takes Windows-1252's "µm" in a table of numbers for Big5.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _WHOLE_LINE = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
@@ -30,18 +31,33 @@ def _measure(path: Path) -> None:
                 raise ValueError(f"line {lines + 1} has over {limits.LONGEST_LINE:,} bytes")
 
 
-def open_text(path: Path) -> TextIO:
-    """Open a text file that is within the limits, in the encoding that it has."""
+def _encoding(content: bytes) -> str:
+    """The one that chardet finds. A byte that it does not have is refused."""
     import chardet
 
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    if (encoding := found["encoding"]) is None:
+        raise UnicodeError("this is neither text nor an image with a known suffix")
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = len((content[: error.start].decode(encoding) + " ").splitlines())
+        raise UnicodeError(
+            f"line {line} has the byte 0x{content[error.start]:02x}, which is no character in "
+            f"{encoding}: correct that line, or save the file as UTF-8"
+        ) from None
+    return encoding
+
+
+def decode(content: bytes) -> str:
+    """Some text within a binary file."""
+    return content.decode(_encoding(content))
+
+
+def open_text(path: Path) -> TextIO:
+    """Open a text file that is within the limits, in the encoding that it has."""
     _measure(path)
-    content = path.read_bytes().rstrip(b"\x1a")  # DOS's mark for the end is no part of the text
-    encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)[
-        "encoding"
-    ]
-    if encoding is None:
-        raise ValueError("this is neither text nor an image with a known suffix")
-    return path.open(encoding=encoding, errors="replace")
+    return path.open(encoding=_encoding(path.read_bytes()))
 
 
 def unquoted(lines: Iterator[str]) -> Iterator[str]:

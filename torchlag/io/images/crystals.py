@@ -9,6 +9,7 @@ import numpy as np
 from .. import crystals
 from ..crystals import Array, Crystals
 from ..labels import LabelImage, runs, slabs
+from ..text import decode
 
 Read = Callable[[Array], Array]  # from a file's numbers to orientations
 
@@ -64,7 +65,12 @@ def from_voxels(image: LabelImage, field: Any, read: Read) -> Array:
 
 def _text(value: Any) -> str:
     text = np.asarray(value).ravel()[0]
-    return (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
+    if not isinstance(text, bytes):  # h5py keeps an attribute's odd bytes as surrogates
+        text = str(text).encode(errors="surrogateescape")
+    try:
+        return decode(bytes(text)).strip()
+    except UnicodeError:
+        raise UnicodeError(f"the name {bytes(text)!r} is in no known encoding: use UTF-8") from None
 
 
 def _name_phases(image: LabelImage, numbers: Array, known: Mapping[int, tuple[str, str]]) -> None:

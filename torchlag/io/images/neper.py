@@ -14,6 +14,7 @@ from .. import crystals
 from ..crystals import Crystals
 from ..labels import Array, LabelImage, relabel, whole_ids
 from ..limits import check_voxels
+from ..text import decode
 from .crystals import Read, from_voxels
 
 _TYPES = {
@@ -52,7 +53,7 @@ def _data(path: Path, source: mmap.mmap, tag: re.Match[bytes]) -> Iterator[tuple
     if tag["file"] is None:
         yield source, tag.end()
         return
-    other = (path.parent / tag["file"].decode().strip()).resolve()
+    other = (path.parent / decode(tag["file"]).strip()).resolve()
     if not other.is_relative_to(path.parent.resolve()) or not other.is_file():
         raise ValueError(f"its voxels should be in {other}, a file within its own folder")
     with other.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as own:
@@ -129,7 +130,7 @@ def read_tesr(path: Path) -> LabelImage:
         old = _OLD_FORMAT.search(source[:256])
         if (data := (_OLD_DATA if old else _DATA).search(source)) is None:
             raise ValueError("the file has no voxels after a **data: it may be cut short")
-        parts = re.split(r"\*+([a-z]+)", source[: data.start()].decode("latin-1"))
+        parts = re.split(r"\*+([a-z]+)", decode(source[: data.start()]))
         fields = {key: text.split() for key, text in zip(parts[1::2], parts[2::2], strict=True)}
         general, form = fields.get("general", []), (old[1] if old else data["form"]).decode()
         if general[:1] not in (["2"], ["3"]) or len(general) != 1 + 2 * int(general[0]):

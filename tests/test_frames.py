@@ -87,6 +87,7 @@ def test_midass_prism_normal_is_its_x(read):
     assert_allclose(grains.orientations @ normal, TURNS[:, :, 0], atol=1e-5)
     assert_allclose(grains.orientations[:, :, 2], TURNS[:, :, 2], atol=1e-5)
     assert grains.warnings == ()
+    assert_allclose(read(HEXAGONAL_MIDAS.replace("\n", ",\n")).orientations, grains.orientations)
     for options in ({"crystal_x": "a"}, {"lattice": "cF"}):
         assert degrees_between(read(HEXAGONAL_MIDAS, **options).orientations, TURNS) < 1e-3
 

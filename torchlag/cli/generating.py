@@ -60,6 +60,11 @@ def _by_sigma(options: Namespace, count: int, d: int) -> tuple[Grains, Report]:
 
 def _by_likeness(options: Namespace, count: int, given: Measure | None) -> tuple[Grains, Report]:
     model = measured(options, options.like, bool(options.periodic))
+    if not model.has_sizes:
+        raise ValueError(
+            f"{options.like}: --like draws the grains' sizes, and the table has none. If a column "
+            "is a size, give it the role area, volume, diameter or radius in --columns"
+        )
     own, notes, doubts = model.centroids.shape[1], list(model.notes), list(model.warnings)
     d = own if given is None else given.dimension
     grains = drawn_like(model, count, d, options.seed)

@@ -16,12 +16,13 @@ from ..io.images.tiff import read_tiff
 from ..io.images.vti import read_vti
 from ..io.labels import LabelImage
 from ..io.reading import reading
-from ..io.tables.columns import Columns
+from ..io.tables.choice import Columns
 from ..io.tables.foreign import refuse_other_formats
 from ..io.tables.reader import Table, read_table
 from ..io.tables.selection import Selection
 from .images import from_image
 from .record import Grains, Periodic, as_axes
+from .regions import voronoi_volumes
 from .supplying import Axes, Lattices, Supply
 
 _IMAGES: dict[str, Callable[[Path], LabelImage]] = {
@@ -47,7 +48,7 @@ def _refuse(kind: str, **options: object) -> None:
 def _from_table(table: Table, periodic: Periodic) -> Grains:
     return Grains(
         table.centroids,
-        table.volumes,
+        voronoi_volumes(table.centroids) if table.volumes is None else table.volumes,
         tuple(table.ids),
         table.columns,
         tuple(table.skipped),
@@ -56,6 +57,7 @@ def _from_table(table: Table, periodic: Periodic) -> Grains:
         covariances=table.covariances,
         periodic=as_axes(periodic, table.centroids.shape[1]),
         unit=table.unit,
+        has_sizes=table.volumes is not None,
         **table.crystals._asdict(),
     )
 
@@ -126,6 +128,9 @@ def read_grains(
     ``"id,x,y,area"``, or settles a choice, as in ``"x=XM,y=YM"`` or a dict. An invalid row raises
     ``ValueError`` unless ``skip_invalid`` is set. ``decimal`` is ``"."`` or ``","``, for a table
     that leaves it open. ``select`` keeps only the rows with a value, as in ``"Slice=1"`` or a dict.
+
+    A table with no sizes gives a warning and ``has_sizes=False``. Its ``volumes`` are those of the
+    Voronoi cells of its centroids.
 
     ``covariances`` are those of an image's voxel centres, or of a table's ellipses, or else None.
     The roles ``major``, ``minor`` and ``angle`` name an ellipse, and may state its convention, as

@@ -13,7 +13,7 @@ from ..io.crystals import LATTICES, Array, Crystals, crystals_of, lattice_named,
 from ..io.damask import read_phase
 from ..io.frames import CRYSTAL_AXES, FRAMES, Maker, check_choice, in_map_axes, with_x_along_a
 from ..io.reading import reading
-from ..io.tables.columns import Columns
+from ..io.tables.choice import Columns
 from ..io.tables.sides import read_side_table
 from ..io.units import check_unit
 from .record import Grains

@@ -37,7 +37,10 @@ def _encoding(content: bytes) -> str:
 
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
     if (encoding := found["encoding"]) is None:
-        raise UnicodeError("this is neither text nor an image with a known suffix")
+        raise UnicodeError(
+            "this is neither text nor an image with a known suffix. "
+            "If it is text, save it as UTF-8 without control characters"
+        )
     try:
         content.decode(encoding)
     except UnicodeDecodeError as error:

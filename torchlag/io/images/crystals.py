@@ -18,8 +18,11 @@ _ALIKE = np.radians(10)  # beyond this, voxels may be twins or equal by symmetry
 _DREAM3D_LATTICES = {0: "hP", 1: "cubic", 2: "hP", 3: "cubic", 8: "tI"}
 
 
-def _tried_voxels(labels: Array) -> tuple[Array, Array]:
-    """The labels, and for each the flat places (_TRIED,) of the middles of its longest runs."""
+def _tried_voxels(labels: Array, defined: Array | None) -> tuple[Array, Array]:
+    """The labels, and for each the flat places (_TRIED,) of the middles of its longest runs.
+
+    Runs of voxels that are not ``defined`` come last.
+    """
 
     def longest(values: Array, lengths: Array, places: Array) -> list[Array]:
         order = np.lexsort([-lengths, values])
@@ -28,8 +31,13 @@ def _tried_voxels(labels: Array) -> tuple[Array, Array]:
 
     found = []
     for slab in slabs(labels):
-        starts, lengths, values = runs(labels[slab])
-        found.append(longest(values, lengths, slab.start * labels[0].size + starts + lengths // 2))
+        if defined is None:
+            starts, lengths, values = runs(labels[slab])
+            middles = starts + lengths // 2
+        else:  # a run also ends where the flag changes
+            starts, lengths, codes = runs(2 * labels[slab].astype(np.int64) + defined[slab])
+            values, middles, lengths = codes // 2, starts + lengths // 2, lengths * (codes % 2)
+        found.append(longest(values, lengths, slab.start * labels[0].size + middles))
     values, _, places = longest(*map(np.concatenate, zip(*found, strict=True)))
     names, firsts, counts = np.unique(values, return_index=True, return_counts=True)
     return names, places[firsts[:, None] + np.arange(_TRIED) % counts[:, None]]
@@ -47,14 +55,17 @@ def at_voxels(field: Any, labels: Array, places: Array) -> Array:
     return found
 
 
-def from_voxels(image: LabelImage, field: Any, read: Read) -> Array:
+def from_voxels(image: LabelImage, field: Any, read: Read, defined: Array | None = None) -> Array:
     """Give each grain the orientation of a typical voxel, and return those voxels' flat places.
 
     That voxel is the nearest to some others in the grain. A mean would need the crystal's symmetry.
+    Only voxels that are ``defined`` count, since the numbers of the others are placeholders.
     """
-    names, places = _tried_voxels(image.labels)
+    names, places = _tried_voxels(image.labels, defined)
     values = at_voxels(field, image.labels, places)
     turns = read(values.reshape(places.size, -1)).reshape(*places.shape, 9)
+    if defined is not None:
+        turns[~defined.ravel()[places]] = np.nan
     angles = np.arccos(np.clip((turns @ turns.mT - 1) / 2, -1, 1))
     best = np.arange(len(names)), np.fmin(angles, _ALIKE).sum(2).argmin(1)
     image.crystals, image.described = Crystals(turns[best].reshape(-1, 3, 3)), names
@@ -85,8 +96,19 @@ def _name_phases(image: LabelImage, numbers: Array, known: Mapping[int, tuple[st
     image.crystals = image.crystals._replace(phases=phases, lattices=lattices)
 
 
+def _indexed(phases: Any, labels: Array) -> Array | None:
+    """The voxels that have a phase, where the number 0 marks some as unindexed."""
+    if phases is None or phases.size != labels.size:
+        return None
+    found = np.empty(labels.shape, bool)
+    for slab in slabs(labels):
+        found[slab] = phases[slab].reshape(labels[slab].shape) > 0
+    return found if found.any() else None
+
+
 def _grainmapper(image: LabelImage, cells: Any) -> None:
-    places = from_voxels(image, cells["Rodrigues"], crystals.from_rodrigues)
+    indexed = _indexed(cells.get("PhaseId"), image.labels)
+    places = from_voxels(image, cells["Rodrigues"], crystals.from_rodrigues, indexed)
     known = {
         int(name.removeprefix("Phase")): (
             _text(phase.get("Name", "")),
@@ -119,7 +141,7 @@ def _pymicro(image: LabelImage, file: Any) -> None:
 def _bunge(angles: Array) -> Array:
     if np.abs(angles[np.isfinite(angles)]).max(initial=0) > 4.001 * np.pi:  # 4π marks bad voxels
         raise ValueError("DREAM.3D's Euler angles should be radians, but these go beyond a turn")
-    return crystals.from_bunge(angles)
+    return crystals.from_bunge(np.where(angles > 3.999 * np.pi, np.nan, angles))
 
 
 def _dream3d(image: LabelImage, cells: Any) -> None:
@@ -144,7 +166,8 @@ def _dream3d(image: LabelImage, cells: Any) -> None:
                 _name_phases(image, tables[0]["Phases"][()], known)
             return
     if name := next((own for own in ("EulerAngles", "Quats") if own in cells), ""):
-        places = from_voxels(image, cells[name], quaternions if name == "Quats" else _bunge)
+        read = quaternions if name == "Quats" else _bunge
+        places = from_voxels(image, cells[name], read, _indexed(cells.get("Phases"), image.labels))
         if "Phases" in cells:
             _name_phases(image, at_voxels(cells["Phases"], image.labels, places), known)
 

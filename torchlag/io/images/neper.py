@@ -14,6 +14,7 @@ from .. import crystals
 from ..crystals import Crystals
 from ..labels import Array, LabelImage, relabel, whole_ids
 from ..limits import check_voxels
+from ..tables.foreign import SEGMENT
 from ..text import decode
 from .crystals import Read, from_voxels
 
@@ -29,6 +30,7 @@ _DATA = re.compile(rb"\*\*data\s+(?P<form>\w+)" + _START)
 _OLD_FORMAT = re.compile(rb"\*\*format\s+2\.0\s+(\w+)")  # which names the data's form itself
 _OLD_DATA = re.compile(rb"\*\*data" + _START)
 _ORIDATA = re.compile(rb"\*\*oridata\s+(?P<descriptor>\S+)\s+(?P<form>ascii|binary)" + _START)
+_ORIDEF = re.compile(rb"\*\*oridef\s+(?P<form>ascii|binary8?)" + _START)
 SYMMETRIES = {"cubic": "cubic", "hexagonal": "hexagonal", "tetragonal": "4/mmm"}
 _SKIPPED = b" \t\n*"  # Neper takes these for text if binary data starts with one
 
@@ -58,6 +60,15 @@ def _data(path: Path, source: mmap.mmap, tag: re.Match[bytes]) -> Iterator[tuple
         raise ValueError(f"its voxels should be in {other}, a file within its own folder")
     with other.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as own:
         yield own, 0
+
+
+def _defined(path: Path, source: mmap.mmap, start: int, labels: Array) -> Array | None:
+    """The voxels that have an orientation, if **oridef says so."""
+    if (tag := _ORIDEF.search(source, start)) is None:
+        return None
+    with _data(path, source, tag) as (own, first):
+        form = "ascii" if tag["form"] == b"ascii" else "binary8"
+        return _voxels(own, first, form, labels.size).reshape(labels.shape) != 0
 
 
 def _euler(scale: Sequence[int], shift: Sequence[int]) -> Read:
@@ -114,7 +125,12 @@ def _read_crystals(
                 values = np.frombuffer(own[first : first + 8 * size], "<f8")
         if len(values) != size:
             raise ValueError(f"**oridata has {len(values):,} numbers, not {width} for each voxel")
-        from_voxels(image, values.reshape(*image.labels.shape, width), read)
+        from_voxels(
+            image,
+            values.reshape(*image.labels.shape, width),
+            read,
+            _defined(path, source, start, image.labels),
+        )
     groups, rows = fields.get("group", []), image.described.tolist()
     if len(groups) == count:
         image.crystals = image.crystals._replace(phases=tuple(groups[k - 1] for k in rows))
@@ -129,6 +145,8 @@ def read_tesr(path: Path) -> LabelImage:
             raise ValueError("a .tesr file starts with ***tesr, but this does not")
         old = _OLD_FORMAT.search(source[:256])
         if (data := (_OLD_DATA if old else _DATA).search(source)) is None:
+            if source.find(b"**oridata") >= 0:
+                raise ValueError(f"this is a raw EBSD map (**oridata but no **data), {SEGMENT}")
             raise ValueError("the file has no voxels after a **data: it may be cut short")
         parts = re.split(r"\*+([a-z]+)", decode(source[: data.start()]))
         fields = {key: text.split() for key, text in zip(parts[1::2], parts[2::2], strict=True)}

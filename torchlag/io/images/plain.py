@@ -74,7 +74,9 @@ def read_npz(path: Path, dataset: str | None) -> LabelImage:
     """One array of an archive, with its ``spacing`` and ``origin`` if they are there."""
     with Archive(path) as archive:
         if "torchlag_format" in archive.headers:
-            raise ValueError("this is a saved tessellation, not grains: open it with tl.load")
+            raise ValueError(
+                "this is a saved tessellation, not grains: open it with tl.load or torchlag convert"
+            )
         name = choose_dataset(archive.headers, dataset)
         image, others = LabelImage(archive.array(name), dataset=name), dict(archive.headers)
         del others[name]

@@ -5,11 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from ...errors import listing
 from ..units import UNIT, fold
-from .conventions import ELLIPSE, EULER, QUATERNION, RODRIGUES, Convention, parse_convention
-
-SIZES = ("area", "volume", "diameter", "radius")
-ROLES = ("id", "x", "y", "z", *SIZES, *ELLIPSE, *EULER, *QUATERNION, *RODRIGUES, "phase")
-Columns = str | Sequence[str] | Mapping[str, str] | None
+from .choice import SIZES, Choice
 
 _SUFFIX = re.compile(
     rf"(?:[ _/,.]+(?:in )?(?P<bare>{UNIT})\.*|\s*[(\[](?!\d+[)\]])(?P<held>[^()\[\]]*)[)\]])$"
@@ -70,35 +66,6 @@ def is_feature_id(name: str) -> bool:
     return key(name) == "featureid"
 
 
-def parse_choice(columns: Columns) -> tuple[dict[str, int], dict[str, str], Convention]:
-    """The roles' positions or else their names, and what the user states of their numbers."""
-    if isinstance(columns, Mapping):
-        items = [f"{role}={name}" for role, name in columns.items()]
-    else:
-        items = columns.split(",") if isinstance(columns, str) else list(columns or ())
-    pairs = [[part.strip() for part in str(item).split("=", 1)] for item in items]
-    if len({len(pair) for pair in pairs}) > 1:
-        raise ValueError("columns must be names in order or ROLE=NAME pairs, not some of each")
-    places: dict[str, int] = {}
-    words: dict[str, list[str]] = {}
-    for place, (word, *name) in enumerate(pairs):
-        if word in ("", "_", "-", "skip") and not name:
-            continue
-        role, *stated = (part.strip() for part in word.lower().split(":"))
-        if role not in ROLES:
-            raise ValueError(
-                f"columns has {word!r}, which is none of {', '.join(ROLES)}: "
-                "write _ for a column to pass over"
-            )
-        if role in places or (role in SIZES and places.keys() & SIZES):
-            raise ValueError(f"columns gives {'a size' if role in SIZES else role} twice")
-        places[role], words[role] = place, stated
-    convention = parse_convention(words)
-    if pairs and len(pairs[0]) == 2:
-        return {}, {role: pairs[place][1] for role, place in places.items()}, convention
-    return places, {}, convention
-
-
 def matches(names: Sequence[str], wanted: str) -> list[int]:
     """The columns that a user's name stands for: exactly, or else loosely."""
     for form in (str.strip, fold, key):
@@ -120,7 +87,7 @@ def locate(names: Sequence[str], wanted: str, asked: str) -> int:
     return found[0]
 
 
-def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
+def _numbered_axes(names: Sequence[str], choice: Choice) -> dict[str, int]:
     """Coordinates such as X_1, X_2. scikit-image's centroid-0, centroid-1 are in array order."""
     stems: dict[str, list[tuple[int, int]]] = {}
     for place, name in enumerate(names):
@@ -137,9 +104,10 @@ def _numbered_axes(names: Sequence[str]) -> dict[str, int]:
     if stem == "centroid" and numbers[0] == 0:
         first = names[places[0]]
         if "-" not in first and not any(key(name) == "label" for name in names):
+            as_x, as_array = (dict(zip("xyz", own, strict=False)) for own in (places, places[::-1]))
             raise ValueError(
-                f"{first!r} may be x, or the first axis of an array: "
-                "say which with --columns x=NAME,y=NAME"
+                f"{first!r} may be x, or the first axis of an array: give {choice.advice(as_x)} "
+                f"if it is x, and otherwise {choice.advice(as_array)}"
             )
         places = places[::-1]
     return dict(zip("xyz", places, strict=False))
@@ -165,9 +133,13 @@ def lacks_size(names: Sequence[str]) -> bool:
     return not any(_KNOWN.get(key(name), ("",))[0] in SIZES for name in names)
 
 
-def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int]) -> dict[str, int]:
+def find_roles(names: Sequence[str], choice: Choice, unfit: set[int]) -> dict[str, int]:
     """The places of the id, the coordinates and one size. ``unfit`` columns make poor ids."""
-    roles = {role: locate(names, to, f"columns has {role}={to}") for role, to in chosen.items()}
+    if choice.places:
+        return choice.places
+    roles = {
+        role: locate(names, to, f"columns has {role}={to}") for role, to in choice.named.items()
+    }
     if len(set(roles.values())) < len(roles):
         raise ValueError("columns gives one column two roles")
     ranked: dict[str, list[tuple[int, int]]] = {}
@@ -187,7 +159,7 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
                 both = " and ".join(f"{place + 1} ({names[place]})" for place in best)
                 raise ValueError(
                     f"columns {both} could each be {role}: "
-                    f"choose with --columns {role}={best[0] + 1}"
+                    f"choose, as in {choice.advice({role: best[0]})}"
                 )
             roles[role] = best[0]
 
@@ -196,7 +168,7 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
     if not roles.keys() >= {"x", "y"}:
         taken = {place for role, place in roles.items() if role != "id"}
         free = ["" if place in taken else name for place, name in enumerate(names)]
-        roles = _numbered_axes(free) | roles
+        roles = _numbered_axes(free, choice) | roles
     sizes = ("volume", "diameter", "radius", "area") if "z" in roles else SIZES
     if any(key(name) == "centroid2" for name in names) and "volume" not in ranked:
         sizes = SIZES  # scikit-image calls a volume "area"
@@ -206,18 +178,23 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str], unfit: set[int])
     return roles
 
 
-def check_roles(roles: Mapping[str, int], names: Sequence[str]) -> None:
-    """Refuse roles that lack the centroids or a size."""
-    lacks = {}
-    if not roles.keys() >= {"x", "y"}:
-        lacks["the centroids"] = "x=NAME,y=NAME"
-    if not roles.keys() & SIZES:
-        lacks["a size (area, volume, diameter or radius)"] = (
-            "volume=NAME" if "z" in roles else "area=NAME"
-        )
-    if lacks:
+def check_centroids(roles: Mapping[str, int], names: Sequence[str], choice: Choice) -> None:
+    """Refuse roles that lack x or y."""
+    if lacking := {axis: "NAME" for axis in "xy" if axis not in roles}:
+        in_3d = "" if "z" in roles else ", and z=NAME too if the grains are 3D"
+        found = listing(names, 40) or "unnamed"
         raise ValueError(
-            f"found no column for {' or for '.join(lacks)}. The columns are: {listing(names, 40)}. "
-            f"Name the right ones with --columns {','.join(lacks.values())}, "
-            "or export the table again with them"
+            f"found no column for the centroids. The columns are: {found}. "
+            f"Name the right ones with {choice.advice(lacking)}{in_3d}, or export the table again "
+            "with them"
         )
+
+
+def about_no_sizes(names: Sequence[str], d: int, choice: Choice) -> str:
+    """The warning for a table of d dimensions in which no column is a size."""
+    found = f" The columns are: {listing(names, 40)}." if names else ""
+    advice = choice.advice({"area" if d == 2 else "volume": choice.placeholder()})
+    return (
+        f"the table has no sizes, so its cells are the Voronoi cells of its centroids.{found} "
+        f"If a column is a size, give {advice}, or the same with diameter or radius"
+    )

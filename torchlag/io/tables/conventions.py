@@ -60,6 +60,13 @@ PROGRAMS = (
         "orientation.*ofmajoraxisofellipse.*",
         Convention("semi", "deg", "x+y"),
     ),
+    Program(
+        "CellProfiler",
+        "areashapemajoraxislength",
+        "areashapeminoraxislength",
+        "areashapeorientation",
+        Convention("full", "deg", "y+x"),
+    ),
     Program("ImageJ", "major", "minor", "angle", Convention("full", "deg", "x-y")),
     Program("MTEX", "a", "b", "theta|omega|angle", Convention("semi", "", "x+y")),
     Program(

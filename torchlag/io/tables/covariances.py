@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import name_rows
+from ..crystals import from_bunge
 from ..labels import Array
-from .conventions import SENSES, Convention, angle_unit, unit_by_range
-from .shapes import INERTIA, NAME_THEM, NoShapesError, Shapes, pairs
+from .choice import Choice
+from .conventions import ELLIPSE, SENSES, Convention, angle_unit, unit_by_range
+from .shapes import INERTIA, NoShapesError, Shapes, pairs
 
 # The usual ellipse over its grain's area. Ragged grains raise it, and halved axes give 1/4 or 4.
 _LEAST, _MOST = 0.5, 3.0
@@ -39,7 +41,7 @@ def _agrees(ratio: float) -> bool:
 
 
 def _settle(
-    shapes: Shapes, stated: Convention, ratios: Mapping[str, float], angles: Array
+    shapes: Shapes, stated: Convention, ratios: Mapping[str, float], angles: Array, choice: Choice
 ) -> tuple[Convention, str]:
     """What is not stated comes from the program, if the numbers bear it out, or else from them."""
     if program := shapes.program:
@@ -53,9 +55,10 @@ def _settle(
                 if unit
                 else "the range of the angles does not fit"
             )
+            advice = choice.advice({role: shapes.places[role] for role in ELLIPSE})
             raise NoShapesError(
-                f"the ellipses have the names of {program.name}'s, but {doubt}. "
-                f"To read them, give {NAME_THEM}"
+                f"the ellipses have the names of {program.name}'s, but {doubt}. To read them, give "
+                f"{advice}, with angle:{own.sense} if they turn as {program.name}'s do"
             )
     axes = stated.axes or min(ratios, key=lambda kind: abs(np.log(ratios[kind])))
     if not (stated.axes or _agrees(ratios[axes])):
@@ -79,15 +82,17 @@ def _in_chosen_axes(matrices: Array, axes: list[int]) -> Array:
 
 
 def from_ellipses(
-    shapes: Shapes, values: Array, areas: Array, stated: Convention, angle_name: str
+    shapes: Shapes, values: Array, areas: Array, choice: Choice, angle_name: str
 ) -> Found:
     """An ellipse with the semi-axes a u and b v has the covariance (a² uuᵀ + b² vvᵀ) / 4."""
     major, minor, angles = np.where(values[:, :2].any(1), values.T, np.nan)
     ratio = _usual(each := math.pi * major * minor / areas)
     angles[each > _WILD * ratio] = np.nan
     ratios = {"semi": ratio, "full": ratio / 4}
-    stated = stated._replace(unit=stated.unit or angle_unit(angle_name))
-    (axes, unit, sense, _), program = _settle(shapes, stated, ratios, angles[np.isfinite(angles)])
+    stated = choice.stated._replace(unit=choice.stated.unit or angle_unit(angle_name))
+    (axes, unit, sense, _), program = _settle(
+        shapes, stated, ratios, angles[np.isfinite(angles)], choice
+    )
     angles = np.radians(angles) if unit == "deg" else angles
     along = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.array(SENSES[sense], float)
     scale = 2 if axes == "semi" else 4
@@ -101,9 +106,32 @@ def from_ellipses(
         covariances = _in_chosen_axes(covariances, shapes.axes[:2])
         note += f", as {program}'s do" + ", and x and y are swapped" * (shapes.axes[0] == 1)
     elif not stated.sense:
-        note += ". If they turn the other way, write angle:x-y in columns"
+        note += (
+            ". If they turn the other way, write angle:x-y in columns, and if they start from y, "
+            "as scikit-image's do, angle:y+x"
+        )
     doubt = f"as {axes} axes, major and minor give {ratios[axes]:.3g} times the grains' areas"
     return Found(covariances, note, () if _agrees(ratios[axes]) else (doubt,))
+
+
+def from_ellipsoids(shapes: Shapes, values: Array, volumes: Array, d: int) -> Found:
+    """DREAM.3D's semi-axes lie along the axes that its Bunge angles give, in radians.
+
+    The ellipsoid has the grain's integral of x xᵀ, but a volume E of its own. So a grain of the
+    volume V has the variance (E / V) a² / (d + 2) along the semi-axis a. In 2D the third is 0.
+    """
+    axes, angles = values[:, :d], values[:, 3:]
+    if d == 2 and (values[:, 2] > 0).any():
+        raise NoShapesError("the grains are 2D, but their AxisLengths are 3D")
+    if not unit_by_range(angles[np.isfinite(angles)], "rad"):
+        raise NoShapesError("AxisEulerAngles should be radians, but go beyond a turn: convert them")
+    ratios = np.where((axes > 0).all(1), BALL[d] * axes.prod(1) / volumes, np.nan)
+    if not _agrees(ratio := _usual(ratios)):
+        raise NoShapesError(f"as semi-axes, AxisLengths give {ratio:.3g} times the grains' sizes")
+    ratios[ratios > _WILD * ratio] = np.nan
+    variances, turns = ratios[:, None] * axes**2 / (d + 2), from_bunge(angles)[:, :d, :d]
+    covariances = _in_chosen_axes(turns * variances[:, None] @ turns.mT, shapes.axes[:d])
+    return Found(covariances, "the covariances are from DREAM.3D's AxisLengths and AxisEulerAngles")
 
 
 def from_moments(shapes: Shapes, values: Array, volumes: Array, d: int) -> Found:

@@ -13,6 +13,7 @@ from .. import crystals
 from ..crystals import Array, Crystals
 from ..text import Row
 from ..units import symbol_of
+from .choice import Choice
 from .columns import key
 from .conventions import ANGLE_UNIT, EULER, QUATERNION, RODRIGUES, angle_unit, unit_by_range
 from .layout import Layout
@@ -59,7 +60,8 @@ _TEXTS = {
     "lattice": ["lattice"],
     "unit": ["metresperunit"],
 }
-_HINT = re.compile(r"euler|quat(ernion)?s?[\dwxyz]|rodrig|^phi[12]|^q[0-4]$")
+# Not DREAM.3D's AxisEulerAngles or a region's Euler number, which are of the grain's shape.
+_HINT = re.compile(r"(?<!axis)euler(?!number)|quat(ernion)?s?[\dwxyz]|rodrig|^phi[12]|^q[0-4]$")
 _OIM_PHASE = re.compile(r"#\s*(\d+) - (.+)")
 _MIDAS_GROUP = re.compile(r"%\s*SpaceGroup: ?(\d+)")
 
@@ -68,6 +70,13 @@ def is_crystal(name: str) -> bool:
     """Whether a name is one for a phase, or for a part of an orientation."""
     patterns = chain(*_TEXTS.values(), *(form.keys for form in _FORMS))
     return any(re.fullmatch(pattern, key(name)) for pattern in patterns)
+
+
+def orientation_places(names: Sequence[str]) -> list[int]:
+    """The columns whose names are those of an orientation's parts, in a known form or not."""
+    if found := _find(names, {}):
+        return found[1]
+    return [place for place, name in enumerate(names) if _HINT.search(key(name))]
 
 
 def _find(names: Sequence[str], roles: Mapping[str, int]) -> tuple[_Form, list[int]] | None:
@@ -92,10 +101,10 @@ def _find(names: Sequence[str], roles: Mapping[str, int]) -> tuple[_Form, list[i
 
 
 class CrystalColumns:
-    """Collects them, a chunk of rows at a time. ``stated`` is the user's unit of angles."""
+    """Collects them, a chunk of rows at a time."""
 
-    def __init__(self, layout: Layout, roles: Mapping[str, int], stated: str, option: str) -> None:
-        self.layout, self.stated, self.option = layout, stated, option
+    def __init__(self, layout: Layout, roles: Mapping[str, int], choice: Choice) -> None:
+        self.layout, self.choice = layout, choice
         found = _find(layout.names, roles)
         self.form, places = (found[0] if found else None), (found[1] if found else [])
         self.places = {f"orientation {k + 1}": place for k, place in enumerate(places)}
@@ -131,9 +140,10 @@ class CrystalColumns:
         readings = angles, np.radians(angles)
         if all((np.abs(crystals.from_bunge(own) - turns) > 0.01).any() for own in readings):
             names = [self.layout.name(k) for k in found[1]]
+            advice = self.choice.advice(dict(zip(EULER, found[1], strict=True)))
             self.doubts.append(
                 f"{', '.join(names)} disagree with the orientation matrices, which are used. To "
-                f"use the angles, give {self.option} phi1={names[0]},phi={names[1]},phi2={names[2]}"
+                f"use the angles, give {advice}"
             )
 
     def _text(self, role: str) -> tuple[str, ...]:
@@ -152,17 +162,21 @@ class CrystalColumns:
         found["phase"] = self.layout.name(self.texts["phase"]) if "phase" in self.texts else ""
         return {role: names for role, names in found.items() if names}
 
+    def _stating(self, unit: str) -> str:
+        """The option that gives the Euler angles this unit."""
+        titles = f"phi1:{unit}", "phi", "phi2"
+        return self.choice.advice(dict(zip(titles, self.places.values(), strict=True)))
+
     def _radians(self, angles: Array, notes: list[str], doubts: list[str]) -> Array:
         assert self.form is not None
-        first, finite = self.places["orientation 1"], angles[np.isfinite(angles)]
+        stated, finite = self.choice.stated.euler, angles[np.isfinite(angles)]
         named = {angle_unit(self.layout.name(place)) for place in self.places.values()} - {""}
-        expected = self.stated or min(named, default=self.form.unit)
+        expected = stated or min(named, default=self.form.unit)
         unit = unit_by_range(finite, expected) if len(finite) else expected
-        advice = f"{self.option} phi1:{{}}={first + 1}".format
-        if not self.stated and (not unit or len(named) > 1):
+        if not stated and (not unit or len(named) > 1):
             raise ValueError(
                 "the range of the Euler angles, or their names, leave their unit in doubt. "
-                f"Say which it is, as in {advice('deg')}"
+                f"Say which it is, as in {self._stating('deg')}"
             )
         word = "degrees" if (unit or expected) == "deg" else "radians"
         if not unit:
@@ -170,7 +184,7 @@ class CrystalColumns:
         elif not expected and unit == "rad":
             doubts.append(
                 "the Euler angles have no unit, and are taken as radians since none is over 2π. "
-                f"To confirm that, give {advice('rad')}"
+                f"To confirm that, give {self._stating('rad')}"
             )
         because = ", since they go over 2π" * (not expected and unit == "deg")
         notes.append(f"the orientations are read as Bunge angles in {word}{because}")
@@ -178,10 +192,12 @@ class CrystalColumns:
 
     def _orientations(self, notes: list[str], doubts: list[str]) -> Array | None:
         if self.form is None:
-            if hints := [name for name in self.layout.names if _HINT.search(key(name))]:
+            if hints := orientation_places(self.layout.names):
+                advice = self.choice.advice(dict.fromkeys(EULER, self.choice.placeholder()))
                 doubts.append(
-                    f"no orientations are read: the form of {hints[0]} is not known. Name the "
-                    f"columns with {self.option}, as phi1=NAME,phi=NAME,phi2=NAME or qw=NAME,…"
+                    f"no orientations are read: the form of {self.layout.name(hints[0])} is not "
+                    f"known. For Euler angles give {advice}, or the same with qw, qx, qy, qz for a "
+                    "quaternion or rx, ry, rz for a Rodrigues vector"
                 )
             return None
         with crystals.unless_unreadable(doubts):

@@ -40,7 +40,7 @@ class Layout:
     comments: bool = True  # false where the rows' own ids start with #
     sections: bool = False  # DREAM.3D follows its grains with lists of their neighbours
     units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
-    fault: str | None = None  # why the header's names cannot be matched to the columns
+    fault: str | None = None  # why the header's names do not fit. An example of roles may follow
     above: Sequence[str] = ()  # the lines above the rows
     is_oim: bool = False  # whether those describe the columns, as in an EDAX OIM grain file
 
@@ -91,7 +91,7 @@ def _described(layout: Layout, columns: list[tuple[str, str]], body: list[list[s
     if _FRACTION.fullmatch(cell := dict(zip(names, body[0], strict=False)).get("Grain ID", "")):
         layout.fault = (
             f"the header describes a column of whole ids, but line {layout.start + 1} has {cell} "
-            "there. If columns were moved, give their order, as in --columns id,x,y,area"
+            "there. If columns were moved, give the roles in order"
         )
     else:
         layout.names, layout.width = names, max(layout.width, len(names))
@@ -148,7 +148,7 @@ def _align(layout: Layout, body: list[list[str]], width: int, line: int) -> None
     layout.names, layout.width = [], width
     layout.fault = (
         f"line {line} has {len(names)} names, but the rows have {width} cells, so which is which "
-        f"is unknown: {advice}, or give the roles in order, as in --columns id,_,x,y,area"
+        f"is unknown: {advice}, or give the roles in order"
     )
 
 
@@ -166,7 +166,8 @@ def find_layout(
     full = [k for k in numeric if not COMMENT.match(lines[k])]
     comments = bool(full)
     if not (full := full or numeric):
-        raise ValueError("found no rows of numbers: a table needs a centroid and a size per grain")
+        needs = "a centroid" if least > 1 else "a number, such as an id or an angle,"
+        raise ValueError(f"found no rows of numbers: a table needs {needs} for each grain")
     width = Counter(len(rows[k]) for k in full).most_common(1)[0][0]
     if columns := _edax_columns(lines[: full[0]]):
         layout = Layout(delimiter, full[0], [], width, is_oim=True)

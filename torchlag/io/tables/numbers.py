@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,22 @@ def _decimal_mark(cell: str) -> str | None:
     return _OTHER[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1]
 
 
+def _refuse_both_marks(proofs: Mapping[Any, tuple[int, str]]) -> None:
+    if "." in proofs and "," in proofs:
+        raise ValueError(
+            "line {} has a decimal point in {!r}, but line {} has a decimal comma in {!r}: "
+            "use one of them throughout".format(*proofs["."], *proofs[","])
+        )
+
+
+def angle_notation(columns: Sequence[Sequence[tuple[int, str]]]) -> Notation:
+    """That of orientations. Their numbers are under 1,000, so any mark in them is decimal."""
+    cells = [(line, cell) for column in columns for line, cell in column[::-1] if is_number(cell)]
+    proofs = {mark: (line, cell) for line, cell in cells for mark in ".," if mark in cell}
+    _refuse_both_marks(proofs)
+    return Notation("," if "," in proofs else ".", False)
+
+
 def find_notations(
     columns: Sequence[Sequence[tuple[int, str]]], delimiter: str, decimal: str | None
 ) -> list[Notation]:
@@ -79,11 +95,7 @@ def find_notations(
     columns = [[(line, cell) for line, cell in column if is_number(cell)] for column in columns]
     proofs = {_decimal_mark(cell): (line, cell) for own in columns for line, cell in own[::-1]}
     commas = [(line, cell) for own in columns for line, cell in own if "," in cell]
-    if "." in proofs and "," in proofs:
-        raise ValueError(
-            "line {} has a decimal point in {!r}, but line {} has a decimal comma in {!r}: "
-            "use one of them throughout".format(*proofs["."], *proofs[","])
-        )
+    _refuse_both_marks(proofs)
     mark = "," if "," in proofs else "."
     if commas and "." not in proofs and "," not in proofs:
         # Semicolons go with decimal commas, and three fixed decimals put one in every cell.

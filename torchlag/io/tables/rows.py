@@ -6,20 +6,22 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..text import SPACES, Row, open_text, split_rows, unquoted
-from .columns import SIZES, is_feature_id, is_known
+from .choice import SIZES
+from .columns import is_feature_id, is_known
 from .conventions import ELLIPSE
-from .layout import Layout, find_layout
+from .layout import COMMENT, Layout, find_delimiter, find_layout
 from .numbers import Notation, find_notations, is_number
 
 _HEAD = 2000  # the lines from which the layout is judged
 _LARGEST = 1e90  # its cube, summed over a table, is still finite
 _SUMMARIES = {"mean", "average", "median", "sd", "std", "min", "max", "sum", "total", "totals"}
+_QUOTED_MARK = re.compile(rf'\s*"{COMMENT.pattern}')
 _SPLIT_NUMBER = re.compile(r"[-+]?\d+,(\d+([eE][-+]?\d+)?|\d{3}\.\d+)")
 
 
@@ -43,32 +45,85 @@ def _first_section(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
     yield from count
 
 
-def _grain_rows(rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
-    """The rows that should be grains. The numbers of other lines with text go to ``passed``."""
+class Passed(NamedTuple):
+    """The numbers of the lines with text that are not taken for grains."""
+
+    lines: list[int]
+    like_grains: dict[int, str]  # the first cell of each comment that has a grain's cells
+
+    def unclear(self, first_cells: Iterable[str]) -> dict[int, str]:
+        """The faults of those that may be grains, given the first cells of some that are.
+
+        Among numbers, #7 is a row that was commented out. Among names, it may be one more.
+        """
+        among_numbers = all(is_number(cell) for cell in first_cells if cell)
+        return {
+            line: f"starts with {cell!r}, so it may be a comment or a grain: put a grain's id in "
+            "double quotes, or a space after a comment's mark"
+            for line, cell in self.like_grains.items()
+            if not (among_numbers and is_number(cell.lstrip("#%/")))
+        }
+
+
+def _noting_quotes(lines: Iterable[str], first: int, quoted: set[int]) -> Iterator[str]:
+    """The lines. ``quoted`` gets the numbers of those that open with a quoted comment mark."""
+    for number, line in enumerate(lines, first):
+        if '"' in line and _QUOTED_MARK.match(line):
+            quoted.add(number)
+        yield line
+
+
+def _grain_rows(
+    rows: Iterator[Row], layout: Layout, least: int, quoted: set[int], passed: Passed
+) -> Iterator[Row]:
+    """The rows that should be grains.
+
+    A spreadsheet may quote a comment too, so a quoted one is a grain only if numbers follow it.
+    """
     for number, cells in _first_section(rows, layout.names) if layout.sections else rows:
         first = cells[0].strip() if cells else ""
         if first[-1:].isdigit() and first[0] not in "#%/" and [first] != layout.names[:1]:
             yield number, cells
         elif not "".join(cells).replace("\x1a", "").strip():
             continue
-        elif layout.is_comment(first) or [cell.strip() for cell in cells] == layout.names:
-            passed.append(number)
-        else:
+        elif [cell.strip() for cell in cells] == layout.names:
+            passed.lines.append(number)
+        elif not layout.is_comment(first):
             yield number, cells
+        else:
+            # A side table, whose ``least`` is 1, may have no number but its ids.
+            has_numbers = least == 1 or sum(is_number(cell.strip()) for cell in cells) >= least
+            if number in quoted and has_numbers and any(cells[1:]) and not COMMENT.fullmatch(first):
+                yield number, cells
+                continue
+            passed.lines.append(number)
+            is_attached = len(first.split()) == 1 and not COMMENT.fullmatch(first)
+            if has_numbers and is_attached and len(cells) == layout.width:
+                passed.like_grains[number] = first
+
+
+def _unpadded(lines: Iterator[str]) -> Iterator[str]:
+    """Undo the empty cells that end the lines, from a spreadsheet with another delimiter."""
+    head = list(islice(lines, _HEAD))
+    ends = {line.rstrip()[-1] for line in [own for own in head if own.strip()][-2:]}
+    if ends not in ({","}, {";"}) or find_delimiter(head) in ends:
+        return chain(head, lines)
+    return (line.rstrip().rstrip(",;") + "\n" for line in chain(head, lines))
 
 
 @contextmanager
 def opened(
     path: Path, wanted: Collection[str], knows: Callable[[str], bool] = is_known, least: int = 2
-) -> Iterator[tuple[Layout, Iterator[Row], list[int]]]:
+) -> Iterator[tuple[Layout, Iterator[Row], Passed]]:
     """A table's layout, its rows, and the lines passed over so far. See ``find_layout``."""
     with open_text(path) as file:
-        source = unquoted(file)
+        source = _unpadded(unquoted(file))
         lines = list(islice(source, _HEAD))
         layout = find_layout(lines, wanted, knows, least)
-        layout.above, passed = lines[: layout.start], list[int]()
-        body = split_rows(chain(lines[layout.start :], source), layout.delimiter, layout.start + 1)
-        yield layout, _grain_rows(body, layout, passed), passed
+        layout.above, passed, quoted = lines[: layout.start], Passed([], {}), set[int]()
+        body = _noting_quotes(chain(lines[layout.start :], source), layout.start + 1, quoted)
+        rows = split_rows(body, layout.delimiter, layout.start + 1)
+        yield layout, _grain_rows(rows, layout, least, quoted, passed), passed
 
 
 def _shape_fault(cells: list[str], layout: Layout, roles: dict[str, int]) -> str | None:

@@ -9,13 +9,15 @@ from ...errors import listing, name_rows
 from ..crystals import Crystals
 from ..frames import Maker
 from ..labels import Array, whole_ids
-from .columns import Columns, find_roles, is_known, parse_choice
+from .choice import Columns, parse_choice
+from .columns import find_roles, is_known
 from .conventions import EULER
 from .crystals import CrystalColumns, is_crystal
-from .numbers import find_notations, plain_ids
+from .numbers import angle_notation, plain_ids
 from .rows import column, convert, opened, samples
 
 _OPTION = "--side-columns"
+_EXAMPLE = f"as in {_OPTION} id,phi1:deg,phi,phi2,phase"
 
 
 def _rows_by_id(names: Sequence[str], ids: Sequence[str]) -> Array:
@@ -48,26 +50,26 @@ def read_side_table(
     path: Path, columns: Columns, ids: Sequence[str], notes: list[str], doubts: list[str]
 ) -> tuple[Crystals, Maker]:
     """What it says of the grains with these ids, and in whose axes."""
-    places, named, stated = parse_choice(columns)
-    with opened(path, named.values(), lambda name: is_known(name) or is_crystal(name), 1) as found:
+    choice = parse_choice(columns, _OPTION)
+    wanted = choice.named.values()
+    with opened(path, wanted, lambda name: is_known(name) or is_crystal(name), 1) as found:
         layout, rows = found[0], list(found[1])
-    if layout.fault and not places:
-        raise ValueError(layout.fault)
-    if not (places or named or layout.names) and layout.width == len(EULER):
-        places = {role: place for place, role in enumerate(EULER)}
-    roles = places or find_roles(layout.names, named, set())
+    if layout.fault and not choice.is_by_position():
+        raise ValueError(f"{layout.fault}, {_EXAMPLE}")
+    if not (choice.words or layout.names) and layout.width == len(EULER):
+        choice = parse_choice(EULER, _OPTION)
+    roles = find_roles(layout.names, choice, set())
     if (last := max(roles.values(), default=0)) >= layout.width:
         raise ValueError(f"columns asks for column {last + 1}, but the table has {layout.width}")
-    own = CrystalColumns(layout, roles, stated.euler, _OPTION)
+    own = CrystalColumns(layout, roles, choice)
     if not own.columns():
         raise ValueError(
-            "found no column of orientations or phases. Name the columns in order, as in "
-            f"{_OPTION} id,phi1:deg,phi,phi2,phase"
+            f"found no column of orientations or phases. Name the columns in order, {_EXAMPLE}"
         )
     for k, fault in convert(rows, layout, roles | own.places, {})[1].items():
         raise ValueError(f"line {rows[k][0]} {fault}")
-    notations = find_notations(samples(rows, own.places.values()), layout.delimiter, None)
-    own.add(rows, dict(zip(own.places, notations, strict=True)))
+    notation = angle_notation(samples(rows, own.places.values()))
+    own.add(rows, dict.fromkeys(own.places, notation))
     crystals = own.finish(notes, doubts)
     if own.places and crystals.orientations is None:
         raise ValueError(doubts[-1])

@@ -41,7 +41,7 @@ def _all_orientations(turns: Array, ids: tuple[str, ...], doubts: list[str]) -> 
         return None
     if len(rows):
         named = name_rows([ids[row] for row in rows], "grain")
-        doubts.append(f"found no valid orientation for {named}, and took the sample's axes")
+        doubts.append(f"found no valid orientation for {named}, and took the map's axes")
     return np.where(np.isnan(turns), np.eye(3), turns)
 
 

@@ -1,7 +1,5 @@
 """Orientations arrive in the map's axes, with a hexagonal crystal's x along a."""
 
-import json
-import shlex
 from pathlib import Path
 
 import h5py
@@ -23,6 +21,7 @@ from crystals import (
     written,
 )
 from numpy.testing import assert_allclose
+from running import run
 from scipy.spatial.transform import Rotation
 
 import torchlag as tl
@@ -46,15 +45,9 @@ def half_turn(axis):
     return Rotation.from_rotvec(np.pi * np.divide(axis, np.linalg.norm(axis))).as_matrix()
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        assert main([*shlex.split(line), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
 
 
 def damasks(folder):
@@ -163,7 +156,7 @@ def test_our_own_files_come_back_unchanged_and_in_silence(tmp_path, read, suffix
     assert degrees_between(back.orientations, grains.orientations) < 1e-4
 
 
-def test_the_command_turns_what_it_reads_and_converts_only_when_told(run):
+def test_the_command_turns_what_it_reads_and_converts_only_when_told():
     Path("iron.txt").write_text(oim())
     line = "fit iron.txt --box 0 0 4 4 --lattice hP"
     assert "--frame" in run(f"{line} -o new.npz")["warnings"][0]
@@ -177,7 +170,7 @@ def test_the_command_turns_what_it_reads_and_converts_only_when_told(run):
         assert degrees_between(tl.load(f"{name}.npz").orientations, turns) < 1e-9
 
 
-def test_generate_takes_the_frame_of_its_model(run, capsys):
+def test_generate_takes_the_frame_of_its_model(capsys):
     Path("iron.txt").write_text(oim(angles=DEGREES[[0] * 4]))
     run("generate 4 --like iron.txt --frame edax4 -o a.npz")
     wanted = [half_turn((0, 1, 0)) @ TURNS[0]] * 4
@@ -186,7 +179,7 @@ def test_generate_takes_the_frame_of_its_model(run, capsys):
     assert "for the file of --like" in capsys.readouterr().err
 
 
-def test_a_phase_file_can_make_a_phase_hexagonal(run):
+def test_a_phase_file_can_make_a_phase_hexagonal():
     Path("ti.csv").write_text(table("phi1,Phi,phi2,mineral", DEGREES, list("abba")))
     Path("both.yaml").write_text("phase: {a: {lattice: hP}, b: {lattice: cI}}")
     run("fit ti.csv --box 0 0 4 4 --unit um --damask d --phase both.yaml")

@@ -54,7 +54,7 @@ def infer_box(centroids: Array, volumes: Array) -> Box:
 
 
 def box_round(centroids: Array) -> Box:
-    """The box of grains that have no sizes: half of their spacing beyond the outermost centroids."""
+    """The box of grains with no sizes: half of their spacing beyond the outermost centroids."""
     (count, d), lower, upper = centroids.shape, centroids.min(0), centroids.max(0)
     if not (upper > lower).any():
         raise ValueError("the table has no sizes, and its centroids are all at one point")

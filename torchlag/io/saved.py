@@ -13,6 +13,7 @@ import numpy as np
 from .arrays import Archive
 from .labels import Array
 
+NOISES = "centroid_noise", "volume_noise"  # each is one number, or one for each row
 # Each field's kind of number, and its shape in rows N, dimensions d and k = d + 1.
 _COMMON = {
     "centroids": ("f", "Nd"),
@@ -36,6 +37,7 @@ _FLAT = {
     "shares": ("f", "N"),
     "eps": ("f", ""),
     "logits": ("f", "Nk"),
+    **dict.fromkeys(NOISES, ("f", "N")),
 }
 _CURVED = {
     "seeds": ("f", "Nd"),
@@ -48,7 +50,8 @@ _CURVED = {
 }
 _DRAWN = {"given_weights": ("f", "N"), "seed_tails": ("f", "Nd")}
 _FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
-_OPTIONAL = "ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"
+_OPTIONAL = {"ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"}
+_OPTIONAL |= {*NOISES}
 VERSION = max(_FIELDS)
 # The kinds of number and the axes of a measure's fields. Its class checks the rest.
 _MEASURES = {
@@ -89,6 +92,8 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}
         for name, array in arrays.items():
             kind, axes = fields[name]
+            if name in NOISES and array.ndim == 0:
+                axes = ""
             shape = tuple(sizes.get(a) for a in axes)
             if array.dtype.kind != kind or array.shape != shape or array.size == 0:
                 raise ValueError(f"{name} has the wrong shape or type: {array.shape} {array.dtype}")

@@ -12,7 +12,7 @@ from ..arguments import refuse_items, refuse_rows
 from ..calls.starts import WarmStart
 from ..io.crystals import Crystals, check_crystals
 from ..io.reading import reading
-from ..io.saved import read_saved
+from ..io.saved import NOISES, read_saved
 from ..io.units import check_unit
 from ..kernels.runtime.jit import Array
 from ..measures.base import WIDTHS, Measure, periodic_axes, required_fields, restored
@@ -24,7 +24,7 @@ from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
 from .ties import Ties
 
 _NARROW = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
-_NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "volume_error", "iterations"
+_NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "volume_error", "iterations", *NOISES
 _WIDEST_BOUNDS, _FURTHEST_ORIGIN = 1e50, 1e15  # in widths
 
 
@@ -109,6 +109,7 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
         _logits=tensors.get("logits"),
         _weights=tensors.get("given_weights"),
         _seed_tails=tensors.get("seed_tails"),
+        **{name: tensors.get(name) for name in NOISES},
         **rest,
     )
     shares = tensors["shares"]

@@ -17,6 +17,7 @@ from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
 from ..integrators.exact import ExactIntegrator
 from ..integrators.shards import Shards
+from ..io.saved import NOISES
 from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of, periodic_axes, together
 from ..measures.periods import in_box, wrapped_rows
@@ -75,6 +76,9 @@ class Tessellation(Partition, Restartable):
     unit: str | None = field(default=None, repr=False)
     # What rounding took from the seeds of a periodic fit, which counts in a box far from 0.
     _seed_tails: Tensor | None = field(default=None, repr=False)
+    # The noise that a fit allowed for: (...,), or (..., N) if it was given for each row.
+    centroid_noise: Tensor | None = field(default=None, repr=False)
+    volume_noise: Tensor | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes"
 
@@ -309,7 +313,7 @@ class Tessellation(Partition, Restartable):
         return Polytopes([(row, part) for row, cell in enumerate(found) for part in cell.parts])
 
     def _export(self, ids: Sequence[object] | None, seeds_in_box: bool) -> Export:
-        names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps"
+        names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps", *NOISES
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
         tensors |= {"given_weights": self._weights, "seed_tails": self._seed_tails}
         tensors |= dict(zip(SAVED_LOCAL, local_of(self), strict=True))

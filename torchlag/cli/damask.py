@@ -10,11 +10,11 @@ import numpy as np
 from ..grains.record import Grains
 from ..grains.supplying import refuse_other_phases
 from ..io.companions import Companions, checksum, content_of
-from ..io.crystals import LATTICES
 from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
 from ..io.labels import Array
 from ..io.loads import carrying_axes, loaded_axes, tension_along
 from ..io.materials import Misfit, part_checksums, updated
+from ..io.symmetry import LATTICES
 from ..io.units import metres
 from ..io.vtk import looks_like_our_vti, write_vti
 from ..tessellation.exporting import Export

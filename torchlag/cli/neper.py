@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.crystals import symmetry_of
-from ..io.images.neper import SYMMETRIES
+from ..io.images.neper import crysym_of
 from ..io.labels import Array
 from ..measures.base import kind_of, periodic_axes
 from ..tessellation.exporting import Export
@@ -47,8 +46,8 @@ def report_neper(export: Export, path: Path, written: Collection[Path], report: 
         words += ["-ori", f"file({name}.ori,des=euler-bunge)"]
     else:
         report["notes"].append("the grains have no orientations, so Neper draws random ones")
-    if symmetry := symmetry_of(export.crystals.lattices):
-        words += ["-crysym", SYMMETRIES[symmetry]]
+    if crysym := crysym_of(export.crystals):
+        words += ["-crysym", crysym]
     if ".group" in has:
         words += ["-group", f"file({name}.group)"]
     for line in shlex.join([*words, "-o", f"{name}.tess"]), f"neper -M {name}.tess":

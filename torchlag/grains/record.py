@@ -34,6 +34,7 @@ class Grains:
     lattices: tuple[str, ...] | None = field(default=None, repr=False)  # likewise, or empty
     unit: str | None = None  # of length
     has_sizes: bool = True  # if not, the volumes are those of the centroids' Voronoi cells
+    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)  # as for lattices
 
     def domain(self) -> Measure:
         """The measure to fit in: the image less its background, or a box inferred from a table."""

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import listing, name_rows
-from ..io.crystals import LATTICES, Array, Crystals, crystals_of, lattice_named, phase_numbers
+from ..io.crystals import Array, Crystals, crystals_of, phase_numbers
 from ..io.damask import read_phase
 from ..io.frames import CRYSTAL_AXES, FRAMES, Maker, check_choice, in_map_axes, with_x_along_a
 from ..io.reading import reading
+from ..io.symmetry import LATTICES, lattice_named
 from ..io.tables.choice import Columns
 from ..io.tables.sides import read_side_table
 from ..io.units import check_unit
@@ -133,9 +134,10 @@ class Supply(NamedTuple):
         with reading(self.table):
             side, maker = read_side_table(self.table, self.columns, grains.ids, notes, doubts)
         given = {name: own for name, own in side._asdict().items() if own is not None}
-        if side.phases is not None:  # the lattices went with the phases that these replace
-            given["lattices"] = side.lattices
-        found = " and ".join(sorted(given.keys() - {"lattices"}))
+        symmetries = {"lattices": side.lattices, "laue_classes": side.laue_classes}
+        found = " and ".join(sorted(given.keys() - symmetries))
+        if side.phases is not None:  # the symmetries went with the phases that these replace
+            given |= symmetries
         notes.append(f"the {found} are from {self.table}")
         return crystals._replace(**given), axes if side.orientations is None else Axes(maker)
 
@@ -176,6 +178,7 @@ class Supply(NamedTuple):
             orientations=None if turns is None else _all_orientations(turns, grains.ids, doubts),
             phases=crystals.phases,
             lattices=lattices if any(lattices) else None,
+            laue_classes=crystals.laue_classes if any(crystals.laue_classes or ()) else None,
             unit=self.unit or grains.unit,
             notes=tuple(notes),
             warnings=tuple(doubts),

@@ -1,31 +1,23 @@
-"""The grains' orientations, phases and lattices, and the forms that files give them.
+"""The grains' orientations, phases and symmetries, and the forms that files give them.
 
 An orientation is the rotation matrix that takes a vector from the crystal's axes to the sample's.
 Bunge's angles are its intrinsic turns about z, x and z.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .symmetry import LATTICES, LAUE_CLASSES, Symmetry
+
 Array = NDArray[Any]
 
-# DAMASK's Pearson symbols. Some files tell only that a lattice is cubic.
-LATTICES = {"cF": "cubic", "cI": "cubic", "cubic": "cubic", "hP": "hexagonal", "tI": "tetragonal"}
-_ALIASES = {"fcc": "cF", "bcc": "cI", "hcp": "hP", "bct": "tI", "hexagonal": "hP"}
-_ALIASES |= {"m-3m": "cubic", "6/mmm": "hP", "4/mmm": "tI"}
-_SPACE_GROUPS = {
-    "cF": (196, 202, 203, 209, 210, 216, 219, 225, 226, 227, 228),
-    "cI": (197, 199, 204, 206, 211, 214, 217, 220, 229, 230),
-    "cubic": range(195, 231),
-    "hP": range(168, 195),
-    "tI": range(139, 143),
-}
 _ROUNDING = 0.02  # by which a written quaternion or matrix may miss being a rotation
 
 
@@ -35,6 +27,7 @@ class Crystals(NamedTuple):
     orientations: Array | None = None  # (N, 3, 3)
     phases: tuple[str, ...] | None = None  # their names
     lattices: tuple[str, ...] | None = None  # out of LATTICES, or empty where it is unknown
+    laue_classes: tuple[str, ...] | None = None  # out of LAUE_CLASSES, likewise
 
     def at(self, rows: Array) -> "Crystals":
         """Those of some rows. Of the row −1 nothing is known."""
@@ -42,7 +35,25 @@ class Crystals(NamedTuple):
         if turns is not None:
             turns = np.append(turns, np.full((1, 3, 3), np.nan), 0)[rows]
         picked = [own and tuple(np.array([*own, ""], object)[rows]) for own in names]
-        return Crystals(turns, picked[0], picked[1])
+        return Crystals(turns, *picked)
+
+    def with_symmetries(self, symmetries: Sequence[Symmetry]) -> "Crystals":
+        """With each grain's lattice and Laue class, in place of any that it had."""
+        return self._replace(
+            lattices=tuple(own.lattice for own in symmetries) or None,
+            laue_classes=tuple(own.laue_class for own in symmetries) or None,
+        )
+
+    def effective_classes(self) -> list[str]:
+        """Each grain's ``Symmetry.effective_class``. There are none if nothing is known."""
+        pairs = list(zip_longest(self.lattices or (), self.laue_classes or (), fillvalue=""))
+        classes = {pair: Symmetry(*pair).effective_class() for pair in set(pairs)}
+        return [classes[pair] for pair in pairs]
+
+    def common_class(self) -> str:
+        """The effective Laue class that all the grains have, or nothing."""
+        found = set(self.effective_classes())
+        return found.pop() if len(found) == 1 else ""
 
 
 def crystals_of(owner: Any) -> Crystals:
@@ -50,7 +61,7 @@ def crystals_of(owner: Any) -> Crystals:
     turns = owner.orientations
     if turns is not None:
         turns = torch.as_tensor(turns).detach().cpu().double().numpy()
-    return Crystals(turns, owner.phases, owner.lattices)
+    return Crystals(turns, owner.phases, owner.lattices, owner.laue_classes)
 
 
 @contextmanager
@@ -132,38 +143,32 @@ def random_orientations(count: int, seed: int) -> Array:
     return _made(_rotation().from_quat, values)
 
 
+def _checked_names(
+    what: str, names: Sequence[str] | None, count: int, choices: Collection[str] = ()
+) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if len(names) != count:
+        raise ValueError(f"{what} must have one for each of {count} rows, but has {len(names)}")
+    if choices and (odd := set(names) - {"", *choices}):
+        raise ValueError(f"{what} has {odd.pop()!r}, which is none of {', '.join(choices)}")
+    return tuple(map(str, names))
+
+
 def check_crystals(crystals: Crystals, count: int) -> Crystals:
     """Refuse any that are not those of so many grains."""
-    turns, phases, lattices = crystals
+    turns = crystals.orientations
     if turns is not None:
         if turns.shape != (count, 3, 3):
             raise ValueError(f"orientations must have the shape {count, 3, 3}, not {turns.shape}")
         if len(rows := np.flatnonzero(np.isnan(from_matrices(turns.reshape(-1, 9))[:, 0, 0]))):
             raise ValueError(f"orientations must be rotation matrices, but row {rows[0]} is none")
-    for name, own in ("phases", phases), ("lattices", lattices):
-        if own is not None and len(own) != count:
-            raise ValueError(f"{name} must have one for each of {count} rows, but has {len(own)}")
-    if odd := set(() if lattices is None else lattices) - {"", *LATTICES}:
-        raise ValueError(f"lattices has {odd.pop()!r}, which is none of {', '.join(LATTICES)}")
-    phases, lattices = (None if own is None else tuple(map(str, own)) for own in (phases, lattices))
-    return Crystals(turns, phases, lattices)
-
-
-def lattice_named(name: str) -> str:
-    """The lattice that a symbol or a word stands for, or nothing."""
-    known = {own.lower(): own for own in LATTICES} | _ALIASES
-    return known.get(name.strip().lower(), "")
-
-
-def lattice_of(space_group: int) -> str:
-    """That of a space group's number, or nothing."""
-    return next((name for name, groups in _SPACE_GROUPS.items() if space_group in groups), "")
-
-
-def symmetry_of(lattices: Sequence[str] | None) -> str:
-    """The one that all these lattices have, or nothing."""
-    found = {LATTICES.get(name, "") for name in set(lattices or [""])}
-    return found.pop() if len(found) == 1 else ""
+    return Crystals(
+        turns,
+        _checked_names("phases", crystals.phases, count),
+        _checked_names("lattices", crystals.lattices, count, LATTICES),
+        _checked_names("laue_classes", crystals.laue_classes, count, LAUE_CLASSES),
+    )
 
 
 def phase_numbers(phases: Sequence[str]) -> tuple[dict[str, int], Array]:

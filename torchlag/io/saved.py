@@ -26,6 +26,7 @@ _COMMON = {
     "orientations": ("f", "N33"),
     "phases": ("U", "N"),
     "lattices": ("U", "N"),
+    "laue_classes": ("U", "N"),
     "unit": ("U", ""),
 }
 _FLAT = {
@@ -51,7 +52,7 @@ _CURVED = {
 _DRAWN = {"given_weights": ("f", "N"), "seed_tails": ("f", "Nd")}
 _FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
 _OPTIONAL = {"ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"}
-_OPTIONAL |= {*NOISES}
+_OPTIONAL |= {"laue_classes", *NOISES}
 VERSION = max(_FIELDS)
 # The kinds of number and the axes of a measure's fields. Its class checks the rest.
 _MEASURES = {

@@ -78,7 +78,12 @@ def write_vti(
     body = ["<FieldData>", _ids(ids, np.arange(len(ids)))]
     if crystals.orientations is not None:
         body.append(_array("orientation", as_quaternions(crystals.orientations)))
-    texts = {"phase": crystals.phases, "lattice": crystals.lattices, "unit": unit and [unit]}
+    texts = {
+        "phase": crystals.phases,
+        "lattice": crystals.lattices,
+        "laue_class": crystals.laue_classes,
+        "unit": unit and [unit],
+    }
     body += [_strings(name, values) for name, values in texts.items() if values]
     body += ["</FieldData>", f'<Piece Extent="{extent}">', '<CellData Scalars="material">']
     body += [_array("material", material), "</CellData>", "</Piece>"]

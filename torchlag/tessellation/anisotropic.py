@@ -66,6 +66,7 @@ class AnisotropicTessellation(Partition):
     phases: tuple[str, ...] | None = field(default=None, repr=False)
     lattices: tuple[str, ...] | None = field(default=None, repr=False)
     unit: str | None = field(default=None, repr=False)
+    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 

@@ -30,7 +30,7 @@ from .soft import Blurred, image_shape
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NAMES = "ids", "phases", "lattices", "unit"  # the fields that are text
+NAMES = "ids", "phases", "lattices", "laue_classes", "unit"  # the fields that are text
 Found = TypeVar("Found")
 
 
@@ -50,6 +50,7 @@ class Partition(Blurred):
     orientations: Tensor | None
     phases: tuple[str, ...] | None
     lattices: tuple[str, ...] | None
+    laue_classes: tuple[str, ...] | None
     unit: str | None
 
     @classmethod
@@ -108,20 +109,21 @@ class Partition(Blurred):
         return image
 
     def with_grains(self, grains: Any) -> Self:
-        """A copy with the ``ids``, ``orientations``, ``phases``, ``lattices`` and ``unit`` of some
-        ``Grains``, or of another tessellation. Its files and pictures then have them too.
+        """A copy with the ``ids``, ``orientations``, ``phases``, ``lattices``, ``laue_classes`` and
+        ``unit`` of some ``Grains``, or of another tessellation. Its files and pictures use them.
         """
         self._refuse_batch("with_grains")
         count, tess = len(self.volumes), cast(Any, self)
         if len(grains.volumes) != count:
             raise ValueError(f"grains has {len(grains.volumes)} rows, and there are {count} cells")
-        turns, phases, lattices = check_crystals(crystals_of(grains), count)
+        turns, phases, lattices, laue_classes = check_crystals(crystals_of(grains), count)
         found: Self = replace(
             tess,
             ids=grains.ids,
             orientations=None if turns is None else tess.weights.new_tensor(turns),
             phases=phases,
             lattices=lattices,
+            laue_classes=laue_classes,
             unit=grains.unit,
         )
         return found

@@ -53,7 +53,7 @@ def plan_coo(
     """The files beside a .coo. Its weights come only with the cells."""
     plan = Companions(path, force)
     _, radii, names, angles, groups, planes = files_of(path)
-    turns, phases, _ = crystals
+    turns, phases = crystals.orientations, crystals.phases
     plan.expect(radii, looks_ours=path.exists() and names.exists())
     plan.write(names, content_of(lambda file: write_ids(file, ids)))
     if turns is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arguments import as_count
-from ..io.crystals import Crystals, phase_numbers, symmetry_of
+from ..io.crystals import Crystals, phase_numbers
 from ..io.extras import require
 from ..io.labels import Array, whole_ids
 from ..io.limits import check_voxels
@@ -21,11 +21,12 @@ FLAT_SUFFIXES = (".coo", ".vtu")
 _BESIDE_COO = ".weight", ".id", ".ori", ".group", ".planes"  # Neper has a file for each property
 _LEAST_ID = {".tesr": 1, ".npy": 0, ".tif": 0, ".tiff": 0}  # these hold only whole numbers
 PLAIN_NAME = re.compile(r"(?!-)[\w./+-]+", re.ASCII)  # Neper's options have no way to quote a name
+_CRYSTALS = "orientations", "phases", "lattices", "Laue classes"
 _NO_PLACE: dict[str, Sequence[str]] = {
-    **dict.fromkeys((".csv", ".vtu"), ("phase names", "lattices")),
+    **dict.fromkeys((".csv", ".vtu"), ("phase names", "lattices", "Laue classes")),
     **dict.fromkeys((".coo", ".tesr"), ("phase names", "mixed lattices", "unit")),
-    **dict.fromkeys((".tif", ".tiff"), Crystals._fields),
-    ".npy": (*Crystals._fields, "unit"),
+    **dict.fromkeys((".tif", ".tiff"), _CRYSTALS),
+    ".npy": (*_CRYSTALS, "unit"),
 }
 
 
@@ -34,7 +35,9 @@ def dropped_by(suffix: str, crystals: Crystals, unit: str | None) -> list[str]:
     known = {name: own is not None for name, own in (crystals._asdict() | {"unit": unit}).items()}
     numbers = phase_numbers(crystals.phases)[0] if crystals.phases else {}
     known["phase names"] = any(name != str(number) for name, number in numbers.items())
-    known["mixed lattices"] = known["lattices"] and not symmetry_of(crystals.lattices)
+    classes = crystals.effective_classes()
+    known["mixed lattices"] = len(set(classes)) > 1
+    known["Laue classes"] = classes != crystals._replace(laue_classes=None).effective_classes()
     return [name for name in _NO_PLACE.get(suffix, ()) if known[name]]
 
 

@@ -132,9 +132,9 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
 
 def _described(arrays: dict[str, Any], tensors: dict[str, Any]) -> dict[str, Any]:
     """What the file says of the grains that the cells stand for."""
-    listed: list[str] = [name for name in ("ids", "phases", "lattices") if name in arrays]
-    found = {name: tuple(arrays[name].tolist()) for name in listed}
-    names = found.get("phases"), found.get("lattices")
+    listed = "ids", "phases", "lattices", "laue_classes"
+    found: dict[str, Any] = {n: tuple(arrays[n].tolist()) for n in listed if n in arrays}
+    names = found.get("phases"), found.get("lattices"), found.get("laue_classes")
     check_crystals(Crystals(arrays.get("orientations"), *names), len(arrays["volumes"]))
     unit = check_unit(str(arrays["unit"])) if "unit" in arrays else None
     return {**found, "orientations": tensors.get("orientations"), "unit": unit}

@@ -5,14 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..io.crystals import LATTICES, Array, Crystals
+from ..io.crystals import Array, Crystals
 
 COLOURS = "grain", "orientation", "phase", "error"
-# The directions that an inverse pole figure shows as red, green and blue.
+# The directions that an inverse pole figure shows as red, green and blue, for each Laue class.
+# Their triangle has one of each set of equivalent directions.
 _TRIANGLES: dict[str, dict[str, list[float]]] = {
-    "cubic": {"001": [0, 0, 1], "101": [1, 0, 1], "111": [1, 1, 1]},
-    "hexagonal": {"0001": [0, 0, 1], "2-1-10": [1, 0, 0], "10-10": [3**0.5, 1, 0]},
-    "tetragonal": {"001": [0, 0, 1], "100": [1, 0, 0], "110": [1, 1, 0]},
+    "m-3m": {"001": [0, 0, 1], "101": [1, 0, 1], "111": [1, 1, 1]},
+    "m-3": {"001": [0, 0, 1], "100": [1, 0, 0], "111": [1, 1, 1]},
+    "6/mmm": {"0001": [0, 0, 1], "2-1-10": [1, 0, 0], "10-10": [3**0.5, 1, 0]},
+    "6/m": {"0001": [0, 0, 1], "2-1-10": [1, 0, 0], "11-20": [1, 3**0.5, 0]},
+    "-3": {"0001": [0, 0, 1], "2-1-10": [1, 0, 0], "-12-10": [-1, 3**0.5, 0]},
+    "4/mmm": {"001": [0, 0, 1], "100": [1, 0, 0], "110": [1, 1, 0]},
+    "4/m": {"001": [0, 0, 1], "100": [1, 0, 0], "010": [0, 1, 0]},
 }
 
 
@@ -36,51 +41,63 @@ def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def _corners(symmetry: str) -> Array:
-    corners = np.array([*_TRIANGLES[symmetry].values()], float)
+def _corners(laue_class: str) -> Array:
+    corners = np.array([*_TRIANGLES[laue_class].values()], float)
     return corners / np.linalg.norm(corners, axis=1, keepdims=True)
 
 
-def _pole_tints(directions: Array, symmetry: str) -> Array:
-    """Directions in the crystal are folded into the triangle, and mix its corners' colours."""
-    corners = _corners(symmetry)
-    if symmetry == "cubic":
-        folded = np.sort(np.abs(directions))[:, [1, 0, 2]]
+def _folded(directions: Array, laue_class: str) -> Array:
+    """The equivalent of each direction that lies in the triangle."""
+    sizes = np.abs(directions)
+    if laue_class == "m-3m":
+        return np.sort(sizes)[:, [1, 0, 2]]
+    if laue_class == "m-3":  # which permutes the axes only cyclically
+        return np.take_along_axis(sizes, (sizes.argmin(1)[:, None] + [-1, 0, 1]) % 3, 1)
+    x, y, z = np.where(directions[:, 2:] < 0, -directions, directions).T
+    blue = _corners(laue_class)[2]
+    azimuth, widest = np.arctan2(y, x), np.arctan2(blue[1], blue[0])
+    if laue_class.endswith("mmm"):  # the triangle's sides are mirror planes
+        azimuth = np.abs((azimuth + widest) % (2 * widest) - widest)
     else:
-        (x, y, z), widest = directions.T, np.arctan2(corners[2, 1], corners[2, 0])
-        turn = np.abs((np.arctan2(y, x) + widest) % (2 * widest) - widest)
-        radius = np.hypot(x, y)
-        folded = np.column_stack([radius * np.cos(turn), radius * np.sin(turn), np.abs(z)])
-    shares = np.maximum(folded @ np.linalg.inv(corners), 0)
+        azimuth = azimuth % widest
+    radius = np.hypot(x, y)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
+
+
+def _pole_tints(directions: Array, laue_class: str) -> Array:
+    """Directions in the triangle mix its corners' colours."""
+    shares = np.maximum(directions @ np.linalg.inv(_corners(laue_class)), 0)
     return np.sqrt(shares / shares.max(1, keepdims=True))
 
 
-def _draw_triangle(ax: Any, symmetry: str) -> None:
+def _draw_triangle(ax: Any, laue_class: str) -> None:
     """In the stereographic projection."""
-    corners, steps = _corners(symmetry), np.linspace(0, 1, 60)
+    corners, steps = _corners(laue_class), np.linspace(0, 1, 60)
     outwards, across = (own[..., None] for own in np.meshgrid(steps, steps))
     rim = corners[1] + across * (corners[2] - corners[1])
     directions = corners[0] + outwards * (rim - corners[0])
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
     x, y = np.moveaxis(directions[..., :2] / (1 + directions[..., 2:]), 2, 0)
-    tints = _pole_tints(directions.reshape(-1, 3), symmetry).reshape(directions.shape)
+    tints = _pole_tints(directions.reshape(-1, 3), laue_class).reshape(directions.shape)
     ax.pcolormesh(x, y, tints, shading="gouraud", rasterized=True)
-    for name, corner in zip(_TRIANGLES[symmetry], corners, strict=True):
+    for name, corner in zip(_TRIANGLES[laue_class], corners, strict=True):
         place, rise = corner[:2] / (1 + corner[2]), 3 if corner[1] else -10
         ax.annotate(name, place, (0, rise), textcoords="offset points", ha="center", size="small")
     ax.set_aspect("equal")
-    ax.set_title(f"along z,\n{symmetry}", size="small", pad=14)
+    ax.set_title(f"along z,\n{laue_class}", size="small", pad=14)
     ax.set_axis_off()
 
 
-def _by_orientation(orientations: Array, lattices: Sequence[str]) -> Palette:
-    symmetries, tints = np.array([LATTICES[own] for own in lattices]), np.empty((len(lattices), 3))
-    for own in (found := np.unique(symmetries).tolist()):
-        tints[symmetries == own] = _pole_tints(orientations[symmetries == own, 2], own)
+def _by_orientation(orientations: Array, laue_classes: Sequence[str]) -> Palette:
+    classes, tints = np.array(laue_classes), np.empty((len(laue_classes), 3))
+    for own in (found := np.unique(classes).tolist()):
+        tints[classes == own] = _pole_tints(_folded(orientations[classes == own, 2], own), own)
 
     def draw_key(ax: Any) -> None:
         for k, own in enumerate(found):
-            _draw_triangle(ax.inset_axes([1.06, 0.04 + 0.34 * k, 0.17, 0.17]), own)
+            column, row = divmod(k, 3)
+            place = [1.06 + 0.3 * column, 0.04 + 0.34 * row, 0.17, 0.17]
+            _draw_triangle(ax.inset_axes(place), own)
 
     return Palette(tints, draw_key)
 
@@ -139,8 +156,8 @@ def palette_of(
 ) -> Palette:
     """That of so many cells."""
     check_colour(colour, crystals, errors is not None)
-    if colour == "orientation" and crystals.orientations is not None and crystals.lattices:
-        return _by_orientation(crystals.orientations, crystals.lattices)
+    if colour == "orientation" and crystals.orientations is not None:
+        return _by_orientation(crystals.orientations, crystals.effective_classes())
     if colour == "phase" and crystals.phases:
         return _by_phase(crystals.phases)
     if colour == "error" and errors is not None:

@@ -79,6 +79,7 @@ class Tessellation(Partition, Restartable):
     # The noise that a fit allowed for: (...,), or (..., N) if it was given for each row.
     centroid_noise: Tensor | None = field(default=None, repr=False)
     volume_noise: Tensor | None = field(default=None, repr=False)
+    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes"
 

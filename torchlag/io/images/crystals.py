@@ -9,13 +9,16 @@ import numpy as np
 from .. import crystals
 from ..crystals import Array, Crystals
 from ..labels import LabelImage, runs, slabs
+from ..symmetry import Symmetry
 from ..text import decode
 
 Read = Callable[[Array], Array]  # from a file's numbers to orientations
 
 _TRIED = 9  # voxels of each grain, among which its typical one is chosen
 _ALIKE = np.radians(10)  # beyond this, voxels may be twins or equal by symmetry
-_DREAM3D_LATTICES = {0: "hP", 1: "cubic", 2: "hP", 3: "cubic", 8: "tI"}
+_DREAM3D_CLASSES = dict(  # by their numbers in CrystalStructures
+    enumerate(["6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m"])
+)
 
 
 def _tried_voxels(labels: Array, defined: Array | None) -> tuple[Array, Array]:
@@ -84,16 +87,19 @@ def _text(value: Any) -> str:
         raise UnicodeError(f"the name {bytes(text)!r} is in no known encoding: use UTF-8") from None
 
 
-def _name_phases(image: LabelImage, numbers: Array, known: Mapping[int, tuple[str, str]]) -> None:
-    """``known`` has phases' names and lattices. Those that share a name also get their numbers."""
+def _name_phases(
+    image: LabelImage, numbers: Array, known: Mapping[int, tuple[str, Symmetry]]
+) -> None:
+    """``known`` has phases' names and symmetries. Any that share a name also get their numbers."""
     names = [name for name, _ in known.values()]
     found = {}
     for number in np.unique(numbers).tolist():
-        name, lattice = known.get(number, ("", ""))
-        found[number] = name if name and names.count(name) == 1 else f"{name} {number}", lattice
-    phases, lattices = zip(*(found[number] for number in numbers.ravel().tolist()), strict=True)
-    phases = tuple(name.strip() for name in phases)
-    image.crystals = image.crystals._replace(phases=phases, lattices=lattices)
+        name, symmetry = known.get(number, ("", Symmetry()))
+        if not name or names.count(name) > 1:
+            name = f"{name} {number}".strip()
+        found[number] = name, symmetry
+    phases, symmetries = zip(*(found[number] for number in numbers.ravel().tolist()), strict=True)
+    image.crystals = image.crystals._replace(phases=phases).with_symmetries(symmetries)
 
 
 def _indexed(phases: Any, labels: Array) -> Array | None:
@@ -112,7 +118,7 @@ def _grainmapper(image: LabelImage, cells: Any) -> None:
     known = {
         int(name.removeprefix("Phase")): (
             _text(phase.get("Name", "")),
-            crystals.lattice_of(int(_text(phase.get("SpaceGroup", 0)))),
+            Symmetry.of_space_group(int(_text(phase.get("SpaceGroup", 0)))),
         )
         for name, phase in cells.file.get("PhaseInfo", {}).items()
         if name.removeprefix("Phase").isdecimal()
@@ -130,7 +136,7 @@ def _pymicro(image: LabelImage, file: Any) -> None:
     known = {
         int(own.attrs["phase_id"]): (
             _text(own.attrs.get("name", "")),
-            crystals.lattice_named(_text(own.attrs.get("symmetry", ""))),
+            Symmetry.named(_text(own.attrs.get("symmetry", ""))),
         )
         for own in file.get("PhaseData", {}).values()
     }
@@ -150,8 +156,11 @@ def _dream3d(image: LabelImage, cells: Any) -> None:
         n: own[n][()] for own in groups for n in ("PhaseName", "CrystalStructures") if n in own
     }
     names = map(_text, lists.get("PhaseName", ()))
-    kinds = (_DREAM3D_LATTICES.get(k, "") for k in np.ravel(lists.get("CrystalStructures", ())))
-    known = dict(enumerate(zip_longest(names, kinds, fillvalue="")))
+    classes = (_DREAM3D_CLASSES.get(k, "") for k in np.ravel(lists.get("CrystalStructures", ())))
+    known = {
+        number: (name, Symmetry.named(laue_class))
+        for number, (name, laue_class) in enumerate(zip_longest(names, classes, fillvalue=""))
+    }
     quaternions, most = crystals.from_dream3d_quaternions, image.labels.max()
     forms = {"AvgEulerAngles": _bunge, "EulerAngles": _bunge, "AvgQuats": quaternions}
     for name, read in forms.items():

@@ -14,6 +14,7 @@ from .. import crystals
 from ..crystals import Crystals
 from ..labels import Array, LabelImage, relabel, whole_ids
 from ..limits import check_voxels
+from ..symmetry import Symmetry
 from ..tables.foreign import SEGMENT
 from ..text import decode
 from .crystals import Read, from_voxels
@@ -31,7 +32,8 @@ _OLD_FORMAT = re.compile(rb"\*\*format\s+2\.0\s+(\w+)")  # which names the data'
 _OLD_DATA = re.compile(rb"\*\*data" + _START)
 _ORIDATA = re.compile(rb"\*\*oridata\s+(?P<descriptor>\S+)\s+(?P<form>ascii|binary)" + _START)
 _ORIDEF = re.compile(rb"\*\*oridef\s+(?P<form>ascii|binary8?)" + _START)
-SYMMETRIES = {"cubic": "cubic", "hexagonal": "hexagonal", "tetragonal": "4/mmm"}
+# Neper knows each Laue class by its symbol, and has these words too. Its default is triclinic.
+_CRYSYMS = {"m-3m": "cubic", "6/mmm": "hexagonal", "-1": ""}
 _SKIPPED = b" \t\n*"  # Neper takes these for text if binary data starts with one
 
 
@@ -134,8 +136,17 @@ def _read_crystals(
     groups, rows = fields.get("group", []), image.described.tolist()
     if len(groups) == count:
         image.crystals = image.crystals._replace(phases=tuple(groups[k - 1] for k in rows))
-    if lattice := crystals.lattice_named(fields.get("crysym", [""])[0]):
-        image.crystals = image.crystals._replace(lattices=(lattice,) * len(rows))
+    if "crysym" in fields:
+        classes = {word: name for name, word in _CRYSYMS.items()}
+        word = fields["crysym"][0]
+        symmetry = Symmetry.named(classes.get(word, word))
+        image.crystals = image.crystals.with_symmetries([symmetry] * len(rows))
+
+
+def crysym_of(own: Crystals) -> str:
+    """Neper's name for the symmetry of all the grains, or nothing: it has one for all phases."""
+    laue_class = own.common_class()
+    return _CRYSYMS.get(laue_class, laue_class)
 
 
 def read_tesr(path: Path) -> LabelImage:
@@ -196,8 +207,8 @@ def write_tesr(
         lines += ["  *ori", "   euler-bunge", *map(line, crystals.as_bunge(own.orientations))]
     if own.phases is not None:
         lines += ["  *group", *map(line, crystals.phase_numbers(own.phases)[1][:, None])]
-    if symmetry := crystals.symmetry_of(own.lattices):
-        lines += ["  *crysym", f"   {SYMMETRIES[symmetry]}"]
+    if crysym := crysym_of(own):
+        lines += ["  *crysym", f"   {crysym}"]
     file.write("\n".join([*lines, " **data", f"   {form}", ""]).encode())
     if form == "ascii":
         words = np.array([b" %*d" % (len(str(len(ids))), k) for k in range(len(ids) + 1)])

@@ -103,15 +103,15 @@ def _own_fields(image: LabelImage, document: _Document, fields: dict[str, Any]) 
     """Those that are written here. The material after the last grain is the outside."""
     image.names = dict(enumerate(document.names(fields["grain_id"])))
     image.background = count = len(image.names)
-    phases, lattices, unit = (
+    *names, unit = (
         tuple(document.names(fields[name])) if name in fields else None
-        for name in ("phase", "lattice", "unit")
+        for name in ("phase", "lattice", "laue_class", "unit")
     )
     turns = None
     if "orientation" in fields:
         values = document.numbers(fields["orientation"], 4 * count)
         turns = crystals.from_quaternions(values.reshape(-1, 4))
-    image.crystals = crystals.check_crystals(crystals.Crystals(turns, phases, lattices), count)
+    image.crystals = crystals.check_crystals(crystals.Crystals(turns, *names), count)
     image.described, image.unit = np.arange(count), symbol(unit[0]) if unit else None
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import crystals
 from ..crystals import Array, Crystals
+from ..symmetry import Symmetry
 from ..text import Row
 from ..units import symbol_of
 from .choice import Choice
@@ -213,18 +214,17 @@ class CrystalColumns:
         above = [" ".join(re.sub(r'[,;|"]', " ", line).split()) for line in self.layout.above]
         legend = {found[1]: found[2] for line in above if (found := _OIM_PHASE.fullmatch(line))}
         groups = [int(found[1]) for line in above if (found := _MIDAS_GROUP.match(line))]
-        kinds = {str(k): crystals.lattice_of(group) for k, group in enumerate(groups, 1)}
+        kinds = {str(k): Symmetry.of_space_group(group) for k, group in enumerate(groups, 1)}
         written, given = self._text("phase"), self._text("lattice")
         plain = {own: plain_ids([own])[0] for own in {*written}}
-        lattices = {own: crystals.lattice_named(own) for own in {*given}}
+        named = {own: Symmetry.named(own) for own in {*given}}
         doubts += self.doubts
         orientations = self._orientations(notes, doubts)
         if not written and len(groups) == 1 and orientations is not None:
             written, plain = ("1",) * len(orientations), {"1": "1"}
-        return Crystals(
-            orientations,
-            tuple(legend.get(plain[own], plain[own]) for own in written) or None,
-            tuple(lattices[own] for own in given)
-            or tuple(kinds.get(plain[own], "") for own in written)
-            or None,
-        )
+        if given:
+            symmetries = [named[own] for own in given]
+        else:
+            symmetries = [kinds.get(plain[own], Symmetry()) for own in written]
+        phases = tuple(legend.get(plain[own], plain[own]) for own in written)
+        return Crystals(orientations, phases or None).with_symmetries(symmetries)

@@ -141,6 +141,21 @@ def test_text_ids_stay_text(tmp_path):
     assert tl.read_grains(tmp_path / "a.vti").ids == tuple(ids)
 
 
+@pytest.mark.parametrize(
+    "ids",
+    [
+        [f"#{k}" for k in range(9)],
+        ["#1", "2", "%3", "4", "//5", "6", "7", "8", "#9"],
+        ["a", "# b", "%c", "//d", "##e", "f#", "/g", "% h", "#i,j"],
+    ],
+)
+def test_ids_that_start_as_comments_do_are_read_back(tmp_path, ids):
+    (tess := fitted("box2")).save(tmp_path / "a.csv", ids=ids)
+    grains = tl.read_grains(tmp_path / "a.csv")
+    assert (grains.ids, grains.warnings) == (tuple(ids), ())
+    assert_array_equal(grains.centroids, tess.centroids)
+
+
 @pytest.mark.parametrize("name", ["box2", "box3", "polygon", "polytope"])
 def test_vtk_measures_the_same_volumes_in_a_vtu(tmp_path, name):
     tess, sizes = fitted(name), vtkCellSizeFilter()

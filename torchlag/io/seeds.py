@@ -12,6 +12,9 @@ from .crystals import Crystals, as_bunge, phase_numbers
 from .labels import Array
 from .units import metres
 
+# A bare id would split where the list separator is a semicolon or a tab, or be read as a comment.
+_NEEDS_QUOTES = re.compile(r"[;\t]|^\s*(#|%|//)")
+
 
 def _as_text(name: str) -> str:
     """A name that no spreadsheet takes for a formula."""
@@ -53,10 +56,10 @@ def write_csv(
         columns.append(np.full(len(ids), metres(unit)))
     text = io.TextIOWrapper(file, "utf-8", newline="")
     csv.writer(text).writerow(names)
-    # Where the list separator is a semicolon or a tab, a bare id with one would split.
     plain, quoting = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     for name, row in zip(ids, np.column_stack(columns), strict=True):
-        (quoting if re.search("[;\t]", name) else plain).writerow([_as_text(name), *row.tolist()])
+        writer = quoting if _NEEDS_QUOTES.search(name) else plain
+        writer.writerow([_as_text(name), *row.tolist()])
     text.detach()
 
 

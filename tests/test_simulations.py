@@ -64,6 +64,19 @@ def test_damask_gets_metres_and_each_grains_phase():
     assert float(rate[0, 0]) * step["discretization"]["t"] == 0.01
 
 
+def test_a_phase_file_goes_to_the_phase_of_its_number():
+    run("fit iron.txt --damask d --lattice 1=cI --phase 1=hooke.yaml --phase 2=fcc.yaml")
+    phases = materials("d")[0]
+    assert (phases["Iron_Alpha"]["lattice"], phases["Iron_Gamma"]["lattice"]) == ("cI", "cF")
+    assert all(own["mechanical"]["elastic"] == HOOKE for own in phases.values())
+
+
+def test_grains_without_a_phase_go_by_the_name_that_the_advice_gives():
+    run("generate 5 --damask d --lattice grains=cI --phase grains=hooke.yaml")
+    (phase,) = materials("d")[0].values()
+    assert (phase["lattice"], phase["mechanical"]["elastic"]) == ("cI", HOOKE)
+
+
 def test_no_constant_is_invented():
     report = run("fit iron.txt --frame map --crystal-x a --damask d --lattice 'Iron (Gamma)=hP'")
     assert report["to_fill_in"] == {
@@ -122,6 +135,7 @@ def test_default_grids_suit_an_fft():
         ("fit iron.txt --damask d --phase none.yaml", "none.yaml"),
         ("fit iron.txt --damask d --phase bare.csv", "YAML keys"),
         ("fit iron.txt --damask d --phase Tin=fcc.yaml", "no phase of the grains"),
+        ("fit iron.txt --damask d --phase 3=fcc.yaml", "theirs are 1 = Iron"),
         ("fit iron.txt --damask d --phase fcc.yaml --lattice cI", "lattices cF and cI"),
         ("fit iron.txt --side-table bare.csv -o bare.csv", "it is the input"),
         ("fit iron.txt --colour phase", "needs --plot"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..grains.record import Grains
-from ..grains.supplying import refuse_other_phases
+from ..grains.supplying import UNNAMED, phase_named
 from ..io.companions import Companions, checksum, content_of
 from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
 from ..io.labels import Array
@@ -21,7 +21,7 @@ from ..tessellation.exporting import Export
 from .report import Report
 
 _FILES = "grid.vti", "material.yaml", "load.yaml"
-_UNNAMED, _OUTSIDE = "grains", "outside"
+_OUTSIDE = "outside"
 
 
 @contextmanager
@@ -66,12 +66,15 @@ class Damask:
                 "or --side-table, or draw them with --random-orientations SEED"
                 + "".join(f" ({own})" for own in grains.warnings if "no orientations" in own)
             )
-        self.folder, self.given, self.orientations = folder, given, grains.orientations
+        self.folder, self.orientations = folder, grains.orientations
         self.scale, count = metres(grains.unit) or 1.0, len(grains.ids)
-        self.names, self.outside = grains.phases or (_UNNAMED,) * count, _OUTSIDE
+        self.names, self.outside = grains.phases or (UNNAMED,) * count, _OUTSIDE
         while self.outside in self.names:
             self.outside += "_"
-        refuse_other_phases("--phase", dict(given), {*self.names, self.outside})
+        self.given = [
+            (phase_named("--phase", key, grains.phases or (), [self.outside]), path)
+            for key, path in given
+        ]
         lattices: dict[str, set[str]] = {}
         for name, lattice in zip(self.names, grains.lattices or ("",) * count, strict=True):
             lattices.setdefault(name, set()).add(lattice)

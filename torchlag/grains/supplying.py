@@ -58,13 +58,6 @@ def _all_phases(
     return tuple(own or _UNKNOWN for own in phases)
 
 
-def refuse_other_phases(what: str, names: Mapping[str, object], phases: set[str]) -> None:
-    """Refuse to say something of a phase that no grain has."""
-    if odd := sorted(names.keys() - {"", *phases}):
-        known = f"theirs are {listing(sorted(phases), 20)}" if any(phases) else "they have none"
-        raise ValueError(f"{what} names {odd[0]!r}, which is no phase of the grains: {known}")
-
-
 def _phase_names(phases: Sequence[str]) -> dict[str, str]:
     """Each phase's name, by its number in reports and by that name, which wins."""
     numbers = phase_numbers(sorted(set(phases)))[0] if phases else {}
@@ -75,8 +68,9 @@ def phase_named(what: str, given: str, phases: Sequence[str], others: Collection
     """The name of the phase that a user gave to the option ``what``, by its name or its number.
 
     ``phases`` are the grains'. The name "", for all phases, and any ``others`` stand as they are.
+    So does ``UNNAMED``, if the grains have no phases.
     """
-    if not given or given in others:
+    if not given or given in others or (given == UNNAMED and not phases):
         return given
     names = _phase_names(phases)
     if given not in names:

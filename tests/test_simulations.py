@@ -98,6 +98,15 @@ def test_the_outside_of_a_cylinder_has_its_own_material():
     assert_allclose((tl.read_grains("d/grid.vti").image == 5).mean(), 1 - np.pi / 4, atol=0.01)
 
 
+def test_convert_says_that_cells_on_samples_fill_the_grid():
+    box = tl.Box([0, 0], [1, 1])
+    for measure, has_note in (box.sample(400), True), (box, False):
+        tl.transport([[0.2, 0.5], [0.8, 0.5]], None, measure).save("a.npz")
+        notes = run("convert a.npz -o a.npy --resolution 8")["notes"]
+        assert any("fill the whole grid" in note for note in notes) == has_note
+        assert np.load("a.npy").min() == 1
+
+
 def test_phases_keep_apart_whatever_their_names():
     names = ["α", "β: {x}", "outside", "no"]
     Path("odd.csv").write_text(table("phi1,Phi,phi2,phase", DEGREES, names), encoding="utf-8")

@@ -16,6 +16,7 @@ from ..io.crystals import crystals_of
 from ..io.labels import Array, whole_ids
 from ..io.staging import Writer, check_writable
 from ..measures.base import Measure
+from ..measures.samples import Samples
 from ..tessellation.base import Partition, exporter
 from ..tessellation.exporting import Export, plan_coo
 from ..tessellation.formats import (
@@ -146,6 +147,12 @@ class Outputs:
         if ".vtu" in self.suffixes and whole_ids(export.ids, 0) is None:
             report["notes"].append(
                 "the .vtu has the ids as text, which VTK reads and meshio does not"
+            )
+        has_grid = self.damask is not None or not self.suffixes.isdisjoint(VOXEL_SUFFIXES)
+        if has_grid and not self.on_image and isinstance(export.tess.measure, Samples):
+            report["notes"].append(
+                "samples have no boundary, so the cells fill the whole grid. If they were fitted "
+                "to an image with background, only torchlag fit on that image leaves it outside"
             )
         for path in self.options.output:
             if lost := dropped_by(path.suffix.lower(), export.crystals, export.unit):

@@ -187,6 +187,23 @@ def test_a_phase_file_can_make_a_phase_hexagonal():
     assert degrees_between(damasks("d"), wanted) < 1e-6
 
 
+def test_a_hexagonal_lattice_that_is_only_filled_in_is_warned_of():
+    def warns(more=""):
+        report = run(f"fit ti.csv --box 0 0 4 4 --unit um --damask d {more}")
+        return any("30° off" in own for own in report["warnings"])
+
+    Path("ti.csv").write_text(table("phi1,Phi,phi2,mineral", DEGREES, ["Ti"] * 4))
+    assert not warns("--crystal-x a")
+    assert warns()
+    material = Path("d/material.yaml")
+    blank = material.read_text()
+    for lattice in "cI", "hP":
+        material.write_text(blank.replace("  Ti:\n", f"  Ti:\n    lattice: {lattice}\n"))
+        assert warns() == (lattice == "hP")
+    assert not warns("--lattice hP")
+    assert degrees_between(damasks("d"), FROM_A_STAR) < 1e-6
+
+
 def test_a_phase_goes_by_its_number_in_the_report(read):
     text = table("phase", ["ferrite", "martensite", "ferrite", "austenite"])
     assert read(text, lattice={"2": "cI", 1: "cF"}).lattices == ("cI", "", "cI", "cF")

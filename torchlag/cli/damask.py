@@ -11,6 +11,7 @@ from ..grains.record import Grains
 from ..grains.supplying import UNNAMED, phase_named
 from ..io.companions import Companions, checksum, content_of
 from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
+from ..io.frames import UNTURNED
 from ..io.labels import Array
 from ..io.loads import carrying_axes, loaded_axes, tension_along
 from ..io.materials import Misfit, part_checksums, updated
@@ -84,7 +85,7 @@ class Damask:
         }
         self.filler = read_phase(self._paths(self.outside), self.outside)
         self.grid, self.material, self.load = (folder / name for name in _FILES)
-        self.force = force
+        self.force, self.is_unturned = force, UNTURNED in grains.notes
 
     def _paths(self, *names: str) -> list[Path]:
         """Those for all phases come first, so that a phase's own overrule them."""
@@ -158,6 +159,20 @@ class Damask:
             self._plan_load(plan, carrying_axes(voxels)[0])
         return plan
 
+    def _warn_of_unturned(self, phases: dict[str, Phase], report: Report) -> None:
+        """A lattice that is filled in later can't turn the orientations that are written now."""
+        filled_in = [
+            own.get("lattice")
+            for name, own in phases.items()
+            if not self.phases.get(name, {}).get("lattice")
+        ]
+        if self.is_unturned and any(lattice in (None, "hP") for lattice in filled_in):
+            report["warnings"].append(
+                f"a phase whose lattice hP is only filled into {self.material} has orientations "
+                "30° off, since their x lies along a*. For such a phase, run this again with "
+                "--lattice hP or --lattice PHASE=hP"
+            )
+
     def _report_phases(self, plan: Companions, phases: dict[str, Phase], report: Report) -> None:
         report["to_fill_in"] = {n: lacking(own) for n, own in phases.items() if lacking(own)}
         for name, needs in report["to_fill_in"].items():
@@ -167,6 +182,7 @@ class Damask:
             report["warnings"].append(
                 f"{self.material} lacks the {' and the '.join(needs)} of the phase {name}: {advice}"
             )
+        self._warn_of_unturned(phases, report)
         if any(own.get("lattice") == "hP" for own in phases.values()):
             report["notes"].append("DAMASK takes a hexagonal crystal's x along its axis a")
         if self.material in plan.kept:

@@ -22,6 +22,10 @@ FRAMES = {  # F. Its columns are the sample's axes, in the map's
     "oxford": [[1, 0, 0], [0, -1, 0], [0, 0, -1]],  # about x
 }
 CRYSTAL_AXES = ("a", "a*")
+UNTURNED = (
+    "grains without a lattice keep their crystal axes. If they are hexagonal, give "
+    "--lattice hP or --lattice PHASE=hP, so that their x is turned from a* to a"
+)
 _COS_30 = math.sqrt(3) / 2
 _A_STAR = [[_COS_30, 0.5, 0], [-0.5, _COS_30, 0], [0, 0, 1]]  # C, since a lies 30° before a*
 
@@ -79,14 +83,10 @@ def with_x_along_a(
     if (crystal_x or maker.crystal_x) == "a":
         return orientations
     if not all(lattices):
-        unturned = (
-            "grains without a lattice keep their crystal axes. If they are hexagonal, give "
-            "--lattice hP or --lattice PHASE=hP, so that their x is turned from a* to a"
-        )
         if crystal_x is None or is_hexagonal.any():
-            notes.append(unturned)
+            notes.append(UNTURNED)
         else:
-            doubts.append(unturned)
+            doubts.append(UNTURNED)
     if not is_hexagonal.any():
         return orientations
     notes.append("the hexagonal crystals' x is turned from a* to a")

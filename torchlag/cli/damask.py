@@ -121,10 +121,8 @@ class Damask:
     def _plan_load(self, plan: Companions, axes: str) -> None:
         """Write the file, or keep the user's unless it was made for a sample of another shape."""
         content, name = tension_along(axes[0]), self.load.name
-        if (
-            name not in plan.recorded
-        ):  # the usual load is known to be unedited even without a record
-            plan.recorded[name] = checksum(tension_along("x"))
+        # The usual load is known to be unedited even without a record.
+        plan.recorded.setdefault(name, checksum(tension_along("x")))
         if not plan.would_lose(self.load, content):
             plan.write(self.load, content)
             return

@@ -23,7 +23,7 @@ def _box(bounds: Array, flags: tuple[bool, ...]) -> str:
     """Along a periodic axis Neper wraps the seeds to a box that starts at 0, as it then must."""
     corner = np.where(flags or False, 0.0, bounds[0])
     shape = f"{'square' if bounds.shape[1] == 2 else 'cube'}({_listed(bounds[1] - bounds[0])})"
-    return shape + f":translate({_listed(corner)})" * bool(corner.any())
+    return f"{shape}:translate({_listed(corner)})" if corner.any() else shape
 
 
 def report_neper(export: Export, path: Path, written: Collection[Path], report: Report) -> None:
@@ -34,7 +34,10 @@ def report_neper(export: Export, path: Path, written: Collection[Path], report: 
     box = _box(export.bounds, flags := periodic_axes(measure))
     place = path if PLAIN_NAME.fullmatch(str(path)) else Path(path.name)
     name, has = place.with_suffix("").as_posix(), {own.suffix for own in written}
-    words = ["neper", "-T", *["-dim", "2"] * (d == 2), "-n", str(len(export.seeded_rows()))]
+    words = ["neper", "-T"]
+    if d == 2:
+        words += ["-dim", "2"]
+    words += ["-n", str(len(export.seeded_rows()))]
     words += ["-domain", f"planes({name}.planes)" if ".planes" in has else box]
     if ".planes" not in has and not kind_of(measure).endswith("box"):
         report["notes"].append("Neper's domain is the whole box, through which the cells run on")

@@ -206,7 +206,9 @@ class Export:
     def _seed_writer(self, path: Path, force: bool) -> tuple[Writer, list[Companions]]:
         rows = self.seeded_rows()
         ids, crystals = [self.ids[row] for row in rows], self.crystals.at(rows)
-        names = "seeds", "weights", "volumes", "centroids", *["matrices"] * self.is_curved
+        names = ["seeds", "weights", "volumes", "centroids"]
+        if self.is_curved:
+            names.append("matrices")
         seeds, weights, volumes, centroids, *more = (
             _plain(getattr(self.tess, name))[rows] for name in names
         )

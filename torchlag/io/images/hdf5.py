@@ -62,7 +62,8 @@ def _axes(around: _Surroundings, image: LabelImage) -> None:
     for name in _AXES:
         text = str(attributes.get(name, "")).lower()
         order = re.findall(r'"key":\s*"([xyz])"' if name == "axistags" else "[xyz]", text)
-        doubtful += [name] * (not "zyx".endswith("".join(order)))
+        if not "zyx".endswith("".join(order)):
+            doubtful.append(name)
     image.warnings += [
         f"the file's {name} is not used, and the array is taken to be indexed [z,] y, x"
         for name in doubtful

@@ -40,7 +40,7 @@ def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, lis
     """The labels less an axis of one layer, a voxel's sides, the lower corner, and notes."""
     image = source.labels[..., 0] if source.labels.ndim == 4 else source.labels
     full, axes = image.ndim, list(range(image.ndim))
-    notes = [f"the labels are the array {source.dataset}"] * (source.dataset is not None)
+    notes = [] if source.dataset is None else [f"the labels are the array {source.dataset}"]
     notes += source.notes
     if full == 3 and 1 in image.shape:
         flat = image.shape.index(1)
@@ -57,7 +57,7 @@ def place(source: LabelImage, spacing: object) -> tuple[Array, Array, Array, lis
     if origin.shape != sides.shape or not np.isfinite(origin).all():
         raise ValueError(f"the origin must be {len(axes)} finite numbers, but is {origin.tolist()}")
     if source.spacing is not None and (spacing is None or origin.any()):
-        name = "without --spacing, " * (spacing is None) + "the file's spacing"
+        name = "without --spacing, the file's spacing" if spacing is None else "the file's spacing"
         sides = own = _sides(source.spacing, axes, 3, name)
     if spacing is not None:
         sides = _sides(spacing, axes, full, "spacing")

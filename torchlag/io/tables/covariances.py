@@ -104,7 +104,9 @@ def from_ellipses(
     )
     if program and not stated.sense:
         covariances = _in_chosen_axes(covariances, shapes.axes[:2])
-        note += f", as {program}'s do" + ", and x and y are swapped" * (shapes.axes[0] == 1)
+        note += f", as {program}'s do"
+        if shapes.axes[0] == 1:
+            note += ", and x and y are swapped"
     elif not stated.sense:
         note += (
             ". If they turn the other way, write angle:x-y in columns, and if they start from y, "

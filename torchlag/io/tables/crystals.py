@@ -187,7 +187,7 @@ class CrystalColumns:
                 "the Euler angles have no unit, and are taken as radians since none is over 2π. "
                 f"To confirm that, give {self._stating('rad')}"
             )
-        because = ", since they go over 2π" * (not expected and unit == "deg")
+        because = ", since they go over 2π" if not expected and unit == "deg" else ""
         notes.append(f"the orientations are read as Bunge angles in {word}{because}")
         return np.radians(angles) if word == "degrees" else angles
 

@@ -232,14 +232,14 @@ def read_table(
         reasons = [*reasons, *(f"line {line} {fault}" for line, fault in unclear.items())][:3]
     table.ids = plain_ids(list(chain.from_iterable(kept)))
     if not table.ids:
-        raise ValueError(f"no row holds a valid grain{': ' * bool(reasons)}{'; '.join(reasons)}")
+        why = f": {'; '.join(reasons)}" if reasons else ""
+        raise ValueError(f"no row holds a valid grain{why}")
     if table.skipped and not skip_invalid:
         raise ValueError(
             f"{'; '.join(reasons)}. Correct {name_rows(table.skipped, 'line')}, "
             "or leave such rows out with --skip-invalid"
         )
-    for role in ["id"] * ("id" in roles) + numeric:
-        table.columns[role] = layout.name(roles[role])
+    table.columns |= {role: layout.name(roles[role]) for role in ("id", *numeric) if role in roles}
     units = {role: layout.units.get(roles[role], unit_in(table.columns[role])) for role in numeric}
     _to_grains(np.concatenate(blocks), table, units)
     if table.volumes is None:

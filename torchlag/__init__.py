@@ -16,6 +16,7 @@ from .convex_set import extrapolate, in_convex_order, reconstruct, support_funct
 from .diagrams import diagram
 from .errors import ConvergenceError, ConvergenceWarning
 from .fitting import LaguerreFit, fit, transport
+from .grains.fitting import fit_grains
 from .grains.reading import read_grains
 from .grains.record import Grains
 from .measures.base import Measure
@@ -59,6 +60,7 @@ __all__ = [
     "extrapolate",
     "fit",
     "fit_anisotropic",
+    "fit_grains",
     "in_convex_order",
     "load",
     "quantize",

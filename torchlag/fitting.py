@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from .arguments import TensorLike, as_number, widen
 from .calls.frames import Answer, run
-from .calls.noise import Deviation, check_deviation, with_noise
+from .calls.noise import Deviation, check_deviation, is_auto, with_estimate, with_noise
 from .calls.options import Options, check_options, refuse_periodic_samples
 from .calls.rows import Rows, check_rows
+from .estimating import estimate_noise
 from .measures.base import Measure, snapshot, together
 from .measures.periods import laps_in, periods_of
 from .tessellation.measuring import power_rows
@@ -39,6 +40,11 @@ def _seeds_and_weights(answer: Answer, rows: Rows, ways: Tensor) -> tuple[Tensor
     return seeds, torch.where(rows.mask, weights - least, 0.0)
 
 
+def _noise_used(rows: Rows) -> dict[str, Tensor]:
+    noise = rows.volumes.new_zeros(*rows.mask.shape, 2) if rows.noise is None else rows.noise
+    return {"centroid_noise": noise[..., 0], "volume_noise": noise[..., 1]}
+
+
 def _tessellate(
     options: Options,
     measure: Measure,
@@ -51,6 +57,8 @@ def _tessellate(
     refuse_periodic_samples(measure)
     name = "centroids" if options.double.moves else "generators"
     rows = with_noise(check_rows(name, points, volumes, mask, measure), *noise)
+    if is_auto(noise[0]) or is_auto(noise[1]):
+        rows = with_estimate(rows, noise, estimate_noise(rows, measure))
     answer = run(options, measure, rows, start)
     totals = torch.cat([answer.solved.moments, rows.volumes[..., None]], -1)
     if not options.double.separation:
@@ -87,6 +95,7 @@ def _tessellate(
         measure=snapshot(measure),
         _weights=weights,
         _seed_tails=tails,
+        **(_noise_used(rows) if options.double.moves else {}),
         **answer.status(),
     )
 
@@ -158,6 +167,10 @@ def fit(
     The cells then follow those data less closely, and stay nearer to the usual guess of seeds at
     the centroids and weights from the radii. Their volumes still fill the measure. An offset of the
     centroids' mean that the noise can explain is not shifted away.
+
+    Either noise may be ``"auto"``, and is then estimated for each item from the data. The result's
+    ``centroid_noise`` and ``volume_noise`` are the values used in each row. Estimates also allow for how well
+    the usual guess suits the grains, so they are not the instrument's errors.
 
     On a periodic box a centroid is that of the whole cell, and any of its images will do. Nothing
     is shifted along a periodic axis, and each cell comes back in the image nearest to that one.
@@ -252,5 +265,5 @@ class LaguerreFit(nn.Module):
             if isinstance(noise := getattr(self, name), Tensor):
                 text += f", {name} of the shape {tuple(noise.shape)}"
             elif noise:
-                text += f", {name}={noise}"
+                text += f", {name}={noise!r}"
         return text

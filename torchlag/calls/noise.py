@@ -23,17 +23,30 @@ from ..measures.periods import periods_of
 from ..solvers.constants import PRIOR, UNEXPLAINED
 from .rows import Rows
 
-Deviation = float | TensorLike
+Deviation = float | TensorLike | str
+
+# Of the width. Area that is missing at one side, or a box that is a little off, can put the mean of
+# good centroids this far from the barycentre. So a fit with estimated noise does not shift it.
+SLACK = 0.06
+
+
+def is_auto(value: object) -> bool:
+    """Whether a noise is to be estimated."""
+    return isinstance(value, str) and value == "auto"
 
 
 def _as_deviation(value: Deviation, name: str) -> float | Tensor:
-    if value is None or isinstance(value, numbers.Number | str):
+    if isinstance(value, str):
+        raise ValueError(f'{name} must be "auto", a number or one for each row, but is {value!r}')
+    if value is None or isinstance(value, numbers.Number):
         return as_number(value, name, 0, strict=False)
     return as_floats(value, name)
 
 
-def check_deviation(value: Deviation, name: str) -> float | Tensor:
-    """A number or a tensor, for a module to keep."""
+def check_deviation(value: Deviation, name: str) -> Deviation:
+    """A number, a tensor or "auto", for a module to keep."""
+    if is_auto(value):
+        return value
     if isinstance(found := _as_deviation(value, name), Tensor):
         rows = torch.atleast_1d(found)
         check_noise(rows, torch.ones_like(rows, dtype=torch.bool), name)
@@ -41,10 +54,10 @@ def check_deviation(value: Deviation, name: str) -> float | Tensor:
 
 
 def with_noise(rows: Rows, centroid_noise: Deviation, volume_noise: Deviation) -> Rows:
-    """The rows with their standard deviations, which may enlarge the batch."""
+    """The rows with their standard deviations, which may enlarge the batch. "auto" is 0 so far."""
     given = {"centroid_noise": centroid_noise, "volume_noise": volume_noise}
-    found = {name: _as_deviation(value, name) for name, value in given.items()}
-    if not any(isinstance(value, Tensor) or value for value in found.values()):
+    found = {name: _as_deviation(own, name) for name, own in given.items() if not is_auto(own)}
+    if len(found) == 2 and not any(isinstance(value, Tensor) or value for value in found.values()):
         return rows
     n, batches = rows.mask.shape[-1], {"centroids": rows.mask.shape[:-1]}
     for name, value in found.items():
@@ -57,14 +70,23 @@ def with_noise(rows: Rows, centroid_noise: Deviation, volume_noise: Deviation) -
             batches[name] = value.shape[:-1]
     shape = *common_batch(**batches), n
     mask, volumes, columns = rows.mask.expand(shape), rows.volumes.expand(shape), []
-    for name, value in found.items():
-        if isinstance(value, Tensor):
+    for name in given:
+        if isinstance(value := found.get(name, 0.0), Tensor):
             columns.append(widen(value, volumes).expand(shape))
             mask = operators.check_noise(columns[-1].detach(), mask, name)
         else:
             columns.append(torch.full_like(volumes, value))
     noise = torch.where(mask[..., None], torch.stack(columns, -1), 0.0)
-    return Rows(rows.points.expand(*shape, -1), volumes, mask, rows.given, noise)
+    slack = SLACK if is_auto(volume_noise) else 0.0
+    return Rows(rows.points.expand(*shape, -1), volumes, mask, rows.given, noise, slack)
+
+
+def with_estimate(rows: Rows, given: tuple[Deviation, Deviation], estimate: Tensor) -> Rows:
+    """The rows with an estimate (..., N, 2) in place of each noise that was given as "auto"."""
+    assert rows.noise is not None
+    is_estimated = rows.mask.new_tensor([is_auto(own) for own in given])
+    noise = rows.kept(torch.where(is_estimated, estimate, rows.noise))
+    return Rows(rows.points, rows.volumes, rows.mask, rows.given, noise, rows.slack)
 
 
 def _centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tensor:
@@ -78,7 +100,10 @@ def _centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tenso
         return spokes
     offset, (of_centroids, of_volumes) = mean - barycentre, rows.noise.square().split(1, -1)
     variance = rows.mean(rows.volumes[..., None] * (of_centroids + of_volumes * spokes**2))
-    allowed, square = (x.sum(-1, keepdim=True) for x in (UNEXPLAINED**2 * variance, offset**2))
+    allowed = UNEXPLAINED**2 * variance + 12 / spokes.shape[-1] * rows.mean(
+        (rows.slack * spokes) ** 2
+    )
+    allowed, square = allowed.sum(-1, keepdim=True), offset.square().sum(-1, keepdim=True)
     is_cut = (square > allowed) & (square < 4 * allowed)
     excess = (torch.where(is_cut, square, 1.0) / torch.where(is_cut, allowed, 1.0)).sqrt() - 1
     return spokes + (1 - excess) * (square < 4 * allowed) * offset
@@ -92,7 +117,7 @@ def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float, measure: 
     return torch.where(wraps, centroids, _centred(rows, centroids * ~wraps, barycentre))
 
 
-def _log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell: Tensor) -> Tensor:
+def log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell: Tensor) -> Tensor:
     """That of the measure's volume in its frame, (..., 1, 1). ``cell`` is h².
 
     The weights of samples have any unit. So theirs is that of a box whose cells would spread alike.
@@ -103,6 +128,14 @@ def _log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell:
     within = cell * torch.eye(measure.dimension, dtype=cell.dtype, device=cell.device)
     factor = torch.linalg.cholesky_ex(spread + within)[0]
     return factor.diagonal(0, -2, -1).log().sum(-1)[..., None, None]
+
+
+def log_radii(rows: Rows, log_total: Tensor) -> Tensor:
+    """Those of the balls that have the rows' shares of a total volume, (..., N, 1)."""
+    d = rows.points.shape[-1]
+    log_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
+    log_shares = torch.where(rows.mask, rows.volumes, 1.0).log()[..., None]
+    return (log_shares + log_total - log_ball) / d
 
 
 def noise_table(
@@ -121,10 +154,8 @@ def noise_table(
     assert rows.noise is not None
     d, spokes, barycentre = measure.dimension, spokes / width, barycentre / width
     cell = area * rows.mask.sum(-1).to(spokes.dtype)[..., None, None] ** (-2 / d)
-    log_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
-    log_volumes = torch.where(rows.mask, rows.volumes, 1.0).log()[..., None]
-    log_radii = (log_volumes + _log_size(rows, measure, spokes, width, cell) - log_ball) / d
-    heights = (spokes * (spokes / 2 + barycentre)).sum(-1, keepdim=True) - (2 * log_radii).exp() / 2
+    squares = (2 * log_radii(rows, log_size(rows, measure, spokes, width, cell))).exp()
+    heights = (spokes * (spokes / 2 + barycentre)).sum(-1, keepdim=True) - squares / 2
     of_centroids, of_volumes = rows.noise.split(1, -1)
     guess = dilation * torch.cat([spokes, heights - rows.mean(heights)], -1)
     rates = torch.cat([of_centroids / width, of_volumes], -1).square() / (PRIOR * cell * dilation)

@@ -71,13 +71,11 @@ class Result:
 
     @classmethod
     def _collated(cls, results: Sequence[Any]) -> Self:
-        """A batch of them. A field is left out if some lack it, or its names or its axes differ."""
+        """A batch of them. A field that some lack is left out, as are names that differ."""
         values: dict[str, Any] = {}
         for name, first in _values(results[0]).items():
             own = [getattr(result, name) for result in results]
             if any(value is None for value in own):
-                values[name] = None
-            elif isinstance(first, Tensor) and len({x.ndim for x in own}) > 1:
                 values[name] = None
             elif isinstance(first, Tensor):
                 shape = tuple(map(max, zip(*(x.shape for x in own), strict=True)))

@@ -18,6 +18,7 @@ class Rows(NamedTuple):
     mask: Tensor  # (..., N)
     given: Tensor  # the points as they came, whose type and device results take
     noise: Tensor | None = None  # (..., N, 2): the standard deviations of centroids and log volumes
+    slack: float = 0.0  # of the points' width: an offset of their mean that a fit never shifts away
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean (..., 1, k) of values (..., N, k)."""

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..grains.comparison import compare
+from ..grains.fitting import domain_for, fit_and_report
+from ..grains.methods import Request
 from ..grains.record import Grains
 from ..grains.synthetic import log_normal
 from ..io.crystals import crystals_of
-from ..kernels.runtime.clock import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..quantization import quantize
@@ -17,44 +17,36 @@ from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition, exporter
 from ..tessellation.loading import load
 from .compiling import run_compile
-from .doubts import doubts_about
 from .generating import run_generate
 from .inputs import given_domain, measured, supply_of, turned_at_random
-from .methods import Method, filling
 from .outputs import Outputs
 from .progress import showing_steps
 from .report import Report, describe
 
 
-def _fit(grains: Grains, measure: Measure, source: str, method: Method) -> tuple[Partition, Report]:
+def _fit(
+    grains: Grains, measure: Measure, source: str, request: Request
+) -> tuple[Partition, Report]:
     with showing_steps("fit"):
-        (tess, settings), seconds = timed(lambda: method.fit(grains, measure, source == "image"))
-    report = settings | compare(tess, grains, (method.centroid_noise, method.volume_noise))
-    tess = filling(tess, measure).with_grains(grains)
-    report |= {"iterations": int(tess.iterations), "seconds": seconds}
-    report = describe(tess, grains, source) | report
-    report["warnings"] += doubts_about(report, grains)
-    return tess, report
+        tess, report = fit_and_report(grains, measure, request, source == "image")
+    described = describe(tess, grains, source)
+    return tess, described | report | {"warnings": described["warnings"] + report["warnings"]}
 
 
 def run_fit(options: Namespace) -> Report:
     """Fit the grains of a file."""
-    method, given = Method.of(options), given_domain(options)
-    outputs = Outputs(options, options.file, method.is_anisotropic)
+    noise = options.centroid_noise, options.volume_noise
+    request = Request(options.anisotropic, options.exact_volumes, options.t, *noise).checked()
+    given, outputs = given_domain(options), Outputs(options, options.file, options.anisotropic)
     grains = measured(options, options.file, options.periodic)
     grains = turned_at_random(grains, options.random_orientations)
     if given is None:
-        measure, source = grains.domain(), "inferred" if grains.image is None else "image"
+        source = "inferred" if grains.image is None else "image"
     else:
-        measure, source = given, "--box" if options.box else "--cylinder"
-    if (d := grains.centroids.shape[1]) != measure.dimension:
-        raise ValueError(f"the grains are {d}D, but {source} is {measure.dimension}D")
-    if grains.periodic and grains.bounds is not None:
-        near = 1e-6 * np.ptp(grains.bounds, axis=0)
-        if not np.allclose(measure.bounds.numpy(), grains.bounds, 0, near):
-            raise ValueError("--periodic takes an image's periods from its voxels: leave --box out")
+        source = "--box" if options.box else "--cylinder"
+    measure = domain_for(grains, given, source)
     outputs.prepare(measure, grains, is_fit=True, on_image=source == "image")
-    tess, report = _fit(grains, measure, source, method)
+    tess, report = _fit(grains, measure, source, request)
     report["file"] = str(options.file)
     if grains.image is None or grains.bounds is None:
         report |= {"columns": grains.columns, "skipped_lines": list(grains.skipped)}
@@ -93,7 +85,7 @@ def run_demo(options: Namespace) -> Report:
     outputs.prepare(box, grains, is_fit=True)
     made = quantize(grains.volumes, box, tol=0.2, progress=False)
     grains = replace(grains, centroids=made.centroids.numpy(), volumes=made.volumes.numpy())
-    tess, report = _fit(grains, box, "default", Method())
+    tess, report = _fit(grains, box, "default", Request())
     outputs.write(tess, grains, report)
     return report
 

@@ -11,6 +11,7 @@ from typing import Any
 from .. import __version__
 from ..tessellation.formats import SUFFIXES
 from ..tessellation.palettes import COLOURS
+from .outputs import DEMO_PICTURE
 
 READING = "columns skip_invalid decimal select as_image dataset spacing background".split()  # noqa: SIM905
 _AXES = re.compile("[xyz](,?[xyz])*", re.IGNORECASE)
@@ -45,6 +46,13 @@ def _for_phase(text: str) -> tuple[str, str]:
 def _phase_file(text: str) -> tuple[str, Path]:
     name, path = text.split("=", 1) if "=" in text and not os.path.exists(text) else ("", text)
     return name, Path(path)
+
+
+def _noise(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a number or auto, not {text!r}") from None
 
 
 def _axes(text: str) -> str | bool:
@@ -227,8 +235,13 @@ def make_parser() -> argparse.ArgumentParser:
         ("centroid", "a centroid's coordinate, in the file's unit"),
         ("volume", "a volume's logarithm: 0.1 is about 10%%"),
     ):
-        text = f"the standard deviation of {meaning}"
-        add(f"--{name}-noise", type=float, default=0.0, metavar="SIGMA", help=text)
+        text = f"the standard deviation of {meaning} (default: auto, which estimates it)"
+        add(f"--{name}-noise", type=_noise, metavar="SIGMA", help=text)
+    add(
+        "--exact-volumes",
+        action="store_true",
+        help="estimate no noise, and give every cell its grain's volume",
+    )
     _add_reading(fit)
     _add_crystals(fit)
     _add_domain(fit, "the image, or a box inferred from the table")
@@ -266,7 +279,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_output(convert)
 
     demo = command("demo", "make a microstructure, and fit it from its centroids and areas")
-    _add_output(demo, Path("torchlag-demo.png"))
+    _add_output(demo, DEMO_PICTURE)
     demo.set_defaults(side_table=None)
 
     _add_json(command("compile", "compile every kernel now, so that no later run waits for one"))

@@ -6,12 +6,18 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
 from ..errors import listing, name_rows
+from ..grains.doubts import Report as Report
 from ..grains.record import Grains
 from ..io.crystals import phase_numbers
 from ..measures.base import kind_of, periodic_axes
 from ..tessellation.base import Partition
 
-Report = dict[str, Any]  # as --json prints it
+_METHODS = {
+    "exact": "with exact volumes",
+    "estimated": "with noise that is estimated from the data",
+    "stated": "with the stated noise",
+    "anisotropic": "anisotropic",
+}
 _STATISTICS = {"Diameters": "sizes", "Aspects": "aspect_ratios", "Neighbours": "neighbour_counts"}
 
 
@@ -96,6 +102,12 @@ def _about_input(report: Report) -> Iterator[tuple[str, str]]:
     yield "Domain", f"{shape} {corners} ({domain['source']}){wraps}"
 
 
+def _fit_line(report: Report, steps: str) -> str:
+    if report["method"] == "voronoi":
+        return "none: these are the Voronoi cells of the centroids"
+    return f"{_METHODS[report['method']]}, at t = {report['t']:g}: {steps}"
+
+
 def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
     steps = f"{report['iterations']} steps in {report['seconds']:.2f} s"
     if "centroid_rms" in report:
@@ -107,9 +119,7 @@ def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
             "Adjusted",
             f"volumes times {report['volume_scale']:.6g}, centroids shifted by ({shift})",
         )
-        names = [name for name in ("t", "centroid_noise", "volume_noise") if report.get(name)]
-        settings = ", ".join(f"{name.replace('_', ' ')} = {report[name]:g}" for name in names)
-        yield "Fit", f"{'anisotropic, ' * report['anisotropic']}{steps}, with {settings}"
+        yield "Fit", _fit_line(report, steps)
         length = f"{rms:.3g} {report['unit'] or ''}".strip()
         yield "Centroids", f"RMS error {length}, or {rms / size:.2%} of a cell size"
         worst = (
@@ -122,17 +132,21 @@ def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
         yield "Relaxed", f"{steps}, from {sizes} and seed {report['seed']}{aspect}"
     volumes = f"largest relative error {report['max_volume_error']:.1e}"
     if report.get("mean_volume_error", 0) > 1e-4:
-        volumes = f"approximate: {report['mean_volume_error']:.2%} off in the mean, {volumes}"
+        mean, most = report["mean_volume_error"], report["max_volume_error"]
+        volumes = f"moved by {mean:.2%} in the mean, and by {most:.1%} at most"
     yield "Volumes", volumes
     for title, key in _STATISTICS.items():
         if known := {side: own for side, own in report.get(key, {}).items() if own}:
             yield title, "; ".join(f"{side} {_spread(own)}" for side, own in known.items())
     if "voxel_agreement" in report:
-        yield (
-            "Voxels",
-            f"{report['voxel_agreement']:.1%} of the labelled ones are in the right grain; "
+        scores = [
+            f"{report['voxel_agreement']:.1%} of the labelled ones are in the right grain",
             f"the usual guess has {report['guess_agreement']:.1%}",
-        )
+        ]
+        for name, score in report.get("tried", {}).items():
+            if name != report["method"]:
+                scores.append(f"the fit {_METHODS[name]} has {score:.1%}")
+        yield "Voxels", "; ".join(scores)
 
 
 def _about_outputs(report: Report) -> Iterator[tuple[str, str]]:

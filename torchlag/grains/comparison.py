@@ -6,21 +6,24 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import torch
 
-from ..calls.noise import centred, with_noise
+from ..calls.noise import centred, with_estimate, with_noise
 from ..calls.rows import check_rows
-from ..diagrams import diagram
-from ..io.labels import Array, slabs
-from ..measures.base import Measure, periodic_axes
+from ..io.labels import Array, runs, slabs
+from ..measures.base import periodic_axes
 from ..solvers.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.formats import grid_shape
 from ..tessellation.result import Tessellation
+from .boxes import usual_guess
+from .methods import Method
 from .record import Grains, image_box, inside_mask, row_labels
 from .statistics import Shapes, diameters, shapes_in, shapes_of_table, slivers, summary
 
 _WORST = 5
+_SHRUNKEN = 0.1  # of a grain's volume
 _ENOUGH = 2**24, 1000  # voxels from which to take shapes: in all, or for each grain if that is more
 
 
@@ -43,23 +46,21 @@ def cells_on_image(tess: Partition, grains: Grains, shape: Sequence[int]) -> Arr
     return cells
 
 
-def _usual_guess(grains: Grains) -> Array:
-    """The image's rows if the seeds are the centroids, and the weights the squared radii."""
-    assert grains.image is not None
-    radii = diameters(grains.volumes, grains.image.ndim) / 2
-    return (
-        diagram(grains.centroids, radii**2, image_box(grains)).rasterize(grains.image.shape).numpy()
-    )
-
-
 def _agreement(cells: Array, grains: Grains) -> float:
     """The share of the labelled voxels that lie in their own grain's cell."""
     assert grains.image is not None
-    assert grains.bounds is not None
-    labels = row_labels(grains)
-    right = sum(np.count_nonzero(labels[cells[s]] == grains.image[s]) for s in slabs(cells))
-    voxel = (grains.bounds[1] - grains.bounds[0]).prod() / cells.size
-    return float(right / round(grains.volumes.sum() / voxel))
+    labels, right, labelled = row_labels(grains), 0, 0
+    for slab in slabs(cells):
+        right += int(np.count_nonzero(labels[cells[slab]] == grains.image[slab]))
+        _, lengths, values = runs(grains.image[slab])
+        labelled += int(lengths[np.isin(values, labels)].sum())
+    return right / labelled
+
+
+def voxel_agreement(tess: Partition, grains: Grains) -> float:
+    """The same for some cells, over the grains' image."""
+    assert grains.image is not None
+    return _agreement(_rasterize(tess, grains, grains.image.shape), grains)
 
 
 def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes, Shapes]:
@@ -67,7 +68,8 @@ def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes
     image, labels = grains.image, row_labels(grains)
     assert image is not None
     assert grains.bounds is not None
-    found = {"guess_agreement": _agreement(_usual_guess(grains), grains)}
+    guess = usual_guess(grains.centroids, grains.volumes, image_box(grains))
+    found = {"guess_agreement": voxel_agreement(guess, grains)}
     found["voxel_agreement"] = _agreement(cells := _rasterize(tess, grains, image.shape), grains)
     enough = max(_ENOUGH[0], _ENOUGH[1] * len(labels))
     step = min(math.ceil((image.size / enough) ** (1 / image.ndim)), *image.shape)
@@ -89,29 +91,32 @@ def _on_table(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes
     return {}, shapes_of_table(grains.covariances, count), fitted
 
 
-def _shift(grains: Grains, measure: Measure, noise: tuple[float, float]) -> Array:
-    """What a fit adds to the centroids."""
-    rows = with_noise(
-        check_rows("centroids", grains.centroids, grains.volumes, None, measure), *noise
-    )
+def _shift(tess: Any, grains: Grains, method: Method) -> Array:
+    """What the fit added to the centroids."""
+    measure = tess.measure
+    if method.name == "voronoi":
+        return np.zeros(measure.dimension)
+    noise = NOISE if method.name == "anisotropic" else (method.centroid_noise, method.volume_noise)
+    rows = check_rows("centroids", grains.centroids, grains.volumes, None, measure)
+    rows = with_noise(rows, *noise)
+    if method.name == "estimated":
+        rows = with_estimate(rows, noise, torch.stack([tess.centroid_noise, tess.volume_noise], -1))
     offsets = rows.points - measure.barycentre
     return rows.mean(centred(rows, offsets, 0.0, measure) - offsets)[0].numpy()
 
 
-def compare(tess: Partition, grains: Grains, noise: tuple[float, float] = (0, 0)) -> dict[str, Any]:
-    """The errors of a fit, after its shift of the centroids and its rescaling of the volumes.
-
-    ``noise`` is the fit's, in the centroids and in the volumes.
-    """
+def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:
+    """The errors of a fit, after its shift of the centroids and its rescaling of the volumes."""
     measure, shares = tess.measure, grains.volumes / grains.volumes.sum()
-    shift = _shift(grains, measure, NOISE if isinstance(tess, AnisotropicTessellation) else noise)
+    shift = _shift(tess, grains, method)
     misses = np.linalg.norm(tess.centroids.numpy() - grains.centroids - shift, axis=1)
     volumes = cast(Tessellation | AnisotropicTessellation, tess).hard_volumes.numpy()
     wanted, d = shares * float(measure.total), measure.dimension
     errors, size = np.abs(volumes / wanted - 1), float(measure.width) * len(shares) ** (-1 / d)
     agreements, measured, fitted = (_on_table if grains.image is None else _on_image)(tess, grains)
+    sizes = diameters(grains.volumes, d) if grains.has_sizes else np.full(len(shares), np.nan)
     pairs = {
-        "sizes": (diameters(grains.volumes, d), diameters(volumes, d)),
+        "sizes": (sizes, diameters(volumes, d)),
         "aspect_ratios": (measured.aspects, fitted.aspects),
         "neighbour_counts": (measured.neighbours, fitted.neighbours),
     }
@@ -131,6 +136,7 @@ def compare(tess: Partition, grains: Grains, noise: tuple[float, float] = (0, 0)
         "slivers": [
             grains.ids[row] for row in slivers(measured, fitted, diameters(wanted, d), size)
         ],
+        "shrunken": [grains.ids[row] for row in np.flatnonzero(volumes < _SHRUNKEN * wanted)],
         "empty_cells": [grains.ids[row] for row in np.flatnonzero(volumes == 0)],
         **agreements,
     }

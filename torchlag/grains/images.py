@@ -8,7 +8,7 @@ from ..io.images.placing import crystals_at, place
 from ..io.images.unwrapping import measure_periodic
 from ..io.labels import LabelImage
 from .record import Grains, Periodic, as_axes
-from .regions import is_stray
+from .regions import fill_stray, is_stray
 
 
 def from_image(
@@ -51,12 +51,17 @@ def from_image(
                 )
         if labels[0] < 0:
             outside |= image < 0
-        inside = None if is_stray(outside) else np.logical_not(outside, out=outside)
-        notes.append(
+        note = (
             f"{int(counts[~kept].sum()):,} voxels ({counts[~kept].sum() / image.size:.2%}) are "
-            f"background, with the label {' or '.join(map(str, labels[~kept][:3]))}: "
-            + ("they are stray, and cells cover them" if inside is None else "they are left out")
+            f"background, with the label {' or '.join(map(str, labels[~kept][:3]))}"
         )
+        if is_stray(outside):
+            notes.append(f"{note}: they are stray, and count for the grains beside them")
+            moments, _ = measure_periodic(fill_stray(image, outside), flags)
+            _, counts[kept], centroids[kept], covariances[kept] = moments
+        else:
+            notes.append(f"{note}: they are left out")
+            inside = np.logical_not(outside, out=outside)
     if kept.sum() == 1:
         notes.append("there is only one label: a mask needs its grains numbered first")
     return Grains(

@@ -20,9 +20,9 @@ from ..io.tables.choice import Columns
 from ..io.tables.foreign import refuse_other_formats
 from ..io.tables.reader import Table, read_table
 from ..io.tables.selection import Selection
+from .boxes import voronoi_volumes
 from .images import from_image
 from .record import Grains, Periodic, as_axes
-from .regions import voronoi_volumes
 from .supplying import Axes, Lattices, Supply
 
 _IMAGES: dict[str, Callable[[Path], LabelImage]] = {

@@ -7,7 +7,8 @@ from ..io.labels import Array
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..measures.periods import as_flags
-from .regions import box_round, infer_box, mask_measure
+from .boxes import box_round, infer_box
+from .regions import mask_measure
 
 Periodic = bool | str | Sequence[bool]
 

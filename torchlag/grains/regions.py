@@ -1,74 +1,18 @@
-"""The measure that measured grains fill: a box inferred from them, a cylinder, or a mask."""
+"""The measure that measured grains fill: a cylinder, or the voxels of an image."""
 
 import itertools
 import math
 
 import numpy as np
 
-from ..diagrams import diagram
 from ..io.labels import Array, runs, slabs
 from ..measures.base import Measure
-from ..measures.domains import Box, Mesh, Polytope
+from ..measures.domains import Mesh, Polytope
 from ..measures.samples import Samples, drawn_from
 
 _SIDES = 128  # of the polygon that stands for a circle
 _MOST_SIMPLICES = 60_000  # in a mask's exact mesh
 _SAMPLES = 2**20  # for a mask that is too ragged for one, unless it has many grains
-
-
-def _sides_by_variance(spokes: Array, shares: Array) -> Array:
-    """The sides of the box that cubes would fill, if they had these centres and shares of it.
-
-    A side's variance is side² / 12: that of the centres plus the cubes' own. The measured volumes
-    play no part, so that a wrong unit in them shows.
-    """
-    d, squares = spokes.shape[1], 12 * shares @ spokes**2
-    sides = np.full(d, np.sqrt(squares.max()))
-    for _ in range(50):
-        sides = np.sqrt(squares + shares @ shares ** (2 / d) * sides.prod() ** (2 / d))
-    return sides
-
-
-def infer_box(centroids: Array, volumes: Array) -> Box:
-    """The box that the grains came from.
-
-    It is centred on their mean, with the same margin round their centroids on every side, and
-    has their total volume. Where that box lacks their variance, they do not fill a box; then it is
-    the one with their variance, widened to hold every centroid.
-    """
-    d, total = centroids.shape[1], volumes.sum()
-    mean = volumes / total @ centroids
-    extents = 2 * np.abs(centroids - mean).max(0)
-    low, high = 0.0, total ** (1 / d)
-    for _ in range(60):
-        margin = (low + high) / 2
-        low, high = (margin, high) if (extents + margin).prod() < total else (low, margin)
-    sides = extents + high
-    if np.ptp(centroids, axis=0).any():
-        expected = _sides_by_variance(centroids - mean, volumes / total)
-        slack = 0.05 + len(volumes) ** (-2 / d)  # a few grains say little about the variance
-        if np.abs(np.log(sides / expected)).max() > slack or sides.prod() > 1.02 * total:
-            lower, upper = mean - expected / 2, mean + expected / 2
-            return Box(np.minimum(lower, centroids.min(0)), np.maximum(upper, centroids.max(0)))
-    return Box(mean - sides / 2, mean + sides / 2)
-
-
-def box_round(centroids: Array) -> Box:
-    """The box of grains with no sizes: half of their spacing beyond the outermost centroids."""
-    (count, d), lower, upper = centroids.shape, centroids.min(0), centroids.max(0)
-    if not (upper > lower).any():
-        raise ValueError("the table has no sizes, and its centroids are all at one point")
-    low, high = 0.0, 2 * (upper - lower).max()
-    for _ in range(60):  # the spacing is the side of a cube with a grain's share of the box
-        spacing = (low + high) / 2
-        is_short = (upper - lower + spacing).prod() > count * spacing**d
-        low, high = (spacing, high) if is_short else (low, spacing)
-    return Box(lower - high / 2, upper + high / 2)
-
-
-def voronoi_volumes(centroids: Array) -> Array:
-    """Those of the centroids' Voronoi cells, in the box round them."""
-    return diagram(centroids, np.zeros(len(centroids)), box_round(centroids)).volumes.numpy()
 
 
 def cylinder(x: float, y: float, radius: float, *heights: float) -> Polytope:
@@ -91,6 +35,31 @@ def is_stray(background: Array) -> bool:
         inner[1:] &= outer[:-1]
         inner[:-1] &= outer[1:]
     return bool(np.count_nonzero(core) <= 0.005 * background.size)
+
+
+def fill_stray(image: Array, background: Array) -> Array:
+    """A copy in which the grains grow into the background, by a layer of voxels at a time.
+
+    The neighbour that a voxel tries first is drawn at random, so that no side is favoured.
+    """
+    filled, missing, random = image.copy(), background.copy(), np.random.default_rng(0)
+    steps = np.concatenate([np.eye(image.ndim, dtype=int), -np.eye(image.ndim, dtype=int)])
+    waiting = np.flatnonzero(missing)
+    while len(waiting):
+        is_reached = np.zeros(len(waiting), bool)
+        for part in slabs(waiting):
+            own = waiting[part]
+            places = np.column_stack(np.unravel_index(own, image.shape))
+            first = random.integers(len(steps), size=len(own))
+            for turn in range(len(steps)):
+                beside = places + steps[(first + turn) % len(steps)]
+                near = np.ravel_multi_index(tuple(beside.T), image.shape, "clip")
+                takes = ~missing.flat[near] & ~is_reached[part]
+                filled.flat[own[takes]] = filled.flat[near[takes]]
+                is_reached[part] |= takes
+        missing.flat[waiting[is_reached]] = False
+        waiting = waiting[~is_reached]
+    return filled
 
 
 def _boxes(mask: Array, most: int) -> Array | None:

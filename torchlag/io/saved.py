@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import Archive
 from .labels import Array
 
-NOISES = "centroid_noise", "volume_noise"  # each is one number, or one for each row
+NOISES = "centroid_noise", "volume_noise"
 # Each field's kind of number, and its shape in rows N, dimensions d and k = d + 1.
 _COMMON = {
     "centroids": ("f", "Nd"),
@@ -93,8 +93,6 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}
         for name, array in arrays.items():
             kind, axes = fields[name]
-            if name in NOISES and array.ndim == 0:
-                axes = ""
             shape = tuple(sizes.get(a) for a in axes)
             if array.dtype.kind != kind or array.shape != shape or array.size == 0:
                 raise ValueError(f"{name} has the wrong shape or type: {array.shape} {array.dtype}")

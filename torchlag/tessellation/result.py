@@ -76,7 +76,7 @@ class Tessellation(Partition, Restartable):
     unit: str | None = field(default=None, repr=False)
     # What rounding took from the seeds of a periodic fit, which counts in a box far from 0.
     _seed_tails: Tensor | None = field(default=None, repr=False)
-    # The noise that a fit allowed for: (...,), or (..., N) if it was given for each row.
+    # (..., N): the noise that a fit allowed for.
     centroid_noise: Tensor | None = field(default=None, repr=False)
     volume_noise: Tensor | None = field(default=None, repr=False)
     laue_classes: tuple[str, ...] | None = field(default=None, repr=False)

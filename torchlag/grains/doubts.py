@@ -1,16 +1,20 @@
 """What looks wrong in a fit's report, and what to try."""
 
 import math
+from typing import Any
 
 from ..errors import name_rows
-from ..grains.record import Grains
-from .report import Report
+from ..measures.base import Measure
+from ..measures.samples import Samples
+from .record import Grains
+
+Report = dict[str, Any]  # as --json prints it
 
 _MISPLACED = 0.04  # of a cell size. Clean, equiaxed maps leave an RMS centroid error of half this
 _EXPECTED = 2.0  # times the error that the stated noise accounts for
 
 
-def _about_domain(report: Report, grains: Grains) -> list[str]:
+def _about_domain(report: Report, grains: Grains, domain: Measure) -> list[str]:
     """Signs that the domain is not the one that the grains came from."""
     found, fill = [], 1 / report["volume_scale"]
     if not 0.9 <= fill <= 1.1:
@@ -28,7 +32,7 @@ def _about_domain(report: Report, grains: Grains) -> list[str]:
             f"most voxels are in the wrong cell: the grains may be {wraps}far from convex, "
             "or grey levels and not labels"
         )
-    if report["domain"]["kind"] == "samples" and not report["anisotropic"]:
+    if isinstance(domain, Samples) and not report["anisotropic"]:
         found.append(
             "the background is too ragged for exact cells: volumes are approximate, "
             "and the cells of a .vtu or a picture run on through the background"
@@ -60,7 +64,7 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
             f"{len(ids):,} of the cells {'is a sliver' if len(ids) == 1 else 'are slivers'}, "
             f"far longer than measured ({name_rows(ids, 'grain')})"
         )
-    noise = report.get("centroid_noise", 0) * math.sqrt(report["dimension"])
+    noise = report.get("centroid_noise", 0) * math.sqrt(grains.centroids.shape[1])
     if report["centroid_rms"] > _MISPLACED * size + _EXPECTED * noise:
         found.append(f"the centroids are off by {report['centroid_rms'] / size:.0%} of a cell size")
     found = [f"{doubt}. {_remedy(report, grains)}" for doubt in found]
@@ -72,6 +76,8 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
     return found
 
 
-def doubts_about(report: Report, grains: Grains) -> list[str]:
+def doubts_about(report: Report, grains: Grains, domain: Measure) -> list[str]:
     """The warnings that a fit's report calls for."""
-    return _about_domain(report, grains) + _about_cells(report, grains)
+    if not grains.has_sizes:
+        return []
+    return _about_domain(report, grains, domain) + _about_cells(report, grains)

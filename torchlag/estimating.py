@@ -1,0 +1,166 @@
+"""The noise of ``"auto"``, from how far the usual guess misses the data. It needs no solve.
+
+Let v and b be the measured volumes and centroids, and m and c those of the guess's cells. The
+grains and the cells both divide the measure, so both give a smooth function f the same integral.
+To first order in their sizes, the residual
+
+    y(f) = Σ (vᵢ − mᵢ) f(bᵢ) + mᵢ ⟨∇f(bᵢ), bᵢ − cᵢ⟩
+
+is then only noise. Beyond it, it has the differences between their shapes. So its variance is
+
+    Σ vᵢ² (σₓ² |∇f|² + σᵥ² f² + γ² (Rᵢ² |∇²f| / 2(d + 2))²),
+
+where R is a grain's radius, and γ the relative error of a cell's covariance. For a wave of number k
+the terms go as k², 1 and k⁴, so waves of many lengths tell the three *variance components* apart.
+A fit should keep to the guess if the data are noisy or γ is small, so it is given each σ over γ.
+
+Lengths are in units of the grains' spacing. All of it is plain torch, so autograd follows it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .arguments import widen
+from .calls.noise import centred, log_radii, log_size
+from .calls.rows import Rows
+from .diagrams import diagram
+from .kernels.softmax.on_torch import spans
+from .measures.base import Measure, periodic_axes
+from .measures.periods import periods_of
+from .measures.samples import Samples, spread_of
+from .tessellation.result import local_of
+
+# These were tuned on noisy copies of measured and synthetic maps, to put the most voxels in the
+# right grain. Each triple is for σₓ², σᵥ² and γ².
+_WAVES = 32
+_LONGEST, _SHORTEST = 13.0, 6.7  # wavelengths: in the measure's widths, and in spacings
+_SHORTEST_PERIODIC = 0.4  # in widths, if that is shorter: few waves fit a box of few grains
+_SHAPE_FROM_NOISE = 5.0  # the γ² that σₓ²/R² adds, by moving the faces of the guess's cells
+_SCATTER = 0.25, 0.015, 0.35  # what each adds to the mean of (b − c)², the last two times R²
+_SCATTER_PER_GRAIN, _MOST_SCATTER = 0.1, 16.0  # the observations that so rough a law is worth
+_PRIOR = 0.1  # observations that keep a component from 0, where the data can't tell
+_START = 0.05**2, 0.1**2, 0.2**2
+_ROUNDS, _JITTER = 10, 1e-4
+_USUAL_SHAPE, _LEAST_SHAPE = 0.25, 0.01  # γ. With the first, a fit should be told the true noise
+_SHARED = 0.1  # of σᵥ: an error in a grain's outline moves its centroid too
+_MOST_NOISE = 2.0, 3.0  # beyond these a fit is the guess, and only takes more steps
+_BY_SIZE, _LEAST_SIZE = (0.5, 1.0), 0.1  # each noise goes with this power of a grain's size
+_ROWS = 4096  # at a time
+
+
+class _Guess(NamedTuple):
+    """The data beside the usual guess. All are (..., N, 1) or (..., N, d), and 0 outside a mask."""
+
+    centroids: Tensor  # b, from the barycentre
+    radii: Tensor
+    volumes: Tensor  # v
+    masses: Tensor  # m
+    misses: Tensor  # b − c
+
+    def area(self) -> Tensor:
+        """The mean of R² by volume, (..., 1)."""
+        return (self.volumes * self.radii.square()).sum(-2)
+
+
+def _waves(measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
+    """Wave vectors (..., K, d) from a Kronecker sequence. A periodic box rounds some of them to 0."""
+    d, ratio = measure.dimension, 2.0
+    for _ in range(30):  # the root of x^(d + 2) = x + 1, whose powers spread the sequence evenly
+        ratio = (1 + ratio) ** (1 / (d + 2))
+    index, powers = (torch.arange(1, count + 1).to(width) for count in (_WAVES, d + 1))
+    uniform = (0.5 + index[:, None] * ratio**-powers) % 1
+    directions = torch.nn.functional.normalize(torch.special.ndtri(uniform[:, 1:]), dim=-1)
+    longest, shortest = _LONGEST * width / spacing, torch.full_like(spacing, _SHORTEST)
+    if periodic_axes(measure):
+        shortest = shortest.minimum(_SHORTEST_PERIODIC * width / spacing)
+    roots = torch.lerp(longest.rsqrt(), shortest.rsqrt(), uniform[:, :1])
+    waves = 2 * math.pi * roots.square() * directions
+    if not periodic_axes(measure):
+        return waves
+    periods = periods_of(measure, waves) / spacing
+    unit = 2 * math.pi / torch.where(periods > 0, periods, 1.0)
+    return torch.where(periods > 0, (waves / unit).round() * unit, waves)
+
+
+def _residuals(guess: _Guess, waves: Tensor) -> tuple[Tensor, Tensor]:
+    """y (..., 2K) of the waves' cosines and sines, and its covariances (..., 3, 2K, 2K)."""
+    d, both = waves.shape[-1], torch.cat([waves, waves], -2)
+    sums = []
+    for part in spans(guess.radii.shape[-2], _ROWS):
+        centroids, radii, volumes, masses, misses = (own[..., part, :] for own in guess)
+        cosines, sines = (phases := centroids @ waves.mT).cos(), phases.sin()
+        values, slopes = torch.cat([cosines, sines], -1), torch.cat([-sines, cosines], -1)
+        residuals = (volumes - masses) * values + masses * (misses @ both.mT) * slopes
+        of_shapes = radii.square() / (2 * (d + 2)) * values
+        terms = volumes[..., None, :, :] * torch.stack([slopes, values, of_shapes], -3)
+        means = torch.cat([volumes, volumes.square()], -1).mT @ values
+        sums.append((residuals.sum(-2), terms.mT @ terms, means))
+    residuals, products, means = (torch.stack(own).sum(0) for own in zip(*sums, strict=True))
+    (of_centroids, of_volumes, of_shapes), dots = products.unbind(-3), both @ both.mT
+    of_shapes = of_shapes * dots.square()
+    of_centroids = of_centroids * dots + _SHAPE_FROM_NOISE / guess.area()[..., None] * of_shapes
+    # The volumes were rescaled to sum to 1, so their noise acts on f less its mean.
+    mean, weighted = means.split(1, -2)
+    cross = mean.mT @ (weighted - guess.volumes.square().sum(-2, keepdim=True) / 2 * mean)
+    covariances = torch.stack([of_centroids, of_volumes - cross - cross.mT, of_shapes], -3)
+    is_wave = both.ne(0).any(-1, keepdim=True)
+    return residuals * is_wave[..., 0], covariances * (is_wave & is_wave.mT)[..., None, :, :]
+
+
+def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor:
+    """σₓ², σᵥ² and γ², (..., 3), by MacKay's fixed point for the greatest marginal likelihood.
+
+    Each round multiplies a component by the squares that it explains, over its degrees of freedom.
+    The mean of (b − c)² is one more observation, which has the shortest scale.
+    """
+    area = guess.area()
+    rates = area.new_tensor(_SCATTER) * torch.cat([torch.ones_like(area), area, area], -1)
+    scatter = (guess.masses * guess.misses.square()).sum(-2).mean(-1, keepdim=True)
+    count = 1 / (guess.volumes.square().sum(-2) / _SCATTER_PER_GRAIN + 1 / _MOST_SCATTER)
+    components = area.new_tensor(_START).expand_as(rates)
+    for _ in range(_ROUNDS):
+        parts = components[..., None, None] * covariances
+        whole = parts.sum(-3)
+        diagonal = whole.diagonal(0, -2, -1)
+        whole = whole + torch.diag_embed(_JITTER * diagonal + (diagonal == 0))
+        inverse = torch.linalg.inv_ex(whole).inverse
+        solved = inverse @ residuals[..., None]
+        explained = (parts * (solved * solved.mT)[..., None, :, :]).sum((-2, -1))
+        freedom = (parts * inverse[..., None, :, :]).sum((-2, -1))
+        expected = (components * rates).sum(-1, keepdim=True)
+        shares = count * components * rates / expected
+        explained = explained + shares * scatter / expected + _PRIOR
+        components = components * explained / (freedom + shares)
+    return components
+
+
+def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
+    """Each row's ``centroid_noise`` and ``volume_noise``, (..., N, 2).
+
+    Small grains get less. The guess serves them worst, and would leave many no cell at all.
+    """
+    spread = spread_of(measure) if isinstance(measure, Samples) else measure
+    barycentre = widen(spread.barycentre, rows.points)[..., None, :]
+    width, d = widen(spread.width, rows.points)[..., None, None], measure.dimension
+    count = rows.mask.sum(-1).to(width.dtype)[..., None, None]
+    spokes = rows.kept(centred(rows, rows.points - barycentre, 0.0, measure))
+    log_total = log_size(rows, measure, spokes / width, width, count ** (-2 / d))
+    radii = rows.kept(width * log_radii(rows, log_total).exp())
+    spacing = width * ((log_total - count.log()) / d).exp()
+    cells = local_of(diagram(barycentre + spokes, radii[..., 0] ** 2, measure, mask=rows.mask))
+    misses = rows.kept(spokes + (barycentre - cells.origin[..., None, :]) - cells.centroids)
+    volumes, masses = rows.volumes[..., None], cells.shares[..., None]
+    guess = _Guess(spokes / spacing, radii / spacing, volumes, masses, misses / spacing)
+    waves = _waves(measure, width, spacing)
+    components = _components(guess, *_residuals(guess, waves))
+    of_centroids, of_volumes, of_shapes = components[..., None, :].split(1, -1)
+    squares = torch.cat([of_centroids + _SHARED**2 * of_volumes, of_volumes], -1)
+    squares = squares * _USUAL_SHAPE**2 / (of_shapes + _LEAST_SHAPE**2)
+    noise = (squares / (1 + squares / squares.new_tensor(_MOST_NOISE) ** 2)).sqrt()
+    size = width * count ** (-1 / d)  # a fit's own unit, which in a thin measure is the larger
+    noise = noise * torch.cat([size, size / spacing], -1)
+    sizes = radii / rows.mean(radii**d) ** (1 / d)
+    return noise * (sizes.square() + _LEAST_SIZE**2).sqrt() ** noise.new_tensor(_BY_SIZE)

@@ -58,7 +58,7 @@ class Case(NamedTuple):
 
 
 CASES = [Case(v, x) for v in (0, 0.1, 0.3) for x in (0, 0.03, 0.1, 0.2)]
-for noise in (0, 0), (0.3, 0.2):
+for noise in (0, 0), (0.1, 0.1), (0.3, 0.2):
     CASES += [Case(*noise, "2% off"), Case(*noise, "none")]
     CASES += [Case(*noise, box, 0.26) for box in ("true", "none")]
 

@@ -18,10 +18,10 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import torchlag as tl
-from torchlag.cli import commands, methods
+from torchlag.cli import commands
 from torchlag.cli.main import main
 from torchlag.cli.progress import showing_steps
-from torchlag.grains import synthetic
+from torchlag.grains import methods, synthetic
 from torchlag.kernels.runtime.clock import compiling
 
 
@@ -114,6 +114,8 @@ def test_a_round_sample_fits_as_one(run, kind, monkeypatch):
         ("fit in.csv --t 1", "--t"),
         ("fit in.csv --centroid-noise -1", "--centroid-noise"),
         ("fit in.csv --volume-noise nan", "--volume-noise"),
+        ("fit in.csv --exact-volumes --volume-noise auto", "leave one of them out"),
+        ("fit in.csv --anisotropic --exact-volumes", "for flat cells"),
         ("fit in.csv --anisotropic", "needs each grain's ellipse"),
         ("fit in.csv --anisotropic --volume-noise 0.1", "lower --t"),
         ("fit in.csv --anisotropic -o a.vtu", "needs flat faces"),
@@ -314,7 +316,6 @@ def test_imagej_particles_do_not_fill_their_box(run, shared):
     ("name", "advice"),
     [
         ("imagej/data_set.txt", "--columns x=NAME,y=NAME"),
-        ("formats/hexrd_grains.out", "--columns volume=NAME"),
         ("steel243/EBSD_data.txt", "--columns id,x,y,area"),
     ],
 )

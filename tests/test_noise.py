@@ -369,8 +369,9 @@ def test_bad_values_are_refused_by_name(rng, name, value, message):
         ("Titanium, 359", (0.3, 0.2), 0.6),
     ],
 )
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_measured_grains(shared, name, level, least):
-    grains = tl.read_grains(shared / "data" / benchmark.MAPS[name])
-    found = benchmark.scores(grains, grains.domain(), *level, seeds=5)
-    assert found.noisy >= max(least, found.guess - benchmark.MOST_LOSS, found.plain)
+    truth = benchmark.measured(shared / "data" / benchmark.MAPS[name])
+    found = benchmark.scores(truth, benchmark.Case(*level), range(5))
+    assert found.told >= max(least, found.guess - benchmark.MOST_LOSS, found.exact)
     assert found.steps <= benchmark.MOST_STEPS

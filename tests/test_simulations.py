@@ -14,9 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from running import run
 
 import torchlag as tl
-from torchlag.cli import methods
 from torchlag.cli.main import main
-from torchlag.grains import synthetic
+from torchlag.grains import methods, synthetic
 
 HOOKE = {"type": "Hooke", "C_11": 2e11, "C_12": 1e11, "C_44": 6e10}
 

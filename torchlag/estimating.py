@@ -11,8 +11,9 @@ is then only noise. Beyond it, it has the differences between their shapes. So i
     Σ vᵢ² (σₓ² |∇f|² + σᵥ² f² + γ² (Rᵢ² |∇²f| / 2(d + 2))²),
 
 where R is a grain's radius, and γ the relative error of a cell's covariance. For a wave of number k
-the terms go as k², 1 and k⁴, so waves of many lengths tell the three *variance components* apart.
-A fit should keep to the guess if the data are noisy or γ is small, so it is given each σ over γ.
+the terms go as k², 1 and k⁴, so waves of many lengths tell these *variance components* apart. A
+fourth, τ², is that of a linear trend in the volumes' errors, which would otherwise hide the others.
+A fit should keep to the guess if the data are noisy or γ is small, so a small γ raises its noise.
 
 Lengths are in units of the grains' spacing. All of it is plain torch, so autograd follows it.
 """
@@ -34,20 +35,22 @@ from .measures.samples import Samples, spread_of
 from .tessellation.result import local_of
 
 # These were tuned on noisy copies of measured and synthetic maps, to put the most voxels in the
-# right grain. Each triple is for σₓ², σᵥ² and γ².
+# right grain. Each tuple of four is for σₓ², σᵥ², γ² and τ².
 _WAVES = 32
-_LONGEST, _SHORTEST = 13.0, 6.7  # wavelengths: in the measure's widths, and in spacings
+_LONGEST, _SHORTEST = 13.0, 6.5  # wavelengths: in the measure's widths, and in spacings
 _SHORTEST_PERIODIC = 0.4  # in widths, if that is shorter: few waves fit a box of few grains
 _SHAPE_FROM_NOISE = 5.0  # the γ² that σₓ²/R² adds, by moving the faces of the guess's cells
-_SCATTER = 0.25, 0.015, 0.35  # what each adds to the mean of (b − c)², the last two times R²
-_SCATTER_PER_GRAIN, _MOST_SCATTER = 0.1, 16.0  # the observations that so rough a law is worth
-_PRIOR = 0.1  # observations that keep a component from 0, where the data can't tell
-_START = 0.05**2, 0.1**2, 0.2**2
-_ROUNDS, _JITTER = 10, 1e-4
-_USUAL_SHAPE, _LEAST_SHAPE = 0.25, 0.01  # γ. With the first, a fit should be told the true noise
-_SHARED = 0.1  # of σᵥ: an error in a grain's outline moves its centroid too
+_SCATTER = 0.24, 0.01, 0.44, 0.0  # what each adds to the mean of (b − c)², from σᵥ² on times R²
+_SCATTER_PER_GRAIN, _MOST_SCATTER = 0.02, 16.0  # the observations that so rough a law is worth
+_PRIOR = 0.1, 0.1, 0.05, 0.1  # observations that keep a component from 0 if the data can't tell
+_START = 0.05**2, 0.1**2, 0.2**2, 0.03**2
+_ROUNDS, _JITTER = 15, 6e-5
+_SHARED = 0.1  # of σᵥ, added to σₓ: an error in a grain's outline moves its centroid too
+_TREND = 2.7  # of τ, added to σᵥ: errors that are alike over a region move cells further
+_USUAL_SHAPE, _LEAST_SHAPE = 0.24, 0.01  # γ. Below the first, the guess deserves more trust
 _MOST_NOISE = 2.0, 3.0  # beyond these a fit is the guess, and only takes more steps
 _BY_SIZE, _LEAST_SIZE = (0.5, 1.0), 0.1  # each noise goes with this power of a grain's size
+_TINY = 1e-3
 _ROWS = 4096  # at a time
 
 
@@ -66,7 +69,7 @@ class _Guess(NamedTuple):
 
 
 def _waves(measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
-    """Wave vectors (..., K, d) from a Kronecker sequence. A periodic box rounds some of them to 0."""
+    """Wave vectors (..., K, d) from a Kronecker sequence. A periodic box rounds some to 0."""
     d, ratio = measure.dimension, 2.0
     for _ in range(30):  # the root of x^(d + 2) = x + 1, whose powers spread the sequence evenly
         ratio = (1 + ratio) ** (1 / (d + 2))
@@ -85,8 +88,16 @@ def _waves(measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
     return torch.where(periods > 0, (waves / unit).round() * unit, waves)
 
 
-def _residuals(guess: _Guess, waves: Tensor) -> tuple[Tensor, Tensor]:
-    """y (..., 2K) of the waves' cosines and sines, and its covariances (..., 3, 2K, 2K)."""
+def _trends(guess: _Guess, measure: Measure) -> Tensor:
+    """Each centroid's coordinates, standardised, and 0 along a periodic axis."""
+    spokes = guess.centroids - guess.volumes.mT @ guess.centroids
+    if periodic_axes(measure):
+        spokes = spokes * (periods_of(measure, spokes) == 0)
+    return spokes / (guess.volumes.mT @ spokes.square() + _LEAST_SIZE**2).sqrt()
+
+
+def _residuals(guess: _Guess, waves: Tensor, trends: Tensor) -> tuple[Tensor, Tensor]:
+    """y (..., 2K) of the waves' cosines and sines, and its covariances (..., 4, 2K, 2K)."""
     d, both = waves.shape[-1], torch.cat([waves, waves], -2)
     sums = []
     for part in spans(guess.radii.shape[-2], _ROWS):
@@ -96,31 +107,34 @@ def _residuals(guess: _Guess, waves: Tensor) -> tuple[Tensor, Tensor]:
         residuals = (volumes - masses) * values + masses * (misses @ both.mT) * slopes
         of_shapes = radii.square() / (2 * (d + 2)) * values
         terms = volumes[..., None, :, :] * torch.stack([slopes, values, of_shapes], -3)
-        means = torch.cat([volumes, volumes.square()], -1).mT @ values
+        means = (
+            torch.cat([volumes, volumes.square(), volumes * trends[..., part, :]], -1).mT @ values
+        )
         sums.append((residuals.sum(-2), terms.mT @ terms, means))
     residuals, products, means = (torch.stack(own).sum(0) for own in zip(*sums, strict=True))
     (of_centroids, of_volumes, of_shapes), dots = products.unbind(-3), both @ both.mT
     of_shapes = of_shapes * dots.square()
     of_centroids = of_centroids * dots + _SHAPE_FROM_NOISE / guess.area()[..., None] * of_shapes
     # The volumes were rescaled to sum to 1, so their noise acts on f less its mean.
-    mean, weighted = means.split(1, -2)
+    mean, weighted, along = means.split([1, 1, d], -2)
     cross = mean.mT @ (weighted - guess.volumes.square().sum(-2, keepdim=True) / 2 * mean)
-    covariances = torch.stack([of_centroids, of_volumes - cross - cross.mT, of_shapes], -3)
+    of_volumes = of_volumes - cross - cross.mT
+    covariances = torch.stack([of_centroids, of_volumes, of_shapes, along.mT @ along], -3)
     is_wave = both.ne(0).any(-1, keepdim=True)
     return residuals * is_wave[..., 0], covariances * (is_wave & is_wave.mT)[..., None, :, :]
 
 
 def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor:
-    """σₓ², σᵥ² and γ², (..., 3), by MacKay's fixed point for the greatest marginal likelihood.
+    """σₓ², σᵥ², γ² and τ², (..., 4), by MacKay's fixed point for the greatest marginal likelihood.
 
     Each round multiplies a component by the squares that it explains, over its degrees of freedom.
     The mean of (b − c)² is one more observation, which has the shortest scale.
     """
     area = guess.area()
-    rates = area.new_tensor(_SCATTER) * torch.cat([torch.ones_like(area), area, area], -1)
+    rates = area.new_tensor(_SCATTER) * torch.cat([torch.ones_like(area), area, area, area], -1)
     scatter = (guess.masses * guess.misses.square()).sum(-2).mean(-1, keepdim=True)
     count = 1 / (guess.volumes.square().sum(-2) / _SCATTER_PER_GRAIN + 1 / _MOST_SCATTER)
-    components = area.new_tensor(_START).expand_as(rates)
+    components, prior = area.new_tensor(_START).expand_as(rates), area.new_tensor(_PRIOR)
     for _ in range(_ROUNDS):
         parts = components[..., None, None] * covariances
         whole = parts.sum(-3)
@@ -132,9 +146,19 @@ def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor
         freedom = (parts * inverse[..., None, :, :]).sum((-2, -1))
         expected = (components * rates).sum(-1, keepdim=True)
         shares = count * components * rates / expected
-        explained = explained + shares * scatter / expected + _PRIOR
-        components = components * explained / (freedom + shares)
+        explained = explained + shares * scatter / expected + prior
+        components = components * explained / (freedom + shares + _TINY)
     return components
+
+
+def _noise_for_fit(components: Tensor) -> Tensor:
+    """The two standard deviations (..., 2) at which a fit is nearest to the true grains."""
+    of_centroids, of_volumes, of_shapes, of_trend = components.split(1, -1)
+    squares = torch.cat(
+        [of_centroids + _SHARED**2 * of_volumes, of_volumes + _TREND**2 * of_trend], -1
+    )
+    squares = squares * (1 + _USUAL_SHAPE**2 / (of_shapes + _LEAST_SHAPE**2))
+    return (squares / (1 + squares / squares.new_tensor(_MOST_NOISE) ** 2)).sqrt()
 
 
 def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
@@ -155,11 +179,8 @@ def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
     volumes, masses = rows.volumes[..., None], cells.shares[..., None]
     guess = _Guess(spokes / spacing, radii / spacing, volumes, masses, misses / spacing)
     waves = _waves(measure, width, spacing)
-    components = _components(guess, *_residuals(guess, waves))
-    of_centroids, of_volumes, of_shapes = components[..., None, :].split(1, -1)
-    squares = torch.cat([of_centroids + _SHARED**2 * of_volumes, of_volumes], -1)
-    squares = squares * _USUAL_SHAPE**2 / (of_shapes + _LEAST_SHAPE**2)
-    noise = (squares / (1 + squares / squares.new_tensor(_MOST_NOISE) ** 2)).sqrt()
+    components = _components(guess, *_residuals(guess, waves, _trends(guess, measure)))
+    noise = _noise_for_fit(components[..., None, :])
     size = width * count ** (-1 / d)  # a fit's own unit, which in a thin measure is the larger
     noise = noise * torch.cat([size, size / spacing], -1)
     sizes = radii / rows.mean(radii**d) ** (1 / d)

@@ -169,8 +169,8 @@ def fit(
     centroids' mean that the noise can explain is not shifted away.
 
     Either noise may be ``"auto"``, and is then estimated for each item from the data. The result's
-    ``centroid_noise`` and ``volume_noise`` are the values used in each row. Estimates also allow for how well
-    the usual guess suits the grains, so they are not the instrument's errors.
+    ``centroid_noise`` and ``volume_noise`` are the values used, (..., N). An estimate also allows
+    for how well the usual guess suits the grains, so it is not the instrument's error.
 
     On a periodic box a centroid is that of the whole cell, and any of its images will do. Nothing
     is shifted along a periodic axis, and each cell comes back in the image nearest to that one.

@@ -9,7 +9,7 @@ from ..tessellation.result import Tessellation
 from .statistics import diameters
 
 _MOMENT_ROUNDS, _WALL_ROUNDS = 2, 6
-_SHAPE_ERROR = 0.3  # the relative error of a cell's variance, as that of its grain
+_SHAPE_ERROR = 0.15  # the relative error of the guess's mean variance, as that of the grains
 _SIGNIFICANT = 3.0  # standard errors
 _WALL_BIAS = 0.15  # of a cell size: how far off the cells at a true wall may say that it is
 _WALL_POINTS = 2000
@@ -50,7 +50,7 @@ def _by_moments(centroids: Array, volumes: Array) -> Array:
         variances = guess.covariances.numpy().diagonal(0, 1, 2)
         within = guess.volumes.numpy() @ variances / sides.prod()
         sides = np.sqrt(12 * (between + within))
-        errors = _SHAPE_ERROR * np.linalg.norm(shares) * within / (2 * between + 1e-9 * within)
+        errors = _SHAPE_ERROR * within / (2 * between + 1e-9 * within)
         excess = np.log(volumes.sum() / sides.prod())
         if abs(excess) < _SIGNIFICANT * np.linalg.norm(errors):
             sides *= np.exp(excess * errors**2 / (errors @ errors))

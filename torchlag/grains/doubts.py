@@ -3,15 +3,18 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..errors import name_rows
-from ..measures.base import Measure
+from ..measures.base import Measure, periodic_axes
 from ..measures.samples import Samples
 from .record import Grains
 
 Report = dict[str, Any]  # as --json prints it
 
 _MISPLACED = 0.04  # of a cell size. Clean, equiaxed maps leave an RMS centroid error of half this
-_EXPECTED = 2.0  # times the error that the stated noise accounts for
+_EXPECTED = 2.0  # times the error that the noise accounts for
+_ROUND = 1.3  # grains whose aspect ratio is so many times their cells' are not like them
 
 
 def _about_domain(report: Report, grains: Grains, domain: Measure) -> list[str]:
@@ -25,6 +28,15 @@ def _about_domain(report: Report, grains: Grains, domain: Measure) -> list[str]:
     if (shift := math.hypot(*report["centroid_shift"])) > report["cell_size"]:
         found.append(
             f"the grains' mean is {shift:.3g} from the domain's centre, and is moved there"
+        )
+    lower, upper = domain.bounds.numpy()
+    centroids = grains.centroids + report["centroid_shift"]
+    beyond = np.maximum(lower - centroids, centroids - upper) > report["cell_size"]
+    beyond[:, list(periodic_axes(domain))] = False
+    if ids := [grains.ids[row] for row in np.flatnonzero(beyond.any(1))]:
+        found.append(
+            f"the centroid is over a cell size outside the domain for {name_rows(ids, 'grain')}. "
+            "Check the domain (--box, --cylinder)"
         )
     if report.get("voxel_agreement", 1) < 0.5:
         wraps = "" if grains.periodic else "periodic (--periodic), "
@@ -48,11 +60,14 @@ def _remedy(report: Report, grains: Grains) -> str:
         return "Check the ellipses' convention (--columns) and the domain, or lower --t"
     if grains.image is not None:
         return "Flat faces do not suit these grains: try --anisotropic"
-    needs = "" if grains.covariances is not None else ", which needs their ellipses"
-    noise = "raise it" if report["centroid_noise"] or report["volume_noise"] else "give it"
+    remedy = "If the grains are elongated, try --anisotropic"
+    if grains.covariances is None:
+        remedy += ", which needs their ellipses"
+    if report["method"] == "estimated":
+        return remedy
     return (
-        f"If the grains are elongated, try --anisotropic{needs}. "
-        f"If the table has noise, {noise} with --centroid-noise and --volume-noise"
+        f"{remedy}. If the table has noise, it is estimated when you give none of "
+        "--exact-volumes, --centroid-noise and --volume-noise"
     )
 
 
@@ -65,9 +80,20 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
             f"far longer than measured ({name_rows(ids, 'grain')})"
         )
     noise = report.get("centroid_noise", 0) * math.sqrt(grains.centroids.shape[1])
+    measured, fitted = report["aspect_ratios"]["measured"], report["aspect_ratios"]["fitted"]
     if report["centroid_rms"] > _MISPLACED * size + _EXPECTED * noise:
         found.append(f"the centroids are off by {report['centroid_rms'] / size:.0%} of a cell size")
+    elif report["method"] == "estimated" and measured and measured["p50"] > _ROUND * fitted["p50"]:
+        found.append(  # an estimate takes elongated grains for noise
+            f"the cells' median aspect ratio is {fitted['p50']:.1f}, "
+            f"and the grains' is {measured['p50']:.1f}"
+        )
     found = [f"{doubt}. {_remedy(report, grains)}" for doubt in found]
+    if report["method"] == "estimated" and (ids := report["shrunken"]):
+        found.append(
+            f"the cells have under a tenth of the measured volume for {name_rows(ids, 'grain')}. "
+            "--exact-volumes holds every volume, but noise in them then displaces the cells"
+        )
     if ids := report["empty_cells"]:
         found.append(
             f"no sample is in the cell of {name_rows(ids, 'grain')}. Such a grain may be smaller "

@@ -1,18 +1,22 @@
 """The box that a table's grains came from."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 
 from ..diagrams import diagram
+from ..errors import ConvergenceWarning
+from ..fitting import fit
 from ..io.labels import Array
 from ..measures.domains import Box
 from ..tessellation.result import Tessellation
 from .statistics import diameters
 
-_MOMENT_ROUNDS, _WALL_ROUNDS = 2, 6
-_SHAPE_ERROR = 0.15  # the relative error of the guess's mean variance, as that of the grains
-_SIGNIFICANT = 3.0  # standard errors
-_WALL_BIAS = 0.15  # of a cell size: how far off the cells at a true wall may say that it is
-_WALL_POINTS = 2000
+_SHAPE_ERROR = 0.4  # the most by which the cells' mean variance may miss the grains', relatively
+_SIGNIFICANT = 2.0  # standard errors
+_WALL_BIAS = 0.1  # of a cell size: how far off the cells at a true wall may say that it is
+_WALL_POINTS, _WALL_ROUNDS = 2000, 5
 _NOISY = 0.5  # of a cell size: noise does not put a centroid further outside
 
 
@@ -21,48 +25,57 @@ def usual_guess(centroids: Array, volumes: Array, box: Box) -> Tessellation:
     return diagram(centroids, (diameters(volumes, box.dimension) / 2) ** 2, box)
 
 
-def _guess_in(bounds: Array, centroids: Array, shares: Array) -> Tessellation:
-    return usual_guess(centroids, shares * (bounds[1] - bounds[0]).prod(), Box(*bounds))
+def _guess_in(bounds: Array, centroids: Array, volumes: Array) -> Tessellation:
+    scale = (bounds[1] - bounds[0]).prod() / volumes.sum()
+    return usual_guess(centroids, scale * volumes, Box(*bounds))
 
 
-def _sides_of_cubes(between: Array, shares: Array) -> Array:
-    """The sides of the box that cubes would fill, if their centres had these variances."""
-    d, squares = len(between), 12 * between
+def _fit_in(bounds: Array, centroids: Array, volumes: Array) -> Tessellation:
+    """A rough fit. Its cells are nearer to the grains than the guess's, even if it stops short."""
+    options: dict[str, Any] = {"centroid_noise": "auto", "volume_noise": "auto", "tol": 1e-2}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return fit(centroids, volumes, Box(*bounds), max_iter=50, on_failure="warn", **options)
+
+
+def _mean_and_variance(centroids: Array, volumes: Array) -> tuple[Array, Array]:
+    mean = np.average(centroids, 0, volumes)
+    return mean, np.average((centroids - mean) ** 2, 0, volumes)
+
+
+def _of_cubes(centroids: Array, volumes: Array) -> Array:
+    """The corners of the box that cubes would fill, if they had these centres and shares of it."""
+    (mean, between), shares = _mean_and_variance(centroids, volumes), volumes / volumes.sum()
+    d, squares = len(mean), 12 * between
     sides = np.full(d, np.sqrt(squares.max()))
     for _ in range(50):
         sides = np.sqrt(squares + shares @ shares ** (2 / d) * sides.prod() ** (2 / d))
-    return sides
-
-
-def _by_moments(centroids: Array, volumes: Array) -> Array:
-    """The corners of the box that has the grains' mean and variance.
-
-    Its variance, side² / 12, is that between the centroids plus that within the grains, for which
-    the guess's cells stand in. It takes the grains' total volume only if the error of that stand-in
-    allows, so that missing grains or a wrong unit do not change it.
-    """
-    shares = volumes / volumes.sum()
-    mean = shares @ centroids
-    between = shares @ (centroids - mean) ** 2
-    sides = _sides_of_cubes(between, shares)
-    for _ in range(_MOMENT_ROUNDS):
-        guess = _guess_in(np.array([mean - sides / 2, mean + sides / 2]), centroids, shares)
-        variances = guess.covariances.numpy().diagonal(0, 1, 2)
-        within = guess.volumes.numpy() @ variances / sides.prod()
-        sides = np.sqrt(12 * (between + within))
-        errors = _SHAPE_ERROR * within / (2 * between + 1e-9 * within)
-        excess = np.log(volumes.sum() / sides.prod())
-        if abs(excess) < _SIGNIFICANT * np.linalg.norm(errors):
-            sides *= np.exp(excess * errors**2 / (errors @ errors))
     return np.array([mean - sides / 2, mean + sides / 2])
 
 
-def _wall_moves(bounds: Array, centroids: Array, shares: Array) -> tuple[Array, Array]:
+def _by_moments(cells: Tessellation, centroids: Array, volumes: Array) -> Array:
+    """The corners of the box that has the grains' mean and variance.
+
+    Its variance, side² / 12, is that between the centroids plus that within the grains, for which
+    some cells stand in. It takes the grains' total volume only if the error of that stand-in
+    allows, so that missing grains or a wrong unit do not change it.
+    """
+    mean, between = _mean_and_variance(centroids, volumes)
+    variances = cells.covariances.numpy().diagonal(0, 1, 2)
+    within = np.average(variances, 0, cells.volumes.numpy())
+    sides = np.sqrt(12 * (between + within))
+    errors = _SHAPE_ERROR * within / (2 * between + 1e-9 * within)  # those of log(sides)
+    excess = np.log(volumes.sum() / sides.prod())
+    if abs(excess) < errors.sum():
+        sides *= np.exp(excess * errors / errors.sum())
+    return np.array([mean - sides / 2, mean + sides / 2])
+
+
+def _wall_moves(bounds: Array, centroids: Array, volumes: Array) -> tuple[Array, Array]:
     """How far the cells at each wall would have it move, and the standard errors, both (2, d).
 
     A cell's centroid follows its wall by about half. The median is over the wall's area.
     """
-    guess, d = _guess_in(bounds, centroids, shares), centroids.shape[1]
+    guess, d = _guess_in(bounds, centroids, volumes), centroids.shape[1]
     misses = centroids - guess.centroids.numpy()
     count = min(_WALL_POINTS, 4 * len(centroids))
     points = np.tile(
@@ -95,15 +108,16 @@ def infer_box(centroids: Array, volumes: Array) -> Box:
     if not np.ptp(centroids, axis=0).any():
         half = volumes.sum() ** (1 / d) / 2
         return Box(centroids[0] - half, centroids[0] + half)
-    bounds, shares = _by_moments(centroids, volumes), volumes / volumes.sum()
+    bounds = _of_cubes(centroids, volumes)
+    for cells_in in (_guess_in, _fit_in):
+        bounds = _by_moments(cells_in(bounds, centroids, volumes), centroids, volumes)
     size = ((bounds[1] - bounds[0]).prod() / count) ** (1 / d)
     bounds = _holding(bounds, centroids, _NOISY * size)
-    moves, errors = _wall_moves(bounds, centroids, shares)
+    moves, errors = _wall_moves(bounds, centroids, volumes)
     if (np.abs(moves) <= _WALL_BIAS * size + _SIGNIFICANT * errors).all():
         return Box(*bounds)
     for _ in range(_WALL_ROUNDS):
-        bounds = _holding(bounds + moves, centroids, 0)
-        moves, _ = _wall_moves(bounds, centroids, shares)
+        bounds = _holding(bounds + _wall_moves(bounds, centroids, volumes)[0], centroids, 0)
     return Box(*bounds)
 
 

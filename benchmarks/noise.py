@@ -121,11 +121,11 @@ def table(truth: Map, case: Case, seed: int) -> tuple[tl.Grains, tl.Box | None]:
 
 
 def scores(truth: Map, case: Case, seeds: range) -> Scores:
-    """Each fit that is not the default has the true box, if the table has none."""
+    """All the fits have the same box, which is inferred if the user gives none."""
     found = []
     for seed in seeds:
         grains, box = table(truth, case, seed)
-        fit = partial(tl.fit, grains.centroids, grains.volumes, box or truth.box)
+        fit = partial(tl.fit, grains.centroids, grains.volumes, box or grains.domain())
         deviation = case.centroid_noise * cell_size(truth)
         told = fit(centroid_noise=deviation, volume_noise=case.volume_noise)
         shares = map(truth.share, (fit(), told, tl.fit_grains(grains, box)))
@@ -136,7 +136,7 @@ def scores(truth: Map, case: Case, seeds: range) -> Scores:
 def targets(name: str, case: Case, found: Scores) -> Iterator[tuple[str, float]]:
     """What the default must reach."""
     yield "the usual guess", found.guess - MOST_LOSS
-    if name in EQUIAXED and case.box != "none":
+    if name in EQUIAXED:
         yield "the fit that is told the noise", found.told - MOST_BEHIND
     if name not in ELONGATED and case in (Case(), Case(box="none")):
         yield "the exact fit", found.exact - MOST_BEHIND
@@ -158,7 +158,7 @@ def voxels_right(report: Report, maps: dict[str, Map], seeds: range) -> None:
 
 
 def cost(report: Report, counts: list[int]) -> None:
-    """The default has no box, so it infers one too. Its report is part of the command's time."""
+    """The default has no box, so it infers one too. Its peer has the clean table and the true box."""
     columns = "Exact volumes", "Default", "Ratio", "Usual guess right", "Default right"
     report.section("The cost of the default", "Grains", "σᵥ", "σₓ/h", "Missing", *columns)
     for count, d in ((count, d) for count in counts for d in (2, 3)):

@@ -37,20 +37,21 @@ from .tessellation.result import local_of
 # These were tuned on noisy copies of measured and synthetic maps, to put the most voxels in the
 # right grain. Each tuple of four is for σₓ², σᵥ², γ² and τ².
 _WAVES = 32
-_LONGEST, _SHORTEST = 13.0, 6.5  # wavelengths: in the measure's widths, and in spacings
+_LONGEST, _SHORTEST = 13.0, 5.8  # wavelengths: in the measure's widths, and in spacings
 _SHORTEST_PERIODIC = 0.4  # in widths, if that is shorter: few waves fit a box of few grains
-_SHAPE_FROM_NOISE = 5.0  # the γ² that σₓ²/R² adds, by moving the faces of the guess's cells
-_SCATTER = 0.24, 0.01, 0.44, 0.0  # what each adds to the mean of (b − c)², from σᵥ² on times R²
-_SCATTER_PER_GRAIN, _MOST_SCATTER = 0.02, 16.0  # the observations that so rough a law is worth
-_PRIOR = 0.1, 0.1, 0.05, 0.1  # observations that keep a component from 0 if the data can't tell
+_SHAPE_FROM_NOISE = 4.3  # the γ² that σₓ²/R² adds, by moving the faces of the guess's cells
+_SCATTER = 0.32, 0.0, 0.4, 0.0  # what each adds to the mean of (b − c)², from σᵥ² on times R²
+_SCATTER_PER_GRAIN, _MOST_SCATTER = 0.06, 16.0  # the observations that so rough a law is worth
+_PRIOR = 0.25, 0.2, 0.02, 0.25  # observations that keep a component from 0 if the data can't tell
 _START = 0.05**2, 0.1**2, 0.2**2, 0.03**2
-_ROUNDS, _JITTER = 15, 6e-5
-_SHARED = 0.1  # of σᵥ, added to σₓ: an error in a grain's outline moves its centroid too
-_TREND = 2.7  # of τ, added to σᵥ: errors that are alike over a region move cells further
-_USUAL_SHAPE, _LEAST_SHAPE = 0.24, 0.01  # γ. Below the first, the guess deserves more trust
+_ROUNDS, _JITTER = 15, 3e-4
+_SHARED = 0.05  # of σᵥ, added to σₓ: an error in a grain's outline moves its centroid too
+_TREND = 1.5  # of τ, added to σᵥ: errors that are alike over a region move cells further
+_USUAL_SHAPE, _LEAST_SHAPE = 0.2, 0.01  # γ. Below the first, the guess deserves more trust
+_PIVOT, _STEEPNESS = 0.145, 1.4  # σₓ rises by this power, since the guess's seeds have noise too
 _MOST_NOISE = 2.0, 3.0  # beyond these a fit is the guess, and only takes more steps
 _BY_SIZE, _LEAST_SIZE = (0.5, 1.0), 0.1  # each noise goes with this power of a grain's size
-_TINY = 1e-3
+_LEAST_FREEDOM = 1e-3  # of a component that nothing observes, such as a trend on a periodic box
 _ROWS = 4096  # at a time
 
 
@@ -147,17 +148,17 @@ def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor
         expected = (components * rates).sum(-1, keepdim=True)
         shares = count * components * rates / expected
         explained = explained + shares * scatter / expected + prior
-        components = components * explained / (freedom + shares + _TINY)
+        components = components * explained / (freedom + shares + _LEAST_FREEDOM)
     return components
 
 
 def _noise_for_fit(components: Tensor) -> Tensor:
     """The two standard deviations (..., 2) at which a fit is nearest to the true grains."""
     of_centroids, of_volumes, of_shapes, of_trend = components.split(1, -1)
-    squares = torch.cat(
-        [of_centroids + _SHARED**2 * of_volumes, of_volumes + _TREND**2 * of_trend], -1
-    )
-    squares = squares * (1 + _USUAL_SHAPE**2 / (of_shapes + _LEAST_SHAPE**2))
+    trust = 1 + _USUAL_SHAPE**2 / (of_shapes + _LEAST_SHAPE**2)
+    of_centroids = trust * (of_centroids + _SHARED**2 * of_volumes)
+    of_centroids = _PIVOT**2 * (of_centroids / _PIVOT**2) ** _STEEPNESS
+    squares = torch.cat([of_centroids, trust * (of_volumes + _TREND**2 * of_trend)], -1)
     return (squares / (1 + squares / squares.new_tensor(_MOST_NOISE) ** 2)).sqrt()
 
 

@@ -183,7 +183,7 @@ def main() -> None:
     """Print the tables, and fail if the default misses a target."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=0, help="of five draws of the noise")
-    parser.add_argument("--counts", type=int, nargs="*", default=[100, 3000, 100_000])
+    parser.add_argument("--counts", type=int, nargs="*", default=[100, 400, 10_000, 100_000])
     options = parser.parse_args()
     if not (folder := os.environ.get("TORCHLAG_SHARED")):
         sys.exit("TORCHLAG_SHARED must name the folder with the measured data")

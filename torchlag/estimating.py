@@ -30,13 +30,13 @@ from .calls.rows import Rows
 from .diagrams import diagram
 from .kernels.softmax.on_torch import spans
 from .measures.base import Measure, periodic_axes
-from .measures.periods import periods_of
+from .measures.periods import periods_of, wrapped
 from .measures.samples import Samples, spread_of
 from .tessellation.result import local_of
 
 # These were tuned on noisy copies of measured and synthetic maps, to put the most voxels in the
 # right grain. Each tuple of four is for σₓ², σᵥ², γ² and τ².
-_WAVES = 32
+_WAVES, _ROWS_PER_WAVE = (32, 100), 4  # the least and the most, and what decides in between
 _LONGEST, _SHORTEST = 13.0, 5.8  # wavelengths: in the measure's widths, and in spacings
 _SHORTEST_PERIODIC = 0.4  # in widths, if that is shorter: few waves fit a box of few grains
 _SHAPE_FROM_NOISE = 4.3  # the γ² that σₓ²/R² adds, by moving the faces of the guess's cells
@@ -45,13 +45,13 @@ _SCATTER_PER_GRAIN, _MOST_SCATTER = 0.06, 16.0  # the observations that so rough
 _PRIOR = 0.25, 0.2, 0.02, 0.25  # observations that keep a component from 0 if the data can't tell
 _START = 0.05**2, 0.1**2, 0.2**2, 0.03**2
 _ROUNDS, _JITTER = 15, 3e-4
-_SHARED = 0.05  # of σᵥ, added to σₓ: an error in a grain's outline moves its centroid too
+_SHARED = 0.13  # of σᵥ, added to σₓ: an error in a grain's outline moves its centroid too
 _TREND = 1.5  # of τ, added to σᵥ: errors that are alike over a region move cells further
 _USUAL_SHAPE, _LEAST_SHAPE = 0.2, 0.01  # γ. Below the first, the guess deserves more trust
 _PIVOT, _STEEPNESS = 0.145, 1.4  # σₓ rises by this power, since the guess's seeds have noise too
 _MOST_NOISE = 2.0, 3.0  # beyond these a fit is the guess, and only takes more steps
 _BY_SIZE, _LEAST_SIZE = (0.5, 1.0), 0.1  # each noise goes with this power of a grain's size
-_LEAST_FREEDOM = 1e-3  # of a component that nothing observes, such as a trend on a periodic box
+_LEAST_FREEDOM = 1e-3  # of a component that nothing observes, such as the trend of a single row
 _ROWS = 4096  # at a time
 
 
@@ -69,19 +69,21 @@ class _Guess(NamedTuple):
         return (self.volumes * self.radii.square()).sum(-2)
 
 
-def _waves(measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
-    """Wave vectors (..., K, d) from a Kronecker sequence. A periodic box rounds some to 0."""
+def _waves(rows: Rows, measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
+    """Wave vectors (..., K, d) from a Kronecker sequence. Those that are not used are 0."""
     d, ratio = measure.dimension, 2.0
     for _ in range(30):  # the root of x^(d + 2) = x + 1, whose powers spread the sequence evenly
         ratio = (1 + ratio) ** (1 / (d + 2))
-    index, powers = (torch.arange(1, count + 1).to(width) for count in (_WAVES, d + 1))
+    most = min(max(rows.mask.shape[-1] // _ROWS_PER_WAVE, _WAVES[0]), _WAVES[1])
+    index, powers = (torch.arange(1, count + 1).to(width) for count in (most, d + 1))
+    is_used = index <= (rows.mask.sum(-1, keepdim=True) // _ROWS_PER_WAVE).clamp(min=_WAVES[0])
     uniform = (0.5 + index[:, None] * ratio**-powers) % 1
     directions = torch.nn.functional.normalize(torch.special.ndtri(uniform[:, 1:]), dim=-1)
     longest, shortest = _LONGEST * width / spacing, torch.full_like(spacing, _SHORTEST)
     if periodic_axes(measure):
         shortest = shortest.minimum(_SHORTEST_PERIODIC * width / spacing)
     roots = torch.lerp(longest.rsqrt(), shortest.rsqrt(), uniform[:, :1])
-    waves = 2 * math.pi * roots.square() * directions
+    waves = 2 * math.pi * roots.square() * directions * is_used[..., None]
     if not periodic_axes(measure):
         return waves
     periods = periods_of(measure, waves) / spacing
@@ -89,17 +91,11 @@ def _waves(measure: Measure, width: Tensor, spacing: Tensor) -> Tensor:
     return torch.where(periods > 0, (waves / unit).round() * unit, waves)
 
 
-def _trends(guess: _Guess, measure: Measure) -> Tensor:
-    """Each centroid's coordinates, standardised, and 0 along a periodic axis."""
-    spokes = guess.centroids - guess.volumes.mT @ guess.centroids
-    if periodic_axes(measure):
-        spokes = spokes * (periods_of(measure, spokes) == 0)
-    return spokes / (guess.volumes.mT @ spokes.square() + _LEAST_SIZE**2).sqrt()
-
-
-def _residuals(guess: _Guess, waves: Tensor, trends: Tensor) -> tuple[Tensor, Tensor]:
+def _residuals(guess: _Guess, waves: Tensor) -> tuple[Tensor, Tensor]:
     """y (..., 2K) of the waves' cosines and sines, and its covariances (..., 4, 2K, 2K)."""
     d, both = waves.shape[-1], torch.cat([waves, waves], -2)
+    spokes = guess.centroids - guess.volumes.mT @ guess.centroids
+    trends = spokes / (guess.volumes.mT @ spokes.square() + _LEAST_SIZE**2).sqrt()
     sums = []
     for part in spans(guess.radii.shape[-2], _ROWS):
         centroids, radii, volumes, masses, misses = (own[..., part, :] for own in guess)
@@ -136,15 +132,17 @@ def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor
     scatter = (guess.masses * guess.misses.square()).sum(-2).mean(-1, keepdim=True)
     count = 1 / (guess.volumes.square().sum(-2) / _SCATTER_PER_GRAIN + 1 / _MOST_SCATTER)
     components, prior = area.new_tensor(_START).expand_as(rates), area.new_tensor(_PRIOR)
+    flat = covariances.flatten(-2)
     for _ in range(_ROUNDS):
-        parts = components[..., None, None] * covariances
-        whole = parts.sum(-3)
+        whole = (components[..., None, :] @ flat).reshape(*residuals.shape, -1)
         diagonal = whole.diagonal(0, -2, -1)
         whole = whole + torch.diag_embed(_JITTER * diagonal + (diagonal == 0))
         inverse = torch.linalg.inv_ex(whole).inverse
         solved = inverse @ residuals[..., None]
-        explained = (parts * (solved * solved.mT)[..., None, :, :]).sum((-2, -1))
-        freedom = (parts * inverse[..., None, :, :]).sum((-2, -1))
+        explained, freedom = (
+            components * (flat @ own.flatten(-2)[..., None])[..., 0]
+            for own in (solved * solved.mT, inverse)
+        )
         expected = (components * rates).sum(-1, keepdim=True)
         shares = count * components * rates / expected
         explained = explained + shares * scatter / expected + prior
@@ -171,7 +169,7 @@ def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
     barycentre = widen(spread.barycentre, rows.points)[..., None, :]
     width, d = widen(spread.width, rows.points)[..., None, None], measure.dimension
     count = rows.mask.sum(-1).to(width.dtype)[..., None, None]
-    spokes = rows.kept(centred(rows, rows.points - barycentre, 0.0, measure))
+    spokes = rows.kept(centred(rows, wrapped(measure, rows.points - barycentre), 0.0, measure))
     log_total = log_size(rows, measure, spokes / width, width, count ** (-2 / d))
     radii = rows.kept(width * log_radii(rows, log_total).exp())
     spacing = width * ((log_total - count.log()) / d).exp()
@@ -179,8 +177,8 @@ def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
     misses = rows.kept(spokes + (barycentre - cells.origin[..., None, :]) - cells.centroids)
     volumes, masses = rows.volumes[..., None], cells.shares[..., None]
     guess = _Guess(spokes / spacing, radii / spacing, volumes, masses, misses / spacing)
-    waves = _waves(measure, width, spacing)
-    components = _components(guess, *_residuals(guess, waves, _trends(guess, measure)))
+    waves = _waves(rows, measure, width, spacing)
+    components = _components(guess, *_residuals(guess, waves))
     noise = _noise_for_fit(components[..., None, :])
     size = width * count ** (-1 / d)  # a fit's own unit, which in a thin measure is the larger
     noise = noise * torch.cat([size, size / spacing], -1)

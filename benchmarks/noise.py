@@ -17,9 +17,11 @@ import numpy as np
 import torch
 from report import Report, duration
 from scipy.spatial import KDTree
-from timing import medians
+from timing import in_turns, turn_of
 
 import torchlag as tl
+from torchlag.grains.fitting import best_fit
+from torchlag.grains.methods import Request
 from torchlag.grains.record import row_labels
 
 MAPS = {
@@ -157,24 +159,25 @@ def voxels_right(report: Report, maps: dict[str, Map], seeds: range) -> None:
             report.require(found.steps <= MOST_STEPS, f"{name}, {case}: {found.steps} steps")
 
 
+def default(grains: tl.Grains, fits: list[tl.Tessellation]) -> None:
+    """The default fit of a table, without the statistics of its report."""
+    fits[:] = [best_fit(Request().methods(grains, False), grains, grains.domain(), False)[1]]
+
+
 def cost(report: Report, counts: list[int]) -> None:
-    """The default has no box, so it infers one too. Its peer has the clean table and the true box."""
+    """The default has no box, so it infers one too. Its peer has the true table and box."""
     columns = "Exact volumes", "Default", "Ratio", "Usual guess right", "Default right"
     report.section("The cost of the default", "Grains", "σᵥ", "σₓ/h", "Missing", *columns)
     for count, d in ((count, d) for count in counts for d in (2, 3)):
         truth = synthetic(count, d, tol=0.1)
         for case in Case(box="none"), Case(0.3, 0.2, "none", 0.26):
             grains, _ = table(truth, case, 0)
-            fit, last = partial(tl.fit, grains.centroids, grains.volumes), {}
-
-            def default(fit=fit, grains=grains, last=last) -> None:
-                last["fit"] = fit(grains.domain(), centroid_noise="auto", volume_noise="auto")
-
-            clean = partial(tl.fit, truth.centroids, truth.volumes, truth.box)
-            exact, ours = medians([clean, default], 3 if count < 10_000 else 1)
+            clean, fits = partial(tl.fit, truth.centroids, truth.volumes, truth.box), []
+            turns = turn_of(clean), turn_of(partial(default, grains, fits))
+            exact, ours = np.median(in_turns(turns, 5 if count < 10_000 else 1), 0)
             faults = f"{case[0]:g}", f"{case[1]:g}", f"{case.missing:.0%}"
             times = duration(exact), duration(ours), f"{ours / exact:.1f}"
-            shares = f"{usual_guess(truth, grains):.1%}", f"{truth.share(last['fit']):.1%}"
+            shares = f"{usual_guess(truth, grains):.1%}", f"{truth.share(fits[-1]):.1%}"
             report.row(f"{count:,} in {d}D", *faults, *times, *shares)
             report.require(ours <= MOST_COST * exact, f"{count:,} in {d}D: {ours / exact:.0f} fits")
 

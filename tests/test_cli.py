@@ -48,7 +48,7 @@ def test_demo_prints_its_errors_and_saves_a_picture(capsys):
 
 
 def test_the_report_says_what_was_adjusted(run):
-    report = run("fit in.csv --box -1e1 0 -8 2 -o out.npz -o out.npy")
+    report = run("fit in.csv --exact-volumes --box -1e1 0 -8 2 -o out.npz -o out.npy")
     assert (report["cells"], report["dimension"], report["volume_scale"]) == (3, 2, 1)
     assert_allclose(report["centroid_shift"], [-10, 0], atol=1e-12)
     assert report["centroid_rms"] < 0.01
@@ -192,7 +192,9 @@ def test_a_program_that_imports_torchlag_keeps_its_signals():
     subprocess.run([sys.executable, "-c", code, "torchlag"], check=True)
 
 
-@pytest.mark.parametrize(("line", "call"), [("fit in.csv", "fit"), ("generate 9", "quantize")])
+@pytest.mark.parametrize(
+    ("line", "call"), [("fit in.csv --exact-volumes", "fit"), ("generate 9", "quantize")]
+)
 def test_a_failed_solve_advises_only_the_commands_options(capsys, monkeypatch, line, call):
     module = methods if call == "fit" else synthetic
     monkeypatch.setattr(module, call, functools.partial(getattr(tl, call), max_iter=1))
@@ -218,7 +220,7 @@ def test_seconds_leave_out_the_compiler(run, monkeypatch):
 
     monkeypatch.setattr(methods, "fit", fit)
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
-    assert run("fit in.csv")["seconds"] == 2
+    assert run("fit in.csv --exact-volumes")["seconds"] == 2
 
 
 def test_the_readers_options_and_warnings_reach_the_command(run):
@@ -264,7 +266,9 @@ def test_the_module_runs_and_imports_no_optional_library():
 def test_steel(run, shared):
     path = shared / "data/steel243/EBSD_data.txt"
     report = run(
-        "fit", path, *["--columns", "id,x,y,area", "--box", "0", "0", "251.2544", "251.2544"]
+        "fit --exact-volumes",
+        path,
+        *["--columns", "id,x,y,area", "--box", "0", "0", "251.2544", "251.2544"],
     )
     assert report["cells"] == 243
     assert report["max_volume_error"] <= 1e-6
@@ -302,8 +306,8 @@ def test_aluminium_voxels_are_in_the_right_grain(run, shared):
 )
 def test_other_programs_files_need_no_option(run, shared, name, cells):
     report = run("fit", shared / "data" / name)
-    assert report["cells"] == cells
-    assert report["max_volume_error"] < 1e-5
+    assert (report["cells"], report["empty_cells"]) == (cells, [])
+    assert run("fit --exact-volumes", shared / "data" / name)["max_volume_error"] < 1e-5
 
 
 def test_imagej_particles_do_not_fill_their_box(run, shared):

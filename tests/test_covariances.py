@@ -25,7 +25,7 @@ def read_image(folder, image, **arrays):
 @pytest.mark.parametrize("shape", [(17, 9), (7, 6, 5)])
 def test_an_image_gives_the_covariance_of_its_voxels(tmp_path, rng, monkeypatch, shape, slab):
     monkeypatch.setattr(labels, "_SLAB", slab)
-    image, d = rng.integers(0, 6, shape).repeat(3, -1), len(shape)
+    image, d = rng.integers(1, 6, shape).repeat(3, -1), len(shape)
     spacing = np.array([0.3, 1.7, 2.9][:d])
     found = read_image(tmp_path, image, spacing=spacing, origin=np.full(d, 1e9)).covariances
     assert_allclose(found, voxel_covariances(image, spacing), atol=1e-11)

@@ -26,7 +26,7 @@ def save_table(grains):
 def test_the_readmes_round_trip_needs_no_box(rng):
     run("generate 200 --box 0 0 0 50 50 50 -o grains.csv -o made.npz")
     report = run("fit grains.csv -o fit.npz")
-    assert (report["method"], report["warnings"]) == ("estimated", [])
+    assert (report["method"], report["warnings"]) == ("exact", [])
     assert_allclose(
         [report["domain"]["lower"], report["domain"]["upper"]], [[0] * 3, [50] * 3], 0, 0.01
     )
@@ -138,3 +138,11 @@ def test_elongated_grains_in_a_table_are_told_to_try_curved_cells(shared):
     (warning,) = run(f"fit {path}")["warnings"]
     assert "--anisotropic" in warning
     assert run(f"fit {path} --anisotropic --box 0 0 200 160")["warnings"] == []
+
+
+@pytest.mark.parametrize(("count", "sides"), [(8, [10, 10, 1]), (8, [30, 1]), (30, [10, 10, 1])])
+def test_a_clean_table_keeps_its_volumes_though_the_guess_is_poor(rng, count, sides):
+    box = tl.Box([0] * len(sides), sides)
+    made = tl.quantize(rng.lognormal(0, 0.8, count), box, progress=False)
+    grains = tl.Grains(made.centroids.numpy(), made.volumes.numpy(), tuple(map(str, range(count))))
+    assert_allclose(tl.fit_grains(grains, box).volumes, made.volumes, 1e-5)

@@ -102,7 +102,7 @@ def test_gradients_include_the_change_in_the_estimate(rng, name):
         tess = tl.fit(centroids, volumes, measure, tol=1e-10, **AUTO)
         return tess.centroids, tess.volumes
 
-    gradcheck(cells, [*map(leaf, noisy(rng, measure, 6))])
+    gradcheck(cells, [*map(leaf, noisy(rng, measure, 12))], eps=1e-5)
 
 
 def test_the_module_is_stored_and_compiled_and_its_result_is_saved(rng, tmp_path):

@@ -52,7 +52,7 @@ def test_an_infinity_in_a_spare_column_is_passed_over_quietly(read):
 
 
 def test_gaps_in_a_matrix(read):
-    assert read("1 1 NaN\n2 2 2\n", as_image=True).volumes.tolist() == [2, 3]
+    assert read("1 1 NaN\n2 2 2\n", as_image=True).image.tolist() == [[1, 1, -1], [2, 2, 2]]
     with pytest.raises(ValueError, match="line 2 has 2 labels, not 3"):
         read("1 1 1\n2 2\n", as_image=True)
 

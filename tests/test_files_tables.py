@@ -236,4 +236,9 @@ def test_measured_files_match_their_clean_tables(shared, name, spacing):
     path = shared / "data" / name
     grains = tl.read_grains(path, spacing=spacing)
     clean = np.loadtxt(path.with_name("clean.csv"), delimiter=",", skiprows=1)
-    assert_allclose(np.column_stack([grains.centroids, grains.volumes]), clean, rtol=1e-8)
+    found = np.column_stack([grains.centroids, grains.volumes])
+    if grains.image is not None:  # the table leaves out the stray voxels, which are label 0
+        assert_allclose(grains.volumes.sum(), np.ptp(grains.bounds, axis=0).prod())
+        whole = tl.read_grains(path, spacing=spacing, background=-1)
+        found = np.column_stack([whole.centroids, whole.volumes])[1:]
+    assert_allclose(found, clean, rtol=1e-8)

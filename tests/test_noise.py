@@ -345,7 +345,7 @@ def test_vmap_and_compile(rng, name):
         (-0.1, "must be a finite number at least 0, but is -0.1"),
         (math.nan, "must be a finite number at least 0, but is nan"),
         (None, "must be a finite number"),
-        ("auto", "must be a finite number"),
+        ("some", 'must be "auto", a number'),
         ([0, -1, 0], "must not be negative, but is in row 1"),
         ([[0, 0, 0], [0, 0, math.inf]], "must be finite, .* in row 2 of batch item 1"),
         ([0.1, 0.1], r"must be a number or have the shape \(..., 3\), .* but has \(2,\)"),

@@ -62,7 +62,9 @@ def test_a_noisy_table_is_told_the_options_that_then_quieten_it(run, rng):
     for noise in (0, 0.15):
         centroids = made.centroids.numpy() + noise * rng.normal(size=(100, 2))
         np.savetxt("in.txt", np.c_[centroids, made.volumes.numpy() * rng.lognormal(0, noise, 100)])
-        report = run(line := "in.txt --columns x,y,area --box 0 0 10 10")
+        line = "in.txt --columns x,y,area --box 0 0 10 10"
+        report = run(f"{line} --exact-volumes")
+        assert run(line)["warnings"] == []
         assert any("--centroid-noise" in warning for warning in report["warnings"]) == (noise > 0)
     assert report["aspect_ratios"]["measured"] is report["neighbour_counts"]["measured"] is None
     told = run(f"{line} --centroid-noise 0.15 --volume-noise 0.15")

@@ -117,6 +117,12 @@ def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float, measure: 
     return torch.where(wraps, centroids, _centred(rows, centroids * ~wraps, barycentre))
 
 
+def shift_of(rows: Rows, measure: Measure) -> Tensor:
+    """What a fit adds to the rows' centroids, (..., 1, d)."""
+    offsets = rows.points - measure.barycentre
+    return rows.mean(centred(rows, offsets, 0.0, measure) - offsets)
+
+
 def log_size(rows: Rows, measure: Measure, spokes: Tensor, width: Tensor, cell: Tensor) -> Tensor:
     """That of the measure's volume in its frame, (..., 1, 1). ``cell`` is h².
 

@@ -9,6 +9,7 @@ from ..diagrams import diagram
 from ..errors import ConvergenceWarning
 from ..fitting import fit
 from ..io.labels import Array
+from ..measures.base import Measure
 from ..measures.domains import Box
 from ..tessellation.result import Tessellation
 from .statistics import diameters
@@ -17,12 +18,13 @@ _SHAPE_ERROR = 0.4  # the most by which the cells' mean variance may miss the gr
 _SIGNIFICANT = 2.0  # standard errors
 _WALL_BIAS = 0.1  # of a cell size: how far off the cells at a true wall may say that it is
 _WALL_POINTS, _WALL_ROUNDS = 2000, 5
+_FEW = 3  # fewer cells at a wall can't belie it
 _NOISY = 0.5  # of a cell size: noise does not put a centroid further outside
 
 
-def usual_guess(centroids: Array, volumes: Array, box: Box) -> Tessellation:
+def usual_guess(centroids: Array, volumes: Array, domain: Measure) -> Tessellation:
     """The cells with seeds at the centroids, and the squared radii of equal balls as weights."""
-    return diagram(centroids, (diameters(volumes, box.dimension) / 2) ** 2, box)
+    return diagram(centroids, (diameters(volumes, domain.dimension) / 2) ** 2, domain)
 
 
 def _guess_in(bounds: Array, centroids: Array, volumes: Array) -> Tessellation:
@@ -88,7 +90,8 @@ def _wall_moves(bounds: Array, centroids: Array, volumes: Array) -> tuple[Array,
     for side, axis in np.ndindex(2, d):
         lower, median, upper = np.percentile(2 * misses[rows[side, axis], axis], [16, 50, 84])
         moves[side, axis] = median
-        errors[side, axis] = (upper - lower) / 2 / np.sqrt(len(np.unique(rows[side, axis])))
+        cells = len(np.unique(rows[side, axis]))
+        errors[side, axis] = (upper - lower) / 2 / np.sqrt(cells) if cells >= _FEW else np.inf
     return moves, errors
 
 

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from ..calls.noise import centred, with_estimate, with_noise
+from ..calls.noise import shift_of, with_estimate, with_noise
 from ..calls.rows import check_rows
 from ..io.labels import Array, runs, slabs
 from ..measures.base import periodic_axes
@@ -101,8 +101,7 @@ def _shift(tess: Any, grains: Grains, method: Method) -> Array:
     rows = with_noise(rows, *noise)
     if method.name == "estimated":
         rows = with_estimate(rows, noise, torch.stack([tess.centroid_noise, tess.volume_noise], -1))
-    offsets = rows.points - measure.barycentre
-    return rows.mean(centred(rows, offsets, 0.0, measure) - offsets)[0].numpy()
+    return shift_of(rows, measure)[0].numpy()
 
 
 def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:

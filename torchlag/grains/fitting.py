@@ -16,7 +16,7 @@ from ..tessellation.base import Partition
 from ..tessellation.result import Tessellation
 from .comparison import compare, voxel_agreement
 from .doubts import doubts_about
-from .methods import Method, Noise, Request, cells_by
+from .methods import Method, Noise, Request, cells_by, exact_if_clean
 from .record import Grains
 
 
@@ -45,19 +45,28 @@ def _settings(method: Method, tess: Partition) -> dict[str, Any]:
     return found
 
 
+def best_fit(
+    methods: list[Method], grains: Grains, domain: Measure, on_image: bool
+) -> tuple[Method, Partition, dict[str, Any]]:
+    """One method and its cells, and the report's keys on the choice."""
+    first, last = methods[0], methods[-1]
+    if len(methods) > 1 and grains.image is not None:
+        fits = [cells_by(method, grains, domain, on_image) for method in methods]
+        scores = [voxel_agreement(tess, grains) for tess in fits]
+        best, names = int(np.argmax(scores)), [method.name for method in methods]
+        return methods[best], fits[best], {"tried": dict(zip(names, scores, strict=True))}
+    if len(methods) > 1 and first.t and (tess := exact_if_clean(grains, domain, first.t)):
+        return first, tess, {}
+    return last, cells_by(last, grains, domain, on_image), {}
+
+
 def fit_and_report(
     grains: Grains, domain: Measure, request: Request, on_image: bool
 ) -> tuple[Partition, dict[str, Any]]:
     """The cells, and the report's keys on the fit. ``on_image`` says that the domain is one."""
     methods = request.methods(grains, on_image)
-    fits, seconds = timed(lambda: [cells_by(own, grains, domain, on_image) for own in methods])
-    report: dict[str, Any] = {"iterations": sum(int(own.iterations) for own in fits)}
-    best = 0
-    if len(fits) > 1:
-        scores = [voxel_agreement(own, grains) for own in fits]
-        best = int(np.argmax(scores))
-        report["tried"] = {own.name: score for own, score in zip(methods, scores, strict=True)}
-    method, tess = methods[best], fits[best]
+    (method, tess, report), seconds = timed(lambda: best_fit(methods, grains, domain, on_image))
+    report["iterations"] = int(tess.iterations)
     if not grains.has_sizes:
         grains = replace(grains, volumes=tess.volumes.numpy())
     report |= _settings(method, tess) | compare(tess, grains, method) | {"seconds": seconds}
@@ -77,13 +86,13 @@ def fit_grains(
 ) -> Tessellation | AnisotropicTessellation:
     """The cells that ``torchlag fit`` gives some grains, with its options and its warnings.
 
-    ``domain`` defaults to ``grains.domain()``. The noise of a table is estimated, unless it is
-    given or ``exact_volumes`` is set. An image gets that fit or the one with exact volumes,
-    whichever has more voxels right. The result has the grains' ids, orientations and phases.
+    ``domain`` defaults to ``grains.domain()``. With no options, a table's volumes are held exactly
+    if its centroids can be met too, and otherwise its noise is estimated. An image gets whichever
+    of those fits has more voxels right. The result has the grains' ids, orientations and phases.
 
     >>> import numpy as np, torchlag as tl
     >>> grains = tl.Grains(np.array([[0.5, 0.5], [2.5, 0.5]]), np.array([1.0, 3.0]), ("a", "b"))
-    >>> tess = tl.fit_grains(grains, exact_volumes=True)
+    >>> tess = tl.fit_grains(grains, tl.Box([0, 0], [4, 1]))
     >>> tess.ids, tess.volumes.round(decimals=3).tolist()
     (('a', 'b'), [1.0, 3.0])
     """

@@ -8,20 +8,24 @@ import numpy as np
 
 from ..anisotropic import fit_anisotropic
 from ..arguments import as_number
-from ..calls.noise import is_auto
+from ..calls.noise import is_auto, shift_of, with_noise
+from ..calls.rows import check_rows
 from ..diagrams import diagram
-from ..errors import name_rows
+from ..errors import ConvergenceError, name_rows
 from ..fitting import fit
 from ..io.tables.shapes import advice_on_shapes
 from ..measures.base import Measure
 from ..measures.samples import Samples
 from ..tessellation.base import Partition
+from .boxes import usual_guess
 from .record import Grains, image_box, inside_mask
 
 Noise = float | str  # a number, or "auto"
 
 _USUAL_T, _EXACT_T = 100.0, 1e4  # the second is for moments from the very samples
 _MOST_VOXELS = 2**23  # that serve as samples themselves, in about 4 GB
+_CLEAN = 0.09  # of the guess's error in the centroids: an exact fit of noisy data leaves more
+_CLEAN_STEPS = 40  # and takes more
 
 
 class Method(NamedTuple):
@@ -60,7 +64,7 @@ class Request(NamedTuple):
         return self
 
     def methods(self, grains: Grains, on_image: bool) -> list[Method]:
-        """The fit to make, or two of which the image is to choose. It may be the domain too."""
+        """The fit to make, or by default the exact and the estimated one, to choose from."""
         if not grains.has_sizes:
             if self != Request():
                 raise ValueError(
@@ -76,7 +80,7 @@ class Request(NamedTuple):
         default: Noise = 0.0 if self.exact_volumes else "auto"
         noise = [default if own is None else own for own in given]
         name = "estimated" if "auto" in noise else "stated" if any(noise) else "exact"
-        if grains.image is not None and given == (None, None) and not self.exact_volumes:
+        if given == (None, None) and not self.exact_volumes:
             return [Method("exact", t), Method(name, t, *noise)]
         return [Method(name, t, *noise)]
 
@@ -113,6 +117,20 @@ def _curved_cells(grains: Grains, domain: Measure, t: float, on_image: bool) -> 
     scale = domain.total / tess.measure.total
     volumes, hard_volumes = scale * tess.volumes, scale * tess.hard_volumes
     return replace(tess, measure=domain, volumes=volumes, hard_volumes=hard_volumes)
+
+
+def exact_if_clean(grains: Grains, domain: Measure, t: float) -> Partition | None:
+    """The fit with exact volumes, if it has the centroids too. Noise would not let it."""
+    try:
+        tess = fit(grains.centroids, grains.volumes, domain, t=t, max_iter=_CLEAN_STEPS)
+    except ConvergenceError:
+        return None
+    volumes, fitted = tess.volumes.numpy(), tess.centroids.numpy()
+    rows = with_noise(check_rows("centroids", grains.centroids, volumes, None, domain), 0, "auto")
+    centroids = grains.centroids + shift_of(rows, domain)[0].numpy()  # a small offset is an error
+    guessed = usual_guess(centroids, volumes, domain).centroids.numpy()
+    ours, theirs = (volumes @ ((own - centroids) ** 2).sum(1) for own in (fitted, guessed))
+    return tess if ours <= _CLEAN**2 * theirs else None
 
 
 def cells_by(method: Method, grains: Grains, domain: Measure, on_image: bool) -> Partition:

@@ -112,13 +112,13 @@ def infer_box(centroids: Array, volumes: Array) -> Box:
         half = volumes.sum() ** (1 / d) / 2
         return Box(centroids[0] - half, centroids[0] + half)
     bounds = _of_cubes(centroids, volumes)
-    for cells_in in (_guess_in, _fit_in):
-        bounds = _by_moments(cells_in(bounds, centroids, volumes), centroids, volumes)
+    bounds = _by_moments(_guess_in(bounds, centroids, volumes), centroids, volumes)
     size = ((bounds[1] - bounds[0]).prod() / count) ** (1 / d)
     bounds = _holding(bounds, centroids, _NOISY * size)
     moves, errors = _wall_moves(bounds, centroids, volumes)
     if (np.abs(moves) <= _WALL_BIAS * size + _SIGNIFICANT * errors).all():
-        return Box(*bounds)
+        bounds = _by_moments(_fit_in(bounds, centroids, volumes), centroids, volumes)
+        return Box(*_holding(bounds, centroids, _NOISY * size))
     for _ in range(_WALL_ROUNDS):
         bounds = _holding(bounds + _wall_moves(bounds, centroids, volumes)[0], centroids, 0)
     return Box(*bounds)

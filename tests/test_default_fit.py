@@ -146,3 +146,10 @@ def test_a_clean_table_keeps_its_volumes_though_the_guess_is_poor(rng, count, si
     made = tl.quantize(rng.lognormal(0, 0.8, count), box, progress=False)
     grains = tl.Grains(made.centroids.numpy(), made.volumes.numpy(), tuple(map(str, range(count))))
     assert_allclose(tl.fit_grains(grains, box).volumes, made.volumes, 1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_wrong_unit_does_not_decide_the_thickness_of_one_layer(unit):
+    made = tl.quantize(np.ones(36), tl.Box([0, 0, 0], [6, 6, 1]), progress=False)
+    grains = tl.Grains(made.centroids.numpy(), unit * made.volumes.numpy(), ("",) * 36)
+    assert_allclose(grains.domain().bounds, [[0, 0, 0], [6, 6, 1]], 0, 0.1)

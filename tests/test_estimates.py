@@ -150,3 +150,8 @@ def test_measured_grains(shared, name, case):
     found = benchmark.scores(truth, case, range(5 if case.volume_noise else 1))
     for rival, least in benchmark.targets(name, case, found):
         assert found.default >= least, rival
+
+
+def test_a_very_thin_box_has_an_estimate(rng):
+    tess = tl.fit(rng.random((12, 2)) * [1, 1e-7], None, tl.Box([0, 0], [1, 1e-7]), **AUTO)
+    assert tess.volumes.min() > 0

@@ -51,6 +51,7 @@ _USUAL_SHAPE, _LEAST_SHAPE = 0.2, 0.01  # γ. Below the first, the guess deserve
 _PIVOT, _STEEPNESS = 0.145, 1.4  # σₓ rises by this power, since the guess's seeds have noise too
 _MOST_NOISE = 2.0, 3.0  # beyond these a fit is the guess, and only takes more steps
 _BY_SIZE, _LEAST_SIZE = (0.5, 1.0), 0.1  # each noise goes with this power of a grain's size
+_THINNEST = 3.0  # cell size over spacing. In a thinner measure, balls are no guess at all
 _LEAST_FREEDOM = 1e-3  # of a component that nothing observes, such as the trend of a single row
 _ROWS = 4096  # at a time
 
@@ -135,12 +136,12 @@ def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor
     flat = covariances.flatten(-2)
     for _ in range(_ROUNDS):
         whole = (components[..., None, :] @ flat).reshape(*residuals.shape, -1)
-        diagonal = whole.diagonal(0, -2, -1)
+        diagonal = whole.diagonal(0, -2, -1).abs()
         whole = whole + torch.diag_embed(_JITTER * diagonal + (diagonal == 0))
         inverse = torch.linalg.inv_ex(whole).inverse
         solved = inverse @ residuals[..., None]
         explained, freedom = (
-            components * (flat @ own.flatten(-2)[..., None])[..., 0]
+            components * (flat @ own.flatten(-2)[..., None])[..., 0].clamp(min=0)
             for own in (solved * solved.mT, inverse)
         )
         expected = (components * rates).sum(-1, keepdim=True)
@@ -181,6 +182,6 @@ def estimate_noise(rows: Rows, measure: Measure) -> Tensor:
     components = _components(guess, *_residuals(guess, waves))
     noise = _noise_for_fit(components[..., None, :])
     size = width * count ** (-1 / d)  # a fit's own unit, which in a thin measure is the larger
-    noise = noise * torch.cat([size, size / spacing], -1)
+    noise = noise * torch.cat([size, (size / spacing).clamp(max=_THINNEST)], -1)
     sizes = radii / rows.mean(radii**d) ** (1 / d)
     return noise * (sizes.square() + _LEAST_SIZE**2).sqrt() ** noise.new_tensor(_BY_SIZE)

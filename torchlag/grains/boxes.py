@@ -15,6 +15,7 @@ from ..tessellation.result import Tessellation
 from .statistics import diameters
 
 _SHAPE_ERROR = 0.4  # the most by which the cells' mean variance may miss the grains', relatively
+_MOST_ERROR = 3.0  # of log(side), where the box is one grain thick. More shows a wrong unit
 _SIGNIFICANT = 2.0  # standard errors
 _WALL_BIAS = 0.1  # of a cell size: how far off the cells at a true wall may say that it is
 _WALL_POINTS, _WALL_ROUNDS = 2000, 5
@@ -66,6 +67,7 @@ def _by_moments(cells: Tessellation, centroids: Array, volumes: Array) -> Array:
     within = np.average(variances, 0, cells.volumes.numpy())
     sides = np.sqrt(12 * (between + within))
     errors = _SHAPE_ERROR * within / (2 * between + 1e-9 * within)  # those of log(sides)
+    errors = np.minimum(errors, _MOST_ERROR)
     excess = np.log(volumes.sum() / sides.prod())
     if abs(excess) < errors.sum():
         sides *= np.exp(excess * errors / errors.sum())

@@ -137,7 +137,7 @@ def test_elongated_grains_in_a_table_are_told_to_try_curved_cells(shared):
     path = shared / "faults/files/cellprofiler_ellipses.csv"
     (warning,) = run(f"fit {path}")["warnings"]
     assert "--anisotropic" in warning
-    assert run(f"fit {path} --anisotropic --box 0 0 200 160")["warnings"] == []
+    assert run(f"fit {path} --anisotropic")["warnings"] == []
 
 
 @pytest.mark.parametrize(("count", "sides"), [(8, [10, 10, 1]), (8, [30, 1]), (30, [10, 10, 1])])
@@ -153,3 +153,10 @@ def test_a_wrong_unit_does_not_decide_the_thickness_of_one_layer(unit):
     made = tl.quantize(np.ones(36), tl.Box([0, 0, 0], [6, 6, 1]), progress=False)
     grains = tl.Grains(made.centroids.numpy(), unit * made.volumes.numpy(), ("",) * 36)
     assert_allclose(grains.domain().bounds, [[0, 0, 0], [6, 6, 1]], 0, 0.1)
+
+
+def test_elongated_grains_tell_their_box_by_their_covariances():
+    np.save("in.npy", np.repeat(diagram(20, (60, 30)), 5, 1))
+    own = tl.read_grains("in.npy")
+    table = tl.Grains(own.centroids, own.volumes, own.ids, covariances=own.covariances)
+    assert_allclose(table.domain().bounds, own.bounds, 0, 0.01)

@@ -55,16 +55,22 @@ def _of_cubes(centroids: Array, volumes: Array) -> Array:
     return np.array([mean - sides / 2, mean + sides / 2])
 
 
-def _by_moments(cells: Tessellation, centroids: Array, volumes: Array) -> Array:
+def _mean_variance(covariances: Array, volumes: Array) -> Array:
+    return np.average(covariances.diagonal(0, 1, 2), 0, volumes)
+
+
+def _within(cells: Tessellation) -> Array:
+    return _mean_variance(cells.covariances.numpy(), cells.volumes.numpy())
+
+
+def _by_moments(within: Array, centroids: Array, volumes: Array) -> Array:
     """The corners of the box that has the grains' mean and variance.
 
-    Its variance, side² / 12, is that between the centroids plus that within the grains, for which
-    some cells stand in. It takes the grains' total volume only if the error of that stand-in
+    Its variance, side² / 12, is that between the centroids plus that ``within`` the grains, which
+    is only estimated. It takes the grains' total volume if the error of that estimate
     allows, so that missing grains or a wrong unit do not change it.
     """
     mean, between = _mean_and_variance(centroids, volumes)
-    variances = cells.covariances.numpy().diagonal(0, 1, 2)
-    within = np.average(variances, 0, cells.volumes.numpy())
     sides = np.sqrt(12 * (between + within))
     errors = _SHAPE_ERROR * within / (2 * between + 1e-9 * within)  # those of log(sides)
     errors = np.minimum(errors, _MOST_ERROR)
@@ -103,7 +109,7 @@ def _holding(bounds: Array, centroids: Array, slack: float) -> Array:
     return np.where((extremes - bounds) * [[-1], [1]] > slack, extremes, bounds)
 
 
-def infer_box(centroids: Array, volumes: Array) -> Box:
+def infer_box(centroids: Array, volumes: Array, covariances: Array | None) -> Box:
     """The box with the grains' moments, unless the cells at its walls belie it.
 
     The moments are precise if the volumes' errors are independent. If instead more is missing at
@@ -113,13 +119,17 @@ def infer_box(centroids: Array, volumes: Array) -> Box:
     if not np.ptp(centroids, axis=0).any():
         half = volumes.sum() ** (1 / d) / 2
         return Box(centroids[0] - half, centroids[0] + half)
+    if covariances is not None:  # flat cells stand in badly for elongated grains
+        bounds = _by_moments(_mean_variance(covariances, volumes), centroids, volumes)
+        if np.isclose((bounds[1] - bounds[0]).prod(), volumes.sum(), 1e-6, 0):
+            return Box(*_holding(bounds, centroids, 0))
     bounds = _of_cubes(centroids, volumes)
-    bounds = _by_moments(_guess_in(bounds, centroids, volumes), centroids, volumes)
+    bounds = _by_moments(_within(_guess_in(bounds, centroids, volumes)), centroids, volumes)
     size = ((bounds[1] - bounds[0]).prod() / count) ** (1 / d)
     bounds = _holding(bounds, centroids, _NOISY * size)
     moves, errors = _wall_moves(bounds, centroids, volumes)
     if (np.abs(moves) <= _WALL_BIAS * size + _SIGNIFICANT * errors).all():
-        bounds = _by_moments(_fit_in(bounds, centroids, volumes), centroids, volumes)
+        bounds = _by_moments(_within(_fit_in(bounds, centroids, volumes)), centroids, volumes)
         return Box(*_holding(bounds, centroids, _NOISY * size))
     for _ in range(_WALL_ROUNDS):
         bounds = _holding(bounds + _wall_moves(bounds, centroids, volumes)[0], centroids, 0)

@@ -44,7 +44,7 @@ class Grains:
         if self.bounds is None:
             if not self.has_sizes:
                 return box_round(self.centroids)
-            return infer_box(self.centroids, self.volumes)
+            return infer_box(self.centroids, self.volumes, self.covariances)
         if self._inside is None:
             return image_box(self)
         if self.periodic:

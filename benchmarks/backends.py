@@ -13,8 +13,8 @@ from run import CLOUDS, cloud
 from timing import in_turns, turn_of
 
 import torchlag as tl
-from torchlag.integrators.backends import choose
-from torchlag.kernels.softmax import keops
+from torchlag.ops.softmax import keops
+from torchlag.ops.softmax.backends import choose
 
 ALL, DENSE = ("numba", "torch", "keops"), ("torch", "keops")
 CASES = {  # the points' shape, the samples, and the backends

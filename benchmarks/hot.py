@@ -11,19 +11,19 @@ from run import cube, sobol, uniform
 from timing import in_turns, turn_of
 
 import torchlag as tl
-from torchlag.integrators.cells import Curvature
-from torchlag.kernels.cells.diagram import plant_tree, sweep_run
-from torchlag.kernels.cells.runs import Diagram, Run
-from torchlag.kernels.cells.trees import spatial_order
-from torchlag.kernels.linear.cholesky import Cholesky
-from torchlag.kernels.linear.sparse import GaussSeidel, multiply
-from torchlag.kernels.runtime.jit import size, variant
-from torchlag.kernels.softmax.base import Functions
-from torchlag.kernels.softmax.lanes import TILE
-from torchlag.kernels.softmax.on_numba import NumbaBackend, NumbaSoftmax
-from torchlag.kernels.softmax.pruned import begin, enter
 from torchlag.measures.base import describe, integrator
-from torchlag.solvers.linear.hessian import Hessian
+from torchlag.ops.cells.curvature import Curvature
+from torchlag.ops.cells.diagram import plant_tree, sweep_run
+from torchlag.ops.cells.runs import Diagram, Run
+from torchlag.ops.cells.trees import spatial_order
+from torchlag.ops.linalg.cholesky import Cholesky
+from torchlag.ops.linalg.hessian import Hessian
+from torchlag.ops.linalg.sparse import GaussSeidel, multiply
+from torchlag.ops.runtime.jit import size, variant
+from torchlag.ops.softmax.base import Functions
+from torchlag.ops.softmax.lanes import TILE
+from torchlag.ops.softmax.on_numba import NumbaBackend, NumbaSoftmax
+from torchlag.ops.softmax.pruned import begin, enter
 
 
 def seconds(function: Callable[[], object]) -> float:

@@ -58,10 +58,10 @@ def diagram(points: np.ndarray, weights: np.ndarray) -> Job:
     """
     import numba
 
-    from torchlag.integrators.clipper import Clipper, cut_cells, no_hints
-    from torchlag.integrators.exact import ExactIntegrator
-    from torchlag.kernels.cells.runs import Diagram
-    from torchlag.kernels.cells.trees import spatial_order
+    from torchlag.ops.cells.clipper import Clipper, cut_cells, no_hints
+    from torchlag.ops.cells.domain import ExactIntegrator
+    from torchlag.ops.cells.runs import Diagram
+    from torchlag.ops.cells.trees import spatial_order
 
     d = points.shape[1]
     box = ExactIntegrator.of_box(np.array([np.zeros(d), np.ones(d)]))

@@ -15,10 +15,10 @@ from report import Report, duration
 from run import grains, uniform
 from timing import in_turns, turn_of, use_two_cores
 
-from torchlag.kernels.runtime import threads
-from torchlag.kernels.runtime.dispatchers import Variant
-from torchlag.kernels.runtime.jit import size
-from torchlag.kernels.runtime.structs import Struct
+from torchlag.ops.runtime import threads
+from torchlag.ops.runtime.dispatchers import Variant
+from torchlag.ops.runtime.jit import size
+from torchlag.ops.runtime.structs import Struct
 
 # The functions that are timed, by name, and the column of each.
 IN_PYTHON = {

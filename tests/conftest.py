@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchlag as tl
-from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS
+from torchlag.ops.runtime.dispatchers import ENTRY_POINTS
 
 # For xdist's workers, whose threads would spin on the cores that the others need. A test of what
 # threads do asks for them, with the fixture ``threads``.

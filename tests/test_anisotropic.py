@@ -8,8 +8,8 @@ from curved import diagram, distances, measured, spoilt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchlag as tl
-from torchlag.integrators.anisotropic import cells, forms, tiles
-from torchlag.solvers.anisotropic import system
+from torchlag.ops.quadratic import cells, forms, tiles
+from torchlag.solvers.problems.anisotropic import system
 
 
 @pytest.fixture(scope="module")

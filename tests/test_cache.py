@@ -18,9 +18,9 @@ from test_layout import MODULES, imports
 import torchlag as tl
 from torchlag.cli import compiling
 from torchlag.cli.main import main
-from torchlag.kernels.linear.vectors import add_scaled, dot
-from torchlag.kernels.runtime import cache, dispatchers, notices, sources, workers
-from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS, EntryPoint
+from torchlag.ops.linalg.vectors import add_scaled, dot
+from torchlag.ops.runtime import cache, dispatchers, notices, sources, workers
+from torchlag.ops.runtime.dispatchers import ENTRY_POINTS, EntryPoint
 
 ROWS = np.arange(6.0).reshape(3, 2)
 COMPILED = []
@@ -185,7 +185,7 @@ def test_the_command_fails_where_it_can_store_nothing(command, folders, monkeypa
 
 
 def test_importing_the_package_declares_every_kernel(tmp_path):
-    code = "from torchlag.kernels.runtime.dispatchers import ENTRY_POINTS; print(*ENTRY_POINTS)"
+    code = "from torchlag.ops.runtime.dispatchers import ENTRY_POINTS; print(*ENTRY_POINTS)"
     written = {
         f"{module.removeprefix('torchlag.')}.{node.name}"
         for module, tree in MODULES.items()
@@ -199,7 +199,7 @@ def test_importing_the_package_declares_every_kernel(tmp_path):
 def test_a_worker_finds_every_kernel_without_torch(tmp_path):
     keys = [own.key() for own in workers.every_variant()]
     program = workers._PROGRAM.format(path=sys.path, package=[*tl.__path__]) + (
-        "from torchlag.kernels.runtime.workers import _find\n"
+        "from torchlag.ops.runtime.workers import _find\n"
         f"print([_find(key).key() for key in {keys}], 'torch' in sys.modules)"
     )
     assert run(tmp_path, program).stdout == f"{keys} False\n"
@@ -218,24 +218,24 @@ def test_a_fingerprint_covers_all_that_a_module_imports():
 def test_an_edit_changes_only_the_entries_that_depend_on_it(tmp_path):
     package = Path(tl.__file__).parent
     shutil.copytree(package, tmp_path / "torchlag", ignore=shutil.ignore_patterns("*.kernel"))
-    for name in ("softmax/on_torch", "linear/cholesky"):
-        with open(tmp_path / f"torchlag/kernels/{name}.py", "a") as source:
+    for name in ("softmax/on_torch", "linalg/cholesky"):
+        with open(tmp_path / f"torchlag/ops/{name}.py", "a") as source:
             source.write("# An edit.\n")
     code = """
-        from torchlag.kernels.runtime.workers import every_variant
+        from torchlag.ops.runtime.workers import every_variant
         print(*(variant.key() for variant in every_variant()))
     """
     keys = run(tmp_path, code).stdout.split()
     changed = {own.entry.name for own in workers.every_variant() if own.key() not in keys}
-    assert "solvers.linear.system.factorize_system" in changed
-    assert not [name for name in changed if name.startswith(("kernels.cells", "kernels.softmax"))]
+    assert "solvers.exact.system.factorize_system" in changed
+    assert not [name for name in changed if name.startswith(("ops.cells", "ops.softmax"))]
 
 
 def test_eight_cold_processes_compile_once_between_them(tmp_path):
     """The script has no guard of ``__main__``. The last process finds all that it needs."""
     code = """
         import multiprocessing, torch, torchlag as tl
-        from torchlag.kernels.runtime import cache
+        from torchlag.ops.runtime import cache
 
         def write(name, contents, write=cache.write):
             print(name + "\\n", end="", flush=True)  # in one write, which no other cuts into
@@ -273,7 +273,7 @@ def test_a_data_loaders_worker_can_have_workers_that_run_none_of_its_script(tmp_
     """It waits where it would show its progress, so the worker that it starts does all."""
     code = """
         import contextlib, time, torch
-        from torchlag.kernels.runtime import cache, notices, workers
+        from torchlag.ops.runtime import cache, notices, workers
 
         variants = [own for own in workers.every_variant() if "linear.sparse" in own.entry.name][:4]
 

@@ -22,7 +22,7 @@ from torchlag.cli import commands
 from torchlag.cli.main import main
 from torchlag.cli.progress import showing_steps
 from torchlag.grains import methods, synthetic
-from torchlag.kernels.runtime.clock import compiling
+from torchlag.ops.runtime.clock import compiling
 
 
 @pytest.fixture(autouse=True)

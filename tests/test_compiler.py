@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scripts import empty_cache, run
 
-from torchlag.kernels.runtime.jit import helper
-from torchlag.kernels.softmax import pruned
+from torchlag.ops.runtime.jit import helper
+from torchlag.ops.softmax import pruned
 
 
 def indexing(table, flags, i, j):

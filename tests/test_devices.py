@@ -14,9 +14,8 @@ from curved import diagram, measured
 from peers import star, unit_box
 
 import torchlag as tl
-from torchlag.integrators import backends
-from torchlag.kernels.softmax import keops, on_keops, on_torch
-from torchlag.solvers.blur import tables
+from torchlag.ops.softmax import backends, keops, on_keops, on_torch
+from torchlag.solvers.problems.entropic import tables
 
 if "TORCHLAG_SIMULATE" in os.environ:
     import simulated
@@ -111,7 +110,9 @@ def test_a_fit_with_noise(device):
 def test_an_anisotropic_fit(tmp_path, monkeypatch, device, cells, shape):
     own = measured(diagram(cells, shape))
     if len(shape) == 2:  # so that its solves have coarse levels
-        monkeypatch.setattr("torchlag.solvers.anisotropic.system.dense_rows", lambda device: 12)
+        monkeypatch.setattr(
+            "torchlag.solvers.problems.anisotropic.system.dense_rows", lambda device: 12
+        )
 
     def run(on):
         points, *moments = (torch.tensor(x).to(on) for x in (own.points, *own[2:]))
@@ -242,7 +243,7 @@ def test_only_a_few_numbers_for_each_item_go_to_the_host(
     device, monkeypatch, backend, task, eps, iterates
 ):
     if iterates:
-        monkeypatch.setattr("torchlag.solvers.blur.constants.CHEAP", 0.3)
+        monkeypatch.setattr("torchlag.solvers.problems.entropic.constants.CHEAP", 0.3)
     logs = []
     for items in (2, 6):  # alike, so that they take the same steps
         points, _, *samples = inputs_on(device, items=1, cells=30, samples=(400,))

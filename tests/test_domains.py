@@ -77,7 +77,7 @@ def test_a_meshed_cube_is_the_box(rng, d, aligned):
         torch.func.jacrev(tl.ConvexOrderProjection(m, tol=1e-10))(torch.tensor(points))[0]
         for m in (mesh, unit_box(d))
     )
-    # Rounding blurs which simplex holds a facet that lies within 1e-12 of one of theirs.
+    # Rounding eps which simplex holds a facet that lies within 1e-12 of one of theirs.
     assert torch.allclose(found, wanted, atol=1e-5 if aligned else 1e-7)
     found, wanted = (tl.transport(points, None, m, tol=1e-11) for m in (mesh, unit_box(d)))
     assert torch.allclose(found.centroids, wanted.centroids, atol=1e-9)

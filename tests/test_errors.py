@@ -7,8 +7,8 @@ from peers import unit_box
 
 import torchlag as tl
 from torchlag.autograd import forward
-from torchlag.solvers.either import solve_newton
-from torchlag.solvers.problem import Ending
+from torchlag.solvers.dispatch import solve_newton
+from torchlag.solvers.interface import Status
 
 SQUARE = unit_box(2)
 POINTS = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
@@ -98,7 +98,7 @@ def test_a_tessellation_that_missed_says_so(rng, call):
 def test_a_failure_gives_its_reason(monkeypatch, ending, words):
     def fail(problems):
         found = solve_newton(problems)
-        found.endings[2] = Ending[ending]
+        found.statuses[2] = Status[ending]
         return found
 
     monkeypatch.setitem(forward.SOLVERS, "newton", fail)

@@ -6,7 +6,7 @@ import torch
 from peers import gradcheck, lattice, leaf, star, unit_box
 
 import torchlag as tl
-from torchlag.solvers.linear import multigrid
+from torchlag.ops.linalg import preconditioner as multigrid
 
 MEASURES = {
     "interval": lambda: unit_box(1),

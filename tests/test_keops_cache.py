@@ -7,13 +7,13 @@ import pytest
 import torch
 from scripts import run
 
-from torchlag.kernels.softmax import keops, keops_cache
+from torchlag.ops.softmax import keops, keops_cache
 
 pytest.importorskip("pykeops")
 
 CHECK = """
     import os, torch
-    from torchlag.kernels.softmax import keops, keops_cache
+    from torchlag.ops.softmax import keops, keops_cache
 
     given, expected = os.environ["KEOPS_CACHE_FOLDER"], keops_cache.build_folder()
     assert keops.works(torch.device("cpu")) and os.environ["KEOPS_CACHE_FOLDER"] == given

@@ -13,18 +13,18 @@ from peers import circle, lattice
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from torchlag.integrators.cells import Curvature
-from torchlag.integrators.clipper import Clipper, cut_cells
-from torchlag.integrators.exact import ExactIntegrator
-from torchlag.kernels.cells import trees
-from torchlag.kernels.cells.runs import Diagram, Hints
-from torchlag.kernels.cells.trees import AffineTree, plant, plant_together, spatial_order
-from torchlag.kernels.linear.assembly import Springs, laplacian
-from torchlag.kernels.linear.cholesky import Cholesky
-from torchlag.kernels.runtime.jit import size
-from torchlag.solvers.linear import system
-from torchlag.solvers.linear.hessian import Hessian, conjugate_gradients
-from torchlag.solvers.linear.multigrid import preconditioner
+from torchlag.ops.cells import trees
+from torchlag.ops.cells.clipper import Clipper, cut_cells
+from torchlag.ops.cells.curvature import Curvature
+from torchlag.ops.cells.domain import ExactIntegrator
+from torchlag.ops.cells.runs import Diagram, Hints
+from torchlag.ops.cells.trees import AffineTree, plant, plant_together, spatial_order
+from torchlag.ops.linalg.assembly import Springs, laplacian
+from torchlag.ops.linalg.cholesky import Cholesky
+from torchlag.ops.linalg.hessian import Hessian, conjugate_gradients
+from torchlag.ops.linalg.preconditioner import preconditioner
+from torchlag.ops.runtime.jit import size
+from torchlag.solvers.exact import system
 
 
 @numba.njit

@@ -12,8 +12,8 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchlag as tl
-from torchlag.kernels.softmax import on_numba
 from torchlag.measures import base
+from torchlag.ops.softmax import on_numba
 
 BACKENDS = ["numba", "keops", "torch"]
 SIZES = np.array([0.01, 1, 30])[:, None, None]  # so that no item could pass with another's frame

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import torchlag as tl
-from torchlag.integrators.labels import crowded
-from torchlag.kernels.cells.double_double import add, multiply, two_product, two_sum
+from torchlag.ops.cells.double_double import add, multiply, two_product, two_sum
+from torchlag.ops.pixels.labels import crowded
 
 SQUARE = tl.Box([0, 0], [1, 1])
 

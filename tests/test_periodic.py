@@ -12,7 +12,7 @@ from tilings import AXES, box_of, periods, powers, random_cells, scattered, tile
 from torch.utils.data import default_collate
 
 import torchlag as tl
-from torchlag.solvers.linear import hessian
+from torchlag.ops.linalg import hessian
 
 
 def moments(rng, box, count, noise=0.0):

@@ -14,7 +14,7 @@ from tilings import AXES, box_of, laps, periods, pixels, powers, random_cells, s
 from torch.nn.functional import cross_entropy
 
 import torchlag as tl
-from torchlag.integrators.exact import ExactIntegrator
+from torchlag.ops.cells.domain import ExactIntegrator
 from torchlag.tessellation.wrapping import reaching_images
 
 

@@ -48,7 +48,7 @@ def test_a_failed_keops_build_gives_the_compilers_message(tmp_path, verbose):
     compiler.write_text("#!/bin/sh\necho 'fatal error: Python.h: No such file' >&2\nexit 1\n")
     compiler.chmod(0o755)
     variables = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path / "cache")}
-    code = "import torch; from torchlag.kernels.softmax.keops import works; "
+    code = "import torch; from torchlag.ops.softmax.keops import works; "
     code += "print(works(torch.device('cpu')))\n" + PROJECT.format(f"{SAMPLES}, backend='keops'")
     done = run(tmp_path, code, PYKEOPS_VERBOSE=verbose, **variables)
     assert done.stdout == "False\n"  # so "auto" would do without it

@@ -6,9 +6,9 @@ import torch
 from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
-from torchlag.integrators.backends import choose, hold
-from torchlag.kernels.softmax import keops, on_torch
-from torchlag.kernels.softmax.base import Effort, Functions, diagonal_blocks
+from torchlag.ops.softmax import keops, on_torch
+from torchlag.ops.softmax.backends import choose, hold
+from torchlag.ops.softmax.base import Effort, Functions, diagonal_blocks
 
 BACKENDS = ["numba", "keops", "torch"]
 

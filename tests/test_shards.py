@@ -20,7 +20,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchlag as tl
-from torchlag.kernels.softmax.on_torch import TorchSoftmax
+from torchlag.ops.softmax.on_torch import TorchSoftmax
 
 RANKS, ENDS = 3, (0, 0.7, 0.7, 1)  # the ends of their shares: unequal, and one empty
 CHECKS = {}

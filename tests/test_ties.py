@@ -10,9 +10,9 @@ from families import FAMILIES, domain, stream
 from peers import rms, unit_box
 
 import torchlag as tl
-from torchlag.integrators.exact import ExactIntegrator
-from torchlag.solvers.barrier.optimality import check_ties
-from torchlag.solvers.barrier.path import new_path
+from torchlag.ops.cells.domain import ExactIntegrator
+from torchlag.solvers.exact.path.optimality import check_ties
+from torchlag.solvers.exact.path.path import new_path
 
 DISTANCES = 1e5, 1e7, 1e8, 1e9, 1e11, 1e13, 1e16, 1e20, 1e40, 1e90
 DIGITS = "ran out of digits"

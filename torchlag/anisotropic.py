@@ -11,12 +11,12 @@ from .autograd.anisotropic import Solved, solve_with_derivative
 from .calls.noise import centred, with_noise
 from .calls.options import Options, check_measure, check_options
 from .calls.rows import Rows, check_rows
-from .integrators.anisotropic.forms import Parts, unpacked
 from .measures.base import Measure, describe, group_of, periodic_axes, snapshot
 from .measures.periods import periods_of, wrapped_rows
 from .measures.rules import check_room
 from .measures.samples import Samples
-from .solvers.anisotropic import constants as C
+from .ops.quadratic.forms import Parts, unpacked
+from .solvers.problems.anisotropic import constants as C
 from .tessellation.anisotropic import AnisotropicTessellation
 
 

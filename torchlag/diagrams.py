@@ -15,7 +15,7 @@ from .calls.starts import WarmStart, check_start
 from .measures.base import Measure, snapshot, together
 from .measures.samples import Samples, spread_of
 from .tessellation.measuring import Functions, exact_cells, power_rows
-from .tessellation.result import Local, Tessellation, assemble, hints_of
+from .tessellation.result import Local, Tessellation, assemble, neighbour_cache_of
 
 
 def _check(
@@ -39,7 +39,9 @@ def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
         )
     if eps is not None:
         return torch.full_like(rows.volumes[..., 0], eps)
-    return auto_eps(measure, spread_of(measure, with_covariance=True), rows, moves=False)
+    return auto_eps(
+        measure, spread_of(measure, with_covariance=True), rows, optimises_generators=False
+    )
 
 
 def _relative_rows(rows: Rows, weights: Tensor, spokes: Tensor, potentials: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ def diagram(
         asked = check_eps(eps, measure)
         refuse_periodic_samples(measure)
         rows, given = _check(seeds, weights, mask, measure)
-        near = None if start is None else hints_of(check_start(start, rows), rows.mask)
+        near = None if start is None else neighbour_cache_of(check_start(start, rows), rows.mask)
     zeros = torch.zeros_like(given[..., 0]).detach()
     origin = widen(measure.barycentre.detach(), zeros).expand(*zeros.shape, -1)
     spokes = rows.kept(rows.points - origin[..., None, :])

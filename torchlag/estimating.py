@@ -28,10 +28,10 @@ from .arguments import widen
 from .calls.noise import centred, log_radii, log_size
 from .calls.rows import Rows
 from .diagrams import diagram
-from .kernels.softmax.on_torch import spans
 from .measures.base import Measure, periodic_axes
 from .measures.periods import periods_of, wrapped
 from .measures.samples import Samples, spread_of
+from .ops.softmax.on_torch import spans
 from .tessellation.result import local_of
 
 # These were tuned on noisy copies of measured and synthetic maps, to put the most voxels in the

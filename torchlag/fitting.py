@@ -32,8 +32,12 @@ def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
 def _seeds_and_weights(answer: Answer, rows: Rows, ways: Tensor) -> tuple[Tensor, Tensor]:
     """Those of a periodic solve, where the rows were given."""
     seeds, slope = rows.points, answer.settings.dilation or 1.0
-    spokes = answer.generators / slope if answer.settings.moves else seeds - answer.origin - ways
-    if answer.settings.moves:
+    spokes = (
+        answer.generators / slope
+        if answer.settings.optimises_generators
+        else seeds - answer.origin - ways
+    )
+    if answer.settings.optimises_generators:
         seeds = rows.kept(answer.origin + ways + spokes)
     weights = spokes.square().sum(-1) - 2 / slope * answer.potentials
     least = torch.where(rows.mask, weights, math.inf).amin(-1, keepdim=True)
@@ -55,7 +59,7 @@ def _tessellate(
     noise: tuple[Deviation, Deviation] = (0.0, 0.0),
 ) -> Tessellation:
     refuse_periodic_samples(measure)
-    name = "centroids" if options.double.moves else "generators"
+    name = "centroids" if options.double.optimises_generators else "generators"
     rows = with_noise(check_rows(name, points, volumes, mask, measure), *noise)
     if is_auto(noise[0]) or is_auto(noise[1]):
         rows = with_estimate(rows, noise, estimate_noise(rows, measure))
@@ -76,13 +80,15 @@ def _tessellate(
     generators, potentials, weights, tails = answer.generators, answer.potentials, None, None
     if answer.ways is not None:
         ways = answer.ways
-        if answer.settings.moves:  # among huddled rows a cell can end periods away from its own
+        if (
+            answer.settings.optimises_generators
+        ):  # among huddled rows a cell can end periods away from its own
             misses = offsets + ways - (rows.points - answer.origin)
             ways = ways - laps_in(measure, misses) * periods_of(measure, misses)
         generators, weights = _seeds_and_weights(answer, rows, ways)
         potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
         offsets = rows.kept(offsets + ways)
-        if answer.settings.moves:
+        if answer.settings.optimises_generators:
             spokes = answer.generators / answer.settings.dilation
             tails = rows.kept(answer.origin - generators + ways + spokes).detach()
     return assemble(
@@ -95,7 +101,7 @@ def _tessellate(
         measure=snapshot(measure),
         _weights=weights,
         _seed_tails=tails,
-        **(_noise_used(rows) if options.double.moves else {}),
+        **(_noise_used(rows) if options.double.optimises_generators else {}),
         **answer.status(),
     )
 
@@ -127,7 +133,7 @@ def transport(
     with together(measure):
         options = check_options(
             measure,
-            moves=False,
+            optimises_generators=False,
             eps=eps,
             backend=backend,
             tol=tol,

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..errors import name_rows
-from ..integrators.anisotropic.forms import shifts, times
-from ..solvers.anisotropic import constants as C
-from ..solvers.anisotropic.solve import Fitted, respond, solve_for_moments
-from ..solvers.anisotropic.terms import Terms
+from ..ops.quadratic.forms import shifts, times
+from ..solvers.problems.anisotropic import constants as C
+from ..solvers.problems.anisotropic.solve import Fitted, respond, solve_for_moments
+from ..solvers.problems.anisotropic.terms import Terms
 from .batch import Batch, batch_of
 from .calling import apply
 from .forward import check_range, report

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from ..errors import name_rows
-from ..integrators.shards import Shards
-from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from ..measures.samples import soft_integrator
-from ..solvers.problem import Problems, Task
+from ..ops.runtime.jit import Array
+from ..ops.shards import Shards
+from ..solvers.interface import Problems, Task
 from .settings import decode
 
 
@@ -65,14 +65,14 @@ class Batch(Items):
         else:
             found = integrator(given.kind, frame, measure, self.shape)
         rows, sizes = self.rows(points, "the points"), self.rows(volumes, "the volumes")
-        blurs = np.zeros(len(sizes))  # a derivative has its own
-        task = Task(given.moves, given.dilation, given.separation)
+        eps = np.zeros(len(sizes))  # a derivative has its own
+        task = Task(given.optimises_generators, given.dilation, given.separation)
         table = None if noise is None else self.rows(noise, "the noise")
         self.problems = Problems[Any, Any](
-            task, found, rows, sizes, blurs, given.tol, given.max_iter, None, given.history, table
+            task, found, rows, sizes, eps, given.tol, given.max_iter, None, given.history, table
         )
 
-    def blurs(self, eps: Tensor | None, frame: Tensor) -> Array:
+    def eps(self, eps: Tensor | None, frame: Tensor) -> Array:
         """Each item's ε on samples. The programs that release 1385c39 exported pass none."""
         if eps is not None:
             return self.shards.read(self.rows(eps))[0]
@@ -80,8 +80,8 @@ class Batch(Items):
         if given.eps is not None:
             return given.eps / self.array(frame[..., -1].expand(self.shape)) ** 2
         cells = self.shards.read((self.problems.volumes > 0).sum(1).double())[0]
-        blurs: Array = measure.grainy_blur(cells, measure.measures_of(len(cells)))
-        return blurs * (given.dilation or 1.0)
+        eps: Array = measure.grainy_blur(cells, measure.measures_of(len(cells)))
+        return eps * (given.dilation or 1.0)
 
     def rows(self, tensor: Tensor, name: str = "") -> Any:
         """A tensor as the solver takes it, with one leading dimension.

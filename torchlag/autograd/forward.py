@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..arguments import refuse_rows
 from ..errors import ConvergenceWarning, unconverged
-from ..kernels.runtime.jit import Array
 from ..measures.samples import check_values
+from ..ops.runtime.jit import Array
 from ..solvers.constants import PLAINLY_OFF
-from ..solvers.either import AnyProblems, solve_newton
-from ..solvers.noise.tensors import Term, as_tensor
+from ..solvers.dispatch import AnyProblems, solve_newton
+from ..solvers.interface import Found, Start, Status
 from ..solvers.paper.frank_wolfe import frank_wolfe
 from ..solvers.paper.oracle import solve_with
 from ..solvers.paper.subgradient import subgradient
-from ..solvers.problem import Ending, Found, Start
+from ..solvers.problems.noise import Term, as_tensor
 from .batch import Batch, batch_of
 from .settings import Settings
 
@@ -30,11 +30,11 @@ SOLVERS: dict[str, Callable[[AnyProblems], Found]] = {
     "frank_wolfe": functools.partial(solve_with, frank_wolfe),
     "subgradient": functools.partial(solve_with, subgradient),
 }
-_ENDINGS = {
-    Ending.SPENT: "used all its {} steps",
-    Ending.STALLED: "stalled after {} steps, when no part of a step lowered the dual",
-    Ending.JAMMED: "jammed after {} steps, when two generators met that are not tied",
-    Ending.IMPRECISE: "ran out of digits after {} steps, since a point is too far out for float64",
+_STATUSES = {
+    Status.MAX_ITER: "used all its {} steps",
+    Status.STALLED: "stalled after {} steps, when no part of a step lowered the dual",
+    Status.JAMMED: "jammed after {} steps, when two generators met that are not tied",
+    Status.IMPRECISE: "ran out of digits after {} steps, since a point is too far out for float64",
 }
 
 
@@ -54,7 +54,7 @@ class Solved(NamedTuple):
     start_blur: Tensor
     start_pairs: Tensor
     start_on_path: Tensor
-    affine: Tensor  # with the rest, the ``At`` of a derivative
+    affine: Tensor  # with the rest, the ``LinearizationPoint`` of a derivative
     owners: Tensor
     anchors: Tensor
     pairs: Tensor
@@ -116,7 +116,7 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
     ``found`` is a ``Found``, or is like one. A measure with no mass fails, and so may a point.
     """
     settings, measure = batch.settings, batch.problems.measure
-    converged, is_empty = found.endings == Ending.CONVERGED.value, np.zeros(len(found.steps), bool)
+    converged, is_empty = found.statuses == Status.CONVERGED.value, np.zeros(len(found.steps), bool)
     if settings.is_sampled:
         lacks = measure.is_point if needs_extent else measure.is_empty
         is_empty = lacks[measure.measures_of(len(converged))]
@@ -125,12 +125,12 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
         message = f"the solve failed{batch.name(np.flatnonzero(is_empty))}: the measure has {lack}"
         _fail(settings, message, f"found that the measure has {lack}", "any other items")
     if len(failed := np.flatnonzero(~converged & ~is_empty)):
-        reason = Ending(found.endings[failed[0]])
-        ending = _ENDINGS[reason].format(found.steps[failed[0]])
+        reason = Status(found.statuses[failed[0]])
+        ending = _STATUSES[reason].format(found.steps[failed[0]])
         if math.isfinite(error := found.errors[failed[0]]):
             ending += f", with an error of about {error * settings.tol:.1e}"
-        advice = ["a larger max_iter"] * (reason == Ending.SPENT) + ["a looser tol"]
-        advice += ["moving the furthest points nearer"] if reason == Ending.IMPRECISE else remedies
+        advice = ["a larger max_iter"] * (reason == Status.MAX_ITER) + ["a looser tol"]
+        advice += ["moving the furthest points nearer"] if reason == Status.IMPRECISE else remedies
         message = (
             f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
             f"Try {' or '.join(advice)}"
@@ -148,13 +148,13 @@ def _remedies(settings: Settings) -> list[str]:
 def _check_volumes(batch: Batch, found: Found) -> None:
     """Warn if a tessellation ended at the floor of float64 with a volume that is plainly off."""
     settings, volumes = batch.settings, batch.problems.volumes
-    if settings.solver != "newton" or (settings.moves and not settings.dilation):
+    if settings.solver != "newton" or (settings.optimises_generators and not settings.dilation):
         return
     if (noise := batch.problems.noise) is not None:
         volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims()
     volumes, masses = as_tensor(volumes), -as_tensor(found.moments)[..., -1]
     misses = ((masses - volumes).abs() / volumes.clamp(min=1e-300)).amax(1)
-    errors = batch.shards.read(misses)[0] * (found.endings == Ending.CONVERGED.value)
+    errors = batch.shards.read(misses)[0] * (found.statuses == Status.CONVERGED.value)
     if len(items := np.flatnonzero(errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1]))):
         advice = "a larger separation or " * bool(settings.dilation)
         message = (
@@ -187,7 +187,7 @@ def solve(
         if noise is not None:
             refuse_rows(~(noise.abs() < 1e100).all(-1), "the noise is too large for float64")
         if batch.settings.is_sampled:
-            problems = replace(problems, blurs=batch.blurs(eps, frame))
+            problems = replace(problems, eps=batch.eps(eps, frame))
         start = start_affine, start_mu, start_blur, start_pairs, start_on_path
         if given := [batch.rows(tensor, "start") for tensor in start if tensor is not None]:
             problems = replace(problems, starts=Start(*given))

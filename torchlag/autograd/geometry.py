@@ -16,10 +16,10 @@ from torch.nn.functional import pad
 
 from ..arguments import refuse_items, refuse_rows
 from ..errors import name_rows
-from ..integrators.functions import Affine, Power, in_unit
-from ..integrators.survey import NEAR, Diagrams, Measures, distinct
-from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
+from ..ops.cells.functions import Affine, Power, in_unit
+from ..ops.cells.geometry import NEAR, Diagrams, Measures, distinct
+from ..ops.runtime.jit import Array
 from .batch import Items
 from .functions import Rule, Tensors, or_zeros
 from .operators import define
@@ -107,7 +107,7 @@ def pull_cells(
     """The gradient in the rows, from those in the measures that ``measure_cells`` found."""
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
-    gradient = diagrams.pull_back(Measures(*at), pairs, Measures(*map(items.array, loads)))
+    gradient = diagrams.vjp(Measures(*at), pairs, Measures(*map(items.array, loads)))
     return pad(items.tensor(gradient), (0, affine.shape[-1] - frame.shape[-1]))
 
 
@@ -119,7 +119,7 @@ def push_cells(
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
     changes = items.array(change[..., : frame.shape[-1]])
-    return tuple(map(items.tensor, diagrams.push_forward(Measures(*at), pairs, changes)))
+    return tuple(map(items.tensor, diagrams.jvp(Measures(*at), pairs, changes)))
 
 
 def _fake_rows(points: Tensor, **rest: Any) -> Tensor:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
-from ..kernels.runtime.jit import Array
+from ..ops.runtime.jit import Array
 from ..solvers import constants as K
-from ..solvers import either
-from ..solvers.problem import At, Ending, Wanted
+from ..solvers import dispatch as either
+from ..solvers.interface import LinearizationPoint, Status, Wanted
 from .batch import Batch, batch_of
 
 
@@ -30,15 +30,15 @@ def _filled(tensor: Tensor, where: Tensor, value: float) -> Tensor:
     return tensor.masked_fill(where.reshape(where.shape + (1,) * (tensor.ndim - where.ndim)), value)
 
 
-def _at(batch: Batch, point: Sequence[Tensor]) -> At[Any]:
+def _at(batch: Batch, point: Sequence[Tensor]) -> LinearizationPoint[Any]:
     if batch.settings.solver == "newton":
-        return At(*map(batch.rows, point))
+        return LinearizationPoint(*map(batch.rows, point))
     problems = batch.problems  # the paper's solvers stop too early to show the ties
     tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
     finished = either.solve_newton(replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS))
-    if (finished.endings != Ending.CONVERGED.value).any():
+    if (finished.statuses != Status.CONVERGED.value).any():
         raise ConvergenceError("Newton's method could not finish the solve for its derivative")
-    return At(*(batch.rows(batch.tensor(x)) for x in finished.at))
+    return LinearizationPoint(*(batch.rows(batch.tensor(x)) for x in finished.at))
 
 
 def apply_checked(
@@ -85,7 +85,7 @@ def _apply(
     return apply_checked(solve, batch, volumes, given, "a larger eps or separation")
 
 
-def pull_back(
+def vjp(
     points: Tensor,
     volumes: Tensor,
     noise: Tensor | None,
@@ -108,7 +108,7 @@ def pull_back(
     Those in its (log ε, log μ) and in its noise follow.
     """
     with batch_of(points, volumes, noise, frame, measure, settings) as batch:
-        mode = partial(either.pull_back, wants=Wanted(wants_samples, wants_regularisers))
+        mode = partial(either.vjp, wants=Wanted(wants_samples, wants_regularisers))
         point = affine, owners, anchors, pairs, mu, blur
         found = _apply(mode, batch, volumes, point, (on_answer, on_moments))
         if wants_samples:
@@ -118,7 +118,7 @@ def pull_back(
     return tuple(x.clone() for x in found)
 
 
-def push_forward(
+def jvp(
     points: Tensor,
     volumes: Tensor,
     noise: Tensor | None,
@@ -148,5 +148,5 @@ def push_forward(
     if in_noise is not None:
         given.append(in_noise)
     with batch_of(points, volumes, noise, frame, measure, settings) as batch:
-        found = _apply(either.push_forward, batch, volumes, point, given)
+        found = _apply(either.jvp, batch, volumes, point, given)
     return tuple(x.clone() for x in found)

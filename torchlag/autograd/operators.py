@@ -145,7 +145,7 @@ def _fake_solve(
     )
 
 
-def _fake_pull_back(
+def _fake_vjp(
     points: Tensor, noise: Tensor | None, measure: list[Tensor], wants_samples: bool, **rest: Any
 ) -> tuple[Tensor, ...]:
     *items, n, d = points.shape
@@ -154,7 +154,7 @@ def _fake_pull_back(
     return tuple(points.new_empty((*items, *shape)) for shape in shapes)
 
 
-def _fake_push_forward(affine: Tensor, **rest: Any) -> tuple[Tensor, ...]:
+def _fake_jvp(affine: Tensor, **rest: Any) -> tuple[Tensor, ...]:
     return affine.new_empty(affine.shape), affine.new_empty(affine.shape)
 
 
@@ -168,5 +168,5 @@ check_samples = define(
     forward.check_samples, "points", 1, lambda weights, **rest: weights.new_empty(())
 )
 solve = define(forward.solve, "frame", len(forward.Solved._fields), _fake_solve)
-pull_back = define(linear.pull_back, "frame", 6, _fake_pull_back)
-push_forward = define(linear.push_forward, "frame", 2, _fake_push_forward)
+vjp = define(linear.vjp, "frame", 6, _fake_vjp)
+jvp = define(linear.jvp, "frame", 2, _fake_jvp)

@@ -1,6 +1,6 @@
 """Soft images of cells, and their loss against labels, as operators with their derivatives.
 
-``forms`` (..., N, terms) are those of ``kernels.softmax.grids``, in float64. The settings are the
+``forms`` (..., N, terms) are those of ``ops.pixels.compiled``, in float64. The settings are the
 reach, then the image's shape. On a periodic box, ``Painter``'s last fields follow a semicolon.
 """
 
@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import refuse_items, refuse_rows
-from ..integrators.pixels import Grid, Painter
-from ..kernels.cells.raster import grid_axes
 from ..measures.base import integrator
+from ..ops.cells.raster import grid_axes
+from ..ops.pixels.painter import Grid, Painter
 from .batch import Items
 from .functions import Rule, Tensors, or_zeros
 from .operators import define
@@ -45,7 +45,7 @@ def pull_paint(
 ) -> tuple[Tensor, ...]:
     """The gradients in the forms and the values."""
     items, painter = _painter(forms, used, settings)
-    return tuple(map(items.tensor, painter.pull_back(items.array(values), items.array(load))))
+    return tuple(map(items.tensor, painter.vjp(items.array(values), items.array(load))))
 
 
 def push_paint(
@@ -53,7 +53,7 @@ def push_paint(
 ) -> Tensor:
     """The reverse."""
     items, painter = _painter(forms, used, settings)
-    return items.tensor(painter.push_forward(*map(items.array, (values, changes, gains))))
+    return items.tensor(painter.jvp(*map(items.array, (values, changes, gains))))
 
 
 def cross_entropy(forms: Tensor, labels: Tensor, used: Tensor, settings: str) -> tuple[Tensor, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 class Settings(NamedTuple):
     """The checked options of a call."""
 
-    moves: bool  # these three are the ``Task``
+    optimises_generators: bool  # these three are the ``Task``
     dilation: float
     separation: float
     kind: str  # the measure's

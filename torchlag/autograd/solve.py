@@ -61,7 +61,7 @@ class Solve(Rule):
         wants_measure, wants_regularisers = self._measure_and_regularisers(wanted[_CALL:])
         loads = (or_zeros(x, solution[3]) for x in upstream)
         wants = any(wants_measure), bool(wants_regularisers)
-        on_points, on_volumes, *by_item, on_logs, on_noise = operators.pull_back(
+        on_points, on_volumes, *by_item, on_logs, on_noise = operators.vjp(
             *solution, *loads, frame, self.settings, *wants, measure
         )
         on_rest: list[Tensor | None] = [None] * len(measure)
@@ -87,7 +87,7 @@ class Solve(Rule):
             in_logs = _relative(in_regularisers, regularisers)
         elif decode(self.settings).is_sampled:
             in_logs = solution[0].new_zeros(*items, 2)
-        return operators.push_forward(
+        return operators.jvp(
             *solution, *in_rows, in_noise, *in_samples, in_logs, frame, self.settings, measure
         )
 

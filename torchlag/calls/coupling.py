@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..arguments import widen
 from ..autograd import operators
-from ..integrators.shards import Shards, spread, summed
-from ..kernels.softmax.on_torch import chunk_size, spans
 from ..measures.base import group_of, together
 from ..measures.samples import Samples
+from ..ops.shards import Shards, spread, summed
+from ..ops.softmax.on_torch import chunk_size, spans
 
 _FAINTEST = 1e-100  # of the measure's mass. A soft cell with less has no centroid
 

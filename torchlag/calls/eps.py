@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import widen
-from ..integrators.soft import MOST_EPS, SMOOTHING, smooth_eps
 from ..measures.samples import Samples, Spread, count_of
-from ..solvers.blur.outliers import bulk_of
+from ..ops.softmax.samples import MOST_EPS, SMOOTHING, smooth_eps
+from ..solvers.problems.entropic.outliers import bulk_of
 from .rows import Rows
 
 _SHRINKAGE = 0.012  # ε over the least variance: about what a point inside C loses along that axis
@@ -38,8 +38,8 @@ def _spacing(variances: Tensor, count: Tensor) -> Tensor:
     return ((sides.cumsum(-1) - count.log()[..., None]) / axes).amax(-1).exp()
 
 
-def auto_eps(samples: Samples, spread: Spread, rows: Rows, moves: bool) -> Tensor:
-    """Each item's ε, in the user's units. ``moves`` is False if the rows are the generators.
+def auto_eps(samples: Samples, spread: Spread, rows: Rows, optimises_generators: bool) -> Tensor:
+    """Each item's ε, in the user's units. In transport the rows are the generators.
 
     A point inside C moves towards the barycentre by ε / (σ² + ε) along an axis of the variance σ².
     Given generators do not move. Their cells need only be blurred over far less than their size,
@@ -49,7 +49,7 @@ def auto_eps(samples: Samples, spread: Spread, rows: Rows, moves: bool) -> Tenso
     cells, d = rows.mask.sum(-1).double(), samples.dimension
     count, width = widen(count_of(samples).clamp(min=1), cells), widen(spread.width, cells)
     variances = widen(spread.covariance.eigenvalues(), cells) / width[..., None] ** 2
-    if moves:
+    if optimises_generators:
         eps = torch.minimum(smooth_eps(count, cells, d), _SHRINKAGE * _least_variance(variances))
         return eps.clamp(min=_LEAST) * width**2
     eps = SMOOTHING * _spacing(variances, count) * _spacing(variances, cells)

@@ -102,7 +102,9 @@ def _regularisers(settings: Settings, samples: Samples, spread: Spread, rows: Ro
     """Those of ``Solve``, (..., 2). The frame is a constant, and μ goes with the width squared."""
     width = widen(spread.width, rows.points).expand(rows.mask.shape[:-1])
     if settings.eps is None:
-        eps = auto_eps(samples, spread, rows, settings.moves) * (settings.dilation or 1.0)
+        eps = auto_eps(samples, spread, rows, settings.optimises_generators) * (
+            settings.dilation or 1.0
+        )
     else:
         eps = torch.full_like(width, settings.eps)
     return torch.stack([eps, width * width], -1) / width.detach()[..., None] ** 2
@@ -122,12 +124,12 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
     offsets, noise, ways, middle = rows.points - origin, None, None, None
     if wraps := periodic_axes(measure):
-        if settings.moves:
+        if settings.optimises_generators:
             middle = _circular_mean(measure, rows, offsets)
             offsets = offsets - middle
         offsets, laps = wrapped_rows(measure, offsets)
         ways = laps * periods_of(measure, laps) + (0.0 if middle is None else middle)
-    if not settings.moves:
+    if not settings.optimises_generators:
         spokes = rows.points - _nearest_to_zero(rows)
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
@@ -145,7 +147,7 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
     wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
     with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
         solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
-    generators = solved.answer[..., :-1] * width if settings.moves else rows.points
+    generators = solved.answer[..., :-1] * width if settings.optimises_generators else rows.points
     potentials = solved.answer[..., -1:] * width**2
     potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
     eps = None if regularisers is None else regularisers[..., 0]

@@ -1,4 +1,4 @@
-"""A fit's standard deviations: checked, and turned into the table of ``solvers.noise``.
+"""A fit's standard deviations: checked, and turned into the table of ``problems/noise.py``.
 
 With s the seeds, b the centroids, h the cell size and r = 1/(t − 1), a fit of noisy data minimises
 

@@ -72,7 +72,7 @@ def check_options(
     on_failure: Any,
     solver: Any = "newton",
     history: Any = False,
-    moves: bool = True,
+    optimises_generators: bool = True,
     dilation: float = 0.0,
     separation: Any = 0.0,
 ) -> Options:
@@ -91,7 +91,7 @@ def check_options(
     tols = (1e-6, 1e-4) if is_newton else (1e-2, 1e-2)
     fine, rough = tols if tol is None else (as_number(tol, "tol", 0),) * 2
     settings = Settings(
-        moves,
+        optimises_generators,
         dilation,
         separation,
         kind_of(measure),

@@ -14,7 +14,7 @@ from .rows import Rows
 @register_result()
 @dataclass(frozen=True, eq=False)
 class WarmStart(Result):
-    """The tensors of ``solvers.problem.Start``. Pickles of results name this class."""
+    """The tensors of ``solvers.interface.Start``. Pickles of results name this class."""
 
     affine: Tensor  # (..., N, d + 1)
     mu: Tensor  # (...,)

@@ -3,8 +3,8 @@
 import time
 from argparse import Namespace
 
-from ..kernels.runtime import cache, threads
-from ..kernels.runtime.workers import compile_together, every_variant
+from ..ops.runtime import cache, threads
+from ..ops.runtime.workers import compile_together, every_variant
 from .report import Report
 
 

@@ -10,9 +10,9 @@ from ..grains.record import Grains, as_axes
 from ..grains.synthetic import drawn_like, log_normal, relaxed
 from ..io.labels import Array
 from ..io.limits import MOST_ROWS
-from ..kernels.runtime.clock import timed
 from ..measures.base import Measure
 from ..measures.domains import Box
+from ..ops.runtime.clock import timed
 from ..tessellation.formats import FLAT_SUFFIXES
 from .inputs import given_domain, measured, supply_of, turned_at_random
 from .options import READING

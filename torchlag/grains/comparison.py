@@ -12,7 +12,7 @@ from ..calls.noise import shift_of, with_estimate, with_noise
 from ..calls.rows import check_rows
 from ..io.labels import Array, runs, slabs
 from ..measures.base import periodic_axes
-from ..solvers.anisotropic.constants import NOISE
+from ..solvers.problems.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.formats import grid_shape

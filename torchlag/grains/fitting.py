@@ -9,8 +9,8 @@ import numpy as np
 from ..calls.noise import is_auto
 from ..calls.options import check_measure
 from ..io.saved import NOISES
-from ..kernels.runtime.clock import timed
 from ..measures.base import Measure
+from ..ops.runtime.clock import timed
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.result import Tessellation

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import has_float64, refuse_items, widen
-from ..integrators.exact import ExactIntegrator
-from ..integrators.shards import Shards
-from ..kernels.runtime.jit import Array
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.runtime.jit import Array
+from ..ops.shards import Shards
 
 WIDTHS = 1e-140, 1e140  # between which float64 can hold a measure
 

@@ -20,8 +20,8 @@ from ..arguments import (
     refuse_rows,
     widen,
 )
-from ..integrators.exact import ExactIntegrator
-from ..kernels.runtime.jit import Array
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.runtime.jit import Array
 from .base import WIDTHS, Measure, Pick, allow_loading, made_periodic
 from .periods import as_flags
 from .rings import are_ring_ends, check_rings, clean_ring

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..kernels.runtime.jit import Array
+from ..ops.runtime.jit import Array
 from .shapes import cross
 
 

@@ -5,8 +5,8 @@ import os
 import numpy as np
 import torch
 
-from ..kernels.cells.raster import density_on_grid, grid_axes
-from ..kernels.runtime.jit import Array
+from ..ops.cells.raster import density_on_grid, grid_axes
+from ..ops.runtime.jit import Array
 from .shapes import Shape
 
 RULES = ("sobol", "grid", "gauss", "random")

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refuse_rows, widen
-from ..integrators.backends import choose
-from ..integrators.shards import Shards, name_of, summed
-from ..integrators.soft import SoftIntegrator
+from ..ops.shards import Shards, name_of, summed
+from ..ops.softmax.backends import choose
+from ..ops.softmax.samples import SoftIntegrator
 from .base import WIDTHS, Measure, Pick, kept_with, made_periodic, periodic_axes
 from .images import pixels_of
 from .spread import Covariance, covariance_of, normalised, width_of

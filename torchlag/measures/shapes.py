@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.cells.runs import Pieces
-from ..kernels.cells.trees import box_tree, spatial_order
-from ..kernels.runtime.jit import Array
+from ..ops.cells.runs import Pieces
+from ..ops.cells.trees import box_tree, spatial_order
+from ..ops.runtime.jit import Array
 
 _NUDGE = 3e-13  # of the domain's size
 

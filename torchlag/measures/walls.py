@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..kernels.cells.runs import Pieces, Walled
-from ..kernels.cells.trees import box_tree, spatial_order
-from ..kernels.runtime.jit import Array
+from ..ops.cells.runs import Pieces, Walled
+from ..ops.cells.trees import box_tree, spatial_order
+from ..ops.runtime.jit import Array
 from .shapes import Shape, face_planes
 
 # Of the domain's size. A lattice's facets lie in a mesh's faces and pass through its vertices,

@@ -6,11 +6,11 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from ..kernels.runtime import threads
-from ..kernels.runtime.jit import Array, brief, helper
-from ..kernels.runtime.structs import Service, Struct, floats, ints, serve
+from ..ops.runtime import threads
+from ..ops.runtime.jit import Array, brief, helper
+from ..ops.runtime.structs import Service, Struct, floats, ints, serve
 from . import constants as K
-from .problem import padded
+from .interface import padded
 
 
 class Progress(Struct):

@@ -10,16 +10,16 @@ from torch import Tensor
 from ..arguments import TensorLike, refuse_rows, widen
 from ..autograd.functions import refusal
 from ..calls.results import register_result
-from ..integrators.anisotropic.cells import label_points
-from ..integrators.anisotropic.forms import Parts, times
-from ..integrators.anisotropic.images import keyed, unkeyed
 from ..io.labels import borders, slabs
-from ..kernels.cells.raster import grid_axes
-from ..kernels.cells.torus import UNITS, cells_of, laps_of
-from ..kernels.runtime.jit import Array
-from ..kernels.softmax.base import send
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.periods import in_box, laps_in, periods_of, wrapped
+from ..ops.cells.raster import grid_axes
+from ..ops.cells.torus import UNITS, cells_of, laps_of
+from ..ops.quadratic.cells import label_points
+from ..ops.quadratic.forms import Parts, times
+from ..ops.quadratic.images import keyed, unkeyed
+from ..ops.runtime.jit import Array
+from ..ops.softmax.base import send
 from .base import NAMES, Partition
 from .checks import checked_curved, float_fields
 from .exporting import Export

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import TensorLike, common_batch, widen
-from ..integrators.exact import ExactIntegrator
 from ..io.companions import refuse_conflicts, write_with_companions
 from ..io.crystals import check_crystals, crystals_of
-from ..kernels.cells.raster import grid_axes
-from ..kernels.runtime.jit import Array
 from ..measures.base import integrator
 from ..measures.periods import in_box, wrapped
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.cells.raster import grid_axes
+from ..ops.runtime.jit import Array
 from .exporting import Export
 from .formats import check_dimension, check_output, grid_shape
 from .measuring import exact_region

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..arguments import refuse_rows
 from ..autograd.geometry import check_untied
 from ..errors import name_rows
-from ..integrators.labels import crowded
 from ..io.companions import Companions, content_of
 from ..io.crystals import Crystals, as_bunge, check_crystals, crystals_of, phase_numbers
 from ..io.images.neper import write_tesr
@@ -26,6 +25,7 @@ from ..io.vtk import write_vti, write_vtu
 from ..measures.base import Measure, integrator, periodic_axes, saved_fields
 from ..measures.domains import Polytope
 from ..measures.periods import in_box
+from ..ops.pixels.labels import crowded
 from .formats import (
     SEED_SUFFIXES,
     VOXEL_SUFFIXES,

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.cells.runs import Record
-from ..kernels.cells.torus import cells_of
-from ..kernels.runtime.jit import Array
+from ..ops.cells.runs import Record
+from ..ops.cells.torus import cells_of
+from ..ops.runtime.jit import Array
 
 _SAME_PLACE = 1e-12  # of the measure's width: vertices this near are one
 _SHARED = 1e-10  # the same for the vertices of different cells, which round differently

@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from ..arguments import refuse_rows
-from ..integrators.backends import choose
-from ..integrators.exact import ExactIntegrator
-from ..integrators.functions import Affine, Power, in_unit
-from ..integrators.labels import label_grid, label_points, voxels_of
-from ..integrators.survey import distinct
-from ..kernels.cells.double_double import DoubleDouble
-from ..kernels.cells.torus import cells_of
-from ..kernels.runtime.jit import Array
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.cells.double_double import DoubleDouble
+from ..ops.cells.functions import Affine, Power, in_unit
+from ..ops.cells.geometry import distinct
+from ..ops.cells.torus import cells_of
+from ..ops.pixels.labels import label_grid, label_points, voxels_of
+from ..ops.runtime.jit import Array
+from ..ops.softmax.backends import choose
 from .geometry import Cell, collect_cells
 from .ties import Ties
 from .wrapping import reaching_images

@@ -14,10 +14,10 @@ from ..io.crystals import Crystals, check_crystals
 from ..io.reading import reading
 from ..io.saved import NOISES, read_saved
 from ..io.units import check_unit
-from ..kernels.runtime.jit import Array
 from ..measures.base import WIDTHS, Measure, periodic_axes, required_fields, restored
 from ..measures.periods import as_flags, wrapped
 from ..measures.rings import are_ring_ends
+from ..ops.runtime.jit import Array
 from .anisotropic import TENSORS, AnisotropicTessellation
 from .base import check_whole
 from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble

@@ -13,10 +13,10 @@ from ..arguments import widen
 from ..autograd.calling import apply
 from ..autograd.geometry import Cells, precise_rows
 from ..calls.results import Result, register_result
-from ..kernels.cells.torus import cells_of, laps_of
 from ..measures.base import Description, Measure, describe, periodic_axes
 from ..measures.periods import periods_of, wrapped_rows
 from ..measures.samples import Samples
+from ..ops.cells.torus import cells_of, laps_of
 
 
 @register_result()

@@ -15,13 +15,13 @@ from ..calls.coupling import shares_of, soft_moments
 from ..calls.frames import absolute_potentials
 from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
-from ..integrators.exact import ExactIntegrator
-from ..integrators.shards import Shards
 from ..io.saved import NOISES
-from ..kernels.runtime.jit import Array
 from ..measures.base import Measure, group_of, periodic_axes, together
 from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.runtime.jit import Array
+from ..ops.shards import Shards
 from .base import NAMES, Partition, outside_graph
 from .checks import checked_flat, float_fields
 from .exporting import Export
@@ -335,7 +335,7 @@ def local_of(tess: Tessellation) -> Local:
     return Local(tess._origin, tess._potentials, tess._offsets, tess._shares)
 
 
-def hints_of(start: Restartable, like: Tensor) -> Tensor | None:
+def neighbour_cache_of(start: Restartable, like: Tensor) -> Tensor | None:
     """An earlier diagram's likely neighbours, for the rows of a mask."""
     if not isinstance(start, Tessellation):
         return None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..io.labels import Array, borders
-from ..kernels.cells.raster import grid_axes
+from ..ops.cells.raster import grid_axes
 from .formats import grid_shape
 
 Plane = tuple[int, float]  # an axis, and the coordinate along it

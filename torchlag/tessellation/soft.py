@@ -14,11 +14,11 @@ from ..autograd.calling import apply
 from ..autograd.pixels import CrossEntropy, Render, inside
 from ..calls.results import Batched
 from ..io.limits import MOST_VOXELS
-from ..kernels.softmax.grids import FACTORS
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.domains import Box
 from ..measures.periods import periods_of, wrapped
 from ..measures.samples import Samples
+from ..ops.pixels.compiled import FACTORS
 
 _COLDEST = 1e-15  # of the width². The scores' own rounding is about as large
 _REACH, _REACH_IN_FLOAT64 = 17.0, 30.0  # on a grid, a share under e to minus this is none
@@ -120,7 +120,7 @@ class Blurred(Batched):
         """Each cell's weight less its squared distance, over a temperature, at points (..., M, d).
 
         The result is (..., M, N), and −∞ for rows outside a mask. ``temperature`` is in length²:
-        the border between two cells blurs over about that over the distance between their seeds.
+        the border between two cells eps over about that over the distance between their seeds.
         On a periodic box each cell counts with its nearest image.
         """
         return self._narrowed(self._logits_at(points, temperature))

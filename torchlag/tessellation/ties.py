@@ -6,7 +6,7 @@ a hash of its place, with chances in proportion to their volumes.
 
 import numpy as np
 
-from ..kernels.runtime.jit import Array
+from ..ops.runtime.jit import Array
 
 # The hash is constant on the cubes of a grid, so that rounding a point seldom changes its label.
 # Their side, in widths, and an offset that keeps their faces off any lattice of points.

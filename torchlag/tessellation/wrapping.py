@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from ..integrators.exact import ExactIntegrator
-from ..kernels.cells.raster import grid_axes, label_grid
-from ..kernels.runtime.jit import Array
 from ..measures.rules import grid_counts
+from ..ops.cells.domain import ExactIntegrator
+from ..ops.cells.raster import grid_axes, label_grid
+from ..ops.runtime.jit import Array
 
 
 def _furthest(bounds: Array, seeds: Array, weights: Array, affine: Array) -> float:

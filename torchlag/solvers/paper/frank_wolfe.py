@@ -1,6 +1,6 @@
 """The paper's Frank-Wolfe algorithm, with exact line search."""
 
-from ...kernels.runtime.jit import Array
+from ...ops.runtime.jit import Array
 from .oracle import Oracle
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from torch import Tensor
 
 from ...errors import ConvergenceError
-from ...kernels.runtime import threads
-from ...kernels.runtime.jit import Array
-from ...kernels.softmax.base import send
+from ...ops.runtime import threads
+from ...ops.runtime.jit import Array
+from ...ops.softmax.base import send
 from .. import constants as K
-from ..either import AnyProblems, solve_newton
-from ..problem import Ending, Found, Solutions, Start, Task
+from ..dispatch import AnyProblems, solve_newton
+from ..interface import Found, Solutions, Start, Status, Task
 from ..progress import Progress, histories, record
 
 
@@ -71,18 +71,18 @@ class Oracle:
         self.last = solve_newton(
             replace(
                 self.problems,
-                task=Task(moves=False),
+                task=Task(optimises_generators=False),
                 measure=self.measure,
                 points=self._placed(generators[None]),
                 volumes=self._placed(self.volumes[None]),
-                blurs=np.zeros(1),
+                eps=np.zeros(1),
                 tolerance=min(max(tolerance, K.FINEST_MASS), K.ROUGHEST_ORACLE),
                 max_steps=K.NEWTON_STEPS,
                 starts=Start(*map(self._placed, self.last.restarts)) if self.last else None,
                 keeps_history=False,
             )
         )
-        if self.last.endings[0] != Ending.CONVERGED.value:
+        if self.last.statuses[0] != Status.CONVERGED.value:
             raise ConvergenceError(
                 'a transport solve inside the solver failed: try solver="newton"'
             )
@@ -117,7 +117,7 @@ class Oracle:
             progress.gap,
             progress.error,
         )
-        out.endings[item] = (Ending.CONVERGED if progress.error <= 1 else Ending.SPENT).value
+        out.statuses[item] = (Status.CONVERGED if progress.error <= 1 else Status.MAX_ITER).value
 
 
 def solve_with(algorithm: Callable[[Oracle], Array], problems: AnyProblems) -> Found:

@@ -2,7 +2,7 @@
 
 import math
 
-from ...kernels.runtime.jit import Array
+from ...ops.runtime.jit import Array
 from .. import constants as K
 from .oracle import Oracle
 

@@ -1,1 +1,0 @@
-"""Measures as solvers see them: integrals over cells."""

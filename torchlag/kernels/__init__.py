@@ -1,1 +1,0 @@
-"""The hot loops. Only this package imports numba and pykeops."""

@@ -1,0 +1,1 @@
+"""The hot operators, each beside a plain torch reference."""

@@ -1,0 +1,161 @@
+"""Sums over the cells of quadratic functions: soft ones, their Hessian, and the hard ones."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..runtime.jit import HUGE
+from ..softmax.lanes import TILE
+from ..softmax.on_torch import chunk_size, spans
+from .forms import ellipsoids, shifts, times
+from .images import keyed, unkeyed, ways_of
+from .tiles import Chunk, Lists, Tiles, candidates
+
+_LOWEST = -80.0  # the least log of a share. Products of two stay clear of slow subnormal numbers
+_HOME = 1.0  # how far below 0 a grain's ellipsoid may be in a tile that is its home
+_LABELLED = 2**20  # points that are sorted into tiles at a time
+
+
+class Sites(NamedTuple):
+    """Where the cells of some items are, whatever their functions."""
+
+    tiles: Tiles
+    which: Tensor  # (B,): each item's measure
+    origins: Tensor  # (B, N, d)
+    slack: Tensor  # (B, N): how far below the winner a cell still counts; −∞ if it is left out
+    homes: Lists  # a few likely winners in each tile
+    periods: Tensor | None = None  # (B, d), with 0 between walls
+
+
+def homes_of(
+    tiles: Tiles, which: Tensor, origins: Tensor, covariances: Tensor, used: Tensor,
+    periods: Tensor | None = None,
+) -> Lists:  # fmt: skip
+    """For each tile, the grains whose own ellipsoids come near it."""
+    slack = torch.full_like(origins[..., 0], _HOME).masked_fill_(~used, -math.inf)
+    floors = origins.new_zeros(len(origins), tiles.count)
+    return candidates(tiles, which, origins, ellipsoids(covariances), slack, floors, periods)
+
+
+class Links(NamedTuple):
+    """The form Σ (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) over pairs, with both about the first one's origin."""
+
+    pairs: Tensor  # (E, 2), numbered through the items
+    blocks: Tensor  # (E, k, k)
+    shifts: Tensor | None  # (E,): on a periodic box, uⱼ is that of this image
+
+
+def merged(keys: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct keys, each with the sum of its blocks."""
+    distinct, places = keys.unique(return_inverse=True)
+    return distinct, blocks.new_zeros(len(distinct), *blocks.shape[1:]).index_add_(
+        0, places, blocks
+    )
+
+
+class Cells:
+    """The cells of concave forms (B, N, k), about their sites' origins.
+
+    The best of a tile's home cells is a floor under the winner. A cell that stays further below it
+    than its slack is left out, so a sum costs a few cells for each sample, however many there are.
+    """
+
+    def __init__(self, sites: Sites, forms: Tensor) -> None:
+        self.sites, self.tiles, self.forms = sites, sites.tiles, forms
+        floors = forms.new_empty(len(forms) * self.tiles.count)
+        for chunk, _, scores in self._scores(sites.homes):
+            floors[chunk.tiles] = scores.amax(1).amin(1)
+        floors = floors.view(len(forms), -1)
+        self.lists = candidates(
+            self.tiles, sites.which, sites.origins, forms, sites.slack, floors, sites.periods
+        )
+
+    def _scores(self, lists: Lists) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
+        """With each chunk, its tiles' ``shifts`` to the origins, and the values (n, K, TILE)."""
+        origins, forms, tiles = self.sites.origins, self.forms.flatten(0, 1), self.tiles
+        for chunk in lists.chunks(origins.shape[1], self.sites.which):
+            offsets = tiles.centres[chunk.sources, None] - origins.flatten(0, 1)[chunk.cells]
+            if chunk.shifts is not None and (periods := self.sites.periods) is not None:
+                offsets -= ways_of(chunk.shifts, periods[chunk.tiles // tiles.count, None])
+            moves = shifts(offsets)
+            local = times(moves.mT, forms[chunk.cells])
+            local[..., -1].masked_fill_(~chunk.is_listed, -HUGE)
+            yield chunk, moves, local @ tiles.products.index_select(0, chunk.sources)
+
+    def _shares(self) -> Iterator[tuple[Chunk, Tensor, Tensor, Tensor]]:
+        """The same with the softmax of the values, and their soft maximum (n, 1, TILE)."""
+        for chunk, moves, scores in self._scores(self.lists):
+            top = scores.amax(1, keepdim=True)
+            sums = scores.sub_(top).clamp_(min=_LOWEST).exp_().sum(1, keepdim=True)
+            yield chunk, moves, scores.div_(sums), sums.log_().add_(top)
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        """The integral of log Σ exp (B,), and the soft cells' moments (B, N, k)."""
+        values = self.forms.new_empty(len(self.forms) * self.tiles.count)
+        moments = torch.zeros_like(self.forms).flatten(0, 1)
+        for chunk, moves, shares, tops in self._shares():
+            weights = self.tiles.weights[chunk.sources]
+            values[chunk.tiles] = (tops * weights).sum((1, 2))
+            local = shares @ self.tiles.products.index_select(0, chunk.sources).mul_(weights).mT
+            moments.index_add_(0, chunk.cells.flatten(), times(moves, local).flatten(0, 1))
+        return values.view(len(self.forms), -1).sum(1), moments.view_as(self.forms)
+
+    def links(self, faint: Tensor) -> Links:
+        """The integral's Hessian, less what two cells share in a tile if that is ``faint`` to both.
+
+        The one with the lower ``faint`` (B, N) comes first in a pair, so give that to the smaller.
+        """
+        faint, k = faint.flatten(), self.forms.shape[2]
+        found = [(self.lists.cells[:0], self.forms.new_empty(0, k, k))]
+        for chunk, moves, shares, _ in self._shares():
+            shares *= self.tiles.weights[chunk.sources].sqrt()
+            bars = faint[chunk.cells].masked_fill_(~chunk.is_listed, math.inf)
+            ranks = bars.argsort(dim=1, stable=True).argsort(1)
+            is_strong = (shares @ shares.mT > bars[..., None]) & (ranks[..., None] < ranks[:, None])
+            strong, rows = (is_strong & chunk.is_listed[:, None]).nonzero(), shares.flatten(0, 1)
+            for part in spans(len(strong), chunk_size(faint.device) // (k * TILE)):
+                tile, i, j = strong[part].unbind(1)
+                terms = self.tiles.products.index_select(0, chunk.sources[tile])
+                first, move = chunk.cells[tile, i], moves[tile, i]
+                one, other = (rows.index_select(0, tile * shares.shape[1] + x) for x in (i, j))
+                blocks = move @ (terms * one.mul_(other)[:, None] @ terms.mT) @ move.mT
+                laps = None if (own := chunk.shifts) is None else own[tile, j] - own[tile, i]
+                found.append(merged(keyed(first, chunk.cells[tile, j], len(faint), laps), blocks))
+            if sum(len(keys) for keys, _ in found) > 3 * len(found[0][0]) + len(faint):
+                found = [merged(*map(torch.cat, zip(*found, strict=True)))]
+        keys, blocks = merged(*map(torch.cat, zip(*found, strict=True)))
+        pairs, laps = unkeyed(keys, len(faint), self.sites.periods is not None)
+        return Links(pairs, blocks, laps)
+
+    def winners(self) -> Tensor:
+        """The label of each sample's hard cell (B, tiles × TILE), in the tiles' order."""
+        found = self.lists.cells.new_empty(len(self.forms) * self.tiles.count, TILE)
+        for chunk, _, scores in self._scores(self.lists):
+            labels = chunk.cells % self.forms.shape[1] + (
+                0 if chunk.shifts is None else chunk.shifts
+            )
+            found[chunk.tiles] = labels.gather(1, scores.max(1).indices)
+        return found.view(len(self.forms), -1)
+
+
+def label_points(
+    points: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor, periods: Tensor | None
+) -> Tensor:
+    """The label of the greatest form (N, k) at points (M, d). The ellipsoids guide the search."""
+    found, d = points.new_empty(len(points), dtype=torch.int64), points.shape[1]
+    round_ = 0.1 * covariances.diagonal(0, 1, 2).sum(1).abs() + 1e-9
+    homely = covariances + torch.diag_embed(round_[:, None].expand(-1, d))
+    which, slack = found.new_zeros(1), 1e-9 * (1 + forms[None, :, -1].abs())  # for rounding
+    for part in spans(len(points), _LABELLED):
+        z = pad(points[part], (0, 1)).mT[None]
+        tiles = Tiles(z, z[:, -1])
+        homes = homes_of(tiles, which, origins[None], homely[None], slack > 0, periods)
+        winners = Cells(
+            Sites(tiles, which, origins[None], slack, homes, periods), forms[None]
+        ).winners()
+        found[part][tiles.order[0]] = winners[0, : z.shape[2]]
+    return found

@@ -1,0 +1,1 @@
+"""The compiled interior-point solve on the exact cells of a domain."""

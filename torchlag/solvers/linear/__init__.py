@@ -1,1 +1,0 @@
-"""Solves with the Hessian."""

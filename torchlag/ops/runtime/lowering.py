@@ -48,7 +48,7 @@ class Lower(lowering.Lower):
         If one of those straddles two pages, its thread is slower by a third.
         """
         super().pre_lower()
-        if self.fndesc.modname.startswith("torchlag.ops.softmax"):
+        if self.fndesc.modname.startswith(("torchlag.ops.softmax", "torchlag.ops.pixels")):
             self.function.attributes.alignstack = 32
             self.function.attributes.add("noredzone")  # llvmlite drops the above if it stands alone
 

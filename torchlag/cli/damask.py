@@ -14,7 +14,7 @@ from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
 from ..io.frames import UNTURNED
 from ..io.labels import Array
 from ..io.loads import carrying_axes, loaded_axes, tension_along
-from ..io.materials import Misfit, part_checksums, updated
+from ..io.materials import MaterialMismatchError, part_checksums, updated
 from ..io.symmetry import LATTICES
 from ..io.units import metres
 from ..io.vtk import looks_like_our_vti, write_vti
@@ -112,7 +112,7 @@ class Damask:
         old = self.material.read_bytes()
         try:
             new, phases = updated(old, materials, plan.recorded)
-        except Misfit as error:
+        except MaterialMismatchError as error:
             plan.write(self.material, content, str(error))
             return materials.phases
         plan.merge(self.material, old, new)

@@ -65,18 +65,18 @@ def _by_likeness(options: Namespace, count: int, given: Measure | None) -> tuple
             f"{options.like}: --like draws the grains' sizes, and the table has none. If a column "
             "is a size, give it the role area, volume, diameter or radius in --columns"
         )
-    own, notes, doubts = model.centroids.shape[1], list(model.notes), list(model.warnings)
+    own, notes, warnings = model.centroids.shape[1], list(model.notes), list(model.warnings)
     d = own if given is None else given.dimension
     grains = drawn_like(model, count, d, options.seed)
     if d != own:
-        doubts.append(
+        warnings.append(
             f"the {d}D grains take the diameters of {own}D ones, "
             "with no allowance for a section being smaller than its grain"
         )
     if given is not None:
         scale = (float(given.total) / grains.volumes.sum()) ** (1 / d)
         notes.append(f"the diameters are multiplied by {scale:.4g}, to fill the domain")
-    grains = replace(grains, notes=tuple(notes), warnings=tuple(doubts))
+    grains = replace(grains, notes=tuple(notes), warnings=tuple(warnings))
     return grains, {"sigma": None, "like": str(options.like)}
 
 

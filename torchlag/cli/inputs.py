@@ -80,6 +80,6 @@ def turned_at_random(grains: Grains, seed: int | None) -> Grains:
     """With random orientations in place of their own, if there is a seed."""
     if seed is None:
         return grains
-    turns = random_orientations(len(grains.ids), as_count(seed, "--random-orientations", 0))
+    rotations = random_orientations(len(grains.ids), as_count(seed, "--random-orientations", 0))
     note = f"the orientations are random, from the seed {seed}"
-    return replace(grains, orientations=turns, notes=(*grains.notes, note))
+    return replace(grains, orientations=rotations, notes=(*grains.notes, note))

@@ -22,7 +22,8 @@ def write_picture(
     marks = None if grains is None else marks_of(tess, torch.from_numpy(grains.centroids + shift))
     scene, solid = scene_of(tess, colour, marks), tess.measure.dimension == 3
     figure = Figure(figsize=(13, 6.5) if solid else (7.5, 7.5), layout="constrained")
-    ax, z = figure.add_subplot(1, 1 + solid, 1 + solid), float(scene.bounds[:, -1].mean())
+    panels = 2 if solid else 1
+    ax, z = figure.add_subplot(1, panels, panels), float(scene.bounds[:, -1].mean())
     if solid:
         figure.set_layout_engine("constrained", wspace=0.08)
         draw_cells(figure.add_subplot(1, 2, 1, projection="3d"), scene)
@@ -35,9 +36,12 @@ def write_picture(
             k = int(np.abs(heights - z).argmin())
             layer, z = layer[k], float(np.clip(heights[k], *scene.bounds[:, 2]))
         draw_labels(ax, layer, row_labels(grains), scene.palette.tints, grains.bounds[:, :2])
-    title = f"{len(tess.volumes):,} cells" + " over the image" * len(ax.images)
+    title = f"{len(tess.volumes):,} cells"
+    if ax.images:
+        title += " over the image"
     draw_cells(ax, scene, (2, z) if solid else None, marks, fill=not ax.images)
     scene.palette.draw_key(ax)
-    title += f", at z = {z:.4g} {tess.unit or ''}" * solid
+    if solid:
+        title += f", at z = {z:.4g} {tess.unit or ''}"
     ax.set_title(title, loc="left", pad=20 if marks else None)
     figure.savefig(file, format=suffix[1:], dpi=150, bbox_inches="tight")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
 from ..errors import listing, name_rows
-from ..grains.doubts import Report as Report
+from ..grains.diagnostics import Report as Report
 from ..grains.record import Grains
 from ..io.crystals import phase_numbers
 from ..measures.base import kind_of, periodic_axes
@@ -72,16 +72,17 @@ def _spread(summary: dict[str, float]) -> str:
     return "mean {mean:.3g}, 80% from {p10:.3g} to {p90:.3g}".format(**summary)
 
 
+def _grain_count(count: int) -> str:
+    return "1 grain" if count == 1 else f"{count:,} grains"
+
+
 def _phase_line(name: str, number: int, grains: int, lattice: str | None) -> str:
     title = name if name == str(number) else f"{number} = {name}"
-    return f"{title} ({grains:,} grain{'s' * (grains != 1)}, {lattice or 'no lattice'})"
+    return f"{title} ({_grain_count(grains)}, {lattice or 'no lattice'})"
 
 
 def _about_input(report: Report) -> Iterator[tuple[str, str]]:
-    grains, domain = (
-        f"{report['cells']:,} grain{'s' * (report['cells'] != 1)} in {report['dimension']}D",
-        report["domain"],
-    )
+    grains, domain = f"{_grain_count(report['cells'])} in {report['dimension']}D", report["domain"]
     yield ("Read", f"{grains} from {report['file']}") if "file" in report else ("Made", grains)
     if report.get("columns"):
         yield "Columns", ", ".join(f"{role} = {name}" for role, name in report["columns"].items())
@@ -91,7 +92,8 @@ def _about_input(report: Report) -> Iterator[tuple[str, str]]:
     if lines := report.get("skipped_lines"):
         yield "Skipped", f"{len(lines):,} invalid: {name_rows(lines, 'line')}"
     lengths = f"lengths in {report['unit']}" if report["unit"] else "no unit of length"
-    yield "Grains", f"{'no ' * (not report['has_orientations'])}orientations, {lengths}"
+    orientations = "orientations" if report["has_orientations"] else "no orientations"
+    yield "Grains", f"{orientations}, {lengths}"
     if phases := report["phases"]:
         yield "Phases", listing([_phase_line(**own) for own in phases])
     for note in report["notes"]:
@@ -128,8 +130,10 @@ def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
         yield "Worst ids", ", ".join(worst)
     else:
         sizes = report.get("like") or f"sigma = {report['sigma']:g}"
-        aspect = f", elongated {_numbers(report['aspect'], 4, ':')}" * (max(report["aspect"]) > 1)
-        yield "Relaxed", f"{steps}, from {sizes} and seed {report['seed']}{aspect}"
+        line = f"{steps}, from {sizes} and seed {report['seed']}"
+        if max(report["aspect"]) > 1:
+            line += f", elongated {_numbers(report['aspect'], 4, ':')}"
+        yield "Relaxed", line
     volumes = f"largest relative error {report['max_volume_error']:.1e}"
     if report.get("mean_volume_error", 0) > 1e-4:
         mean, most = report["mean_volume_error"], report["max_volume_error"]

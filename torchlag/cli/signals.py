@@ -20,7 +20,8 @@ def _stop(number: int, frame: FrameType | None) -> None:
     try:
         discard_drafts()
         cause = "interrupted" if number == signal.SIGINT else "terminated"
-        os.write(2, b"\n" * os.isatty(2) + f"torchlag: error: {cause}\n".encode())
+        newline = "\n" if os.isatty(2) else ""
+        os.write(2, f"{newline}torchlag: error: {cause}\n".encode())
     finally:
         os._exit(128 + number)
 

@@ -19,8 +19,8 @@ _MOST_ERROR = 3.0  # of log(side), where the box is one grain thick. More shows 
 _SIGNIFICANT = 2.0  # standard errors
 _WALL_BIAS = 0.1  # of a cell size: how far off the cells at a true wall may say that it is
 _WALL_POINTS, _WALL_ROUNDS = 2000, 5
-_FEW = 3  # fewer cells at a wall can't belie it
-_NOISY = 0.5  # of a cell size: noise does not put a centroid further outside
+_MIN_WALL_CELLS = 3  # fewer cells at a wall can't belie it
+_NOISE_MARGIN = 0.5  # of a cell size: noise does not put a centroid further outside
 
 
 def usual_guess(centroids: Array, volumes: Array, domain: Measure) -> Tessellation:
@@ -45,7 +45,7 @@ def _mean_and_variance(centroids: Array, volumes: Array) -> tuple[Array, Array]:
     return mean, np.average((centroids - mean) ** 2, 0, volumes)
 
 
-def _of_cubes(centroids: Array, volumes: Array) -> Array:
+def _box_of_cubes(centroids: Array, volumes: Array) -> Array:
     """The corners of the box that cubes would fill, if they had these centres and shares of it."""
     (mean, between), shares = _mean_and_variance(centroids, volumes), volumes / volumes.sum()
     d, squares = len(mean), 12 * between
@@ -59,11 +59,11 @@ def _mean_variance(covariances: Array, volumes: Array) -> Array:
     return np.average(covariances.diagonal(0, 1, 2), 0, volumes)
 
 
-def _within(cells: Tessellation) -> Array:
+def _within_variance(cells: Tessellation) -> Array:
     return _mean_variance(cells.covariances.numpy(), cells.volumes.numpy())
 
 
-def _by_moments(within: Array, centroids: Array, volumes: Array) -> Array:
+def _box_by_moments(within: Array, centroids: Array, volumes: Array) -> Array:
     """The corners of the box that has the grains' mean and variance.
 
     Its variance, side² / 12, is that between the centroids plus that ``within`` the grains, which
@@ -86,7 +86,7 @@ def _wall_moves(bounds: Array, centroids: Array, volumes: Array) -> tuple[Array,
     A cell's centroid follows its wall by about half. The median is over the wall's area.
     """
     guess, d = _guess_in(bounds, centroids, volumes), centroids.shape[1]
-    misses = centroids - guess.centroids.numpy()
+    residuals = centroids - guess.centroids.numpy()
     count = min(_WALL_POINTS, 4 * len(centroids))
     points = np.tile(
         np.random.default_rng(0).uniform(bounds[0], bounds[1], (count, d)), (2, d, 1, 1)
@@ -96,14 +96,15 @@ def _wall_moves(bounds: Array, centroids: Array, volumes: Array) -> tuple[Array,
     rows = guess.labels(points).numpy()
     moves, errors = np.empty((2, 2, d))
     for side, axis in np.ndindex(2, d):
-        lower, median, upper = np.percentile(2 * misses[rows[side, axis], axis], [16, 50, 84])
+        lower, median, upper = np.percentile(2 * residuals[rows[side, axis], axis], [16, 50, 84])
         moves[side, axis] = median
         cells = len(np.unique(rows[side, axis]))
-        errors[side, axis] = (upper - lower) / 2 / np.sqrt(cells) if cells >= _FEW else np.inf
+        deviation = (upper - lower) / 2
+        errors[side, axis] = deviation / np.sqrt(cells) if cells >= _MIN_WALL_CELLS else np.inf
     return moves, errors
 
 
-def _holding(bounds: Array, centroids: Array, slack: float) -> Array:
+def _widened(bounds: Array, centroids: Array, slack: float) -> Array:
     """The box, widened to those centroids that are more than ``slack`` outside it."""
     extremes = np.array([centroids.min(0), centroids.max(0)])
     return np.where((extremes - bounds) * [[-1], [1]] > slack, extremes, bounds)
@@ -120,19 +121,21 @@ def infer_box(centroids: Array, volumes: Array, covariances: Array | None) -> Bo
         half = volumes.sum() ** (1 / d) / 2
         return Box(centroids[0] - half, centroids[0] + half)
     if covariances is not None:  # flat cells stand in badly for elongated grains
-        bounds = _by_moments(_mean_variance(covariances, volumes), centroids, volumes)
+        bounds = _box_by_moments(_mean_variance(covariances, volumes), centroids, volumes)
         if np.isclose((bounds[1] - bounds[0]).prod(), volumes.sum(), 1e-6, 0):
-            return Box(*_holding(bounds, centroids, 0))
-    bounds = _of_cubes(centroids, volumes)
-    bounds = _by_moments(_within(_guess_in(bounds, centroids, volumes)), centroids, volumes)
+            return Box(*_widened(bounds, centroids, 0))
+    bounds = _box_of_cubes(centroids, volumes)
+    within = _within_variance(_guess_in(bounds, centroids, volumes))
+    bounds = _box_by_moments(within, centroids, volumes)
     size = ((bounds[1] - bounds[0]).prod() / count) ** (1 / d)
-    bounds = _holding(bounds, centroids, _NOISY * size)
+    bounds = _widened(bounds, centroids, _NOISE_MARGIN * size)
     moves, errors = _wall_moves(bounds, centroids, volumes)
     if (np.abs(moves) <= _WALL_BIAS * size + _SIGNIFICANT * errors).all():
-        bounds = _by_moments(_within(_fit_in(bounds, centroids, volumes)), centroids, volumes)
-        return Box(*_holding(bounds, centroids, _NOISY * size))
+        within = _within_variance(_fit_in(bounds, centroids, volumes))
+        bounds = _box_by_moments(within, centroids, volumes)
+        return Box(*_widened(bounds, centroids, _NOISE_MARGIN * size))
     for _ in range(_WALL_ROUNDS):
-        bounds = _holding(bounds + _wall_moves(bounds, centroids, volumes)[0], centroids, 0)
+        bounds = _widened(bounds + _wall_moves(bounds, centroids, volumes)[0], centroids, 0)
     return Box(*bounds)
 
 

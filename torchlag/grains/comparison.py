@@ -20,7 +20,7 @@ from ..tessellation.result import Tessellation
 from .boxes import usual_guess
 from .methods import Method
 from .record import Grains, image_box, inside_mask, row_labels
-from .statistics import Shapes, diameters, shapes_in, shapes_of_table, slivers, summary
+from .statistics import ShapeStatistics, diameters, shapes_in, shapes_of_table, slivers, summary
 
 _WORST = 5
 _SHRUNKEN = 0.1  # of a grain's volume
@@ -63,7 +63,9 @@ def voxel_agreement(tess: Partition, grains: Grains) -> float:
     return _agreement(_rasterize(tess, grains, grains.image.shape), grains)
 
 
-def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes, Shapes]:
+def _on_image(
+    tess: Partition, grains: Grains
+) -> tuple[dict[str, float], ShapeStatistics, ShapeStatistics]:
     """The agreements, and the measured and the fitted shapes from the same voxels."""
     image, labels = grains.image, row_labels(grains)
     assert image is not None
@@ -83,7 +85,9 @@ def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes
     return found, shapes_in(rows, *rest), shapes_in(cells, *rest)
 
 
-def _on_table(tess: Partition, grains: Grains) -> tuple[dict[str, float], Shapes, Shapes]:
+def _on_table(
+    tess: Partition, grains: Grains
+) -> tuple[dict[str, float], ShapeStatistics, ShapeStatistics]:
     bounds, count = tess.measure.bounds.numpy(), len(grains.ids)
     shape = grid_shape(bounds, None, count)
     sides = (bounds[1] - bounds[0]) / shape[::-1]
@@ -108,7 +112,7 @@ def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:
     """The errors of a fit, after its shift of the centroids and its rescaling of the volumes."""
     measure, shares = tess.measure, grains.volumes / grains.volumes.sum()
     shift = _shift(tess, grains, method)
-    misses = np.linalg.norm(tess.centroids.numpy() - grains.centroids - shift, axis=1)
+    residuals = np.linalg.norm(tess.centroids.numpy() - grains.centroids - shift, axis=1)
     volumes = cast(Tessellation | AnisotropicTessellation, tess).hard_volumes.numpy()
     wanted, d = shares * float(measure.total), measure.dimension
     errors, size = np.abs(volumes / wanted - 1), float(measure.width) * len(shares) ** (-1 / d)
@@ -123,13 +127,13 @@ def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:
         "volume_scale": float(measure.total) / float(grains.volumes.sum()),
         "centroid_shift": shift.tolist(),
         "cell_size": size,
-        "centroid_rms": float(np.sqrt(shares @ misses**2)),
-        "max_centroid_error": float(misses.max()),
+        "centroid_rms": float(np.sqrt(shares @ residuals**2)),
+        "max_centroid_error": float(residuals.max()),
         "max_volume_error": float(errors.max()),
         "mean_volume_error": float(shares @ errors),
         "worst_grains": [
-            {"id": grains.ids[row], "centroid_error": float(misses[row])}
-            for row in np.argsort(-misses, kind="stable")[:_WORST]
+            {"id": grains.ids[row], "centroid_error": float(residuals[row])}
+            for row in np.argsort(-residuals, kind="stable")[:_WORST]
         ],
         **{name: {"measured": summary(a), "fitted": summary(b)} for name, (a, b) in pairs.items()},
         "slivers": [

@@ -15,7 +15,7 @@ from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
 from ..tessellation.result import Tessellation
 from .comparison import compare, voxel_agreement
-from .doubts import doubts_about
+from .diagnostics import diagnose
 from .methods import Method, Noise, Request, cells_by, exact_if_clean
 from .record import Grains
 
@@ -70,7 +70,7 @@ def fit_and_report(
     if not grains.has_sizes:
         grains = replace(grains, volumes=tess.volumes.numpy())
     report |= _settings(method, tess) | compare(tess, grains, method) | {"seconds": seconds}
-    report["warnings"] = doubts_about(report, grains, domain)
+    report["warnings"] = diagnose(report, grains, domain)
     return tess.with_grains(grains), report
 
 
@@ -103,6 +103,6 @@ def fit_grains(
     request = Request(anisotropic, exact_volumes, t, centroid_noise, volume_noise).checked()
     on_image = domain is None and grains.image is not None
     tess, report = fit_and_report(grains, domain_for(grains, domain, "domain"), request, on_image)
-    for doubt in report["warnings"]:
-        warnings.warn(doubt, stacklevel=2)
+    for warning in report["warnings"]:
+        warnings.warn(warning, stacklevel=2)
     return cast(Tessellation | AnisotropicTessellation, tess)

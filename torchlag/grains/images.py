@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import name_rows
-from ..io.images.doubts import is_like_a_grain, wrapping
+from ..io.images.diagnostics import is_like_a_grain, wrapping
 from ..io.images.placing import crystals_at, place
 from ..io.images.unwrapping import measure_periodic
 from ..io.labels import LabelImage
@@ -23,19 +23,19 @@ def from_image(
     kept, inside = (labels >= 0) & (labels != background), None
     if not kept.any():
         raise ValueError("the image holds only background")
-    names, doubts, wraps = source.names or {}, list(source.warnings), wrapping(image)
+    names, warnings, wraps = source.names or {}, list(source.warnings), wrapping(image)
     wrapped = {axis: np.intersect1d(own, labels[kept]).astype(int) for axis, own in wraps.items()}
     seen = [axis for axis, own in wrapped.items() if len(own)]
     asked = {axis for axis, flag in zip("xyz", flags, strict=False) if flag}
     if missed := [axis for axis in seen if axis not in asked]:
         found = np.unique(np.concatenate([wrapped[axis] for axis in missed])).tolist()
-        doubts.append(
+        warnings.append(
             f"the image looks periodic along {', '.join(missed)}, with "
             f"{name_rows([names.get(k, k) for k in found], 'grain')} wrapping round it. Such "
             f"grains fit badly without --periodic {''.join(sorted({*seen, *asked}))}"
         )
     for axis, own in sorted(joins.items()):
-        doubts.append(
+        warnings.append(
             f"{name_rows([names.get(k, k) for k in own], 'grain')} "
             f"{'joins itself' if len(own) == 1 else 'join themselves'} round the box along {axis}. "
             "Such a grain has no one centroid, and is cut where it is thinnest"
@@ -45,7 +45,7 @@ def from_image(
         if assumed and (zero := labels == 0).any():
             beside = labels[0] < 0 or any(0 in wraps[axis] for axis in seen)
             if beside or is_like_a_grain(outside, centroids[zero][0], counts[kept]):
-                doubts.append(
+                warnings.append(
                     "the label 0 is taken for background, but looks like one more grain. "
                     "If it is one, give --background -1"
                 )
@@ -73,7 +73,7 @@ def from_image(
         bounds=np.array([origin, origin + sides * image.shape[::-1]]),
         _labels=labels[kept],
         _inside=inside,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
         covariances=covariances[kept] * np.outer(sides, sides),
         periodic=flags,
         unit=source.unit if spacing is None else None,

@@ -74,7 +74,7 @@ class Request(NamedTuple):
             return [Method("voronoi")]
         if self.is_anisotropic:
             _refuse_without_shapes(grains)
-            is_exact = on_image and grains.image is not None and grains.image.size <= _MOST_VOXELS
+            is_exact = _fits_on_voxels(grains, on_image)
             return [Method("anisotropic", self.t or (_EXACT_T if is_exact else _USUAL_T))]
         given, t = (self.centroid_noise, self.volume_noise), self.t or _USUAL_T
         default: Noise = 0.0 if self.exact_volumes else "auto"
@@ -83,6 +83,11 @@ class Request(NamedTuple):
         if given == (None, None) and not self.exact_volumes:
             return [Method("exact", t), Method(name, t, *noise)]
         return [Method(name, t, *noise)]
+
+
+def _fits_on_voxels(grains: Grains, on_image: bool) -> bool:
+    """Whether an anisotropic fit takes the image's voxels as its samples."""
+    return on_image and grains.image is not None and grains.image.size <= _MOST_VOXELS
 
 
 def _refuse_without_shapes(grains: Grains) -> None:
@@ -108,7 +113,8 @@ def _curved_cells(grains: Grains, domain: Measure, t: float, on_image: bool) -> 
     """Cells that are fitted on an image's own voxels go on to fill its domain."""
     assert grains.covariances is not None
     measure = domain
-    if on_image and grains.image is not None and grains.image.size <= _MOST_VOXELS:
+    if _fits_on_voxels(grains, on_image):
+        assert grains.image is not None
         inside = inside_mask(grains)
         voxels = np.ones(grains.image.shape, bool) if inside is None else inside
         measure = Samples.from_image(voxels, image_box(grains))

@@ -18,7 +18,7 @@ from ..io.labels import LabelImage
 from ..io.reading import reading
 from ..io.tables.choice import Columns
 from ..io.tables.foreign import refuse_other_formats
-from ..io.tables.reader import Table, read_table
+from ..io.tables.reader import GrainTable, read_table
 from ..io.tables.selection import Selection
 from .boxes import voronoi_volumes
 from .images import from_image
@@ -45,7 +45,7 @@ def _refuse(kind: str, **options: object) -> None:
             raise ValueError(f"{name} does not apply to {kind}: leave it out")
 
 
-def _from_table(table: Table, periodic: Periodic) -> Grains:
+def _from_table(table: GrainTable, periodic: Periodic) -> Grains:
     return Grains(
         table.centroids,
         voronoi_volumes(table.centroids) if table.volumes is None else table.volumes,
@@ -169,6 +169,6 @@ def read_grains(
         periodic=periodic,
     )
     grains = supply.added_to(grains, axes)
-    for doubt in grains.warnings:
-        warnings.warn(f"{file}: {doubt}", stacklevel=2)
+    for warning in grains.warnings:
+        warnings.warn(f"{file}: {warning}", stacklevel=2)
     return grains

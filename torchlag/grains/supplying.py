@@ -34,27 +34,27 @@ class Axes(NamedTuple):
 _OURS = Axes()
 
 
-def _all_orientations(turns: Array, ids: tuple[str, ...], doubts: list[str]) -> Array | None:
+def _all_orientations(rotations: Array, ids: tuple[str, ...], warnings: list[str]) -> Array | None:
     """Without gaps, or None if no grain has one."""
-    rows = np.flatnonzero(np.isnan(turns[:, 0, 0]))
+    rows = np.flatnonzero(np.isnan(rotations[:, 0, 0]))
     if len(rows) == len(ids):
-        doubts.append("no orientations are read: no grain has a valid one")
+        warnings.append("no orientations are read: no grain has a valid one")
         return None
     if len(rows):
         named = name_rows([ids[row] for row in rows], "grain")
-        doubts.append(f"found no valid orientation for {named}, and took the map's axes")
-    return np.where(np.isnan(turns), np.eye(3), turns)
+        warnings.append(f"found no valid orientation for {named}, and took the map's axes")
+    return np.where(np.isnan(rotations), np.eye(3), rotations)
 
 
 def _all_phases(
-    phases: tuple[str, ...] | None, ids: tuple[str, ...], doubts: list[str]
+    phases: tuple[str, ...] | None, ids: tuple[str, ...], warnings: list[str]
 ) -> tuple[str, ...] | None:
     """Without gaps, or None if no grain has one."""
     if not (phases and any(phases)):
         return None
     if not all(phases):
         named = name_rows([name for name, own in zip(ids, phases, strict=True) if not own], "grain")
-        doubts.append(f"found no phase for {named}, and called it {_UNKNOWN}")
+        warnings.append(f"found no phase for {named}, and called it {_UNKNOWN}")
     return tuple(own or _UNKNOWN for own in phases)
 
 
@@ -119,14 +119,14 @@ class Supply(NamedTuple):
         )
 
     def _with_side_table(
-        self, grains: Grains, axes: Axes, notes: list[str], doubts: list[str]
+        self, grains: Grains, axes: Axes, notes: list[str], warnings: list[str]
     ) -> tuple[Crystals, Axes]:
         """The crystals that are to be used, and the axes of their orientations."""
         crystals = crystals_of(grains)
         if self.table is None:
             return crystals, axes
         with reading(self.table):
-            side, maker = read_side_table(self.table, self.columns, grains.ids, notes, doubts)
+            side, maker = read_side_table(self.table, self.columns, grains.ids, notes, warnings)
         given = {name: own for name, own in side._asdict().items() if own is not None}
         symmetries = {"lattices": side.lattices, "laue_classes": side.laue_classes}
         found = " and ".join(sorted(given.keys() - symmetries))
@@ -154,26 +154,32 @@ class Supply(NamedTuple):
 
     def added_to(self, grains: Grains, axes: Axes = _OURS) -> Grains:
         """The grains with all this, which overrules their own, and orientations in our axes."""
-        notes, doubts = list(grains.notes), list(grains.warnings)
-        crystals, axes = self._with_side_table(grains, axes, notes, doubts)
-        crystals = crystals._replace(phases=_all_phases(crystals.phases, grains.ids, doubts))
-        turns, lattices = crystals.orientations, self._lattices(crystals, len(grains.ids))
-        if turns is not None and not np.isnan(turns).all():
-            turns = in_map_axes(turns, self.frame, axes.maker, notes, doubts)
-            turns = with_x_along_a(turns, lattices, self.crystal_x, axes.maker, notes, doubts)
+        notes, warnings = list(grains.notes), list(grains.warnings)
+        crystals, axes = self._with_side_table(grains, axes, notes, warnings)
+        crystals = crystals._replace(phases=_all_phases(crystals.phases, grains.ids, warnings))
+        rotations, lattices = crystals.orientations, self._lattices(crystals, len(grains.ids))
+        if rotations is not None and not np.isnan(rotations).all():
+            rotations = in_map_axes(rotations, self.frame, axes.maker, notes, warnings)
+            rotations = with_x_along_a(
+                rotations, lattices, self.crystal_x, axes.maker, notes, warnings
+            )
             if axes.layer is not None:
-                turns = axes.layer @ turns
+                rotations = axes.layer @ rotations
         elif self.frame not in (None, "map") or self.crystal_x == "a*":
-            doubts.append("--frame and --crystal-x are not used: the grains have no orientations")
+            warnings.append("--frame and --crystal-x are not used: the grains have no orientations")
         if self.unit and grains.unit not in (None, self.unit):
-            doubts.append(f"the file's lengths are in {grains.unit}, but are taken as {self.unit}")
+            warnings.append(
+                f"the file's lengths are in {grains.unit}, but are taken as {self.unit}"
+            )
+        if rotations is not None:
+            rotations = _all_orientations(rotations, grains.ids, warnings)
         return replace(
             grains,
-            orientations=None if turns is None else _all_orientations(turns, grains.ids, doubts),
+            orientations=rotations,
             phases=crystals.phases,
             lattices=lattices if any(lattices) else None,
             laue_classes=crystals.laue_classes if any(crystals.laue_classes or ()) else None,
             unit=self.unit or grains.unit,
             notes=tuple(notes),
-            warnings=tuple(doubts),
+            warnings=tuple(warnings),
         )

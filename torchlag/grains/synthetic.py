@@ -58,9 +58,9 @@ def relaxed(volumes: Array, domain: Measure, stretch: Array, seed: int) -> tuple
         squashed = Box(lower, upper, flags or False)
     made = quantize(volumes, squashed, seed=seed)
     if not flags:
-        spokes = made.seeds / factors
-        weights = made.weights + (spokes**2 - made.seeds**2).sum(1)
-        return diagram(centre + spokes, weights - weights.min(), domain), int(made.iterations)
+        offsets = made.seeds / factors
+        weights = made.weights + (offsets**2 - made.seeds**2).sum(1)
+        return diagram(centre + offsets, weights - weights.min(), domain), int(made.iterations)
     return AnisotropicTessellation(
         seeds=centre + made.seeds * factors,
         matrices=torch.diag(factors**-2).repeat(len(volumes), 1, 1),

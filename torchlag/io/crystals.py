@@ -4,11 +4,11 @@ An orientation is the rotation matrix that takes a vector from the crystal's axe
 Bunge's angles are its intrinsic turns about z, x and z.
 """
 
-import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import torch
@@ -31,11 +31,11 @@ class Crystals(NamedTuple):
 
     def at(self, rows: Array) -> "Crystals":
         """Those of some rows. Of the row −1 nothing is known."""
-        turns, *names = self
-        if turns is not None:
-            turns = np.append(turns, np.full((1, 3, 3), np.nan), 0)[rows]
+        rotations, *names = self
+        if rotations is not None:
+            rotations = np.append(rotations, np.full((1, 3, 3), np.nan), 0)[rows]
         picked = [own and tuple(np.array([*own, ""], object)[rows]) for own in names]
-        return Crystals(turns, *picked)
+        return Crystals(rotations, *picked)
 
     def with_symmetries(self, symmetries: Sequence[Symmetry]) -> "Crystals":
         """With each grain's lattice and Laue class, in place of any that it had."""
@@ -58,21 +58,21 @@ class Crystals(NamedTuple):
 
 def crystals_of(owner: Any) -> Crystals:
     """Those of grains, or of a tessellation."""
-    turns = owner.orientations
-    if turns is not None:
-        turns = torch.as_tensor(turns).detach().cpu().double().numpy()
-    return Crystals(turns, owner.phases, owner.lattices, owner.laue_classes)
+    rotations = owner.orientations
+    if rotations is not None:
+        rotations = torch.as_tensor(rotations).detach().cpu().double().numpy()
+    return Crystals(rotations, owner.phases, owner.lattices, owner.laue_classes)
 
 
 @contextmanager
-def unless_unreadable(doubts: list[str]) -> Iterator[None]:
+def unless_unreadable(warnings: list[str]) -> Iterator[None]:
     """Orientations that make no sense give a warning, since the grains can be fitted without."""
     try:
         yield
     except UnicodeError:
         raise
     except (ValueError, KeyError, IndexError, TypeError) as error:
-        doubts.append(f"no orientations are read: {error}")
+        warnings.append(f"no orientations are read: {error}")
 
 
 def _rotation() -> Any:
@@ -82,8 +82,8 @@ def _rotation() -> Any:
 
 
 def _is_rotation(matrices: Array) -> Array:
-    misses = np.abs(matrices @ matrices.mT - np.eye(3)).max((1, 2))
-    return (misses < _ROUNDING) & (np.linalg.det(matrices) > 0)
+    residuals = np.abs(matrices @ matrices.mT - np.eye(3)).max((1, 2))
+    return (residuals < _ROUNDING) & (np.linalg.det(matrices) > 0)
 
 
 def _made(make: Callable[[Array], Any], values: Array, is_sound: Array | bool = True) -> Array:
@@ -128,7 +128,7 @@ def from_matrices(values: Array) -> Array:
 
 def as_bunge(orientations: Array) -> Array:
     """(N, 3) in degrees, from 0 to 360."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of Φ = 0, where φ₂ is
+    with catch_warnings(action="ignore", category=UserWarning):  # of Φ = 0, where φ₂ is
         return _rotation().from_matrix(orientations).as_euler("ZXZ", degrees=True) % 360
 
 
@@ -157,14 +157,16 @@ def _checked_names(
 
 def check_crystals(crystals: Crystals, count: int) -> Crystals:
     """Refuse any that are not those of so many grains."""
-    turns = crystals.orientations
-    if turns is not None:
-        if turns.shape != (count, 3, 3):
-            raise ValueError(f"orientations must have the shape {count, 3, 3}, not {turns.shape}")
-        if len(rows := np.flatnonzero(np.isnan(from_matrices(turns.reshape(-1, 9))[:, 0, 0]))):
+    rotations = crystals.orientations
+    if rotations is not None:
+        if rotations.shape != (count, 3, 3):
+            raise ValueError(
+                f"orientations must have the shape {count, 3, 3}, not {rotations.shape}"
+            )
+        if len(rows := np.flatnonzero(np.isnan(from_matrices(rotations.reshape(-1, 9))[:, 0, 0]))):
             raise ValueError(f"orientations must be rotation matrices, but row {rows[0]} is none")
     return Crystals(
-        turns,
+        rotations,
         _checked_names("phases", crystals.phases, count),
         _checked_names("lattices", crystals.lattices, count, LATTICES),
         _checked_names("laue_classes", crystals.laue_classes, count, LAUE_CLASSES),

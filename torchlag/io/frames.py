@@ -53,13 +53,13 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> str | None
 
 
 def in_map_axes(
-    orientations: Array, frame: str | None, maker: Maker, notes: list[str], doubts: list[str]
+    orientations: Array, frame: str | None, maker: Maker, notes: list[str], warnings: list[str]
 ) -> Array:
     """F R, for the user's frame or else the maker's."""
     if frame is None:
         frame = maker.frame
         if maker.frame_warning:
-            doubts.append(maker.frame_warning)
+            warnings.append(maker.frame_warning)
         if maker.frame_note:
             notes.insert(0, maker.frame_note)
     if frame == "map":
@@ -74,19 +74,19 @@ def with_x_along_a(
     crystal_x: str | None,
     maker: Maker,
     notes: list[str],
-    doubts: list[str],
+    warnings: list[str],
 ) -> Array:
     """R C for the hexagonal grains, for the user's crystal axis or else the maker's."""
     is_hexagonal = np.array([lattice == "hP" for lattice in lattices])
     if crystal_x is None and is_hexagonal.any() and maker.crystal_x_warning:
-        doubts.append(maker.crystal_x_warning)
+        warnings.append(maker.crystal_x_warning)
     if (crystal_x or maker.crystal_x) == "a":
         return orientations
     if not all(lattices):
         if crystal_x is None or is_hexagonal.any():
             notes.append(UNTURNED)
         else:
-            doubts.append(UNTURNED)
+            warnings.append(UNTURNED)
     if not is_hexagonal.any():
         return orientations
     notes.append("the hexagonal crystals' x is turned from a* to a")

@@ -52,7 +52,8 @@ def borders(image: Array) -> Iterator[tuple[int, Array, Array]]:
     """
     for slab in slabs(image):
         for axis in range(image.ndim):
-            part = np.moveaxis(image[slab.start : slab.stop + (axis == 0)], axis, 0)
+            stop = slab.stop + 1 if axis == 0 else slab.stop  # for the faces with the next slab
+            part = np.moveaxis(image[slab.start : stop], axis, 0)
             before, after = (np.moveaxis(own, 0, axis) for own in (part[:-1], part[1:]))
             places = np.nonzero(before != after)
             values = np.sort(np.column_stack([before[places], after[places]]), 1).astype(np.int64)

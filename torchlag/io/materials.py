@@ -25,7 +25,7 @@ _SAME_QUATERNION = 1e-6
 _RENEW = "Delete its list under 'material:' to have that written anew, with the rest kept"
 
 
-class Misfit(ValueError):
+class MaterialMismatchError(ValueError):
     """The user's file can't serve for these grains."""
 
 
@@ -63,9 +63,9 @@ def _parsed(text: bytes) -> dict[str, Any]:
     try:
         config = parse_yaml(text) or {}
     except ValueError as error:
-        raise Misfit(f"{error}. Correct it to have it kept") from None
+        raise MaterialMismatchError(f"{error}. Correct it to have it kept") from None
     if not isinstance(config, dict):
-        raise Misfit("it is no material file of DAMASK's")
+        raise MaterialMismatchError("it is no material file of DAMASK's")
     return config
 
 
@@ -77,14 +77,18 @@ def _labels_in(entries: Any, materials: Materials) -> list[str]:
         labels = [str(first["phase"]) for first in firsts]
         quaternions = np.array([first["O"] for first in firsts], float).reshape(len(firsts), 4)
     except (LookupError, TypeError, ValueError):
-        raise Misfit(f"a material has no constituent with a phase and an O. {_RENEW}") from None
+        raise MaterialMismatchError(
+            f"a material has no constituent with a phase and an O. {_RENEW}"
+        ) from None
     if len(labels) < count:
-        raise Misfit(f"it has {len(labels):,} materials, and the grid has {count:,}. {_RENEW}")
+        raise MaterialMismatchError(
+            f"it has {len(labels):,} materials, and the grid has {count:,}. {_RENEW}"
+        )
     wanted = as_quaternions(materials.orientations)
     gaps = np.minimum(np.abs(quaternions - wanted).max(1), np.abs(quaternions + wanted).max(1))
     if rows := np.flatnonzero(~(gaps < _SAME_QUATERNION)).tolist():
         which = name_rows(rows, "material")
-        raise Misfit(f"its orientations are not the grains' in {which}. {_RENEW}")
+        raise MaterialMismatchError(f"its orientations are not the grains' in {which}. {_RENEW}")
     return labels
 
 
@@ -97,7 +101,7 @@ def _check_labels(labels: list[str], materials: Materials, recorded_list: str | 
     is_one_to_one = len(pairs) == len(set(labels)) == len(set(materials.names))
     is_renamed = is_one_to_one and changed.isdisjoint(materials.labels.values())
     if recorded_list is not None or not is_renamed:
-        raise Misfit(f"its materials' phases are not the grains'. {_RENEW}")
+        raise MaterialMismatchError(f"its materials' phases are not the grains'. {_RENEW}")
 
 
 def _section(config: Mapping[str, Any], key: str) -> dict[str, Any]:
@@ -129,7 +133,7 @@ def updated(
         labels = [materials.labels[name] for name in materials.names]
         text = _with_list(text, found, materials.listed)
     else:
-        raise Misfit(
+        raise MaterialMismatchError(
             f"it has no homogenization {HOMOGENIZATION}, which the materials use. To have it kept, "
             f"add '{HOMOGENIZATION}: {{N_constituents: 1, mechanical: {{type: pass}}}}' under "
             "'homogenization:'"
@@ -137,7 +141,7 @@ def updated(
     defined, phases = _section(config, "phase"), {}
     for name, label in dict.fromkeys(zip(materials.names, labels, strict=True)):
         if label not in defined:
-            raise Misfit(
+            raise MaterialMismatchError(
                 f"it has no phase {label}. To have it kept, add one under 'phase:', or rename one"
             )
         phase = defined[label] if isinstance(defined[label], dict) else {}
@@ -146,7 +150,7 @@ def updated(
         if is_newly_stated and (
             keys := [k for k in stated if not _includes(phase.get(k), stated[k])]
         ):
-            raise Misfit(
+            raise MaterialMismatchError(
                 f"its phase {label} differs in '{keys[0]}' from what the grains, --lattice and "
                 "--phase give. To have it kept, make them agree or leave those options out"
             )

@@ -87,14 +87,15 @@ def shrink_into(bounds: Array, seeds: Array, weights: Array) -> tuple[Array, Arr
     and |s|² − w leaves that so.
     """
     centre, half = bounds.mean(0), (bounds[1] - bounds[0]) / 2
-    spokes = seeds - centre
-    reach = (np.abs(spokes) / half).max()
+    offsets = seeds - centre
+    reach = (np.abs(offsets) / half).max()
     if reach < 1:
         return seeds, weights
     factor = 0.999 / reach
-    squares = ((seeds - seeds[0]) * (spokes + spokes[0])).sum(1)  # less the first, for their digits
+    # The offsets' squared norms less the first's, factored so that no digits cancel.
+    squares = ((seeds - seeds[0]) * (offsets + offsets[0])).sum(1)
     weights = factor * (weights - weights[0] - (1 - factor) * squares)
-    return centre + factor * spokes, weights - weights.min()
+    return centre + factor * offsets, weights - weights.min()
 
 
 def write_ids(file: BinaryIO, ids: Sequence[str]) -> None:

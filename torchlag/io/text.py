@@ -18,7 +18,7 @@ _WHOLE_LINE = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
-def _measure(path: Path) -> None:
+def _check_size(path: Path) -> None:
     """Refuse too many lines, or too long a line, in one quick pass."""
     lines = 0
     with path.open("rb") as file:
@@ -59,7 +59,7 @@ def decode(content: bytes) -> str:
 
 def open_text(path: Path) -> TextIO:
     """Open a text file that is within the limits, in the encoding that it has."""
-    _measure(path)
+    _check_size(path)
     return path.open(encoding=_encoding(path.read_bytes()))
 
 

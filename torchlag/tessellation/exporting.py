@@ -29,7 +29,7 @@ from ..ops.pixels.labels import crowded
 from .formats import (
     SEED_SUFFIXES,
     VOXEL_SUFFIXES,
-    doubts_about_file,
+    file_warnings,
     files_of,
     grid_shape,
     suited_to_fft,
@@ -53,11 +53,11 @@ def plan_coo(
     """The files beside a .coo. Its weights come only with the cells."""
     plan = Companions(path, force)
     _, radii, names, angles, groups, planes = files_of(path)
-    turns, phases = crystals.orientations, crystals.phases
+    rotations, phases = crystals.orientations, crystals.phases
     plan.expect(radii, looks_ours=path.exists() and names.exists())
     plan.write(names, content_of(lambda file: write_ids(file, ids)))
-    if turns is not None:
-        plan.write(angles, content_of(lambda file: write_columns(file, as_bunge(turns))))
+    if rotations is not None:
+        plan.write(angles, content_of(lambda file: write_columns(file, as_bunge(rotations))))
     if phases is not None:
         plan.write(groups, content_of(lambda file: write_columns(file, phase_numbers(phases)[1])))
     if isinstance(domain, Polytope):
@@ -252,8 +252,8 @@ class Export:
     def writer(self, path: Path, voxels: Voxels, force: bool) -> tuple[Writer, list[Companions]]:
         """What writes a checked output, and the plan for any files beside it."""
         suffix = path.suffix.lower()
-        for doubt in doubts_about_file(path, self.ids):
-            self._warn(doubt)
+        for warning in file_warnings(path, self.ids):
+            self._warn(warning)
         if suffix == ".npz":
             return lambda file: write_saved(file, self._saved()), []
         if suffix in SEED_SUFFIXES:

@@ -46,7 +46,7 @@ def files_of(path: Path) -> list[Path]:
     return [path, *map(path.with_suffix, _BESIDE_COO if path.suffix.lower() == ".coo" else ())]
 
 
-def doubts_about_file(path: Path, ids: Sequence[str]) -> list[str]:
+def file_warnings(path: Path, ids: Sequence[str]) -> list[str]:
     """The warnings that an output's name and the cells' ids call for."""
     suffix = path.suffix.lower()
     if suffix == ".coo" and not PLAIN_NAME.fullmatch(path.name):

@@ -39,7 +39,8 @@ def _tried_voxels(labels: Array, defined: Array | None) -> tuple[Array, Array]:
             middles = starts + lengths // 2
         else:  # a run also ends where the flag changes
             starts, lengths, codes = runs(2 * labels[slab].astype(np.int64) + defined[slab])
-            values, middles, lengths = codes // 2, starts + lengths // 2, lengths * (codes % 2)
+            values, middles = codes // 2, starts + lengths // 2
+            lengths = np.where(codes % 2 == 1, lengths, 0)
         found.append(longest(values, lengths, slab.start * labels[0].size + middles))
     values, _, places = longest(*map(np.concatenate, zip(*found, strict=True)))
     names, firsts, counts = np.unique(values, return_index=True, return_counts=True)
@@ -66,12 +67,12 @@ def from_voxels(image: LabelImage, field: Any, read: Read, defined: Array | None
     """
     names, places = _tried_voxels(image.labels, defined)
     values = at_voxels(field, image.labels, places)
-    turns = read(values.reshape(places.size, -1)).reshape(*places.shape, 9)
+    rotations = read(values.reshape(places.size, -1)).reshape(*places.shape, 9)
     if defined is not None:
-        turns[~defined.ravel()[places]] = np.nan
-    angles = np.arccos(np.clip((turns @ turns.mT - 1) / 2, -1, 1))
+        rotations[~defined.ravel()[places]] = np.nan
+    angles = np.arccos(np.clip((rotations @ rotations.mT - 1) / 2, -1, 1))
     best = np.arange(len(names)), np.fmin(angles, _ALIKE).sum(2).argmin(1)
-    image.crystals, image.described = Crystals(turns[best].reshape(-1, 3, 3)), names
+    image.crystals, image.described = Crystals(rotations[best].reshape(-1, 3, 3)), names
     if np.degrees(np.nan_to_num(angles[names > 0])).max(initial=0) > 0.01:
         image.notes.append("orientations vary within grains, so each has that of a typical voxel")
     return places[best]
@@ -141,7 +142,9 @@ def _pymicro(image: LabelImage, file: Any) -> None:
         for own in file.get("PhaseData", {}).values()
     }
     numbers = table["phase"] if "phase" in table.dtype.names else np.zeros(len(table))
-    _name_phases(image, numbers.astype(int) + (not numbers.any()), known)  # as pymicro mends them
+    if not numbers.any():
+        numbers = np.ones(len(table))  # as pymicro does
+    _name_phases(image, numbers.astype(int), known)
 
 
 def _bunge(angles: Array) -> Array:

@@ -51,22 +51,22 @@ def _axes(around: _Surroundings, image: LabelImage) -> None:
     attributes, counts = around.nodes[0].attrs, around.numbers("dimension", least=2)
     if counts is None and (nodes := around.numbers("nodes_dimension", least=2)) is not None:
         counts = nodes - 1  # older files have the dimension as a pickle
-    doubtful = []
+    unused = []
     if counts is not None and "transpose_indices" not in attributes:
         wanted, shape = [*counts.tolist(), 1][:3], image.labels.shape
         if [*shape, 1][:3] == wanted:
             image.labels = np.ascontiguousarray(image.labels.T)
             image.notes.append("the array is indexed x first, as the file's dimension shows")
         elif [*shape[::-1], 1][:3] != wanted:
-            doubtful.append("dimension")
+            unused.append("dimension")
     for name in _AXES:
         text = str(attributes.get(name, "")).lower()
         order = re.findall(r'"key":\s*"([xyz])"' if name == "axistags" else "[xyz]", text)
         if not "zyx".endswith("".join(order)):
-            doubtful.append(name)
+            unused.append(name)
     image.warnings += [
         f"the file's {name} is not used, and the array is taken to be indexed [z,] y, x"
-        for name in doubtful
+        for name in unused
     ]
 
 

@@ -29,10 +29,11 @@ def _extent(layers: Array, wraps: bool) -> Array:
     found, n = np.flatnonzero(layers), len(layers)
     gaps = np.diff(found, prepend=found[-1] - n)
     first = int(gaps.argmax()) if wraps else 0
-    return np.arange(found[first], found[first - 1] + n * (first > 0) + 1)
+    last = found[first - 1] + n if first > 0 else found[-1]
+    return np.arange(found[first], last + 1)
 
 
-def _glue(mask: Array, axes: list[int]) -> tuple[Array, Array, int | None]:
+def _unwrap_components(mask: Array, axes: list[int]) -> tuple[Array, Array, int | None]:
     """Its parts, and the periods by which each moves to meet the others across the ends of axes.
 
     If no such moves exist, an axis round which it joins itself comes third.
@@ -47,39 +48,39 @@ def _glue(mask: Array, axes: list[int]) -> tuple[Array, Array, int | None]:
         for last, first in np.unique(pairs[pairs.all(1)], axis=0).tolist():
             links[last].append((first, step))
             links[first].append((last, -step))
-    laps, is_placed = np.zeros((count + 1, mask.ndim), int), np.zeros(count + 1, bool)
+    shifts, is_placed = np.zeros((count + 1, mask.ndim), int), np.zeros(count + 1, bool)
     for root in range(1, count + 1):
         waiting, is_placed[root] = [] if is_placed[root] else [root], True
         while waiting:
             part = waiting.pop()
             for other, step in links[part]:
                 if not is_placed[other]:
-                    laps[other], is_placed[other] = laps[part] + step, True
+                    shifts[other], is_placed[other] = shifts[part] + step, True
                     waiting.append(other)
-                elif (miss := laps[part] + step - laps[other]).any():
-                    return parts, laps, int(np.flatnonzero(miss)[0])
-    return parts, laps, None
+                elif (winding := shifts[part] + step - shifts[other]).any():
+                    return parts, shifts, int(np.flatnonzero(winding)[0])
+    return parts, shifts, None
 
 
-def _whole(mask: Array, axes: list[int]) -> tuple[Array, Array, list[int]]:
+def _unwrapped_moments(mask: Array, axes: list[int]) -> tuple[Array, Array, list[int]]:
     """The mean and covariance (x, y[, z]) of a grain that fills some periodic axes from end to end.
 
     Along those where it joins itself, which come third, it is cut where it is thinnest.
     """
     joined, corner = [], np.zeros(mask.ndim)
-    while (glued := _glue(mask, [a for a in axes if a not in joined]))[2] is not None:
-        axis = glued[2]
-        assert axis is not None
+    while True:
+        parts, shifts, axis = _unwrap_components(mask, [a for a in axes if a not in joined])
+        if axis is None:
+            break
         contacts = np.moveaxis(mask & np.roll(mask, 1, axis), axis, 0)
         corner[axis] = cut = contacts.reshape(len(contacts), -1).sum(1).argmin()
         mask = np.roll(mask, -cut, axis)
         joined.append(axis)
-    parts, laps, _ = glued
     numbers, counts, means, covariances = measure_labels(parts)
-    shares = counts * (numbers > 0) / np.count_nonzero(mask)
-    means = means + (corner + laps[numbers] * mask.shape)[:, ::-1]
-    spokes = means - shares @ means
-    squares = covariances + spokes[:, :, None] * spokes[:, None]
+    shares = np.where(numbers > 0, counts, 0) / np.count_nonzero(mask)
+    means = means + (corner + shifts[numbers] * mask.shape)[:, ::-1]
+    offsets = means - shares @ means
+    squares = covariances + offsets[:, :, None] * offsets[:, None]
     return shares @ means, np.tensordot(shares, squares, 1), joined
 
 
@@ -101,7 +102,7 @@ def measure_periodic(
         mask = image[np.ix_(*(x % n for x, n in zip(extents, image.shape, strict=True)))] == label
         full = [a for a, own in enumerate(layers) if wraps[a] and own.all()]
         row = np.searchsorted(labels, label)
-        mean, covariances[row], joined = _whole(mask, full)
+        mean, covariances[row], joined = _unwrapped_moments(mask, full)
         mean += [x[0] for x in extents[::-1]]
         means[row] = np.where(periodic, mean % sizes, mean)
         for axis in joined:

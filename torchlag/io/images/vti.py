@@ -107,11 +107,11 @@ def _own_fields(image: LabelImage, document: _Document, fields: dict[str, Any]) 
         tuple(document.names(fields[name])) if name in fields else None
         for name in ("phase", "lattice", "laue_class", "unit")
     )
-    turns = None
+    rotations = None
     if "orientation" in fields:
         values = document.numbers(fields["orientation"], 4 * count)
-        turns = crystals.from_quaternions(values.reshape(-1, 4))
-    image.crystals = crystals.check_crystals(crystals.Crystals(turns, *names), count)
+        rotations = crystals.from_quaternions(values.reshape(-1, 4))
+    image.crystals = crystals.check_crystals(crystals.Crystals(rotations, *names), count)
     image.described, image.unit = np.arange(count), symbol(unit[0]) if unit else None
 
 

@@ -147,10 +147,10 @@ def find_roles(names: Sequence[str], choice: Choice, unfit: set[int]) -> dict[st
         role, rank = _KNOWN.get(key(name), ("", 0))
         if not name and place not in unfit:
             role, rank = "id", 50 + place  # ImageJ and pandas give their row numbers no name
+        if role == "id" and place in unfit:
+            rank += 100
         if role and place not in roles.values():
-            ranked.setdefault(role, []).append(
-                (rank + 100 * (role == "id" and place in unfit), place)
-            )
+            ranked.setdefault(role, []).append((rank, place))
 
     def take(role: str) -> None:
         if role not in roles and role in ranked:

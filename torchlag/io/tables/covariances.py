@@ -11,16 +11,16 @@ from ..crystals import from_bunge
 from ..labels import Array
 from .choice import Choice
 from .conventions import ELLIPSE, SENSES, Convention, angle_unit, unit_by_range
-from .shapes import INERTIA, NoShapesError, Shapes, pairs
+from .shapes import INERTIA, NoShapesError, ShapeColumns, pairs
 
 # The usual ellipse over its grain's area. Ragged grains raise it, and halved axes give 1/4 or 4.
-_LEAST, _MOST = 0.5, 3.0
-_WILD = 100  # times the usual: so large an ellipse is a fault, such as a lost decimal mark
+_MIN_RATIO, _MAX_RATIO = 0.5, 3.0
+_OUTLIER = 100  # times the usual: so large an ellipse is a fault, such as a lost decimal mark
 _ROUNDING = 1e-2  # of the largest eigenvalue, by which rounded moments may take the least below 0
 BALL = {2: math.pi, 3: 4 / 3 * math.pi}  # its volume, for the radius 1
 
 
-class Found(NamedTuple):
+class Covariances(NamedTuple):
     """Covariances, NaN in the rows that have none, and what to say of them."""
 
     covariances: Array
@@ -28,7 +28,7 @@ class Found(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _usual(ratios: Array) -> float:
+def _median_ratio(ratios: Array) -> float:
     """The median of shapes' sizes over their grains', among those that are not flat."""
     ratios = ratios[ratios > 0]
     if not len(ratios):
@@ -36,32 +36,36 @@ def _usual(ratios: Array) -> float:
     return float(np.median(ratios))
 
 
-def _agrees(ratio: float) -> bool:
-    return _LEAST <= ratio < _MOST
+def _is_plausible(ratio: float) -> bool:
+    return _MIN_RATIO <= ratio < _MAX_RATIO
 
 
-def _settle(
-    shapes: Shapes, stated: Convention, ratios: Mapping[str, float], angles: Array, choice: Choice
+def _resolve_convention(
+    shapes: ShapeColumns,
+    stated: Convention,
+    ratios: Mapping[str, float],
+    angles: Array,
+    choice: Choice,
 ) -> tuple[Convention, str]:
     """What is not stated comes from the program, if the numbers bear it out, or else from them."""
     if program := shapes.program:
         own = program.convention
         axes, unit = stated.axes or own.axes, stated.unit or unit_by_range(angles, own.unit)
-        if unit and (axes == own.axes if stated.axes else _agrees(ratios[axes])):
+        if unit and (axes == own.axes if stated.axes else _is_plausible(ratios[axes])):
             return Convention(axes, unit, stated.sense or own.sense), program.name
         if not shapes.named:
-            doubt = (
+            mismatch = (
                 f"its {axes} axes give {ratios[axes]:.3g} times the grains' areas"
                 if unit
                 else "the range of the angles does not fit"
             )
             advice = choice.advice({role: shapes.places[role] for role in ELLIPSE})
             raise NoShapesError(
-                f"the ellipses have the names of {program.name}'s, but {doubt}. To read them, give "
-                f"{advice}, with angle:{own.sense} if they turn as {program.name}'s do"
+                f"the ellipses have the names of {program.name}'s, but {mismatch}. To read them, "
+                f"give {advice}, with angle:{own.sense} if they turn as {program.name}'s do"
             )
     axes = stated.axes or min(ratios, key=lambda kind: abs(np.log(ratios[kind])))
-    if not (stated.axes or _agrees(ratios[axes])):
+    if not (stated.axes or _is_plausible(ratios[axes])):
         raise NoShapesError(
             f"the ellipses have {ratios['semi']:.3g} times the grains' areas if major and minor "
             f"are semi-axes, and {ratios['full']:.3g} times if they are full. Check the columns "
@@ -82,15 +86,15 @@ def _in_chosen_axes(matrices: Array, axes: list[int]) -> Array:
 
 
 def from_ellipses(
-    shapes: Shapes, values: Array, areas: Array, choice: Choice, angle_name: str
-) -> Found:
+    shapes: ShapeColumns, values: Array, areas: Array, choice: Choice, angle_name: str
+) -> Covariances:
     """An ellipse with the semi-axes a u and b v has the covariance (a² uuᵀ + b² vvᵀ) / 4."""
     major, minor, angles = np.where(values[:, :2].any(1), values.T, np.nan)
-    ratio = _usual(each := math.pi * major * minor / areas)
-    angles[each > _WILD * ratio] = np.nan
+    ratio = _median_ratio(each := math.pi * major * minor / areas)
+    angles[each > _OUTLIER * ratio] = np.nan
     ratios = {"semi": ratio, "full": ratio / 4}
     stated = choice.stated._replace(unit=choice.stated.unit or angle_unit(angle_name))
-    (axes, unit, sense, _), program = _settle(
+    (axes, unit, sense, _), program = _resolve_convention(
         shapes, stated, ratios, angles[np.isfinite(angles)], choice
     )
     angles = np.radians(angles) if unit == "deg" else angles
@@ -112,11 +116,11 @@ def from_ellipses(
             ". If they turn the other way, write angle:x-y in columns, and if they start from y, "
             "as scikit-image's do, angle:y+x"
         )
-    doubt = f"as {axes} axes, major and minor give {ratios[axes]:.3g} times the grains' areas"
-    return Found(covariances, note, () if _agrees(ratios[axes]) else (doubt,))
+    mismatch = f"as {axes} axes, major and minor give {ratios[axes]:.3g} times the grains' areas"
+    return Covariances(covariances, note, () if _is_plausible(ratios[axes]) else (mismatch,))
 
 
-def from_ellipsoids(shapes: Shapes, values: Array, volumes: Array, d: int) -> Found:
+def from_ellipsoids(shapes: ShapeColumns, values: Array, volumes: Array, d: int) -> Covariances:
     """DREAM.3D's semi-axes lie along the axes that its Bunge angles give, in radians.
 
     The ellipsoid has the grain's integral of x xᵀ, but a volume E of its own. So a grain of the
@@ -128,15 +132,17 @@ def from_ellipsoids(shapes: Shapes, values: Array, volumes: Array, d: int) -> Fo
     if not unit_by_range(angles[np.isfinite(angles)], "rad"):
         raise NoShapesError("AxisEulerAngles should be radians, but go beyond a turn: convert them")
     ratios = np.where((axes > 0).all(1), BALL[d] * axes.prod(1) / volumes, np.nan)
-    if not _agrees(ratio := _usual(ratios)):
+    if not _is_plausible(ratio := _median_ratio(ratios)):
         raise NoShapesError(f"as semi-axes, AxisLengths give {ratio:.3g} times the grains' sizes")
-    ratios[ratios > _WILD * ratio] = np.nan
-    variances, turns = ratios[:, None] * axes**2 / (d + 2), from_bunge(angles)[:, :d, :d]
-    covariances = _in_chosen_axes(turns * variances[:, None] @ turns.mT, shapes.axes[:d])
-    return Found(covariances, "the covariances are from DREAM.3D's AxisLengths and AxisEulerAngles")
+    ratios[ratios > _OUTLIER * ratio] = np.nan
+    variances, rotations = ratios[:, None] * axes**2 / (d + 2), from_bunge(angles)[:, :d, :d]
+    covariances = _in_chosen_axes(rotations * variances[:, None] @ rotations.mT, shapes.axes[:d])
+    return Covariances(
+        covariances, "the covariances are from DREAM.3D's AxisLengths and AxisEulerAngles"
+    )
 
 
-def from_moments(shapes: Shapes, values: Array, volumes: Array, d: int) -> Found:
+def from_moments(shapes: ShapeColumns, values: Array, volumes: Array, d: int) -> Covariances:
     """scikit-image's moments are in array order. Its inertia tensor is tr(C) I − C."""
     full = shapes.dimension
     matrices = np.empty((len(values), full, full))
@@ -149,14 +155,14 @@ def from_moments(shapes: Shapes, values: Array, volumes: Array, d: int) -> Found
         matrices /= values[:, -1, None, None]
     matrices = _in_chosen_axes(matrices[:, ::-1, ::-1], shapes.axes[:d])
     matrices[~np.isfinite(matrices).all((1, 2))] = 0
-    spreads = np.linalg.eigvalsh(matrices)
-    least, most = spreads[:, :1, None], spreads[:, -1:, None]
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    least, most = eigenvalues[:, :1, None], eigenvalues[:, -1:, None]
     usable = (most > 0) & (least >= -_ROUNDING * most)
-    ratio = _usual(BALL[d] * np.sqrt((d + 2) * spreads).prod(1) / volumes)
-    if not _agrees(ratio):
+    ratio = _median_ratio(BALL[d] * np.sqrt((d + 2) * eigenvalues).prod(1) / volumes)
+    if not _is_plausible(ratio):
         raise NoShapesError(f"{shapes.kind} gives shapes of {ratio:.3g} times the grains' sizes")
     covariances = np.where(usable, matrices - np.minimum(least, 0) * np.eye(d), np.nan)
-    return Found(covariances, f"the covariances are from scikit-image's {shapes.kind}")
+    return Covariances(covariances, f"the covariances are from scikit-image's {shapes.kind}")
 
 
 def fill_round(covariances: Array, volumes: Array, lines: Array) -> list[str]:

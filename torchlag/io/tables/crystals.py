@@ -118,7 +118,7 @@ class CrystalColumns:
         usual = _find(layout.names, {})
         self.is_midas = usual is not None and usual[0].read is crystals.from_matrices
         self.maker = maker_of(layout, self.is_midas)
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.blocks: list[Array] = []
         self.cells: dict[str, list[tuple[str, ...]]] = {role: [] for role in self.texts}
 
@@ -137,12 +137,12 @@ class CrystalColumns:
         if (found := _find(self.layout.names, self.places)) is None or found[0].roles != EULER:
             return
         angles = np.column_stack([notation.numbers(column(rows, k)) for k in found[1]])
-        turns = crystals.from_matrices(self.blocks[0])
+        rotations = crystals.from_matrices(self.blocks[0])
         readings = angles, np.radians(angles)
-        if all((np.abs(crystals.from_bunge(own) - turns) > 0.01).any() for own in readings):
+        if all((np.abs(crystals.from_bunge(own) - rotations) > 0.01).any() for own in readings):
             names = [self.layout.name(k) for k in found[1]]
             advice = self.choice.advice(dict(zip(EULER, found[1], strict=True)))
-            self.doubts.append(
+            self.warnings.append(
                 f"{', '.join(names)} disagree with the orientation matrices, which are used. To "
                 f"use the angles, give {advice}"
             )
@@ -168,7 +168,7 @@ class CrystalColumns:
         titles = f"phi1:{unit}", "phi", "phi2"
         return self.choice.advice(dict(zip(titles, self.places.values(), strict=True)))
 
-    def _radians(self, angles: Array, notes: list[str], doubts: list[str]) -> Array:
+    def _radians(self, angles: Array, notes: list[str], warnings: list[str]) -> Array:
         assert self.form is not None
         stated, finite = self.choice.stated.euler, angles[np.isfinite(angles)]
         named = {angle_unit(self.layout.name(place)) for place in self.places.values()} - {""}
@@ -181,9 +181,9 @@ class CrystalColumns:
             )
         word = "degrees" if (unit or expected) == "deg" else "radians"
         if not unit:
-            doubts.append(f"the Euler angles are taken as {word}, but their range belies that")
+            warnings.append(f"the Euler angles are taken as {word}, but their range belies that")
         elif not expected and unit == "rad":
-            doubts.append(
+            warnings.append(
                 "the Euler angles have no unit, and are taken as radians since none is over 2π. "
                 f"To confirm that, give {self._stating('rad')}"
             )
@@ -191,25 +191,25 @@ class CrystalColumns:
         notes.append(f"the orientations are read as Bunge angles in {word}{because}")
         return np.radians(angles) if word == "degrees" else angles
 
-    def _orientations(self, notes: list[str], doubts: list[str]) -> Array | None:
+    def _orientations(self, notes: list[str], warnings: list[str]) -> Array | None:
         if self.form is None:
             if hints := orientation_places(self.layout.names):
                 advice = self.choice.advice(dict.fromkeys(EULER, self.choice.placeholder()))
-                doubts.append(
+                warnings.append(
                     f"no orientations are read: the form of {self.layout.name(hints[0])} is not "
                     f"known. For Euler angles give {advice}, or the same with qw, qx, qy, qz for a "
                     "quaternion or rx, ry, rz for a Rodrigues vector"
                 )
             return None
-        with crystals.unless_unreadable(doubts):
+        with crystals.unless_unreadable(warnings):
             values = np.concatenate(self.blocks)
             if self.form.roles == EULER:
-                return self.form.read(self._radians(values, notes, doubts))
+                return self.form.read(self._radians(values, notes, warnings))
             notes.append(f"the orientations are read as {self.form.name}")
             return self.form.read(values)
         return None
 
-    def finish(self, notes: list[str], doubts: list[str]) -> Crystals:
+    def finish(self, notes: list[str], warnings: list[str]) -> Crystals:
         """What the rows held. OIM names its phases, and MIDAS their space groups, above them."""
         above = [" ".join(re.sub(r'[,;|"]', " ", line).split()) for line in self.layout.above]
         legend = {found[1]: found[2] for line in above if (found := _OIM_PHASE.fullmatch(line))}
@@ -218,8 +218,8 @@ class CrystalColumns:
         written, given = self._text("phase"), self._text("lattice")
         plain = {own: plain_ids([own])[0] for own in {*written}}
         named = {own: Symmetry.named(own) for own in {*given}}
-        doubts += self.doubts
-        orientations = self._orientations(notes, doubts)
+        warnings += self.warnings
+        orientations = self._orientations(notes, warnings)
         if not written and len(groups) == 1 and orientations is not None:
             written, plain = ("1",) * len(orientations), {"1": "1"}
         if given:

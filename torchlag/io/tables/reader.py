@@ -24,7 +24,7 @@ from .crystals import CrystalColumns
 from .foreign import LABEL_MATRIX, is_label_matrix, refuse_pixels
 from .layout import Layout
 from .numbers import is_number, plain_ids
-from .rows import Passed, column, column_notations, convert, opened
+from .rows import SkippedLines, column, column_notations, convert, opened
 from .selection import (
     Selection,
     check_one_image,
@@ -33,14 +33,14 @@ from .selection import (
     parse_selection,
     selected,
 )
-from .shapes import ELLIPSOID, NoShapesError, Shapes, advice_on_shapes, find_shapes
+from .shapes import ELLIPSOID, NoShapesError, ShapeColumns, advice_on_shapes, find_shapes
 
 _CHUNK = 4096  # rows. The notation is judged from the first chunk
 _EXAMPLES = "as in --columns id,x,y,area or --columns _,x,y,z,volume, where _ passes over a column"
 
 
 @dataclass
-class Table:
+class GrainTable:
     """What was read from a table."""
 
     centroids: NDArray[Any]
@@ -84,7 +84,7 @@ def _choose_roles(layout: Layout, head: list[Row], choice: Choice) -> dict[str, 
     return roles
 
 
-def _to_grains(values: NDArray[Any], table: Table, units: dict[str, str]) -> None:
+def _to_grains(values: NDArray[Any], table: GrainTable, units: dict[str, str]) -> None:
     """Fill in centroids and any volumes, in the unit of x, from the columns as written."""
     roles = list(units)
     sizes = [role for role in roles if role in SIZES]
@@ -117,7 +117,7 @@ def _to_grains(values: NDArray[Any], table: Table, units: dict[str, str]) -> Non
 
 
 @contextmanager
-def _optional(table: Table, wanted: bool) -> Iterator[None]:
+def _optional(table: GrainTable, wanted: bool) -> Iterator[None]:
     """Unless the user asked for them, shapes that cannot be used only give a note."""
     try:
         yield
@@ -129,10 +129,10 @@ def _optional(table: Table, wanted: bool) -> Iterator[None]:
 
 def _to_covariances(
     values: NDArray[Any],
-    table: Table,
+    table: GrainTable,
     layout: Layout,
     units: dict[str, str],
-    shapes: Shapes,
+    shapes: ShapeColumns,
     choice: Choice,
 ) -> None:
     """Fill in covariances, from the columns of shapes and then each row's line."""
@@ -165,7 +165,7 @@ def _to_covariances(
     table.warnings += found.warnings
 
 
-def _tell_of_lines(table: Table, layout: Layout, passed: Passed) -> None:
+def _report_skipped_lines(table: GrainTable, layout: Layout, passed: SkippedLines) -> None:
     """Say which lines with text were not taken for grains."""
     if passed.lines:
         table.notes.append(f"passed over comments or headers in {name_rows(passed.lines, 'line')}")
@@ -176,7 +176,7 @@ def _tell_of_lines(table: Table, layout: Layout, passed: Passed) -> None:
 
 def read_table(
     path: Path, columns: Columns, skip_invalid: bool, decimal: str | None, select: Selection
-) -> Table:
+) -> GrainTable:
     """Read a table in one pass, holding only the columns in use."""
     choice = parse_choice(columns, "--columns")
     if choice.places and not choice.places.keys() >= {"x", "y"}:
@@ -190,7 +190,7 @@ def read_table(
         marks = image_columns(layout.names, roles, chunk[0][1] if chunk else [])
         images: dict[int, list[str]] = {place: [] for place in marks}
         numeric = [role for role in ("x", "y", "z", *SIZES) if role in roles]
-        table, shapes = Table(np.empty(0), None, [], {}, []), None
+        table, shapes = GrainTable(np.empty(0), None, [], {}, []), None
         with _optional(table, wanted := not roles.keys().isdisjoint(ELLIPSE)):
             d = 3 if "z" in roles and len(set(column(chunk, roles["z"]))) > 1 else 2
             shapes = find_shapes(layout.names, roles, d, by_name=not choice.places)
@@ -251,7 +251,7 @@ def read_table(
     table.unit, table.columns = table.unit or crystals.unit(), table.columns | crystals.columns()
     for place, own in images.items():
         table.warnings += check_one_image(layout.names[place], own, table.centroids)
-    _tell_of_lines(table, layout, passed)
+    _report_skipped_lines(table, layout, passed)
     if layout.sections and (count := layout.above[0].strip()).isdecimal() and int(count) != seen:
         table.notes.append(f"the file announces {count} rows, but has {seen}")
     if len(set(table.ids)) < len(table.ids):

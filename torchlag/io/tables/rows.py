@@ -45,7 +45,7 @@ def _first_section(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
     yield from count
 
 
-class Passed(NamedTuple):
+class SkippedLines(NamedTuple):
     """The numbers of the lines with text that are not taken for grains."""
 
     lines: list[int]
@@ -74,7 +74,7 @@ def _noting_quotes(lines: Iterable[str], first: int, quoted: set[int]) -> Iterat
 
 
 def _grain_rows(
-    rows: Iterator[Row], layout: Layout, least: int, quoted: set[int], passed: Passed
+    rows: Iterator[Row], layout: Layout, least: int, quoted: set[int], passed: SkippedLines
 ) -> Iterator[Row]:
     """The rows that should be grains.
 
@@ -114,13 +114,13 @@ def _unpadded(lines: Iterator[str]) -> Iterator[str]:
 @contextmanager
 def opened(
     path: Path, wanted: Collection[str], knows: Callable[[str], bool] = is_known, least: int = 2
-) -> Iterator[tuple[Layout, Iterator[Row], Passed]]:
+) -> Iterator[tuple[Layout, Iterator[Row], SkippedLines]]:
     """A table's layout, its rows, and the lines passed over so far. See ``find_layout``."""
     with open_text(path) as file:
         source = _unpadded(unquoted(file))
         lines = list(islice(source, _HEAD))
         layout = find_layout(lines, wanted, knows, least)
-        layout.above, passed, quoted = lines[: layout.start], Passed([], {}), set[int]()
+        layout.above, passed, quoted = lines[: layout.start], SkippedLines([], {}), set[int]()
         body = _noting_quotes(chain(lines[layout.start :], source), layout.start + 1, quoted)
         rows = split_rows(body, layout.delimiter, layout.start + 1)
         yield layout, _grain_rows(rows, layout, least, quoted, passed), passed

@@ -17,7 +17,7 @@ _IN_3D = (
 
 
 @dataclass
-class Shapes:
+class ShapeColumns:
     """The columns from which covariances are made."""
 
     kind: str  # "ellipse", ELLIPSOID, INERTIA or MOMENTS
@@ -61,21 +61,23 @@ def _places(names: Sequence[str], keys: Sequence[str], wanted: Sequence[str]) ->
     return _only(names, found) if all(found.values()) else {}
 
 
-def _moments(names: Sequence[str], keys: Sequence[str]) -> Shapes | None:
+def _moments(names: Sequence[str], keys: Sequence[str]) -> ShapeColumns | None:
     for d in (3, 2):
         orders = ["".join(str(pair.count(k)) for k in range(d)) for pair in [*pairs(d), ()]]
         for kind, ends in ((INERTIA, [f"{i}{j}" for i, j in pairs(d)]), (MOMENTS, orders)):
             if places := _places(names, keys, [key(kind) + end for end in ends]):
-                return Shapes(kind, places, d)
+                return ShapeColumns(kind, places, d)
     return None
 
 
-def _ellipsoid(names: Sequence[str], keys: Sequence[str]) -> Shapes | None:
+def _ellipsoid(names: Sequence[str], keys: Sequence[str]) -> ShapeColumns | None:
     places = _places(names, keys, _ELLIPSOID_KEYS)
-    return Shapes(ELLIPSOID, places, 3) if places else None
+    return ShapeColumns(ELLIPSOID, places, 3) if places else None
 
 
-def _ellipse(names: Sequence[str], keys: Sequence[str], chosen: Mapping[str, int]) -> Shapes | None:
+def _ellipse(
+    names: Sequence[str], keys: Sequence[str], chosen: Mapping[str, int]
+) -> ShapeColumns | None:
     """The chosen columns, with the others under a program's names, and the program if all are."""
     foreign = dict(chosen) if len(chosen) == len(ELLIPSE) else None
     for program in PROGRAMS:
@@ -84,15 +86,15 @@ def _ellipse(names: Sequence[str], keys: Sequence[str], chosen: Mapping[str, int
         if all(found.values()):
             fits = all(place in own[role] for role, place in chosen.items())
             if fits and program.beside in ["", *map(key, names)]:
-                return Shapes("ellipse", _only(names, found), program=program)
+                return ShapeColumns("ellipse", _only(names, found), program=program)
             if chosen and not foreign:
                 foreign = _only(names, found)
     if foreign is None:
         return None
-    return Shapes("ellipse", {role: foreign[role] for role in ELLIPSE})
+    return ShapeColumns("ellipse", {role: foreign[role] for role in ELLIPSE})
 
 
-def _by_name(names: Sequence[str], keys: Sequence[str], d: int) -> Shapes | None:
+def _by_name(names: Sequence[str], keys: Sequence[str], d: int) -> ShapeColumns | None:
     if shapes := _moments(names, keys) or _ellipsoid(names, keys) or _ellipse(names, keys, {}):
         return shapes
     if _ELLIPSOID_KEYS[0] in keys:
@@ -109,7 +111,7 @@ def _by_name(names: Sequence[str], keys: Sequence[str], d: int) -> Shapes | None
 
 def find_shapes(
     names: Sequence[str], roles: Mapping[str, int], d: int, by_name: bool
-) -> Shapes | None:
+) -> ShapeColumns | None:
     """The ellipse among the roles, or else whatever shapes are found ``by_name``."""
     chosen = {role: roles[role] for role in ELLIPSE if role in roles}
     taken = {roles.get(role) for role in ("id", "x", "y", "z")}

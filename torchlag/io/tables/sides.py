@@ -30,7 +30,7 @@ def _rows_by_id(names: Sequence[str], ids: Sequence[str]) -> Array:
     return np.array([rows[name] for name in ids])
 
 
-def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], doubts: list[str]) -> Array:
+def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], warnings: list[str]) -> Array:
     if count == len(ids):
         notes.append("the side table has no ids, so its rows are taken in the grains' order")
         return np.arange(count)
@@ -38,7 +38,7 @@ def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], doubts: lis
         notes.append("the side table has no ids, so its row k, from 1, is taken for grain k")
         return numbers - 1
     if numbers is not None and numbers.max() == count - 1:
-        doubts.append(
+        warnings.append(
             "the side table has no ids, and a row more than the highest id, so its first row is "
             "taken for the label 0. If it is that of grain 1, add a column of ids"
         )
@@ -47,7 +47,7 @@ def _rows_by_order(count: int, ids: Sequence[str], notes: list[str], doubts: lis
 
 
 def read_side_table(
-    path: Path, columns: Columns, ids: Sequence[str], notes: list[str], doubts: list[str]
+    path: Path, columns: Columns, ids: Sequence[str], notes: list[str], warnings: list[str]
 ) -> tuple[Crystals, Maker]:
     """What it says of the grains with these ids, and in whose axes."""
     choice = parse_choice(columns, _OPTION)
@@ -70,9 +70,9 @@ def read_side_table(
         raise ValueError(f"line {rows[k][0]} {fault}")
     notation = angle_notation(samples(rows, own.places.values()))
     own.add(rows, dict.fromkeys(own.places, notation))
-    crystals = own.finish(notes, doubts)
+    crystals = own.finish(notes, warnings)
     if own.places and crystals.orientations is None:
-        raise ValueError(doubts[-1])
+        raise ValueError(warnings[-1])
     if "id" in roles:
         return crystals.at(_rows_by_id(plain_ids(column(rows, roles["id"])), ids)), own.maker
-    return crystals.at(_rows_by_order(len(rows), ids, notes, doubts)), own.maker
+    return crystals.at(_rows_by_order(len(rows), ids, notes, warnings)), own.maker

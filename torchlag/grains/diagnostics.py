@@ -12,12 +12,12 @@ from .record import Grains
 
 Report = dict[str, Any]  # as --json prints it
 
-_MISPLACED = 0.04  # of a cell size. Clean, equiaxed maps leave an RMS centroid error of half this
-_EXPECTED = 2.0  # times the error that the noise accounts for
-_ROUND = 1.3  # grains whose aspect ratio is so many times their cells' are not like them
+_MAX_CENTROID_ERROR = 0.04  # RMS, of a cell size. Clean, equiaxed maps leave half of this
+_NOISE_FACTOR = 2.0  # times the error that the noise accounts for
+_ASPECT_FACTOR = 1.3  # grains whose aspect ratio is so many times their cells' are not like them
 
 
-def _about_domain(report: Report, grains: Grains, domain: Measure) -> list[str]:
+def _domain_warnings(report: Report, grains: Grains, domain: Measure) -> list[str]:
     """Signs that the domain is not the one that the grains came from."""
     found, fill = [], 1 / report["volume_scale"]
     if not 0.9 <= fill <= 1.1:
@@ -71,7 +71,7 @@ def _remedy(report: Report, grains: Grains) -> str:
     )
 
 
-def _about_cells(report: Report, grains: Grains) -> list[str]:
+def _cell_warnings(report: Report, grains: Grains) -> list[str]:
     """Signs that the cells are not like the grains."""
     found, size = [], report["cell_size"]
     if ids := report["slivers"]:
@@ -81,14 +81,18 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
         )
     noise = report.get("centroid_noise", 0) * math.sqrt(grains.centroids.shape[1])
     measured, fitted = report["aspect_ratios"]["measured"], report["aspect_ratios"]["fitted"]
-    if report["centroid_rms"] > _MISPLACED * size + _EXPECTED * noise:
+    if report["centroid_rms"] > _MAX_CENTROID_ERROR * size + _NOISE_FACTOR * noise:
         found.append(f"the centroids are off by {report['centroid_rms'] / size:.0%} of a cell size")
-    elif report["method"] == "estimated" and measured and measured["p50"] > _ROUND * fitted["p50"]:
+    elif (
+        report["method"] == "estimated"
+        and measured
+        and measured["p50"] > _ASPECT_FACTOR * fitted["p50"]
+    ):
         found.append(  # an estimate takes elongated grains for noise
             f"the cells' median aspect ratio is {fitted['p50']:.1f}, "
             f"and the grains' is {measured['p50']:.1f}"
         )
-    found = [f"{doubt}. {_remedy(report, grains)}" for doubt in found]
+    found = [f"{warning}. {_remedy(report, grains)}" for warning in found]
     if report["method"] == "estimated" and (ids := report["shrunken"]):
         found.append(
             f"the cells have under a tenth of the measured volume for {name_rows(ids, 'grain')}. "
@@ -102,8 +106,8 @@ def _about_cells(report: Report, grains: Grains) -> list[str]:
     return found
 
 
-def doubts_about(report: Report, grains: Grains, domain: Measure) -> list[str]:
+def diagnose(report: Report, grains: Grains, domain: Measure) -> list[str]:
     """The warnings that a fit's report calls for."""
     if not grains.has_sizes:
         return []
-    return _about_domain(report, grains, domain) + _about_cells(report, grains)
+    return _domain_warnings(report, grains, domain) + _cell_warnings(report, grains)

@@ -12,6 +12,7 @@ CHATTER = "[KeOps]", "[pyKeOps]", "Optimality condition"  # what KeOps and PyAPD
 SCRIPTS = {
     "first_call": "The first call",
     "backends": "The backends",
+    "sinkhorn": "Against Sinkhorn",
     "anisotropic": "Anisotropic fits",
     "geometry": "Geometry",
     "periodic": "Periodic boxes",

@@ -63,7 +63,9 @@ class Report:
             error = np.sqrt(np.mean((ours.answer - theirs.answer) ** 2))
             difference = f"{error:.0e}"
             self.require(error <= allowed, f"{case}: {peer} differs by {error:.1e}")
-        self.row(case, ours, peer, theirs, "over " * (theirs.note == "stopped") + ratio, difference)
+        if theirs.note == "stopped":
+            ratio = f"over {ratio}"
+        self.row(case, ours, peer, theirs, ratio, difference)
 
     def point(self, d: int, name: str, count: int, timing: Timing) -> None:
         """Add to a curve of the scaling plot."""

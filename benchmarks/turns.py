@@ -48,20 +48,51 @@ def batches() -> Iterator[Case]:
     yield "4 × 2,000 in 3D", "project", lambda: _batch(4, 2000, 3, 5.0)
 
 
+def _at_release_eps(case: dict[str, Any], factor: float = 1.0) -> dict[str, Any]:
+    """The case with the release's default ε as a number, since the rule for it has changed."""
+    (count, d), cells = case["samples"].shape, case["points"].shape[-2]
+    eps = 0.1 * (count * cells) ** (-1 / d)
+    if d > 3:
+        eps = min(eps, 1 / 1200)
+    return case | {"eps": factor * eps * float(tl.Samples(case["samples"]).width) ** 2}
+
+
+def targets() -> Iterator[Case]:
+    """The cases whose gain over the release has a target: 2, 2, 2.5 and 3, in this order."""
+
+    def uniform() -> dict[str, Any]:
+        return _batch(64, 64, 2, samples=run.sobol(4096), eps=0.1 / 512)
+
+    def normal(cells: int, count: int, d: int) -> dict[str, Any]:
+        random = np.random.default_rng(0)
+        samples, points = random.normal(size=(count, d)), random.normal(size=(cells, d))
+        return {"points": points, "volumes": np.ones(cells), "samples": samples, "eps": 0.01}
+
+    yield "64 × 64 in 2D, uniform, 4,096 samples", "project", uniform
+    yield "8 points on a box", "project", lambda: _batch(1, 8, 2)
+    for cells, count, d in ((32, 256, 16), (256, 4096, 64)):
+        label = f"transport, {cells} in {d}D, {count:,} samples"
+        yield label, "transport", functools.partial(normal, cells, count, d)
+
+
 def on_samples() -> Iterator[Case]:
     """Forward and backward on samples, and the single problems on them of results.md."""
 
+    def cloud(name: str, shape: tuple[int, ...], count: int) -> dict[str, Any]:
+        return _at_release_eps(run.cloud(name, shape, count))
+
     def fit(cells: int, count: int) -> dict[str, Any]:
-        return run.grains(cells, 2) | {"samples": run.sobol(count)}
+        case = run.grains(cells, 2) | {"samples": run.sobol(count)}
+        return _at_release_eps(case, 1 / 99)  # which is 1 / (t − 1)
 
     def tied() -> dict[str, Any]:
-        return _batch(1, 1000, 2, 0.01, samples=run.sobol(10**5))
+        return _at_release_eps(_batch(1, 1000, 2, 0.01, samples=run.sobol(10**5)))
 
     cases = [("fresh", (1, 64, 2), 4096), ("uniform", (128, 16, 2), 1024)]
     cases += [(name, (64, 64, 2), 4096) for name in run.CLOUDS]
     for name, shape, count in cases + [(name, (1, 32, 32), 2048) for name in run.CLOUDS]:
         label = f"{shape[0]} × {shape[1]} in {shape[2]}D, {name}, {count:,} samples"
-        yield label, "project", functools.partial(run.cloud, name, shape, count)
+        yield label, "project", functools.partial(cloud, name, shape, count)
     yield "1,000 tied points, 100,000 samples", "project", tied
     yield "16 points, 256 samples, `eps=0`", "project", run.few_samples
     if run.SHARED is not None:
@@ -140,7 +171,7 @@ def compare(
 
 def main() -> None:
     """Run the parts that the command line names."""
-    parts = "batches", "singles", "samples", "features"
+    parts = "targets", "batches", "singles", "samples", "features"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default=RELEASE, help="a commit, or a folder with torchlag")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -148,7 +179,7 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=1, help="for each case, at least")
     parser.add_argument("--seconds", type=float, default=8, help="for each case, at least")
     options, report = parser.parse_args(), Report()
-    tables = {"batches": batches(), "singles": singles(options.sizes)}
+    tables = {"targets": targets(), "batches": batches(), "singles": singles(options.sizes)}
     tables |= {"samples": on_samples(), "features": features()}
     columns = "Case", "One thread", "Two", "Gain", "Theirs on one", "On two"
     columns += "Theirs / ours on one", "On two", "Turns"

@@ -54,7 +54,7 @@ def test_a_raster_leaves_out_what_is_outside_the_domain():
 def test_a_saved_one_comes_back_whole(tess):
     tess.save("a.npz", ids=list("abcdefgh"))
     back = tl.load("a.npz")
-    assert (back.ids, np.load("a.npz")["torchlag_format"]) == (tuple("abcdefgh"), 2)
+    assert (back.ids, np.load("a.npz")["torchlag_format"]) == (tuple("abcdefgh"), 4)
     for name in TENSORS:
         assert_array_equal(getattr(back, name), getattr(tess, name))
     assert_array_equal(back.rasterize(50), tess.rasterize(50))

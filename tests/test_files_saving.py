@@ -80,7 +80,9 @@ def test_a_version_1_file_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"torchlag_format": 4}, "version 4.*upgrade"),
+        ({"torchlag_format": 5}, "version 5.*upgrade"),
+        ({"cells": "round"}, "cells must be one of"),
+        ({"cells": "power"}, "given_weights"),
         ({"volumes": np.ones(3)}, "volumes has the wrong shape"),
         ({"ids": np.array(IDS, object)}, "allow_pickle"),
     ],

@@ -14,11 +14,11 @@ MODULES = {
 }
 # Each may import only those after it.
 ORDER = """__main__ cli grains convex_set quantization projection fitting anisotropic
-estimating diagrams tessellation calls io autograd measures solvers ops arguments
+estimating diagrams tessellation calls io autograd measures solvers ops stored arguments
 errors""".split()  # noqa: SIM905
 LIBRARIES = {"_replace", "_asdict", "_fields", "_exit", "_getvalue"}  # public, despite their names
 LIBRARIES |= {"_C", "_distributed_c10d", "_resolve_process_group"}  # torch has no public way
-LIBRARIES |= {"_are_functorch_transforms_active"}
+LIBRARIES |= {"_are_functorch_transforms_active", "_current_level"}
 # Nor has numba, to link, optimise and store code.
 LIBRARIES |= {"_linking_libraries", "_module_pass_manager", "_numba_type_", "_rebuild", "_reduce"}
 

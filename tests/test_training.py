@@ -9,6 +9,7 @@ import pytest
 import torch
 from peers import circle, leaf, rms, star, unit_box
 from torch import func, nn
+from torch.autograd import forward_ad
 
 import torchlag as tl
 
@@ -183,6 +184,33 @@ def test_second_derivatives_raise(route):
     for function in (lambda x: layer(x)[0, 0], lambda x: tl.support_function(x, None, SQUARE)):
         with pytest.raises(NotImplementedError, match="first derivatives only"):
             SECOND_ORDER[route](function, torch.tensor(circle(3)))
+
+
+def test_a_second_derivative_by_dual_tensors_raises_without_a_backward_graph():
+    layer, points = tl.ConvexOrderProjection(SQUARE), leaf(circle(3))
+    with forward_ad.dual_level():
+        loss = layer(forward_ad.make_dual(points, torch.ones_like(points)))[0, 0]
+        with pytest.raises(NotImplementedError, match="first derivatives only"):
+            torch.autograd.grad(loss, points)
+
+
+def test_a_vjp_may_be_taken_later_without_gradients(measure, points):
+    layer, cotangent = tl.ConvexOrderProjection(measure), torch.randn_like(points)
+    wanted = torch.autograd.grad(layer(own := leaf(points)), own, cotangent)
+    _, vjp = func.vjp(layer, points)
+    with torch.no_grad():
+        torch.testing.assert_close(vjp(cotangent), wanted)
+
+
+def test_a_result_and_its_gradient_outlast_a_change_to_the_points(measure, points):
+    moved, kept = leaf(points), leaf(points)
+    found, wanted = (tl.transport(own, None, measure) for own in (moved, kept))
+    with torch.no_grad():
+        moved.neg_()
+    assert torch.equal(found.generators, points)
+    for tess in (found, wanted):
+        tess.seeds.pow(3).sum().backward()
+    torch.testing.assert_close(moved.grad, kept.grad)
 
 
 @pytest.mark.parametrize(("kind", "backend"), [("box", "inductor"), ("samples", "aot_eager")])

@@ -66,6 +66,8 @@ def has_float64(device: torch.device) -> bool:
 def widen(tensor: Tensor, like: Tensor | None = None) -> Tensor:
     """The tensor in float64, on its device or that of ``like``, or on the CPU if that has none."""
     device = (tensor if like is None else like).device
+    if tensor.dtype == torch.float64 and tensor.device == device:
+        return tensor
     return tensor.to(device if has_float64(device) else "cpu").to(torch.float64)
 
 

@@ -84,7 +84,7 @@ def _waves(rows: Rows, measure: Measure, width: Tensor, spacing: Tensor) -> Tens
     if periodic_axes(measure):
         shortest = shortest.minimum(_SHORTEST_PERIODIC * width / spacing)
     roots = torch.lerp(longest.rsqrt(), shortest.rsqrt(), uniform[:, :1])
-    waves = 2 * math.pi * roots.square() * directions * is_used[..., None]
+    waves = torch.where(is_used[..., None], 2 * math.pi * roots.square() * directions, 0.0)
     if not periodic_axes(measure):
         return waves
     periods = periods_of(measure, waves) / spacing
@@ -119,7 +119,8 @@ def _residuals(guess: _Guess, waves: Tensor) -> tuple[Tensor, Tensor]:
     of_volumes = of_volumes - cross - cross.mT
     covariances = torch.stack([of_centroids, of_volumes, of_shapes, along.mT @ along], -3)
     is_wave = both.ne(0).any(-1, keepdim=True)
-    return residuals * is_wave[..., 0], covariances * (is_wave & is_wave.mT)[..., None, :, :]
+    is_pair = (is_wave & is_wave.mT)[..., None, :, :]
+    return torch.where(is_wave[..., 0], residuals, 0.0), torch.where(is_pair, covariances, 0.0)
 
 
 def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor:
@@ -137,7 +138,7 @@ def _components(guess: _Guess, residuals: Tensor, covariances: Tensor) -> Tensor
     for _ in range(_ROUNDS):
         whole = (components[..., None, :] @ flat).reshape(*residuals.shape, -1)
         diagonal = whole.diagonal(0, -2, -1).abs()
-        whole = whole + torch.diag_embed(_JITTER * diagonal + (diagonal == 0))
+        whole = whole + torch.diag_embed(torch.where(diagonal == 0, 1.0, _JITTER * diagonal))
         inverse = torch.linalg.inv_ex(whole).inverse
         solved = inverse @ residuals[..., None]
         explained, freedom = (

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import stored
 from .arguments import TensorLike, as_number, widen
 from .calls.frames import Answer, run
 from .calls.noise import Deviation, check_deviation, is_auto, with_estimate, with_noise
@@ -32,14 +33,12 @@ def _group_totals(groups: Tensor, values: Tensor) -> Tensor:
 def _seeds_and_weights(answer: Answer, rows: Rows, ways: Tensor) -> tuple[Tensor, Tensor]:
     """Those of a periodic solve, where the rows were given."""
     seeds, slope = rows.points, answer.settings.dilation or 1.0
-    spokes = (
-        answer.generators / slope
-        if answer.settings.optimises_generators
-        else seeds - answer.origin - ways
-    )
     if answer.settings.optimises_generators:
+        spokes = answer.generators() / slope
         seeds = rows.kept(answer.origin + ways + spokes)
-    weights = spokes.square().sum(-1) - 2 / slope * answer.potentials
+    else:
+        spokes = seeds - answer.origin - ways
+    weights = spokes.square().sum(-1) - 2 / slope * answer.potentials()
     least = torch.where(rows.mask, weights, math.inf).amin(-1, keepdim=True)
     return seeds, torch.where(rows.mask, weights - least, 0.0)
 
@@ -70,26 +69,22 @@ def _tessellate(
         totals = _group_totals(answer.solved.groups, totals)
     masses = -totals[..., -2]
     offsets = rows.kept(answer.width * totals[..., :-2] / masses.clamp(min=1e-300)[..., None])
-    sizes = (
-        masses
-        * rows.volumes
-        / torch.where(rows.mask, totals[..., -1], 1.0)
-        * widen(measure.total, rows.points)[..., None]
-    )
+    asked = torch.where(rows.mask, totals[..., -1], 1.0) if rows.has_mask else totals[..., -1]
+    sizes = masses * rows.volumes / asked * widen(measure.total, rows.points)[..., None]
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
-    generators, potentials, weights, tails = answer.generators, answer.potentials, None, None
-    if answer.ways is not None:
-        ways = answer.ways
-        if (
-            answer.settings.optimises_generators
-        ):  # among huddled rows a cell can end periods away from its own
+    weights, tails = None, None
+    if (ways := answer.ways) is None:
+        generators, potentials = answer.generators(), answer.potentials()
+    else:
+        if answer.settings.optimises_generators:
+            # Where the rows have collapsed to a cluster, a cell can end periods away from its own.
             misses = offsets + ways - (rows.points - answer.origin)
             ways = ways - laps_in(measure, misses) * periods_of(measure, misses)
         generators, weights = _seeds_and_weights(answer, rows, ways)
         potentials = power_rows(measure, generators - answer.origin, weights, rows.mask)[1]
         offsets = rows.kept(offsets + ways)
         if answer.settings.optimises_generators:
-            spokes = answer.generators / answer.settings.dilation
+            spokes = answer.generators() / answer.settings.dilation
             tails = rows.kept(answer.origin - generators + ways + spokes).detach()
     return assemble(
         Local(origin, potentials, offsets, rows.volumes),
@@ -230,10 +225,7 @@ class LaguerreFit(nn.Module):
         refuse_periodic_samples(measure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name in ("centroid_noise", "volume_noise"):  # which an older release's pickle lacks
-            if not hasattr(self, name):
-                setattr(self, name, 0.0)
+        super().__setstate__(stored.fit_state(state))
 
     def _options(self, measure: Measure) -> Options:
         return check_options(

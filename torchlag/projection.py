@@ -12,7 +12,7 @@ from .calls.coupling import shares_of
 from .calls.frames import Answer, absolute_potentials, run
 from .calls.options import Options, check_options
 from .calls.results import Batched, Result, register_result
-from .calls.rows import Rows, check_rows
+from .calls.rows import check_rows
 from .calls.starts import Restartable, WarmStart
 from .measures.base import KeepsPrecision, Measure, group_of, snapshot, together
 from .measures.periods import refuse_periodic
@@ -142,15 +142,15 @@ class ConvexOrderProjection(KeepsPrecision):
         start: Any,
         mask: TensorLike | None,
         measure: Measure,
-    ) -> tuple[Tensor, Rows, Answer]:
+    ) -> tuple[Tensor, Answer]:
         with together(measure):
             options, volumes = self._options(measure), self.volumes if volumes is None else volumes
             rows = check_rows("points", points, volumes, mask, measure)
             answer = run(options, measure, rows, start)
         # X − Y has the derivative. Far from the measure the solver's own P has more digits.
-        projected = rows.points - answer.generators
+        projected = rows.points - answer.generators()
         exact = answer.origin + answer.width * answer.solved.points
-        return rows.narrow(rows.kept(exact + (projected - projected.detach()))), rows, answer
+        return rows.narrow(rows.kept(exact + (projected - projected.detach()))), answer
 
     def forward(
         self,
@@ -182,19 +182,19 @@ class ConvexOrderProjection(KeepsPrecision):
     ) -> Projection:
         """As ``forward``, but return all that the solve found."""
         measure = self.measure if measure is None else measure
-        projected, rows, answer = self._run(points, volumes, start, mask, measure)
-        history = None
+        projected, answer = self._run(points, volumes, start, mask, measure)
+        rows, generators, history = answer.rows, answer.generators(), None
         if self.history:
             history = History(*(answer.solved.history * answer.width**2).unbind(-1))
         potentials = absolute_potentials(
-            answer.generators, answer.potentials, answer.origin, rows.volumes, rows.mask
+            generators, answer.potentials(), answer.origin, rows.volumes, rows.mask
         )
         rest = {"history": history, "_start": answer.start(), **answer.status()}
         if isinstance(measure, Samples):
             batch, samples = projected.shape[:-2], snapshot(measure).points
             rest["_origin"] = answer.origin[..., 0, :].expand(*batch, -1)
             rest["_samples"], rest["_group"] = samples.expand(*batch, -1, -1), group_of(measure)
-        return Projection(projected, answer.generators, potentials, **rest)
+        return Projection(projected, generators, potentials, **rest)
 
     def extra_repr(self) -> str:
         return f"eps={self.eps!r}, solver={self.solver!r}, backend={self.backend!r}, tol={self.tol}"

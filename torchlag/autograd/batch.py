@@ -6,16 +6,17 @@ leaves out have no volume. The measure's leading dimensions broadcast against th
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import stored
 from ..errors import name_rows
 from ..measures.base import integrator
-from ..measures.samples import soft_integrator
+from ..measures.samples import check_values, soft_integrator
 from ..ops.runtime.jit import Array
 from ..ops.shards import Shards
 from ..solvers.interface import Problems, Task
@@ -26,24 +27,38 @@ class Items:
     """Tensors with some leading dimensions, as arrays with one, and back."""
 
     def __init__(self, shape: torch.Size, device: torch.device) -> None:
-        self.shape, self.device = shape, device
+        self.shape, self.device, self.count = tuple(shape), device, math.prod(shape)
+        self.is_on_host = device.type == "cpu"
 
     def flat(self, tensor: Tensor) -> Tensor:
         """With one leading dimension."""
-        return tensor.detach().reshape(math.prod(self.shape), *tensor.shape[len(self.shape) :])
+        if tensor.requires_grad:
+            tensor = tensor.detach()
+        if len(self.shape) == 1:
+            return tensor
+        return tensor.reshape(self.count, *tensor.shape[len(self.shape) :])
 
     def array(self, tensor: Tensor) -> Array:
         """That on the host."""
-        return np.ascontiguousarray(self.flat(tensor.cpu()).numpy())
+        array = tensor.numpy(force=True)
+        return np.ascontiguousarray(array.reshape(self.count, *array.shape[len(self.shape) :]))
+
+    def view(self, rows: Any) -> Tensor:
+        """The reverse of either, on the items' device. It may share their memory."""
+        if len(self.shape) != 1:
+            rows = rows.reshape(self.shape + rows.shape[1:])
+        if isinstance(rows, Tensor):
+            return rows.to(self.device).contiguous()
+        tensor = torch.from_numpy(rows)
+        return tensor if self.is_on_host else tensor.to(self.device)
 
     def tensor(self, rows: Any) -> Tensor:
-        """The reverse of either, on the items' device."""
-        shape = *self.shape, *rows.shape[1:]
-        if isinstance(rows, Tensor):
-            return rows.reshape(shape).to(
-                self.device, memory_format=torch.contiguous_format, copy=True
-            )
-        return torch.from_numpy(rows.reshape(shape)).to(self.device)
+        """The same, but a tensor is copied, which takes it out of inference mode."""
+        if not isinstance(rows, Tensor):
+            return self.view(rows)
+        if len(self.shape) != 1:
+            rows = rows.reshape(self.shape + rows.shape[1:])
+        return rows.to(self.device, memory_format=torch.contiguous_format, copy=True)
 
 
 class Batch(Items):
@@ -55,7 +70,7 @@ class Batch(Items):
     ) -> None:  # fmt: skip
         self.settings = given = decode(settings)
         super().__init__(points.shape[:-2], points.device)
-        self.shards = Shards(given.group, measure[0].device)
+        self.measure, self.shards = measure, Shards(given.group, measure[0].device)
         self.home: torch.device | None = None  # where the samples are solved on
         found: Any
         if given.is_sampled:
@@ -68,20 +83,17 @@ class Batch(Items):
         eps = np.zeros(len(sizes))  # a derivative has its own
         task = Task(given.optimises_generators, given.dilation, given.separation)
         table = None if noise is None else self.rows(noise, "the noise")
-        self.problems = Problems[Any, Any](
+        self.problems: Problems[Any, Any] = Problems(
             task, found, rows, sizes, eps, given.tol, given.max_iter, None, given.history, table
         )
 
     def eps(self, eps: Tensor | None, frame: Tensor) -> Array:
-        """Each item's ε on samples. The programs that release 1385c39 exported pass none."""
-        if eps is not None:
-            return self.shards.read(self.rows(eps))[0]
-        given, measure = self.settings, self.problems.measure
-        if given.eps is not None:
-            return given.eps / self.array(frame[..., -1].expand(self.shape)) ** 2
-        cells = self.shards.read((self.problems.volumes > 0).sum(1).double())[0]
-        eps: Array = measure.grainy_blur(cells, measure.measures_of(len(cells)))
-        return eps * (given.dilation or 1.0)
+        """Each item's ε on samples, on the host."""
+        if eps is None:
+            cells = (self.problems.volumes > 0).sum(1).reshape(self.shape)
+            (samples,) = self.shards.sum((self.measure[1] > 0).sum(-1))
+            eps = stored.eps_of_program(self.settings, frame, samples, cells)
+        return self.shards.read(self.rows(eps))[0]
 
     def rows(self, tensor: Tensor, name: str = "") -> Any:
         """A tensor as the solver takes it, with one leading dimension.
@@ -103,20 +115,26 @@ class Batch(Items):
 
 
 @contextmanager
+def _batch_on_samples(
+    points: Tensor, volumes: Tensor, noise: Tensor | None, frame: Tensor, measure: list[Tensor],
+    settings: str, checks_samples: bool,
+) -> Iterator[Batch]:  # fmt: skip
+    shards = Shards(decode(settings).group, measure[0].device)
+    with shards.together(settings), torch.inference_mode():
+        if checks_samples:  # training may have spoilt them
+            check_values(measure[0], measure[1], "the samples' ")
+        yield Batch(points, volumes, noise, frame, measure, settings)
+
+
 def batch_of(
-    points: Tensor,
-    volumes: Tensor,
-    noise: Tensor | None,
-    frame: Tensor,
-    measure: list[Tensor],
-    settings: str,
-) -> Iterator[Batch]:
+    points: Tensor, volumes: Tensor, noise: Tensor | None, frame: Tensor, measure: list[Tensor],
+    settings: str, checks_samples: bool = True,
+) -> AbstractContextManager[Batch]:  # fmt: skip
     """The body of an operator, which the ranks that share its samples run together.
 
-    Its many small operations are quicker in inference mode, so its results must be copied after it.
+    On samples its many small operations are quicker in inference mode, so its results must be
+    copied after it. A derivative need not check the samples that its solve has checked.
     """
-    with (
-        Shards(decode(settings).group, measure[0].device).together(settings),
-        torch.inference_mode(),
-    ):
-        yield Batch(points, volumes, noise, frame, measure, settings)
+    if decode(settings).is_sampled:
+        return _batch_on_samples(points, volumes, noise, frame, measure, settings, checks_samples)
+    return nullcontext(Batch(points, volumes, noise, frame, measure, settings))

@@ -38,7 +38,7 @@ _STATUSES = {
 }
 
 
-class Solved(NamedTuple):
+class SolveOutputs(NamedTuple):
     """What the solve returns. The first two are differentiable."""
 
     answer: Tensor  # (..., N, d + 1): Y and φ
@@ -51,7 +51,7 @@ class Solved(NamedTuple):
     history: Tensor  # (..., steps, 3)
     start_affine: Tensor  # a later solve's ``Start``
     start_mu: Tensor
-    start_blur: Tensor
+    start_smoothing: Tensor
     start_pairs: Tensor
     start_on_path: Tensor
     affine: Tensor  # with the rest, the ``LinearizationPoint`` of a derivative
@@ -59,28 +59,42 @@ class Solved(NamedTuple):
     anchors: Tensor
     pairs: Tensor
     mu: Tensor
-    blur: Tensor
+    smoothing: Tensor
 
 
-def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
-    """Refuse rows that no solve could take. Returns the mask, so that compilers keep the call."""
+def _refuse_capture(points: Tensor) -> None:
     if points.is_cuda and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "a solve takes its decisions on the host, so a CUDA graph can't capture it. "
             'torch.compile(mode="reduce-overhead") leaves it out by itself'
         )
-    smallest = float(volumes.min()) if volumes.numel() else 1.0
-    if not (math.isfinite(float(points.sum()) + float(volumes.sum())) and smallest > 0):
+
+
+def check(points: Tensor, volumes: Tensor, mask: Tensor, name: str) -> Tensor:
+    """Refuse rows that no solve could take. Returns the mask, so that compilers keep the call."""
+    _refuse_capture(points)
+    used = mask.any(-1)
+    # A logarithm is finite just where its argument is finite and positive. So one read serves.
+    if not math.isfinite(points.sum() + volumes.log().sum() + used.log().sum()):
         finite = torch.isfinite(points).all(-1)
         refuse_rows(mask & ~finite, f"{name} must be finite, but has NaN or infinity")
         refuse_rows(
             mask & ~torch.isfinite(volumes), "volumes must be finite, but has NaN or infinity"
         )
         refuse_rows(mask & (volumes <= 0), "volumes must be positive, but is zero or negative")
-    if not (used := mask.any(-1)).all():
-        where = f" in batch item {str((~used).nonzero()[0].tolist())[1:-1]}" if used.ndim else ""
-        raise ValueError(f"mask must keep at least one row, but keeps none{where}")
+        if not used.all():
+            item = str((~used).nonzero()[0].tolist())[1:-1]
+            where = f" in batch item {item}" if used.ndim else ""
+            raise ValueError(f"mask must keep at least one row, but keeps none{where}")
     return mask.clone(memory_format=torch.contiguous_format)
+
+
+def check_points(points: Tensor, name: str) -> Tensor:
+    """The same for a call with no volumes and no mask. Returns a mask that keeps every row."""
+    _refuse_capture(points)
+    if not math.isfinite(points.sum()):
+        refuse_rows(~points.isfinite().all(-1), f"{name} must be finite, but has NaN or infinity")
+    return points.new_ones(points.shape[:-1], dtype=torch.bool)
 
 
 def check_noise(noise: Tensor, mask: Tensor, name: str) -> Tensor:
@@ -98,8 +112,12 @@ def check_samples(points: Tensor, weights: Tensor) -> Tensor:
 
 def check_range(batch: Batch, points: Tensor, volumes: Tensor, mask: Tensor) -> None:
     """Refuse rows that float64 can't hold in the measure's frame."""
-    too_small = (batch.problems.volumes > 0).sum() < batch.rows(mask).sum()
-    if points.numel() and (too_small | ~(abs(batch.problems.points).max() < 1e100)):
+    if not points.numel():
+        return
+    problems = batch.problems
+    is_lost = (problems.volumes == 0) & batch.rows(mask)
+    is_sound = (abs(problems.points).max() < 1e100) & ~is_lost.any()  # one read of a device
+    if not is_sound:
         refuse_rows(~(points.abs() < 1e100).all(-1), "points are too far out for float64")
         refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
 
@@ -116,10 +134,13 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
     ``found`` is a ``Found``, or is like one. A measure with no mass fails, and so may a point.
     """
     settings, measure = batch.settings, batch.problems.measure
-    converged, is_empty = found.statuses == Status.CONVERGED.value, np.zeros(len(found.steps), bool)
+    converged: Array = found.statuses == Status.CONVERGED.value
+    is_empty = np.zeros(len(converged), bool)
     if settings.is_sampled:
         lacks = measure.is_point if needs_extent else measure.is_empty
         is_empty = lacks[measure.measures_of(len(converged))]
+    elif converged.all():
+        return converged
     if is_empty.any():
         lack = "no mass, or all of it on one point" if needs_extent else "no mass"
         message = f"the solve failed{batch.name(np.flatnonzero(is_empty))}: the measure has {lack}"
@@ -129,7 +150,8 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
         ending = _STATUSES[reason].format(found.steps[failed[0]])
         if math.isfinite(error := found.errors[failed[0]]):
             ending += f", with an error of about {error * settings.tol:.1e}"
-        advice = ["a larger max_iter"] * (reason == Status.MAX_ITER) + ["a looser tol"]
+        advice = ["a larger max_iter"] if reason == Status.MAX_ITER else []
+        advice.append("a looser tol")
         advice += ["moving the furthest points nearer"] if reason == Status.IMPRECISE else remedies
         message = (
             f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
@@ -140,9 +162,14 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
 
 
 def _remedies(settings: Settings) -> list[str]:
-    found = ['solver="newton"'] if settings.solver != "newton" else []
-    found += ["a larger eps"] if settings.is_sampled and settings.solver == "newton" else []
-    return found + ["a larger separation"] * bool(settings.dilation)
+    found = []
+    if settings.solver != "newton":
+        found.append('solver="newton"')
+    elif settings.is_sampled:
+        found.append("a larger eps")
+    if settings.dilation:
+        found.append("a larger separation")
+    return found
 
 
 def _check_volumes(batch: Batch, found: Found) -> None:
@@ -154,9 +181,10 @@ def _check_volumes(batch: Batch, found: Found) -> None:
         volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims()
     volumes, masses = as_tensor(volumes), -as_tensor(found.moments)[..., -1]
     misses = ((masses - volumes).abs() / volumes.clamp(min=1e-300)).amax(1)
-    errors = batch.shards.read(misses)[0] * (found.statuses == Status.CONVERGED.value)
-    if len(items := np.flatnonzero(errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1]))):
-        advice = "a larger separation or " * bool(settings.dilation)
+    errors = batch.shards.read(misses)[0]
+    is_off = errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1])
+    if len(items := np.flatnonzero(is_off & (found.statuses == Status.CONVERGED.value))):
+        advice = "a larger separation or " if settings.dilation else ""
         message = (
             f"the solve did not reach tol={settings.tol:g}{batch.name(items)}: a volume is off by "
             f"{errors[items[0]]:.1e} of itself, which is as near as float64 can put it. "
@@ -180,7 +208,10 @@ def solve(
     measure: list[Tensor],
     eps: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """Solve every item. The start is given whole or not at all. ``eps`` is each item's."""
+    """Solve every item. The start is given whole or not at all. ``eps`` is each item's.
+
+    Exported programs name these arguments. ``start_blur`` is the start's smoothing.
+    """
     with batch_of(points, volumes, noise, frame, measure, settings) as batch:
         problems = batch.problems
         check_range(batch, points, volumes, mask)
@@ -200,4 +231,4 @@ def solve(
         *found.restarts,
         *found.at,
     )
-    return tuple(Solved(*map(batch.tensor, arrays)))
+    return tuple(map(batch.tensor, arrays))

@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Tensors = Sequence[Any]  # each is a tensor or None
 
@@ -86,6 +87,15 @@ def refusal(message: str, *tensors: Tensor | None) -> Tensor:
     return zero
 
 
+def _records_derivatives() -> bool:
+    """Whether reverse mode, forward mode or a transform may follow what is computed now."""
+    return (
+        torch.is_grad_enabled()
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
 @dataclass(frozen=True)
 class _Jacobian:
     """A rule's derivative in one mode, and the places of the inputs that it concerns."""
@@ -94,8 +104,17 @@ class _Jacobian:
     wanted: tuple[bool, ...]
     is_reverse: bool
 
+    def product(self, point: Tensors, vectors: Tensors) -> tuple[Any, ...]:
+        """The VJP or the JVP. The vectors on the inputs' side are only those that are wanted."""
+        if not self.is_reverse:
+            return tuple(self.rule.forward(point, self.spread(vectors)))
+        found = dict(enumerate(self.rule.reverse(point, vectors, self.wanted)))
+        return tuple([found.get(k) for k, is_wanted in enumerate(self.wanted) if is_wanted])
+
     def times(self, point: Tensors, vectors: Tensors) -> tuple[Any, ...]:
-        """The vectors on the inputs' side are only those that are wanted."""
+        """The same, as a node of any graph that is being built."""
+        if self.is_reverse and not _records_derivatives():
+            return self.product(point, vectors)
         return tuple(_Product.apply(self, refusal(_NO_SECOND_ORDER, *point), *vectors, *point))
 
     @property
@@ -114,11 +133,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(jacobian: _Jacobian, zero: Tensor, *tensors: Any) -> Any:
-        vectors, point = tensors[: jacobian.count], tensors[jacobian.count :]
-        if not jacobian.is_reverse:
-            return tuple(jacobian.rule.forward(point, jacobian.spread(vectors)))
-        found = dict(enumerate(jacobian.rule.reverse(point, vectors, jacobian.wanted)))
-        return tuple(found.get(k) for k, is_wanted in enumerate(jacobian.wanted) if is_wanted)
+        return jacobian.product(tensors[jacobian.count :], tensors[: jacobian.count])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -169,6 +184,23 @@ class _Call(torch.autograd.Function):
         return *jacobian.times(ctx.saved_tensors, given), *[None] * ctx.others
 
 
+class _PlainCall(torch.autograd.Function):
+    """``_Call`` outside ``torch.func``, which alone needs a ``setup_context``.
+
+    With one, torch inspects the signature of ``forward`` on every call.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rule: Rule, *inputs: Any) -> Any:
+        output = tuple(rule.value(inputs))
+        _Call.setup_context(ctx, (rule, *inputs), output)
+        return output
+
+    backward = staticmethod(_Call.backward)
+    jvp = staticmethod(_Call.jvp)
+
+
 def call(name: str, settings: str, *inputs: Tensor | None) -> tuple[Tensor, ...]:
     """Apply the rule that has this name."""
-    return tuple(_Call.apply(_RULES[name](settings), *inputs))
+    function = _Call if torch._C._are_functorch_transforms_active() else _PlainCall
+    return tuple(function.apply(_RULES[name](settings), *inputs))

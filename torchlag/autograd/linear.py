@@ -13,16 +13,26 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..ops.runtime.jit import Array
 from ..solvers import constants as K
-from ..solvers import dispatch as either
+from ..solvers import dispatch
 from ..solvers.interface import LinearizationPoint, Status, Wanted
 from .batch import Batch, batch_of
 
 
-def _spoilt(tensors: Sequence[Tensor], axes: int) -> Tensor | None:
-    """The items with NaN or infinity, if there are any."""
-    if math.isfinite(float(sum(tensor.sum() for tensor in tensors))):
-        return None
-    return torch.stack([~x.isfinite().flatten(axes).all(-1) for x in tensors]).any(0)
+def _sum_is_finite(values: Sequence[Any]) -> bool:
+    """A quick test of tensors and arrays for NaN or infinity, which takes one read of a device."""
+    sums = []
+    for value in values:
+        if isinstance(value, Tensor) and value.numel():
+            sums.append(value.sum())
+        elif isinstance(value, np.ndarray) and value.size and not np.isfinite(value).all():
+            return False
+    return not sums or math.isfinite(sum(sums[1:], sums[0]))
+
+
+def _spoilt(tensors: Sequence[Tensor], axes: int) -> Tensor:
+    """The items with NaN or infinity."""
+    flat = [x.reshape(*x.shape[:axes], math.prod(x.shape[axes:])) for x in tensors]
+    return torch.stack([~x.isfinite().all(-1) for x in flat]).any(0)
 
 
 def _filled(tensor: Tensor, where: Tensor, value: float) -> Tensor:
@@ -35,7 +45,9 @@ def _at(batch: Batch, point: Sequence[Tensor]) -> LinearizationPoint[Any]:
         return LinearizationPoint(*map(batch.rows, point))
     problems = batch.problems  # the paper's solvers stop too early to show the ties
     tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
-    finished = either.solve_newton(replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS))
+    finished = dispatch.solve_newton(
+        replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS)
+    )
     if (finished.statuses != Status.CONVERGED.value).any():
         raise ConvergenceError("Newton's method could not finish the solve for its derivative")
     return LinearizationPoint(*(batch.rows(batch.tensor(x)) for x in finished.at))
@@ -51,26 +63,30 @@ def apply_checked(
     """An item that is given NaN or infinity gets NaN, as a gradient scaler expects.
 
     The first two tensors, both given and found, have the rows. Any others have the samples, the
-    regularisers or the noise.
+    regularisers or the noise. What it returns may share the memory of what ``solve`` does.
     """
-    axes, unused = len(batch.shape), volumes == 0
-    given = [_filled(x, unused, 0) if k < 2 else x for k, x in enumerate(given)]
-    if (spoilt := _spoilt(given, axes)) is not None:
+    axes, spoilt = len(batch.shape), None
+    if batch.settings.is_sampled or not batch.problems.volumes.all():  # on a domain, no read
+        unused = volumes == 0
+        given = [_filled(x, unused, 0) if k < 2 else x for k, x in enumerate(given)]
+    if not _sum_is_finite(given):
+        spoilt = _spoilt(given, axes)
         given = [_filled(x, spoilt, 0) for x in given]
     name = "the loss, or the change in the rows,"
     rows = [batch.rows(x, name if k < 2 else "") for k, x in enumerate(given)]
     arrays, residuals = solve(rows)
-    found, failed = list(map(batch.tensor, arrays)), ~(residuals < K.DERIVATIVE_RESIDUAL)
-    if (broken := _spoilt(found, axes)) is not None:
-        failed |= broken.flatten().cpu().numpy()
-    if len(items := np.flatnonzero(failed)):
+    found, is_solved = list(map(batch.view, arrays)), residuals < K.DERIVATIVE_RESIDUAL
+    if not _sum_is_finite(arrays):
+        is_solved &= ~_spoilt(found, axes).flatten().cpu().numpy()
+    if not is_solved.all():
+        items = np.flatnonzero(~is_solved)
         raise ConvergenceError(
             f"the linear solve for a derivative{batch.name(items)} stopped at a residual of "
             f"{residuals[items[0]]:.1e}: try {remedy}, or a looser tol"
         )
     if spoilt is None:
         return found
-    places = [spoilt[..., None] & ~unused] * 2 + [spoilt] * 4
+    places = [spoilt[..., None] & (volumes != 0)] * 2 + [spoilt] * 4
     return [_filled(x, where, math.nan) for x, where in zip(found, places, strict=False)]
 
 
@@ -85,6 +101,11 @@ def _apply(
     return apply_checked(solve, batch, volumes, given, "a larger eps or separation")
 
 
+def _outputs(batch: Batch, found: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Those on samples were made in inference mode."""
+    return tuple(x.clone() for x in found) if batch.settings.is_sampled else tuple(found)
+
+
 def vjp(
     points: Tensor,
     volumes: Tensor,
@@ -94,7 +115,7 @@ def vjp(
     anchors: Tensor,
     pairs: Tensor,
     mu: Tensor,
-    blur: Tensor,
+    smoothing: Tensor,
     on_answer: Tensor,
     on_moments: Tensor,
     frame: Tensor,
@@ -107,15 +128,15 @@ def vjp(
 
     Those in its (log ε, log μ) and in its noise follow.
     """
-    with batch_of(points, volumes, noise, frame, measure, settings) as batch:
-        mode = partial(either.vjp, wants=Wanted(wants_samples, wants_regularisers))
-        point = affine, owners, anchors, pairs, mu, blur
+    with batch_of(points, volumes, noise, frame, measure, settings, checks_samples=False) as batch:
+        mode = partial(dispatch.vjp, wants=Wanted(wants_samples, wants_regularisers))
+        point = affine, owners, anchors, pairs, mu, smoothing
         found = _apply(mode, batch, volumes, point, (on_answer, on_moments))
         if wants_samples:
-            found[2] /= frame[..., -1, None, None].to(batch.device)
+            found[2] = found[2] / frame[..., -1, None, None].to(batch.device)
     if noise is None:
-        found.append(points.new_empty((*points.shape[:-2], 0, points.shape[-1] + 3)))
-    return tuple(x.clone() for x in found)
+        return *_outputs(batch, found), points.new_empty((*batch.shape, 0, points.shape[-1] + 3))
+    return _outputs(batch, found)
 
 
 def jvp(
@@ -127,7 +148,7 @@ def jvp(
     anchors: Tensor,
     pairs: Tensor,
     mu: Tensor,
-    blur: Tensor,
+    smoothing: Tensor,
     in_points: Tensor,
     in_volumes: Tensor,
     in_noise: Tensor | None,
@@ -139,7 +160,7 @@ def jvp(
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:
     """Each item's changes in its answer and moments. On samples ``in_regularisers`` is given."""
-    point, given = (affine, owners, anchors, pairs, mu, blur), [in_points, in_volumes]
+    point, given = (affine, owners, anchors, pairs, mu, smoothing), [in_points, in_volumes]
     if in_regularisers is not None:
         given.append(in_regularisers)
     if in_samples is not None and in_weights is not None:
@@ -147,6 +168,6 @@ def jvp(
         given += [moves.to(points.device), in_weights.to(points.device)]
     if in_noise is not None:
         given.append(in_noise)
-    with batch_of(points, volumes, noise, frame, measure, settings) as batch:
-        found = _apply(either.jvp, batch, volumes, point, given)
-    return tuple(x.clone() for x in found)
+    with batch_of(points, volumes, noise, frame, measure, settings, checks_samples=False) as batch:
+        found = _apply(dispatch.jvp, batch, volumes, point, given)
+    return _outputs(batch, found)

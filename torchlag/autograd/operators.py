@@ -121,7 +121,7 @@ def _fake_solve(
         for varies in (given.history, given.separation or noise is not None)
     )
     return tuple(
-        forward.Solved(
+        forward.SolveOutputs(
             answer=new(n, d + 1),
             moments=new(n, d + 1),
             points=new(n, d),
@@ -132,7 +132,7 @@ def _fake_solve(
             history=new(steps, 3),
             start_affine=new(n, d + 1),
             start_mu=new(),
-            start_blur=new(),
+            start_smoothing=new(),
             start_pairs=new(n, 2, dtype=torch.int64),
             start_on_path=new(dtype=torch.bool),
             affine=new(n, d + 1),
@@ -140,7 +140,7 @@ def _fake_solve(
             anchors=new(n, d),
             pairs=new(pairs, 2, dtype=torch.int64),
             mu=new(),
-            blur=new(),
+            smoothing=new(),
         )
     )
 
@@ -163,10 +163,16 @@ def _fake_check(mask: Tensor, **rest: Any) -> Tensor:
 
 
 check = define(forward.check, "name", 1, _fake_check)
+check_points = define(
+    forward.check_points,
+    "name",
+    1,
+    lambda points, **rest: points.new_empty(points.shape[:-1], dtype=torch.bool),
+)
 check_noise = define(forward.check_noise, "name", 1, _fake_check)
 check_samples = define(
     forward.check_samples, "points", 1, lambda weights, **rest: weights.new_empty(())
 )
-solve = define(forward.solve, "frame", len(forward.Solved._fields), _fake_solve)
+solve = define(forward.solve, "frame", len(forward.SolveOutputs._fields), _fake_solve)
 vjp = define(linear.vjp, "frame", 6, _fake_vjp)
 jvp = define(linear.jvp, "frame", 2, _fake_jvp)

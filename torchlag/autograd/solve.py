@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from . import operators
-from .forward import Solved
+from .forward import SolveOutputs
 from .functions import Rule, Tensors, or_zeros
 from .settings import decode
 
@@ -21,7 +21,7 @@ class Call(NamedTuple):
     mask: Tensor
     start_affine: Tensor | None
     start_mu: Tensor | None
-    start_blur: Tensor | None
+    start_smoothing: Tensor | None
     start_pairs: Tensor | None
     start_on_path: Tensor | None
     frame: Tensor
@@ -32,7 +32,7 @@ _SOLUTION = 9  # the tensors that a point begins with. The frame and the measure
 
 
 class Solve(Rule):
-    """From a ``Call`` and a measure's tensors to a ``Solved``.
+    """From a ``Call`` and a measure's tensors to a ``SolveOutputs``.
 
     On samples a last input (..., 2) has each item's *regularisers*: its ε, and a factor on its
     barrier's weight μ. That factor is 1, and is there for its derivative.
@@ -51,18 +51,19 @@ class Solve(Rule):
         return operators.solve(*inputs[:_CALL], self.settings, measure, eps)
 
     def point(self, inputs: Tensors, outputs: Tensors) -> Tensors:
-        solved = Solved(*outputs)
-        at = solved.affine, solved.owners, solved.anchors, solved.pairs, solved.mu, solved.blur
+        solved = SolveOutputs(*outputs)
+        barrier = solved.anchors, solved.pairs, solved.mu
+        at = solved.affine, solved.owners, *barrier, solved.smoothing
         return *inputs[:3], *at, *inputs[_CALL - 1 :]
 
     def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
         solution, frame = point[:_SOLUTION], point[_SOLUTION]
         measure, regularisers = self._measure_and_regularisers(point[_SOLUTION + 1 :])
         wants_measure, wants_regularisers = self._measure_and_regularisers(wanted[_CALL:])
-        loads = (or_zeros(x, solution[3]) for x in upstream)
+        cotangents = (or_zeros(x, solution[3]) for x in upstream)
         wants = any(wants_measure), bool(wants_regularisers)
         on_points, on_volumes, *by_item, on_logs, on_noise = operators.vjp(
-            *solution, *loads, frame, self.settings, *wants, measure
+            *solution, *cotangents, frame, self.settings, *wants, measure
         )
         on_rest: list[Tensor | None] = [None] * len(measure)
         if any(wants_measure):

@@ -28,36 +28,39 @@ def _least_variance(variances: Tensor) -> Tensor:
     return torch.where(counts.any(-1), (logits.softmax(-1) * own).sum(-1), math.inf)
 
 
-def _spacing(variances: Tensor, count: Tensor) -> Tensor:
-    """The side of ``count`` cubes that fill a box with these variances.
+def _spacings(variances: Tensor, counts: Tensor) -> Tensor:
+    """For each of some counts (..., k), the side of so many cubes that fill a box.
 
-    Along an axis that is shorter than that they lie one deep, so only the longest k are cut.
+    The box has these variances. Along an axis that is shorter than that side the cubes lie one
+    deep, so only the longest axes are cut.
     """
-    sides = (12 * variances.flip(-1)).clamp(min=1e-300).log() / 2
+    sides = (12 * variances.flip(-1)).clamp(min=1e-300).log().unsqueeze(-2) / 2
     axes = torch.arange(1, sides.shape[-1] + 1, device=sides.device)
-    return ((sides.cumsum(-1) - count.log()[..., None]) / axes).amax(-1).exp()
+    return ((sides.cumsum(-1) - counts.log().unsqueeze(-1)) / axes).amax(-1).exp()
 
 
 def auto_eps(samples: Samples, spread: Spread, rows: Rows, optimises_generators: bool) -> Tensor:
     """Each item's ε, in the user's units. In transport the rows are the generators.
 
     A point inside C moves towards the barycentre by ε / (σ² + ε) along an axis of the variance σ².
-    Given generators do not move. Their cells need only be blurred over far less than their size,
+    Given generators do not move. Their cells need only be smoothed over far less than their size,
     and ε has the unit of generator × sample.
     """
     assert spread.covariance is not None
     cells, d = rows.mask.sum(-1).double(), samples.dimension
     count, width = widen(count_of(samples).clamp(min=1), cells), widen(spread.width, cells)
-    variances = widen(spread.covariance.eigenvalues(), cells) / width[..., None] ** 2
+    square = width * width
+    variances = widen(spread.covariance.eigenvalues(), cells) / square[..., None]
     if optimises_generators:
         eps = torch.minimum(smooth_eps(count, cells, d), _SHRINKAGE * _least_variance(variances))
-        return eps.clamp(min=_LEAST) * width**2
-    eps = SMOOTHING * _spacing(variances, count) * _spacing(variances, cells)
-    eps = eps.clamp(min=_LEAST, max=MOST_EPS if d > 3 else None)
+        return eps.clamp(min=_LEAST) * square
+    counts = torch.stack([count.expand_as(cells), cells], -1)
+    of_samples, of_cells = _spacings(variances, counts).unbind(-1)
+    eps = (SMOOTHING * of_samples * of_cells).clamp(min=_LEAST, max=MOST_EPS if d > 3 else None)
     # The variance of the scores ⟨x, y⟩ over width², and the same if the generators were samples.
     generators = bulk_of(rows.points, rows.mask) / width[..., None, None]
     scores = spread.covariance.variance_along(generators)
-    alike = variances.square().sum(-1) * width**2
-    is_flat = (scores <= 0) | (alike <= _FLAT * width**2)
+    alike = variances.square().sum(-1) * square
+    is_flat = (scores <= 0) | (alike <= _FLAT * square)
     ratio = torch.where(is_flat, 1.0, scores) / torch.where(is_flat, 1.0, alike)
-    return eps * width**2 * ratio.sqrt()
+    return eps * square * ratio.sqrt()

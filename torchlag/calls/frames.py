@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arguments import widen
 from ..autograd.calling import apply
-from ..autograd.forward import Solved
+from ..autograd.forward import SolveOutputs
 from ..autograd.settings import Settings
 from ..autograd.solve import Call, Solve
 from ..measures.base import Measure, describe, periodic_axes, tensors_of, together
@@ -28,26 +28,38 @@ class Answer(NamedTuple):
     generators refer to that.
     """
 
+    rows: Rows
     origin: Tensor  # (..., 1, d)
-    generators: Tensor
-    potentials: Tensor  # of the functions ⟨x − origin, y⟩ − φ, with Σ v φ = 0
-    solved: Solved
+    solved: SolveOutputs
     width: Tensor  # (..., 1, 1)
     settings: Settings
     ways: Tensor | None = None  # (..., N, d)
     middle: Tensor | None = None  # (..., 1, d): in a fit, the part of them that is no whole period
     eps: Tensor | None = None  # (...,): on samples, in the frame. It is differentiable
 
+    def generators(self) -> Tensor:
+        """(..., N, d)."""
+        if self.settings.optimises_generators:
+            return self.solved.answer[..., :-1] * self.width
+        return self.rows.points
+
+    def potentials(self) -> Tensor:
+        """Those of the functions ⟨x − origin, y⟩ − φ, with Σ v φ = 0."""
+        potentials = self.solved.answer[..., -1:] * self.width**2
+        return self.rows.kept(potentials - self.rows.mean(potentials))[..., 0]
+
     def status(self) -> dict[str, Any]:
         """The fields that every result has."""
         solved, settings, square = self.solved, self.settings, self.width[..., 0, 0] ** 2
-        eps, logits = torch.full_like(solved.blur, settings.eps or 0.0), None
         if settings.is_sampled and settings.eps is None:
-            eps = solved.blur * square
+            eps = solved.smoothing * square
+        else:
+            eps = torch.full_like(solved.smoothing, settings.eps or 0.0)
+        logits = None
         if self.eps is not None and settings.solver == "newton":
             # At eps=0 the answer is ahead of the last soft cells, and has their derivative.
-            blur = (solved.blur + (self.eps - self.eps.detach()))[..., None, None]
-            last = (solved.affine + (solved.answer - solved.answer.detach())) / blur
+            last_eps = (solved.smoothing + (self.eps - self.eps.detach()))[..., None, None]
+            last = (solved.affine + (solved.answer - solved.answer.detach())) / last_eps
             logits = torch.cat([last[..., :-1] / self.width, last[..., -1:]], -1)
         return {
             "groups": solved.groups,
@@ -60,17 +72,16 @@ class Answer(NamedTuple):
 
     def start(self) -> WarmStart:
         """Where a later solve can go on from."""
-        solved = self.solved
-        affine = _moved(solved.start_affine, self.middle, 1 / self.width, self.settings.dilation)
-        point = affine, solved.start_mu, solved.start_blur, solved.start_pairs
+        solved, affine = self.solved, self.solved.start_affine
+        if self.middle is not None:
+            affine = _moved(affine, self.middle * (1 / self.width), self.settings.dilation)
+        point = affine, solved.start_mu, solved.start_smoothing, solved.start_pairs
         return WarmStart(*point, solved.start_on_path)
 
 
-def _moved(affine: Tensor, way: Tensor | None, scale: Tensor, slope: float) -> Tensor:
-    """A periodic fit's functions, with all their cells moved by scale × way."""
-    if way is None:
-        return affine
-    step, generators = way * scale, affine[..., :-1]
+def _moved(affine: Tensor, step: Tensor, slope: float) -> Tensor:
+    """A periodic fit's functions, with all their cells moved by a step."""
+    generators = affine[..., :-1]
     rises = (step * (generators + slope / 2 * step)).sum(-1, keepdim=True)
     return torch.cat([generators + slope * step, affine[..., -1:] + rises], -1)
 
@@ -92,9 +103,11 @@ def _nearest_to_zero(rows: Rows) -> Tensor:
 
     To subtract it costs no row its digits, as the mean would if one row were far out.
     """
-    points, used = rows.points.detach(), rows.mask[..., None]
-    lower = torch.where(used, points, math.inf).amin(-2, keepdim=True)
-    upper = torch.where(used, points, -math.inf).amax(-2, keepdim=True)
+    lower = upper = points = rows.points.detach()
+    if rows.has_mask:
+        used = rows.mask[..., None]
+        lower, upper = torch.where(used, points, math.inf), torch.where(used, points, -math.inf)
+    lower, upper = lower.amin(-2, keepdim=True), upper.amax(-2, keepdim=True)
     return lower.clamp(min=0) + upper.clamp(max=0)
 
 
@@ -102,9 +115,9 @@ def _regularisers(settings: Settings, samples: Samples, spread: Spread, rows: Ro
     """Those of ``Solve``, (..., 2). The frame is a constant, and μ goes with the width squared."""
     width = widen(spread.width, rows.points).expand(rows.mask.shape[:-1])
     if settings.eps is None:
-        eps = auto_eps(samples, spread, rows, settings.optimises_generators) * (
-            settings.dilation or 1.0
-        )
+        eps = auto_eps(samples, spread, rows, settings.optimises_generators)
+        if settings.dilation:
+            eps = eps * settings.dilation
     else:
         eps = torch.full_like(width, settings.eps)
     return torch.stack([eps, width * width], -1) / width.detach()[..., None] ** 2
@@ -121,7 +134,8 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         tensors += (regularisers,)
     else:
         (_, tensors, frame), barycentre = describe(measure), measure.barycentre
-    origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
+    place = widen(frame, rows.points).unsqueeze(-2)
+    origin, width = place.split_with_sizes([measure.dimension, 1], -1)
     offsets, noise, ways, middle = rows.points - origin, None, None, None
     if wraps := periodic_axes(measure):
         if settings.optimises_generators:
@@ -140,18 +154,17 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
             noise = noise_table(rows, measure, barycentre, spokes, width, area, settings.dilation)
         offsets = barycentre + (1 + settings.dilation) * spokes
     warm = start_tensors(start, rows, settings.solver, width)
-    if warm[0] is not None:
-        warm = _moved(warm[0], middle, -1 / width, settings.dilation), *warm[1:]
+    if warm[0] is not None and middle is not None:
+        warm = _moved(warm[0], middle * (-1 / width), settings.dilation), *warm[1:]
     call = Call(rows.kept(offsets / width), rows.volumes, noise, rows.mask, *warm, frame)
-    # A rank that took no gradient would leave the others waiting for its part.
-    wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
-    with together(measure, f"{wanted and torch.is_grad_enabled()} {start is None}"):
-        solved = Solved(*apply(Solve, settings.encode(), *call, *tensors))
-    generators = solved.answer[..., :-1] * width if settings.optimises_generators else rows.points
-    potentials = solved.answer[..., -1:] * width**2
-    potentials = rows.kept(potentials - rows.mean(potentials))[..., 0]
+    subject = ""
+    if settings.group:  # a rank that took no gradient would leave the others waiting for its part
+        wanted = any(x is not None and x.requires_grad for x in (*call[:3], *tensors))
+        subject = f"{wanted and torch.is_grad_enabled()} {start is None}"
+    with together(measure, subject):
+        solved = SolveOutputs(*apply(Solve, settings.encode(), *call, *tensors))
     eps = None if regularisers is None else regularisers[..., 0]
-    return Answer(origin, generators, potentials, solved, width, settings, ways, middle, eps)
+    return Answer(rows, origin, solved, width, settings, ways, middle, eps)
 
 
 def absolute_potentials(

@@ -78,7 +78,9 @@ def with_noise(rows: Rows, centroid_noise: Deviation, volume_noise: Deviation) -
             columns.append(torch.full_like(volumes, value))
     noise = torch.where(mask[..., None], torch.stack(columns, -1), 0.0)
     slack = SLACK if is_auto(volume_noise) else 0.0
-    return Rows(rows.points.expand(*shape, -1), volumes, mask, rows.given, noise, slack)
+    return Rows(
+        rows.points.expand(*shape, -1), volumes, mask, rows.given, noise, slack, rows.has_mask
+    )
 
 
 def with_estimate(rows: Rows, given: tuple[Deviation, Deviation], estimate: Tensor) -> Rows:
@@ -86,7 +88,7 @@ def with_estimate(rows: Rows, given: tuple[Deviation, Deviation], estimate: Tens
     assert rows.noise is not None
     is_estimated = rows.mask.new_tensor([is_auto(own) for own in given])
     noise = rows.kept(torch.where(is_estimated, estimate, rows.noise))
-    return Rows(rows.points, rows.volumes, rows.mask, rows.given, noise, rows.slack)
+    return Rows(rows.points, rows.volumes, rows.mask, rows.given, noise, rows.slack, rows.has_mask)
 
 
 def _centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tensor:
@@ -106,7 +108,7 @@ def _centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float) -> Tenso
     allowed, square = allowed.sum(-1, keepdim=True), offset.square().sum(-1, keepdim=True)
     is_cut = (square > allowed) & (square < 4 * allowed)
     excess = (torch.where(is_cut, square, 1.0) / torch.where(is_cut, allowed, 1.0)).sqrt() - 1
-    return spokes + (1 - excess) * (square < 4 * allowed) * offset
+    return spokes + torch.where(square < 4 * allowed, 1 - excess, 0.0) * offset
 
 
 def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float, measure: Measure) -> Tensor:
@@ -114,7 +116,9 @@ def centred(rows: Rows, centroids: Tensor, barycentre: Tensor | float, measure: 
     if not periodic_axes(measure):
         return _centred(rows, centroids, barycentre)
     wraps = periods_of(measure, centroids) > 0
-    return torch.where(wraps, centroids, _centred(rows, centroids * ~wraps, barycentre))
+    return torch.where(
+        wraps, centroids, _centred(rows, torch.where(wraps, 0.0, centroids), barycentre)
+    )
 
 
 def shift_of(rows: Rows, measure: Measure) -> Tensor:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch.utils import _pytree
 
+from .. import stored
+
 
 def _dumped(fixed: Any) -> str:
     """An exported program holds these as text."""
@@ -36,8 +38,7 @@ def register_pytree(cls: type, static: Sequence[str]) -> None:
 
     def unflatten(leaves: Any, fixed: Any) -> Any:
         free = [name for name in names if name not in dict(fixed)]
-        # A program that an older release exported lacks the last fields, which have defaults.
-        return cls(**dict(zip(free, leaves, strict=False)), **dict(fixed))
+        return cls(**stored.named_leaves(free, leaves), **dict(fixed))
 
     _pytree.register_pytree_node(
         cls,

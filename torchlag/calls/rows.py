@@ -19,6 +19,7 @@ class Rows(NamedTuple):
     given: Tensor  # the points as they came, whose type and device results take
     noise: Tensor | None = None  # (..., N, 2): the standard deviations of centroids and log volumes
     slack: float = 0.0  # of the points' width: an offset of their mean that a fit never shifts away
+    has_mask: bool = True  # if not, the mask is known to keep every row
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean (..., 1, k) of values (..., N, k)."""
@@ -26,6 +27,8 @@ class Rows(NamedTuple):
 
     def kept(self, values: Tensor) -> Tensor:
         """Values (..., N, k), with zeros outside the mask."""
+        if not self.has_mask and values.shape[:-1] == self.mask.shape:
+            return values
         return torch.where(self.mask[..., None], values, 0.0)
 
     def beside(self, values: Tensor, name: str, each: str, *own: int) -> tuple["Rows", Tensor]:
@@ -47,6 +50,22 @@ class Rows(NamedTuple):
         return values.to(self.given.dtype).to(self.given.device)
 
 
+def _broadcast_shape(
+    shape: torch.Size, tensor: Tensor, label: str, name: str, given: Tensor
+) -> torch.Size:
+    """The rows' shape (..., N), with the batch dimensions of their volumes or their mask."""
+    pairs = zip(tensor.shape[::-1], shape[::-1], strict=False)
+    if tensor.shape[-1:] != shape[-1:] or any(a != b and a != 1 and b != 1 for a, b in pairs):
+        raise ValueError(
+            f"{label} must have the shape (..., {shape[-1]}) and match the {name}, which have "
+            f"{tuple(given.shape)}, but has {tuple(tensor.shape)}"
+        )
+    if tensor.ndim == 1:
+        return shape
+    found: torch.Size = torch.broadcast_tensors(tensor, given[..., 0].expand(shape))[0].shape
+    return found
+
+
 def check_rows(
     name: str,
     points: TensorLike,
@@ -62,27 +81,28 @@ def check_rows(
             f"{dimension}-dimensional, but has {tuple(given.shape)}"
         )
     wide, shape = widen(given), given.shape[:-1]
-    sizes = (
-        wide.new_ones(shape[-1]) if volumes is None else widen(as_floats(volumes, "volumes"), wide)
-    )
-    kept = wide.new_ones(shape[-1], dtype=torch.bool) if mask is None else as_tensor(mask, "mask")
-    if kept.dtype != torch.bool:
+    sizes = None if volumes is None else widen(as_floats(volumes, "volumes"), wide)
+    kept = None if mask is None else as_tensor(mask, "mask")
+    if kept is not None and kept.dtype != torch.bool:
         raise ValueError(f"mask must be boolean, True for the rows to use, but is {kept.dtype}")
     for label, tensor in (("volumes", sizes), ("mask", kept)):
-        pairs = zip(tensor.shape[::-1], shape[::-1], strict=False)
-        if tensor.shape[-1:] != shape[-1:] or any(a != b and a != 1 and b != 1 for a, b in pairs):
-            raise ValueError(
-                f"{label} must have the shape (..., {shape[-1]}) and match the {name}, which have "
-                f"{tuple(given.shape)}, but has {tuple(tensor.shape)}"
-            )
-        shape = torch.broadcast_tensors(tensor, wide[..., 0].expand(shape))[0].shape
-    if measure.width.ndim:
-        batch = common_batch(**{name: shape[:-1], "measure": measure.width.shape})
-        shape = torch.Size((*batch, shape[-1]))
-    wide, sizes = wide.expand(*shape, dimension), sizes.expand(shape)
-    kept = operators.check(wide.detach(), sizes.detach(), kept.to(wide.device).expand(shape), name)
-    sizes = torch.where(kept, sizes, 0.0)
-    sizes = sizes / sizes.detach().amax(-1, keepdim=True)  # so that the sum can't overflow
-    return Rows(
-        torch.where(kept[..., None], wide, 0.0), sizes / sizes.sum(-1, keepdim=True), kept, given
-    )
+        if tensor is not None:
+            shape = _broadcast_shape(shape, tensor, label, name, given)
+    if measures := measure.width.shape:
+        shape = torch.Size((*common_batch(**{name: shape[:-1], "measure": measures}), shape[-1]))
+    if shape != given.shape[:-1]:
+        wide = wide.expand(*shape, dimension)
+
+    if sizes is None and kept is None:
+        kept, sizes = operators.check_points(wide.detach(), name), wide.new_ones(shape) / shape[-1]
+    else:
+        sizes = wide.new_ones(shape) if sizes is None else sizes.expand(shape)
+        kept = wide.new_ones(shape, dtype=torch.bool) if kept is None else kept.to(wide.device)
+        kept = operators.check(wide.detach(), sizes.detach(), kept.expand(shape), name)
+        if mask is not None:
+            sizes = torch.where(kept, sizes, 0.0)
+        sizes = sizes / sizes.detach().amax(-1, keepdim=True)  # so that the sum can't overflow
+        sizes = sizes / sizes.sum(-1, keepdim=True)
+    if mask is None:  # a copy, since results keep it and the caller may change their own
+        return Rows(wide.clone(), sizes, kept, given, has_mask=False)
+    return Rows(torch.where(kept[..., None], wide, 0.0), sizes, kept, given)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import stored
 from ..arguments import as_floats, widen
 from .results import Result, register_result
 from .rows import Rows
@@ -18,9 +19,12 @@ class WarmStart(Result):
 
     affine: Tensor  # (..., N, d + 1)
     mu: Tensor  # (...,)
-    blur: Tensor  # (...,)
+    smoothing: Tensor  # (...,): ε on samples, and the background density on a domain
     pairs: Tensor  # (..., N, 2)
     on_path: Tensor  # (...,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(stored.warm_start_state(state))
 
     @classmethod
     def of_generators(cls, generators: Tensor) -> "WarmStart":
@@ -36,13 +40,7 @@ class Restartable:
     _start: WarmStart
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_restart" in state:  # version 1 had μ and the blur in a last row, and pairs as floats
-            table, links = state.pop("_restart"), state.pop("_links", None)
-            affine, mu, blur = table[..., :-1, :], table[..., -1, 0], table[..., -1, 1]
-            links = table.new_full((*table.shape[:-1], 2), -1) if links is None else links
-            state["_start"] = WarmStart(affine, mu, blur, links[..., :-1, :].long(), mu >= 0)
-        vars(self).update(state)
+        vars(self).update(stored.result_state(state, WarmStart))
 
 
 _Maybe = Tensor | None
@@ -82,7 +80,7 @@ def start_tensors(
     return (
         widen(warm.affine.detach(), rows.points).expand(*items, n, d + 1),
         widen(warm.mu, rows.points).expand(items),
-        widen(warm.blur, rows.points).expand(items),
+        widen(warm.smoothing, rows.points).expand(items),
         warm.pairs.to(device).expand(*items, n, 2),
         warm.on_path.to(device).expand(items),
     )

@@ -1,5 +1,6 @@
 """Measured grains: reading them, their domain, and how well a fit matches them."""
 
+from .. import stored
 from .record import Grains
 
-Grains.__module__ = __name__  # a pickle names the module, so this is part of the stored format
+stored.keep_names(Grains)

@@ -1,7 +1,7 @@
 """The .npz file of a whole tessellation. docs/outputs.md describes its fields.
 
 Every later release must read every earlier version. A change that an older reader would misread
-takes a new version; a field that it may ignore does not.
+takes a new version; a field that it may ignore does not. Only the current version is written.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,9 +10,11 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .. import stored
 from .arrays import Archive
 from .labels import Array
 
+VERSION = 4
 NOISES = "centroid_noise", "volume_noise"
 # Each field's kind of number, and its shape in rows N, dimensions d and k = d + 1.
 _COMMON = {
@@ -50,10 +52,13 @@ _CURVED = {
     "volume_error": ("f", ""),
 }
 _DRAWN = {"given_weights": ("f", "N"), "seed_tails": ("f", "Nd")}
-_FIELDS = {1: _FLAT | _COMMON, 2: _CURVED | _COMMON, 3: _FLAT | _DRAWN | _COMMON}  # by version
+_FIELDS = {  # by the file's ``cells``
+    "affine": _FLAT | _COMMON,
+    "power": _FLAT | _DRAWN | _COMMON,
+    "anisotropic": _CURVED | _COMMON,
+}
 _OPTIONAL = {"ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"}
 _OPTIONAL |= {"laue_classes", *NOISES}
-VERSION = max(_FIELDS)
 # The kinds of number and the axes of a measure's fields. Its class checks the rest.
 _MEASURES = {
     "measure_lower": ("f", 1),
@@ -71,9 +76,14 @@ _MEASURES = {
 
 
 def write_saved(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
-    """The arrays, under the earliest version that has them, so that most releases can read it."""
-    version = np.array(2 if "matrices" in arrays else 3 if "given_weights" in arrays else 1)
-    np.savez_compressed(file, torchlag_format=version, **arrays)  # type: ignore[arg-type]
+    """The arrays, with the version and the kind of cells that they define."""
+    if "matrices" in arrays:
+        cells = "anisotropic"
+    elif "given_weights" in arrays:
+        cells = "power"
+    else:
+        cells = "affine"
+    np.savez_compressed(file, torchlag_format=VERSION, cells=cells, **arrays)  # type: ignore[arg-type]
 
 
 def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, Array]:
@@ -87,7 +97,10 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
                 f"the file has format version {version}, and this release reads up to {VERSION}: "
                 "upgrade torchlag"
             )
-        fields = _FIELDS[version]
+        cells = stored.CELLS_BY_VERSION.get(version) or str(archive.array("cells"))
+        if cells not in _FIELDS:
+            raise ValueError(f"cells must be one of {', '.join(_FIELDS)}, but is {cells!r}")
+        fields = _FIELDS[cells]
         arrays = {n: archive.array(n) for n in fields if n not in _OPTIONAL or n in archive.headers}
         sizes = dict(zip("Nd", next(iter(arrays.values())).shape, strict=False))
         sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}

@@ -16,12 +16,12 @@ from ..ops.shards import Shards
 WIDTHS = 1e-140, 1e140  # between which float64 can hold a measure
 
 
-def allow_loading(thing: Any) -> None:
-    """Let ``torch.load`` with ``weights_only`` name it.
+def allow_loading(*things: Any) -> None:
+    """Let ``torch.load`` with ``weights_only`` name them.
 
-    As a pair it outlasts a user's ``safe_globals``, which forgets its own list when it ends.
+    As a pair each outlasts a user's ``safe_globals``, which forgets its own list when it ends.
     """
-    torch.serialization.add_safe_globals([(thing, f"{thing.__module__}.{thing.__qualname__}")])
+    torch.serialization.add_safe_globals([(x, f"{x.__module__}.{x.__qualname__}") for x in things])
 
 
 class KeepsPrecision(nn.Module):
@@ -55,7 +55,7 @@ class KeepsPrecision(nn.Module):
             self._buffers = buffers
 
 
-_PERIODIC = "periodic "  # before a kind in a file, which earlier releases then know to refuse
+_PERIODIC = "periodic "  # before the kind of a periodic measure in a file
 _KINDS: dict[str, type["Measure"]] = {}
 Pick = Callable[[str, int], Tensor]
 
@@ -298,19 +298,19 @@ def integrator(
     kind: str, frame: Tensor, tensors: Sequence[Tensor], batch: Sequence[int] = ()
 ) -> ExactIntegrator:
     """A domain's convex pieces. A batch of domains gets one for each item of the call's."""
-    arrays = [tensor.detach().cpu().numpy() for tensor in (frame, *tensors)]
+    arrays = [tensor.numpy(force=True) for tensor in (frame, *tensors)]
     if frame.ndim > 1 and 0 not in batch:
         arrays = [
             np.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1]) for x in arrays
         ]
-    memory = kept_with(tensors[0])
+    memory, contents = kept_with(tensors[0]), [(x.shape, x.dtype, x.tobytes()) for x in arrays]
     known, found = memory.get(kind, (None, None))
-    if known is None or not all(map(np.array_equal, known, arrays)):
+    if known != contents:
         _KINDS[kind]._check_values(*(tensor.detach() for tensor in tensors))
         is_sound = frame.isfinite().all(-1) & (frame[..., -1] > 0)
         refuse_items(~is_sound, f"the {kind}'s barycentre or width is spoilt{{}}: make it again")
-        known = [array.copy() for array in arrays]
-        memory[kind] = known, (found := _KINDS[kind]._integrator(*known))
+        found = _KINDS[kind]._integrator(*(array.copy() for array in arrays))
+        memory[kind] = contents, found
     return found
 
 

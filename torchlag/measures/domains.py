@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import stored
 from ..arguments import (
     TensorLike,
     as_choice,
@@ -39,7 +40,7 @@ def _fixed(tensor: Tensor, name: str) -> Tensor:
     return widen(tensor).clone()
 
 
-def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
+def _derive_buffers(domain: "Domain", incompatible_keys: Any = None) -> None:
     """Work out what follows from a domain's buffers: when it is made, and after they are loaded."""
     domain._check_values(*domain._tensors())
     total, barycentre, spread, bounds = domain._statistics()
@@ -54,7 +55,8 @@ def _refresh(domain: "Domain", incompatible_keys: Any = None) -> None:
         domain.register_buffer(name, like.new_tensor(value), persistent=False)
 
 
-allow_loading(_refresh)  # a domain's pickle names its hook
+stored.keep_names(_derive_buffers)
+allow_loading(_derive_buffers)  # a domain's pickle names its hook
 
 
 class Domain(Measure):
@@ -67,8 +69,8 @@ class Domain(Measure):
     def _define(self, **buffers: Tensor) -> None:
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
-        _refresh(self)
-        self.register_load_state_dict_post_hook(_refresh)
+        _derive_buffers(self)
+        self.register_load_state_dict_post_hook(_derive_buffers)
 
     def _shape(self) -> Shape:
         return self._simplices(*(tensor.cpu().numpy() for tensor in self._tensors()))

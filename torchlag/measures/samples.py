@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import stored
 from ..arguments import TensorLike, as_floats, common_batch, refuse_items, refuse_rows, widen
 from ..ops.shards import Shards, name_of, summed
 from ..ops.softmax.backends import choose
@@ -25,7 +26,7 @@ def check_values(points: Tensor, weights: Tensor, whose: str = "") -> None:
     if points.is_meta or weights.numel() == 0:
         return
     points, weights = points.detach(), weights.detach()
-    if not ((points.norm() + weights.sum()).isfinite() & (weights.min() >= 0)):
+    if not math.isfinite(points.norm() + weights.sqrt().sum()):  # a negative weight gives NaN
         finite = "must be finite, but has NaN or infinity"
         refuse_rows(~points.isfinite().all(-1), f"{whose}points {finite}")
         refuse_rows((points.abs() > 1e150).any(-1), f"{whose}points are too far out for float64")
@@ -168,10 +169,7 @@ class Samples(Measure):
             super()._save_to_state_dict(*arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_source_bounds" in self._buffers:  # as pickles of format version 1 have it
-            self._source_bounds = self._buffers.pop("_source_bounds")
-            self._source_width = float(self.width)
+        super().__setstate__(stored.samples_state(state))
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         """Forget the box if the loaded samples are not from it."""
@@ -194,7 +192,8 @@ class Samples(Measure):
         moment = self._summed(weights[..., None, :] @ (points - corner))
         total = self._summed(weights.sum(-1))[..., None, None]
         has_mass = total != 0
-        return ((corner + moment / torch.where(has_mass, total, 1.0)) * has_mass)[..., 0, :]
+        mean = corner + moment / torch.where(has_mass, total, 1.0)
+        return torch.where(has_mass, mean, 0.0)[..., 0, :]
 
     @property
     def total(self) -> Tensor:
@@ -241,7 +240,7 @@ class Samples(Measure):
         return drawn_from(samples, saved.get("bounds"))
 
     def extra_repr(self) -> str:
-        batch = f"batch={tuple(self.width.shape)}, " * (self.width.ndim > 0)
+        batch = f"batch={tuple(self.width.shape)}, " if self.width.ndim else ""
         rest = f", periodic={self._periodic}" if self._periodic else ""
         return f"{batch}count={self.points.shape[-2]}, dimension={self.dimension}{rest}"
 
@@ -281,13 +280,14 @@ def soft_integrator(
     backend: str, tolerance: float, cells: int,
 ) -> SoftIntegrator:  # fmt: skip
     """Samples in their frame. A batch of measures gets one for each item of the call's."""
-    check_values(points, weights, "the samples' ")  # training may have spoilt them
     count, d = points.shape[-2:]
-    shape = tuple(batch) if frame[..., 0].numel() > 1 and 0 not in batch else frame.shape[:-1]
+    shape = frame.shape[:-1]
+    if shape.numel() > 1 and 0 not in batch:
+        shape = torch.Size(batch)
     backend = choose(backend, points.device, d, cells, count)
+    origin, width = frame[..., None].split_with_sizes([d, 1], -2)
     z = points.new_full((*shape, d + 1, count), -1.0)
-    torch.sub(points.mT.expand(*shape, d, count), frame[..., :-1, None], out=z[..., :-1, :])
-    z[..., :-1, :] /= frame[..., -1:, None]
+    torch.sub(points.mT.expand(*shape, d, count), origin, out=z[..., :-1, :]).div_(width)
     home, measures = "cpu" if backend == "numba" else z.device, math.prod(shape)
     found = SoftIntegrator(
         z.view(measures, d + 1, count).to(home),

@@ -62,7 +62,7 @@ def covariance_of(offsets: Tensor, shares: Tensor, add: Add, is_whole: bool) -> 
     if is_whole and offsets.shape[-2] < offsets.shape[-1]:
         total = shares.sum(-1, keepdim=True)
         shares = shares / torch.where(total > 0, total, 1.0)
-        roots = torch.where(shares > 0, shares, 1.0).sqrt() * (shares > 0)
+        roots = torch.where(shares > 0, torch.where(shares > 0, shares, 1.0).sqrt(), 0.0)
         return Covariance(roots[..., None] * (offsets - shares[..., None, :] @ offsets), True)
     squares, mean = _centred(offsets, shares, (shares[..., None] * offsets).mT @ offsets, add)
     return Covariance(squares - mean.mT * mean, False)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import stored
 from ..arguments import widen
 from ..autograd.calling import apply
 from ..autograd.geometry import Cells, precise_rows
@@ -55,9 +56,9 @@ def gathered(singles: Sequence[Neighbours], like: Tensor, d: int | None) -> Neig
     pairs = torch.cat([like.new_empty(0, 2, dtype=torch.int64), *(own.pairs for own in singles)])
     areas = torch.cat([like.new_empty(0), *(own.areas for own in singles)])
     items = torch.repeat_interleave(pairs.new_tensor([*map(len, singles)]))
-    shifts = [own.shifts for own in singles if own.shifts is not None]
-    if len(shifts) < len(singles):  # an older release stored some
+    if stored.some_lack_shifts(singles):
         return Neighbours(pairs, areas, items)
+    shifts: list[Any] = [own.shifts for own in singles]
     return Neighbours(pairs, areas, items, torch.cat(shifts or [pairs.new_empty(0, d or 0)]))
 
 
@@ -82,7 +83,7 @@ class Sizes(Result):
     surface_areas: Tensor
     areas: Tensor  # (..., E)
     pairs: Tensor  # (..., E, 2): each item's facets, then −1. Any shifts follow, as d more columns
-    near: Tensor  # (..., N, some): hints for a later diagram
+    near: Tensor  # (..., N, some): the neighbour cache, for a later diagram
 
     def neighbours(self, like: Tensor) -> Neighbours:
         """The facets in one list, with the type and the device of a tensor."""

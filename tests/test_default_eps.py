@@ -94,7 +94,7 @@ def test_a_diagram_of_a_transports_seeds_has_its_soft_cells(rng):
     assert torch.allclose(again.coupling(), tess.coupling(), atol=1e-8)
 
 
-def test_one_far_generator_does_not_blur_the_others(rng):
+def test_one_far_generator_does_not_raise_the_others_eps(rng):
     samples, generators = rng.normal(size=(1500, 4)), rng.normal(size=(15, 4))
     generators[0] *= 1e5
     labels = tl.transport(generators, None, tl.Samples(samples)).labels(samples)

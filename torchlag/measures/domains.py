@@ -352,4 +352,4 @@ class Mesh(Domain):
 
     def _size(self) -> Tensor:
         sizes = torch.linalg.det(self.vertices[self.simplices].diff(dim=1)).abs()
-        return (sizes * (self.density > 0)).sum() / math.factorial(self.dimension)
+        return torch.where(self.density > 0, sizes, 0.0).sum() / math.factorial(self.dimension)

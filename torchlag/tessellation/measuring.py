@@ -69,7 +69,7 @@ def exact_region(measure: Measure, what: str) -> Description:
     if not isinstance(measure, Samples):
         return describe(measure)
     (lower, upper), width = measure.bounds.unbind(-2), measure.width[..., None]
-    margin = 1e-9 * width * (lower == upper)
+    margin = torch.where(lower == upper, 1e-9 * width, 0.0)
     frame = torch.cat([(lower + upper) / 2, width], -1)
     return Description("box", (lower - margin, upper + margin), frame)
 

@@ -121,6 +121,8 @@ for made in (
     aten.empty_strided.default,
     aten.eye.default,
     aten.arange.default,
+    aten.arange.start,
+    aten.arange.start_step,
 ):
     library.impl(made, _factory(made), "PrivateUse1")
 library.impl("_copy_from", lambda source, target, *_: target.held.copy_(source), "PrivateUse1")

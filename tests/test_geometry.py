@@ -10,9 +10,11 @@ from peers import circle, gradcheck, lattice, leaf, star, unit_box
 from scipy.spatial import ConvexHull
 from solids import box_planes, boxes_as_mesh, qhull_cells
 from torch import func
+from torch.autograd import forward_ad
 
 import torchlag as tl
 from torchlag.grains.regions import mask_measure
+from torchlag.ops.softmax import on_torch
 
 
 def cubes(d, *missing):
@@ -336,6 +338,99 @@ def test_covariances_on_samples(rng, call):
         wanted = np.cov(points.T, aweights=shares * weights, bias=True)
         assert_allclose(tess.covariances[i].detach(), wanted, atol=1e-12)
     assert torch.autograd.gradcheck(lambda *x: found(*x).covariances, inputs, fast_mode=True)
+
+
+def soft_moments(seeds, points, weights):
+    mask = torch.arange(seeds.shape[-2]) != 1
+    tess = tl.diagram(seeds, seeds[..., 0] / 20, tl.Samples(points, weights), eps=0.02, mask=mask)
+    return torch.cat([tess.volumes[..., None], tess.centroids, tess.covariances.flatten(-2)], -1)
+
+
+def dense_moments(seeds, points, weights):
+    """The same from all the shares at once."""
+    mask = torch.arange(seeds.shape[-2]) != 1
+    powers = (points[:, None] - seeds[mask]).square().sum(-1) - seeds[mask, 0] / 20
+    masses = (-powers / 0.04).softmax(1) * weights[:, None]
+    volumes = masses.sum(0)[:, None]
+    spokes = points[:, None] - (centroids := masses.T @ points / volumes)
+    squares = torch.einsum("mn,mna,mnb->nab", masses, spokes, spokes).flatten(1)
+    found = torch.cat([volumes, centroids, squares / volumes], 1)
+    return torch.cat([found[:1], 0 * found[:1], found[1:]])
+
+
+@pytest.fixture
+def sampled(rng, monkeypatch):
+    """Seeds, and samples with weights that fill three chunks."""
+    monkeypatch.setitem(on_torch.CHUNKS, "cpu", 1)
+    monkeypatch.setattr("torchlag.autograd.coupling._SMALL", 0)
+    return tuple(leaf(rng.random(shape)) for shape in [(5, 2), (150, 2), (150,)])
+
+
+def test_moments_on_samples_have_the_derivatives_of_their_dense_form(sampled):
+    tangents, cotangent = tuple(map(torch.randn_like, sampled)), torch.randn(5, 7).double()
+
+    def derivatives(moments):
+        def loss(*inputs):
+            return (moments(*inputs) * cotangent).sum()
+
+        def slope(*inputs):
+            return func.jvp(loss, inputs, tangents)[1]
+
+        with forward_ad.dual_level():
+            duals = map(forward_ad.make_dual, sampled, tangents)
+            tangent = forward_ad.unpack_dual(moments(*duals)).tangent
+        return (
+            tangent,
+            torch.autograd.functional.jacobian(moments, sampled, vectorize=True),
+            func.jvp(moments, sampled, tangents),
+            torch.autograd.grad(loss(*sampled), sampled),
+            torch.autograd.functional.hvp(loss, sampled, tangents),
+            func.jvp(func.grad(loss, (0, 1, 2)), sampled, tangents),
+            func.grad(slope, (0, 1, 2))(*sampled),
+            func.jvp(slope, sampled, tangents),
+            func.vmap(func.grad(loss), (0, None, None))(sampled[0].expand(2, 5, 2), *sampled[1:]),
+        )
+
+    torch.testing.assert_close(derivatives(soft_moments), derivatives(dense_moments))
+
+
+class SoftMoments(torch.nn.Module):
+    def __init__(self, points, weights):
+        super().__init__()
+        self.measure = tl.Samples(*map(torch.nn.Parameter, (points, weights)))
+
+    def forward(self, seeds):
+        tess = tl.diagram(seeds, None, self.measure, eps=0.02)
+        return tess.covariances.square().sum() + tess.centroids.square().sum()
+
+
+@pytest.mark.parametrize("how", ["eager", "compile", "export"])
+def test_the_backward_pass_on_samples_saves_no_shares(rng, how):
+    model = SoftMoments(torch.rand(2000, 2).double(), torch.rand(2000).double())
+    seeds, program, sizes = leaf(rng.random((200, 2))), model, []
+    if how == "compile":
+        program = torch.compile(model, fullgraph=True, backend="aot_eager")
+    elif how == "export":
+        program = torch.export.export(model, (seeds.detach().flip(0),)).module()
+
+    def count(tensor):
+        sizes.append(tensor.numel())
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        loss = program(seeds)
+    assert 2000 < sum(sizes) < 40 * (2000 + 200)
+    found, wanted = (
+        (x, *torch.autograd.grad(x, (seeds, *own.parameters())))
+        for x, own in ((loss, program), (model(seeds), model))
+    )
+    torch.testing.assert_close(found, wanted)
+    if how == "export":
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(seeds.detach(), torch.randn_like(seeds))
+            torch.testing.assert_close(
+                *(forward_ad.unpack_dual(f(dual))[1] for f in (program, model))
+            )
 
 
 def test_a_far_cell_of_samples_is_empty_with_finite_gradients():

@@ -9,6 +9,11 @@ from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
 
 import torchlag as tl
+from torchlag.autograd import pixels as operators
+from torchlag.ops.cells import raster
+from torchlag.ops.cells.functions import Power
+from torchlag.ops.pixels import reference
+from torchlag.ops.softmax import on_torch
 
 SHAPES = {1: (150,), 2: (37, 50), 3: (9, 18, 13)}
 
@@ -51,16 +56,64 @@ KINDS = [(flat, 1), (flat, 2), (flat, 3), (curved, 2), (curved, 3)]
 @pytest.mark.parametrize("temperature", [1e-6, 3e-3, 10.0])
 def test_they_agree_with_the_dense_forms(rng, kind, d, temperature):
     (tess, inputs), shape = kind(rng, d, items=(2,)), SHAPES[d]
-    values, load = leaf(rng.normal(size=(30, 3))), torch.randn(2, 3, *shape).double()
+    values, cotangent = leaf(rng.normal(size=(30, 3))), torch.randn(2, 3, *shape).double()
     labels = torch.tensor(rng.integers(-1, 30, (2, *shape)))
 
     def found(render, loss):
         image, value = render(tess, values, shape, temperature), loss(tess, labels, temperature)
-        on_image = torch.autograd.grad(image, (*inputs, values), load, retain_graph=True)
+        on_image = torch.autograd.grad(image, (*inputs, values), cotangent, retain_graph=True)
         return image, value, *on_image, *torch.autograd.grad(value, inputs, retain_graph=True)
 
     own = found(type(tess).render, type(tess).pixel_loss)
     assert_close(own, found(dense_render, dense_loss), rtol=1e-6, atol=1e-9 + 1e-13 / temperature)
+
+
+@pytest.mark.parametrize(("kind", "d"), KINDS)
+@pytest.mark.parametrize("periodic", [(False,) * 3, (True,) * 3, (True, False, True)])
+def test_the_kernels_agree_with_their_reference(rng, monkeypatch, kind, d, periodic):
+    monkeypatch.setitem(on_torch.CHUNKS, "cpu", 2**13 if d == 1 else 2**16)
+    tess, box = kind(rng, d, 12, (2,))[0], tl.Box([1] * d, [2, 3, 2][:d], periodic[:d])
+    if kind is flat:
+        tess = tl.diagram(tess.seeds, tess.weights, box)
+    else:  # rounder, so that no cell has a share over a period from its seed
+        matrices = tess.matrices + 3 * torch.eye(d)
+        tess = type(tess)(**vars(tess) | {"measure": box, "matrices": matrices})
+    settings, forms = tess._on_grid("render", shape := SHAPES[d], 0.01, torch.float64)
+    forms, used = forms.detach(), torch.arange(12) < torch.tensor([[12], [7]])
+    tiled = operators._renderer(forms, used, settings)[1]
+    seeds, matrices = None, None
+    if tiled.periodic:
+        seeds, matrices = operators._summits(forms, used, shape, tiled.periodic)
+    dense = reference.DenseRenderer(
+        shape, forms, used, tiled.periodic, seeds, matrices if kind is curved else None
+    )
+    values, tangent = torch.randn(2, 2, 12, 3).double()
+    arguments = {
+        "render": [values],
+        "jvp": [values, torch.randn_like(forms) * forms.abs().mean(1, keepdim=True), tangent],
+        "vjp": [values, torch.randn(2, 3, *shape).double()],
+        "loss": [torch.randint(-1, 7, (2, *shape))],
+    }
+    for method, given in arguments.items():
+        found = getattr(tiled, method)(*(x.numpy() for x in given))
+        for own, wanted in zip(found, getattr(dense, method)(*given), strict=True):
+            atol = 1e-10 * float(wanted.abs().max())
+            assert_close(torch.from_numpy(own), wanted, rtol=1e-8, atol=atol)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_precise_labels_agree_with_their_reference(rng, d):
+    gaps = np.array([0, 1e-7, 1e-7, 1e-12, 1e-15, 1e-15])[:, None, None]
+    seeds = (rng.random((4, d)) + gaps * rng.normal(size=(6, 4, d))).reshape(24, d)
+    cells = Power(seeds, np.zeros(24), 0 * seeds, 0 * seeds, np.zeros((1, d)))
+    rows, points = cells.rows(np.ones(24, bool), np.zeros((1, d))), rng.random((3000, d))
+    rough, wanted = (
+        raster.label_points(points, np.zeros(d), rows[0]),
+        raster.label_points_precisely(points, *rows),
+    )
+    found = reference.refine_labels(*map(torch.from_numpy, (points, rough, *rows)))
+    assert (rough != wanted).any()
+    assert found.tolist() == wanted.tolist()
 
 
 @pytest.mark.parametrize(("kind", "d"), KINDS)

@@ -16,8 +16,9 @@ def test_import_is_silent_and_light(tmp_path):
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-def test_the_simulated_device(tmp_path):
-    tests = str(Path(__file__).with_name("test_devices.py"))
+@pytest.mark.parametrize("name", ["test_devices.py", "test_devices_geometry.py"])
+def test_the_simulated_device(tmp_path, name):
+    tests = str(Path(__file__).with_name(name))
     done = run(tmp_path, f"import pytest; exit(pytest.main([{tests!r}]))", TORCHLAG_SIMULATE="1")
     assert done.returncode == 0, done.stdout
 

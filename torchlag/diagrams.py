@@ -31,7 +31,7 @@ def _check(
     return Rows(rows.points, rows.volumes, kept, rows.given), torch.where(kept, given, 0.0)
 
 
-def _blur(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
+def _item_eps(eps: float | None, rows: Rows, measure: Samples) -> Tensor:
     """Each item's ε."""
     if eps == 0:
         raise ValueError(
@@ -91,10 +91,10 @@ def diagram(
     origin = widen(measure.barycentre.detach(), zeros).expand(*zeros.shape, -1)
     spokes = rows.kept(rows.points - origin[..., None, :])
     potentials = power_rows(measure, spokes, given, rows.mask)[1]
-    blur, logits, sizes = zeros, None, None
+    epsilons, logits, sizes = zeros, None, None
     if isinstance(measure, Samples):
-        blur = _blur(asked, rows, measure)
-        logits = _relative_rows(rows, given, spokes, potentials) / blur[..., None, None]
+        epsilons = _item_eps(asked, rows, measure)
+        logits = _relative_rows(rows, given, spokes, potentials) / epsilons[..., None, None]
         shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
         functions = Functions(rows.points, potentials, origin, given)
@@ -112,7 +112,7 @@ def diagram(
         iterations=zeros.long(),
         converged=zeros == 0,
         measure=snapshot(measure),
-        eps=blur.detach(),
+        eps=epsilons.detach(),
         _logits=logits,
         _weights=given,
         _sizes=sizes,

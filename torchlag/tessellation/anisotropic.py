@@ -10,11 +10,13 @@ from torch import Tensor
 from ..arguments import TensorLike, refuse_rows, widen
 from ..autograd.functions import refusal
 from ..calls.results import register_result
-from ..io.labels import borders, slabs
+from ..io.labels import borders
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.periods import in_box, laps_in, periods_of, wrapped
 from ..ops.cells.raster import grid_axes
 from ..ops.cells.torus import UNITS, cells_of, laps_of
+from ..ops.pixels.labels import label_voxels
+from ..ops.pixels.reference import label_curved
 from ..ops.quadratic.cells import label_points
 from ..ops.quadratic.forms import Parts, times
 from ..ops.quadratic.images import keyed, unkeyed
@@ -25,7 +27,7 @@ from .checks import checked_curved, float_fields
 from .exporting import Export
 from .formats import grid_shape
 from .measuring import Neighbours, gathered
-from .shapes import Pixels, Shapes
+from .shapes import Drawable, Pixels
 from .soft import Scores
 
 _NOT_IN_AREAS = (
@@ -80,10 +82,10 @@ class AnisotropicTessellation(Partition):
         used: Tensor = checked_curved(*own, *float_fields(self))
         return used
 
-    def _coldness(self, temperature: float | None) -> Tensor:
+    def _inverse_temperature(self, temperature: float | None) -> Tensor:
         if temperature is None:
             return 1 / self.temperature[..., None, None]
-        return super()._coldness(temperature)
+        return super()._inverse_temperature(temperature)
 
     def _powers(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.seeds, self.weights, self.matrices
@@ -121,17 +123,22 @@ class AnisotropicTessellation(Partition):
     def _winners(self, points: Tensor, frame: Array) -> Tensor:
         """The rows at points (M, d) in the frame, plus any shifts."""
         used, (origin, width) = self._used, (send(frame[:-1], points), frame[-1])
-        height, slope, matrix, homes, covariances = (
-            widen(x.detach()[used.to(x.device)], points)
-            for x in (
-                *self._scores_about(self._homes())[:2],
-                *(self.matrices, self._homes(), self.covariances),
-            )
-        )
-        parts = Parts(height / width**2, slope / width, 2 * matrix)
-        places = (homes - origin) / width, covariances / width**2
-        periods = periods_of(self.measure, points) / width if periodic_axes(self.measure) else None
-        labels = label_points(points, *places, parts.forms(), periods)
+        flags, homes = periodic_axes(self.measure), self._homes()
+        periods = periods_of(self.measure, points) / width if flags else None
+
+        def kept(rows: Tensor) -> Tensor:
+            return widen(rows.detach()[used.to(rows.device)], points)
+
+        places, matrices = (kept(homes) - origin) / width, kept(self.matrices)
+        if points.is_cpu:
+            height, slope = map(kept, self._scores_about(homes)[:2])
+            forms = Parts(height / width**2, slope / width, 2 * matrices).forms()
+            covariances = kept(self.covariances) / width**2
+            labels = label_points(points, places, covariances, forms, periods)
+        else:
+            seeds = places + kept(wrapped(self.measure, self.seeds - homes)) / width
+            weights = kept(self.weights) / width**2
+            labels = label_curved(points, seeds, weights, matrices, periods, flags)
         cells = cells_of(labels)
         found: Tensor = used.nonzero()[:, 0].to(points.device)[cells] + (labels - cells)
         return found
@@ -144,14 +151,9 @@ class AnisotropicTessellation(Partition):
         rows: Tensor = cells_of(self._winners(points, frame))
         return rows
 
-    def _label_grid(self, axes: list[Array], with_shifts: bool = False) -> Array:
-        image = np.empty([len(x) for x in reversed(axes)], np.int64 if with_shifts else np.int32)
-        frame, lines = self._frame("rasterize"), [send(axis, self.seeds) for axis in axes[::-1]]
-        for slab in slabs(image):
-            labels = self._winners(torch.cartesian_prod(lines[0][slab], *lines[1:]).flip(1), frame)
-            labels = labels if with_shifts else cells_of(labels)
-            image[slab] = labels.view(image[slab].shape).cpu().numpy()
-        return image
+    def _label_grid(self, axes: list[Array]) -> Tensor:
+        frame, like = self._frame("rasterize"), self.seeds.new_empty(0, dtype=torch.int32)
+        return label_voxels(axes, lambda points: cells_of(self._winners(points, frame)), like)
 
     def _labelled(self, shape: list[int]) -> Array:
         """An image of rows and shifts. Along a periodic axis its first layer's image follows."""
@@ -159,7 +161,8 @@ class AnisotropicTessellation(Partition):
             return self.rasterize(shape).cpu().numpy()
         frame, d = self._frame("neighbours"), len(flags)
         bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
-        image = self._label_grid(grid_axes(bounds, shape[::-1]), with_shifts=True)
+        axes, like = grid_axes(bounds, shape[::-1]), self.seeds.new_empty(0, dtype=torch.int64)
+        image = label_voxels(axes, lambda points: self._winners(points, frame), like).cpu().numpy()
         for a in np.flatnonzero(flags):
             image = np.concatenate([image, image.take([0], d - 1 - a) + UNITS[a]], d - 1 - a)
         return image
@@ -210,11 +213,12 @@ class AnisotropicTessellation(Partition):
         device = self.centroids.device
         return Neighbours(rows.to(device), self._narrowed(totals), None, shifts.to(device))
 
-    def _shapes(self) -> Shapes:
+    def _shapes(self) -> Drawable:
         frame = self._frame("plot")
 
         def image(axes: list[Array]) -> Array:
-            return self._image([(x - frame[a]) / frame[-1] for a, x in enumerate(axes)], frame)
+            in_frame = [(x - frame[a]) / frame[-1] for a, x in enumerate(axes)]
+            return self._image(in_frame, frame).cpu().numpy()
 
         return Pixels(image, self.measure.bounds.cpu().numpy())
 

@@ -24,8 +24,8 @@ from .formats import check_dimension, check_output, grid_shape
 from .measuring import exact_region
 from .palettes import palette_of
 from .plot import Scene, draw_cells
-from .shapes import Shapes
-from .soft import Blurred, image_shape
+from .shapes import Drawable
+from .soft import SoftPartition, image_shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def outside_graph(function: Callable[..., Found], *arguments: Any) -> Found:
     return function(*arguments)
 
 
-class Partition(Blurred):
+class Partition(SoftPartition):
     """A result whose cells divide a measure. A kind of result supplies what is not written here."""
 
     volumes: Tensor
@@ -68,11 +68,11 @@ class Partition(Blurred):
         """A single tessellation's rows at points (M, d) in float64."""
         raise NotImplementedError
 
-    def _label_grid(self, axes: list[Array]) -> Array:
+    def _label_grid(self, axes: list[Array]) -> Tensor:
         """The rows on a grid in that frame, as an int32 image [z,] y, x."""
         raise NotImplementedError
 
-    def _shapes(self) -> Shapes:
+    def _shapes(self) -> Drawable:
         """What a picture shows."""
         raise NotImplementedError
 
@@ -101,11 +101,11 @@ class Partition(Blurred):
         kind, tensors, _ = exact_region(self.measure, what)
         return integrator(kind, torch.from_numpy(frame), tensors)
 
-    def _image(self, axes: list[Array], frame: Array) -> Array:
+    def _image(self, axes: list[Array], frame: Array) -> Tensor:
         """``_label_grid``, with −1 outside a domain."""
         image = self._label_grid(axes)
         if len(axes) <= 3 and not (exact := self._exact("rasterize", frame)).fills_bounds:
-            np.putmask(image, ~exact.covers(axes), -1)
+            image.masked_fill_(torch.from_numpy(~exact.covers(axes)).to(image.device), -1)
         return image
 
     def with_grains(self, grains: Any) -> Self:
@@ -171,7 +171,7 @@ class Partition(Blurred):
         frame = self._frame("rasterize")
         bounds = (self.measure.bounds.cpu().numpy() - frame[:-1]) / frame[-1]
         image = self._image(grid_axes(bounds, list(counts[::-1])), frame)
-        return torch.from_numpy(image).to(self.centroids.device)
+        return image.to(self.centroids.device)
 
     def plot(
         self,
@@ -191,7 +191,7 @@ class Partition(Blurred):
         or ``"error"`` for the distance between those centroids.
         """
         planes = [(axis, float(at)) for axis, at in enumerate((x, y, z)) if at is not None]
-        if len(planes) > (self.measure.dimension == 3):
+        if len(planes) > 1 or (planes and self.measure.dimension != 3):
             raise ValueError("a slice takes one of x, y and z, and a tessellation in 3D")
         self._refuse_batch("plot")
         self._checked()

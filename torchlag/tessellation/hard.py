@@ -76,6 +76,8 @@ class HardCells:
         rows, (heads, tails) = self._within()
         scale = 2.0 ** -np.frexp(self.width)[1]  # keeps the scores in range, and rounds nothing
         backend = choose(backend, points.device, points.shape[1], len(rows), len(points))
+        if backend == "numba":
+            points = points.cpu()
         found = label_points(
             backend, points, self.origin, self.width, (scale * heads, scale * tails)
         )
@@ -83,23 +85,23 @@ class HardCells:
             found = torch.from_numpy(rows).to(found.device)[found]
         if self.ties.is_tied.any():
             places = torch.from_numpy(self.ties.is_tied).to(found.device)[found].nonzero()[:, 0]
-            offsets = points[places.to(points.device)].cpu().numpy() - self.origin
-            dealt = self.ties.dealt(found[places].cpu().numpy(), offsets / self.width)
-            found[places] = torch.from_numpy(dealt).to(found.device)
+            offsets = (points[places] - points.new_tensor(self.origin)) / self.width
+            found[places] = self.ties.assign(found[places], offsets)
         return found
 
-    def label_grid(self, axes: list[Array]) -> Array:
+    def label_grid(self, axes: list[Array], device: torch.device) -> Tensor:
         """The rows on a grid in the frame, as an int32 image [z,] y, x."""
         if not max(np.abs(axis).max() for axis in axes) < _FURTHEST:
             raise ValueError("the measure's bounds are too far from the cells' origin for float64")
         rows, found = self._within()
-        image = label_grid(axes, in_unit(found, self.width))
+        image = label_grid(axes, in_unit(found, self.width), device)
         if self._is_renumbered(rows):
-            image = rows.astype(np.int32)[image]
+            image = image.new_tensor(rows).index_select(0, image.view(-1)).view_as(image)
+        labels = image.view(-1)
         for places, centres in voxels_of(image, self.ties.is_tied, axes):
-            rounded = self.origin + self.width * centres  # as ``label_points`` would get them
-            offsets = (rounded - self.origin) / self.width
-            image.flat[places] = self.ties.dealt(image.flat[places], offsets)
+            origin = centres.new_tensor(self.origin)
+            rounded = origin + self.width * centres  # as ``label_points`` would get them
+            labels[places] = self.ties.assign(labels[places], (rounded - origin) / self.width).int()
         return image
 
     def _cut(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .palettes import Palette, with_unit
-from .shapes import Array, Face, Plane, Section, Shapes
+from .shapes import Array, Drawable, Face, Plane, Section
 
 _INK, _MEASURED = (0.13, 0.13, 0.13), "#c81e1e"
 
@@ -14,7 +14,7 @@ _INK, _MEASURED = (0.13, 0.13, 0.13), "#c81e1e"
 class Scene(NamedTuple):
     """Some cells, ready to be drawn."""
 
-    shapes: Shapes
+    shapes: Drawable
     bounds: Array
     palette: Palette
     unit: str | None

@@ -28,7 +28,7 @@ from .exporting import Export
 from .geometry import Cell
 from .hard import HardCells
 from .measuring import Functions, Neighbours, Sizes, exact_cells, exact_region
-from .shapes import Polytopes, Shapes
+from .shapes import Drawable, Polytopes
 from .soft import Scores
 from .ties import Ties
 
@@ -288,8 +288,9 @@ class Tessellation(Partition, Restartable):
         cells = self._hard("labels", self._frame("labels"))
         return cells.label_points(in_box(self.measure, points), self._backend)
 
-    def _label_grid(self, axes: list[Array]) -> Array:
-        return self._hard("rasterize", self._frame("rasterize")).label_grid(axes)
+    def _label_grid(self, axes: list[Array]) -> Tensor:
+        cells = self._hard("rasterize", self._frame("rasterize"))
+        return cells.label_grid(axes, self.generators.device)
 
     def _in_region(self, what: str) -> tuple[HardCells, ExactIntegrator]:
         """The cells and the region that they are cut from, for a shape for each row."""
@@ -306,9 +307,11 @@ class Tessellation(Partition, Restartable):
     def _cells(self) -> list[Cell]:
         cells, region = self._in_region("cells")
         is_empty = self._shares.numpy(force=True) == 0  # as ``volumes`` has it
-        return cells.cells(region, is_empty & (not isinstance(self.measure, Samples)))
+        if isinstance(self.measure, Samples):
+            is_empty[:] = False
+        return cells.cells(region, is_empty)
 
-    def _shapes(self) -> Shapes:
+    def _shapes(self) -> Drawable:
         cells, region = self._in_region("plot")
         found = cells.cells_in_bounds(region)
         return Polytopes([(row, part) for row, cell in enumerate(found) for part in cell.parts])

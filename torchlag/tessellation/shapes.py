@@ -33,8 +33,8 @@ class Face(NamedTuple):
     is_border: Sequence[bool]  # whether another cell is beyond the side after each corner
 
 
-class Shapes(Protocol):
-    """Some cells."""
+class Drawable(Protocol):
+    """Some cells, as a picture needs them."""
 
     def section(self, plane: Plane | None) -> Section:
         """The cells in a plane, or all of them if they are flat."""
@@ -82,7 +82,7 @@ def _flat(part: Convex, plane: Plane | None) -> tuple[Array, list[Array]]:
 
 @dataclass
 class Polytopes:
-    """The ``Shapes`` of convex parts, each with its row."""
+    """The ``Drawable`` of convex parts, each with its row."""
 
     parts: Sequence[tuple[int, Convex]]
 
@@ -109,7 +109,7 @@ class Polytopes:
 
 @dataclass
 class Pixels:
-    """The ``Shapes`` of cells that are known on grids."""
+    """The ``Drawable`` of cells that are known on grids."""
 
     image: Callable[[list[Array]], Array]  # the rows on a grid along x, y, …, and −1 outside
     bounds: Array

@@ -1,6 +1,5 @@
-"""Cells with blurred borders, at points and on grids of pixels. All of it is differentiable."""
+"""Soft cells, at points and on grids of pixels. All of it is differentiable."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,11 +15,12 @@ from ..calls.results import Batched
 from ..io.limits import MOST_VOXELS
 from ..measures.base import Measure, describe, periodic_axes
 from ..measures.domains import Box
-from ..measures.periods import periods_of, wrapped
+from ..measures.periods import periods_of
 from ..measures.samples import Samples
 from ..ops.pixels.compiled import FACTORS
+from ..ops.pixels.reference import best_laps
 
-_COLDEST = 1e-15  # of the width². The scores' own rounding is about as large
+_LEAST_TEMPERATURE = 1e-15  # of the width². The scores' own rounding is about as large
 _REACH, _REACH_IN_FLOAT64 = 17.0, 30.0  # on a grid, a share under e to minus this is none
 
 
@@ -44,7 +44,7 @@ def image_shape(shape: int | Sequence[int], d: int) -> tuple[int, ...]:
     return counts
 
 
-class Blurred(Batched):
+class SoftPartition(Batched):
     """A result whose cells are where their scores win. A kind of result supplies the scores."""
 
     centroids: Tensor
@@ -63,9 +63,9 @@ class Blurred(Batched):
         """The weights less the squared distances, about a point (..., 1, d)."""
         raise NotImplementedError
 
-    def _coldness(self, temperature: float | None) -> Tensor:
+    def _inverse_temperature(self, temperature: float | None) -> Tensor:
         """One over the temperature, (..., 1, 1)."""
-        floor = _COLDEST * widen(self.measure.width, self._used)[..., None, None] ** 2
+        floor = _LEAST_TEMPERATURE * widen(self.measure.width, self._used)[..., None, None] ** 2
         return 1 / floor.clamp(min=as_number(temperature, "temperature", 0))
 
     def _narrowed(self, tensor: Tensor) -> Tensor:
@@ -85,27 +85,19 @@ class Blurred(Batched):
         """Those of each cell's best image. For a curved cell that may be next to the nearest."""
         seeds, weights, matrices = self._powers()
         spokes = given[..., :, None, :] - seeds[..., None, :, :]
-        near = wrapped(self.measure, spokes.flatten(-3, -2)).view_as(spokes)
-        if matrices is None:
-            return weights[..., None, :] - near.square().sum(-1)
-
-        def squares(u: Tensor) -> Tensor:
-            return (u * torch.einsum("...mna,...nab->...mnb", u, matrices)).sum(-1)
-
-        fixed, periods = near.detach(), periods_of(self.measure, near)[..., None, :]
-        best, least = torch.zeros_like(fixed), squares(fixed).detach()
-        for laps in itertools.product(*(range(-x, x + 1) for x in periodic_axes(self.measure))):
-            way = periods * near.new_tensor(laps)
-            own = squares(fixed + way).detach()
-            best, least = torch.where((own < least)[..., None], way, best), own.minimum(least)
-        return weights[..., None, :] - squares(near + best)
+        periods = periods_of(self.measure, spokes)
+        fixed = None if matrices is None else matrices.detach()
+        laps = best_laps(spokes.detach(), fixed, periods, periodic_axes(self.measure))
+        u = spokes - laps * periods[..., None, :]
+        slopes = u if matrices is None else torch.einsum("...mna,...nab->...mnb", u, matrices)
+        return weights[..., None, :] - (u * slopes).sum(-1)
 
     def _logits_at(self, points: TensorLike, temperature: float | None) -> Tensor:
         given, used = torch.atleast_2d(widen(self._as_points(points), self._used)), self._used
         common_batch(points=given.shape[:-2], tessellation=used.shape[:-1])
         absent = torch.where(used, 0.0, -math.inf)[..., None, :]
         if periodic_axes(self.measure):
-            return self._periodic_scores(given) * self._coldness(temperature) + absent
+            return self._periodic_scores(given) * self._inverse_temperature(temperature) + absent
         centre = widen(self.measure.bounds, used).mean(-2, keepdim=True)
         (height, slope, matrix), u = self._scores_about(centre), given - centre
         if matrix is None:
@@ -113,14 +105,14 @@ class Blurred(Batched):
         else:
             squares, bends = (u[..., None] * u[..., None, :]).flatten(-2), matrix.flatten(-2)
         terms = torch.cat([torch.ones_like(u[..., :1]), u, -squares], -1)
-        forms = torch.cat([height[..., None], slope, bends], -1) * self._coldness(temperature)
-        return terms @ forms.mT + absent
+        forms = torch.cat([height[..., None], slope, bends], -1)
+        return terms @ (forms * self._inverse_temperature(temperature)).mT + absent
 
     def logits(self, points: TensorLike, temperature: float | None) -> Tensor:
         """Each cell's weight less its squared distance, over a temperature, at points (..., M, d).
 
         The result is (..., M, N), and −∞ for rows outside a mask. ``temperature`` is in length²:
-        the border between two cells eps over about that over the distance between their seeds.
+        the border between two cells blurs over about that over the distance between their seeds.
         On a periodic box each cell counts with its nearest image.
         """
         return self._narrowed(self._logits_at(points, temperature))
@@ -144,12 +136,13 @@ class Blurred(Batched):
             matrix = torch.diag_embed(torch.ones_like(slope))
         if matrix is not None:
             matrix = pad(matrix * step[..., None] * step[..., None, :], (0, 3 - d, 0, 3 - d))
-            forms += [-(2 - (a == b)) * matrix[..., a - 1, b - 1, None] for a, b in FACTORS[4:]]
+            for a, b in FACTORS[4:]:
+                forms.append((-1 if a == b else -2) * matrix[..., a - 1, b - 1, None])
         reach = _REACH_IN_FLOAT64 if dtype == torch.float64 else _REACH
         settings = "".join(f"{x}," for x in (reach, *shape))
         if flags:
             settings += f";({''.join(f'{x},' for x in flags)}),{is_curved}"
-        return settings, torch.cat(forms, -1) * self._coldness(temperature)
+        return settings, torch.cat(forms, -1) * self._inverse_temperature(temperature)
 
     def render(
         self, values: TensorLike, shape: int | Sequence[int], temperature: float | None
@@ -157,7 +150,7 @@ class Blurred(Batched):
         """Each cell's values (..., N, C) as a soft image (..., C, *shape) of the measure's bounds.
 
         That is ``soft_labels`` at the pixels of ``rasterize`` times the values, and zero outside a
-        domain. It costs a few cells for each pixel, while the borders are narrower than the cells.
+        domain. On a CPU a pixel costs a few cells, while the borders are narrower than the cells.
         """
         given, used = as_floats(values, "values"), self._checked()
         if given.shape[-2:-1] != used.shape[-1:]:
@@ -169,7 +162,8 @@ class Blurred(Batched):
         dtype = torch.promote_types(given.dtype, self.centroids.dtype)
         counts = image_shape(shape, self.measure.dimension)
         settings, forms = self._on_grid("render", counts, temperature, dtype)
-        rows = forms.expand(*batch, -1, -1), widen(given, used).expand(*batch, -1, -1)
+        kept = torch.where(used[..., None], widen(given, used), 0.0)
+        rows = forms.expand(*batch, -1, -1), kept.expand(*batch, -1, -1)
         (images,) = apply(Render, settings, *rows, used.expand(*batch, -1))
         if not isinstance(self.measure, Box | Samples):
             kind, tensors, frame = describe(self.measure)

@@ -5,27 +5,37 @@ a hash of its place, with chances in proportion to their volumes.
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..ops.runtime.jit import Array
 
 # The hash is constant on the cubes of a grid, so that rounding a point seldom changes its label.
 # Their side, in widths, and an offset that keeps their faces off any lattice of points.
 _SIDE, _OFFSET = 2.0**-30, 0.381966
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# Those of SplitMix64. torch computes with signed words, which have the same bits.
+_GOLDEN, _FIRST, _SECOND = (
+    word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
 
 
-def _mixed(words: Array) -> Array:
+def _shifted(words: Tensor, bits: int) -> Tensor:
+    """The logical shift to the right."""
+    return (words >> bits) & (2 ** (64 - bits) - 1)
+
+
+def _mixed(words: Tensor) -> Tensor:
     """The output function of SplitMix64."""
-    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(words ^ words >> np.uint64(31))
+    words = (words ^ _shifted(words, 30)) * _FIRST
+    words = (words ^ _shifted(words, 27)) * _SECOND
+    return words ^ _shifted(words, 31)
 
 
-def _uniform(points: Array) -> Array:
+def _uniform(points: Tensor) -> Tensor:
     """A number in [0, 1) for each point (M, d), the same on any machine."""
-    cubes = np.floor(points / _SIDE + _OFFSET).view(np.uint64)
-    salts = np.arange(1, points.shape[1] + 1, dtype=np.uint64) * _GOLDEN
-    return (_mixed(_mixed(cubes + salts).sum(1)) >> np.uint64(11)) * 2.0**-53
+    cubes = (points / _SIDE + _OFFSET).floor().view(torch.int64)
+    salts = torch.arange(1, points.shape[1] + 1, device=points.device) * _GOLDEN
+    return _shifted(_mixed(_mixed(cubes + salts).sum(1)), 11).double() * 2.0**-53
 
 
 class Ties:
@@ -50,10 +60,14 @@ class Ties:
             powers = np.exp((np.repeat(least, self.counts) - own) / eps)
         return least - eps * np.log(np.add.reduceat(powers, self.starts))
 
-    def dealt(self, rows: Array, points: Array) -> Array:
+    def assign(self, rows: Tensor, points: Tensor) -> Tensor:
         """For points (M, d) in the measure's frame, a row of the same group as each of these."""
         shares = self.shares[self.members].clip(1e-300, 1)
         totals = np.repeat(np.add.reduceat(shares, self.starts), self.counts)
-        ends, groups = (shares / totals).cumsum(), self.groups[rows]  # group g spans g to g + 1
-        places, first = ends.searchsorted(groups + _uniform(points), "right"), self.starts[groups]
-        return self.members[places.clip(first, first + self.counts[groups] - 1)]
+        tables = (shares / totals).cumsum(), self.groups, self.members, self.starts, self.counts
+        ends, groups, members, starts, counts = (
+            torch.from_numpy(x).to(rows.device) for x in tables
+        )
+        own = groups[rows]  # group g spans g to g + 1
+        places = torch.searchsorted(ends, own + _uniform(points), right=True)
+        return members[places.clamp(starts[own], (starts + counts - 1)[own])]

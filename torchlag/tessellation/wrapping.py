@@ -32,7 +32,7 @@ def reaching_images(box: ExactIntegrator, affine: Array) -> tuple[Array, Array]:
     weights = (seeds**2).sum(1) - 2 * affine[:, -1]
     most = _furthest(box.bounds, seeds, weights, affine)
     signs, found = np.where(seeds < 0, 1, -1), []
-    for moves in itertools.product(*(range(1 + flag) for flag in box.periodic)):
+    for moves in itertools.product(*((0, 1) if flag else (0,) for flag in box.periodic)):
         way = signs * moves * (upper - lower)
         gaps = np.maximum(np.maximum(lower - seeds - way, seeds + way - upper), 0)
         rows = np.flatnonzero((gaps**2).sum(1) - weights <= most + 1e-9 * (1 + np.abs(weights)))

@@ -27,13 +27,13 @@ from ..runtime.lanes import Lanes, greater, store, total
 from ..runtime.structs import Struct, floats, ints
 from ..softmax.lanes import TILE, exp, fill, load, log
 
-LOSS, RENDER, FORWARD, REVERSE = range(4)
+LOSS, RENDER, JVP, VJP = range(4)
 FACTORS = (0, 0), (0, 1), (0, 2), (0, 3), (1, 1), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3)
 _FOUR = size(1)  # numbers of scratch
 
 
 class Canvas(Struct):
-    """A batch of images, each laid out as tiles along z, y and x, and the cells that paint them."""
+    """A batch of images, each laid out as tiles along z, y and x, and the cells in them."""
 
     mode: int
     reach: float  # a cell that is further below the winner has no share
@@ -48,9 +48,9 @@ class Canvas(Struct):
     forms = floats("items rows terms")
     used = ints("items rows")
     values = floats("items rows channels")
-    changes = floats("items rows terms")  # in the forms, or a gradient in them
-    gains = floats("items rows channels")  # the same for the values
-    images = floats("items tiles channels 64")  # what is painted, its change, or a gradient in it
+    d_forms = floats("items rows terms")  # a tangent of the forms, or a gradient in them
+    d_values = floats("items rows channels")  # the same for the values
+    images = floats("items tiles channels 64")  # the result, its tangent or its cotangent
     labelled: int  # the items, or 0 if the mode is not LOSS
     labels = ints("labelled tiles 64")
     losses = floats("items")
@@ -80,7 +80,9 @@ def _list_images(
 ) -> int:
     """Append a row's labels that are within so many periods of a box. Returns the new count."""
     first, out[count], count = count, row, count + 1
-    for a in range(3 if canvas.wrapped else 0):
+    if not canvas.wrapped:
+        return count
+    for a in range(3):
         seed, period, margin = canvas.seeds[item, row, a], canvas.periods[a], margins[a]
         if margin > 0:
             low, high = box[a] * canvas.sides[a], min(box[a + 3] * canvas.sides[a], period) - 1
@@ -98,8 +100,9 @@ def _centre(canvas: Canvas, label: int, out: Pointer) -> None:
     """Write the box's centre (1, x, y, z), moved back by a label's shift."""
     for a in range(4):
         out[a] = pointer(canvas.work)[a]
-    for a in range(3 if label != cell_of(label) else 0):
-        out[a + 1] -= lap_of(label, a) * canvas.periods[a]
+    if label != cell_of(label):
+        for a in range(3):
+            out[a + 1] -= lap_of(label, a) * canvas.periods[a]
 
 
 @inline
@@ -124,14 +127,15 @@ def _add_moments(canvas: Canvas, item: int, label: int, weights: Pointer) -> Non
     """Add to a label's gradient the sums of the weights times each product."""
     centre, sums = scratch(_FOUR), pointer(canvas.work[2])
     _centre(canvas, label, centre)
-    out, own = pointer(canvas.changes[item, cell_of(label)]), load(weights)
+    out, own = pointer(canvas.d_forms[item, cell_of(label)]), load(weights)
     for m in range(canvas.terms):
         sums[m] = total(own * load(pointer(canvas.basis[m])))
         out[m] += sums[m]
     for m in range(1, canvas.terms):
         a, b = FACTORS[m]
         out[m] += centre[a] * centre[b] * sums[0]
-        out[m] += centre[a] * sums[b] + centre[b] * sums[a] if a > 0 else 0.0
+        if a > 0:
+            out[m] += centre[a] * sums[b] + centre[b] * sums[a]
 
 
 @helper
@@ -160,7 +164,7 @@ def _filter(
         for m in range(terms):
             local[kept * terms + m] = local[k * terms + m]
         out[kept] = cells[k]
-        kept += lead >= -reach
+        kept += lead >= -reach  # no branch: this is the hot loop, and the test is unpredictable
     return kept
 
 
@@ -193,7 +197,8 @@ def _score(canvas: Canvas, cells: Pointer, count: int) -> None:
         scores = _evaluate(canvas, pointer(canvas.local[k]))
         store(offset(shares, k * TILE), scores)
         top = greater(scores, top)
-    _keep_best_images(canvas.shares, cells, count if canvas.wrapped else 0)
+    if canvas.wrapped:
+        _keep_best_images(canvas.shares, cells, count)
     for k in range(count):
         store(offset(shares, k * TILE), load(offset(shares, k * TILE)) - top)
 
@@ -225,7 +230,8 @@ def _list_labelled(canvas: Canvas, item: int, tile: int, box: Pointer) -> int:
         for m in range(terms):
             local[count * terms + m] = local[k * terms + m]
         cells[count] = cells[k]
-        count += marks[cell_of(cells[k])] != -mark
+        if marks[cell_of(cells[k])] != -mark:
+            count += 1
     for row in labels:
         if row >= 0 and marks[row] != mark:
             marks[row], canvas.slots[row], own = mark, count, offset(cells, count)
@@ -257,7 +263,7 @@ def _add_loss(canvas: Canvas, item: int, tile: int, box: Pointer) -> None:
 
 
 @helper
-def _paint(canvas: Canvas, values: Array, cells: Pointer, count: int, image: Array) -> None:
+def _blend(canvas: Canvas, values: Array, cells: Pointer, count: int, image: Array) -> None:
     for c in range(canvas.channels):
         colour = load(pointer(image[c]))
         for k in range(count):
@@ -273,32 +279,33 @@ def _render(canvas: Canvas, item: int, tile: int, cells: Pointer, count: int) ->
     values, spare = canvas.values[item], canvas.spare
     store(pointer(spare), fill(1.0))
     _share(canvas, count, pointer(spare))
-    if mode != REVERSE:
-        _paint(canvas, values if mode == RENDER else canvas.gains[item], cells, count, image)
+    if mode != VJP:
+        _blend(canvas, values if mode == RENDER else canvas.d_values[item], cells, count, image)
     if mode == RENDER:
         return
     mean = fill(0.0)
     for k in range(count):
         own, change, row = load(pointer(shares[k])), fill(0.0), cell_of(cells[k])
-        if mode == FORWARD:
+        if mode == JVP:
             local = pointer(canvas.local[k])
-            _move(canvas, pointer(canvas.changes[item]), cells[k], local)
+            _move(canvas, pointer(canvas.d_forms[item]), cells[k], local)
             change = _evaluate(canvas, local)
-        for c in range(canvas.channels if mode == REVERSE else 0):
-            change += values[row, c] * load(pointer(image[c]))
-            canvas.gains[item, row, c] += total(own * load(pointer(image[c])))
+        else:
+            for c in range(canvas.channels):
+                change += values[row, c] * load(pointer(image[c]))
+                canvas.d_values[item, row, c] += total(own * load(pointer(image[c])))
         store(pointer(spare[k]), change)
         mean += own * change
     for k in range(count):
         store(pointer(shares[k]), load(pointer(shares[k])) * (load(pointer(spare[k])) - mean))
-        if mode == REVERSE:
+        if mode == VJP:
             _add_moments(canvas, item, cells[k], pointer(shares[k]))
-    if mode == FORWARD:
-        _paint(canvas, values, cells, count, image)
+    if mode == JVP:
+        _blend(canvas, values, cells, count, image)
 
 
 @kernel
-def paint_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
+def render_slabs(canvas: Canvas, axis: int, first: int, last: int) -> None:
     """Work through some layers of tiles along an axis, which are counted through the items."""
     counts, boxes, lists, layers = canvas.counts, canvas.boxes, canvas.lists, canvas.counts[axis]
     local = pointer(canvas.local)

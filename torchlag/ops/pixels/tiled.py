@@ -1,19 +1,16 @@
-"""Soft cells on a grid of pixels: images of their values, and their cross-entropy with labels."""
+"""Soft images and their cross-entropy on the CPU: lays them out in tiles for ``compiled``."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from ...arguments import refuse_rows
 from ..runtime import threads
 from ..runtime.jit import Array
 from ..softmax.lanes import TILE, aligned
-from .compiled import FACTORS, FORWARD, LOSS, RENDER, REVERSE, Canvas, paint_slabs
+from .compiled import FACTORS, JVP, LOSS, RENDER, VJP, Canvas, render_slabs
 
 _GRAIN = 64  # tiles that make a thread worth waking
-_MOST_LAPS = 500  # periods from a seed to the image's corner. A label has room for no more
 _MARGINS = (0.501, 0.501), (1.0, 1.5)  # those of a ``Canvas``, for flat cells and for curved ones
 
 
@@ -49,40 +46,32 @@ class Grid:
         )
 
 
-class Painter(NamedTuple):
-    """The softmax of forms (B, N, terms), as ``ops.pixels.compiled`` has them."""
+class TiledRenderer(NamedTuple):
+    """The softmax of forms (B, N, terms), with the methods of ``DenseRenderer``."""
 
     grid: Grid
     forms: Array
     used: Array
     reach: float
     periodic: tuple[bool, ...] = ()  # along x, y, …, if at all
+    seeds: Array | None = None
     is_curved: bool = False
 
     def _images(self) -> dict[str, Any]:
         """What a ``Canvas`` needs to list the images of periodic cells."""
         (items, rows, _), d = self.forms.shape, len(self.periodic)
-        margins, seeds = np.zeros((2, 3)), np.zeros((items * (d > 0), rows, 3))
-        margins[:, :d] = np.outer(_MARGINS[self.is_curved], self.periodic)
-        if d:
-            bends = np.zeros((items, rows, 3, 3))
-            for m, (a, b) in enumerate(FACTORS[4:], 4):
-                bends[..., a - 1, b - 1] -= self.forms[..., m]
-            bends = np.where(self.used[..., None, None], (bends + bends.mT)[..., :d, :d], np.eye(d))
-            seeds[..., :d] = np.linalg.solve(bends, self.forms[..., 1 : d + 1, None])[..., 0]
-            is_far = ~(np.abs(seeds) < _MOST_LAPS * np.array(self.grid.whole[::-1])) & (
-                margins[0] > 0
-            )
-            refuse_rows(
-                torch.from_numpy(self.used & is_far.any(-1)).squeeze(0),
-                "a seed is too many periods away for float64",
-            )
-        most = np.where(margins > 0, np.floor(2 * margins + 2), 1).prod(1)  # images of a row
-        room = int(rows * most[0] + min(rows, TILE) * most[1] * (d > 0))
+        margins, seeds = np.zeros((2, 3)), np.zeros((0, rows, 3))
+        room = rows  # for all the images that a list can have
+        if self.seeds is not None:
+            margins[:, :d] = np.outer(_MARGINS[self.is_curved], self.periodic)
+            seeds = np.zeros((items, rows, 3))
+            seeds[..., :d] = self.seeds
+            most = np.where(margins > 0, np.floor(2 * margins + 2), 1).prod(1)  # images of a row
+            room = int(rows * most[0] + min(rows, TILE) * most[1])
         periods = np.array(self.grid.whole[::-1], float)
         return {"seeds": seeds, "margins": margins, "periods": periods, "room": room}
 
-    def _paint(self, mode: int, sums: dict[str, Array], **arrays: Array) -> list[Array]:
+    def _run(self, mode: int, sums: dict[str, Array], **arrays: Array) -> list[Array]:
         """Each thread adds to its own zeros in the shapes of ``sums``. Returns their totals."""
         grid, (items, rows, terms) = self.grid, self.forms.shape
         counts, sides = np.array(grid.counts[::-1]), np.array(grid.sides[::-1])
@@ -104,7 +93,7 @@ class Painter(NamedTuple):
                 marks=np.zeros(rows, np.int64),
                 **given | images | own,
             )
-            paint_slabs(canvas, axis, first, last)
+            render_slabs(canvas, axis, first, last)
             return list(own.values())
 
         layers = int(counts[axis])
@@ -116,21 +105,21 @@ class Painter(NamedTuple):
 
     def loss(self, labels: Array) -> list[Array]:
         """The summed cross-entropy (B,) with labels (B, *shape), and its gradient in the forms."""
-        sums = {"losses": np.empty(len(labels)), "changes": self.forms}
-        return self._paint(LOSS, sums, labels=self.grid.tiled(labels[:, None], -1)[:, :, 0])
+        sums = {"losses": np.empty(len(labels)), "d_forms": self.forms}
+        return self._run(LOSS, sums, labels=self.grid.tiled(labels[:, None], -1)[:, :, 0])
 
     def render(self, values: Array) -> Array:
         """The images (B, C, *shape) of the cells' values (B, N, C)."""
-        self._paint(RENDER, {}, values=values, images=(images := self._blank(values)))
+        self._run(RENDER, {}, values=values, images=(images := self._blank(values)))
         return self.grid.untiled(images)
 
-    def jvp(self, values: Array, changes: Array, gains: Array) -> Array:
-        """Their change, for one in the forms and one in the values."""
+    def jvp(self, values: Array, d_forms: Array, d_values: Array) -> Array:
+        """Their tangent, for one of the forms and one of the values."""
         images = self._blank(values)
-        self._paint(FORWARD, {}, values=values, images=images, changes=changes, gains=gains)
+        self._run(JVP, {}, values=values, images=images, d_forms=d_forms, d_values=d_values)
         return self.grid.untiled(images)
 
-    def vjp(self, values: Array, images: Array) -> list[Array]:
+    def vjp(self, values: Array, cotangent: Array) -> list[Array]:
         """The gradients in the forms and the values, from one in the images."""
-        sums = {"changes": self.forms, "gains": values}
-        return self._paint(REVERSE, sums, values=values, images=self.grid.tiled(images, 0))
+        sums = {"d_forms": self.forms, "d_values": values}
+        return self._run(VJP, sums, values=values, images=self.grid.tiled(cotangent, 0))

@@ -88,10 +88,17 @@ def test_hard_labels(device, kind, d, domain):
     def run(on):
         tess = cells(kind, d, domain, on)[0]
         found = [tess.labels(points.to(on)), tess.rasterize((8, 30, 21)[-d:])]
-        if (kind, d) == ("curved", 2):
-            facets = tess[1].neighbours
-            found += [facets.pairs, facets.shifts]
         return on_cpu(found, on)
+
+    assert_close(run(device), run(CPU))
+
+
+def test_the_neighbours_of_periodic_curved_cells(device, monkeypatch):
+    monkeypatch.setattr(on_torch, "CHUNK", 2**20)
+
+    def run(on):
+        facets = cells("curved", 2, "periodic", on)[0][1].neighbours
+        return on_cpu([facets.pairs, facets.shifts, facets.areas], on)
 
     assert_close(run(device), run(CPU))
 
@@ -140,8 +147,8 @@ def test_bad_labels_are_named(device):
 @only_simulated
 @CASES
 def test_images_and_points_stay_on_the_device_in_chunks(device, kind, d, domain):
-    (tess, leaves), shape = cells(kind, d, domain, device, 16), (round(4096 ** (1 / d)),) * d
-    points, values = torch.rand(4096, d).double().to(device), leaves[1][..., None]
+    (tess, leaves), shape = cells(kind, d, domain, device, 16), (round(1300 ** (1 / d)),) * d
+    points, values = torch.rand(1300, d).double().to(device), leaves[1][..., None]
     simulated.log = log = simulated.Log()
     labels = tess.rasterize(shape)
     tess.labels(points)

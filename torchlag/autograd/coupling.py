@@ -21,7 +21,7 @@ from .operators import define
 _LOWEST = -400.0  # the least log₂ of a share, which keeps clear of slow subnormal numbers
 _FEWEST = 64  # samples in a chunk
 _ARRAYS = 4  # as large as a chunk's shares, that a derivative holds at once
-_SMALL = 2**15  # shares that cost less to keep than to recompute
+_SMALL = 2**14  # shares that cost less to keep than to recompute
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from timing import in_turns, turn_of
 import torchlag as tl
 from torchlag.measures.base import describe, integrator
 from torchlag.ops.cells.curvature import Curvature
-from torchlag.ops.cells.diagram import plant_tree, sweep_run
+from torchlag.ops.cells.diagram import build_run_tree, sweep_run
 from torchlag.ops.cells.runs import Diagram, Run
 from torchlag.ops.cells.trees import spatial_order
 from torchlag.ops.linalg.cholesky import Cholesky
@@ -66,9 +66,9 @@ def exact(count: int, d: int) -> tuple[Run, Hessian]:
     found, again = (Diagram(d=d, block=d + 1, affine=affine) for _ in range(2))
     run = Run(d=d, block=d + 1, region=box.region, diagram=found, last=count)
     run.set(background=1, facet_background=1, sweep=variant(sweep_run, d))
-    plant_tree(run, size(d))
+    build_run_tree(run, size(d))
     sweep_run(run, size(d))
-    run.set(diagram=again, hints=found.hints)
+    run.set(diagram=again, neighbours=found.neighbours)
     run.tree.n = 0
     scales = 1 / np.linalg.norm(np.subtract(*affine[found.pairs.T, :-1]), axis=1)
     return run, Hessian(Curvature(found.pairs, found.blocks, scales), d + 1, volumes)

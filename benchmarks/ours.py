@@ -58,14 +58,16 @@ def diagram(points: np.ndarray, weights: np.ndarray) -> Job:
     """
     import numba
 
-    from torchlag.ops.cells.clipper import Clipper, cut_cells, no_hints
+    from torchlag.ops.cells.clipper import Clipper, cut_cells, no_neighbours
     from torchlag.ops.cells.domain import ExactIntegrator
     from torchlag.ops.cells.runs import Diagram
     from torchlag.ops.cells.trees import spatial_order
 
     d = points.shape[1]
     box = ExactIntegrator.of_box(np.array([np.zeros(d), np.ones(d)]))
-    cut = numba.njit(lambda c, cells: cut_cells(c, cells, no_hints(c), np.empty(0)), nogil=True)
+    cut = numba.njit(
+        lambda c, cells: cut_cells(c, cells, no_neighbours(c), np.empty(0)), nogil=True
+    )
 
     def run(points: np.ndarray, weights: np.ndarray) -> tuple[Any, Any]:
         order, centroids = spatial_order(points, 4), np.empty_like(points)

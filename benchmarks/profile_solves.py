@@ -22,14 +22,14 @@ from torchlag.ops.runtime.structs import Struct
 
 # The functions that are timed, by name, and the column of each.
 IN_PYTHON = {
-    "share_planting": "Cells",
+    "share_tree_build": "Cells",
     "share_cells": "Cells",
     "laplacian": "Assembling the Hessian",
     "_precondition": "Multigrid set-up",
     "_iterate": "Linear iterations",
 }
 COMPILED = {
-    "plant_tree": "Cells",
+    "build_run_tree": "Cells",
     "sweep_run": "Cells",
     "factorize_system": "Assembling and factorising the Hessian",
     "substitute_system": "Solving with it",

@@ -191,7 +191,7 @@ def test_importing_the_package_declares_every_kernel(tmp_path):
         for module, tree in MODULES.items()
         for node in tree.body
         for decorator in getattr(node, "decorator_list", [])
-        if getattr(decorator, "id", "") in ("kernel", "brief", "service")
+        if getattr(decorator, "id", "") in ("kernel", "gil_kernel", "service")
     }
     assert set(run(tmp_path, code).stdout.split()) == written
 
@@ -275,7 +275,7 @@ def test_a_data_loaders_worker_can_have_workers_that_run_none_of_its_script(tmp_
         import contextlib, time, torch
         from torchlag.ops.runtime import cache, notices, workers
 
-        variants = [own for own in workers.every_variant() if "linear.sparse" in own.entry.name][:4]
+        variants = [own for own in workers.every_variant() if "linalg.sparse" in own.entry.name][:4]
 
         def wait_for_the_worker(name, done):
             deadline = time.monotonic() + 300

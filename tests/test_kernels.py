@@ -1,4 +1,4 @@
-"""The clipper, the Cholesky factor and the multigrid, each against a plain twin."""
+"""The clipper, the Cholesky factor and the multigrid, each against a plain reference."""
 
 import itertools
 import math
@@ -8,47 +8,58 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from peers import circle, lattice
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from torchlag.ops.cells import trees
-from torchlag.ops.cells.clipper import Clipper, cut_cells
+from torchlag.ops.cells.clipper import Clipper, add_hessian_product, cut_cells
 from torchlag.ops.cells.curvature import Curvature
 from torchlag.ops.cells.domain import ExactIntegrator
-from torchlag.ops.cells.runs import Diagram, Hints
-from torchlag.ops.cells.trees import AffineTree, plant, plant_together, spatial_order
+from torchlag.ops.cells.geometry import NEAR, Diagrams, Measures
+from torchlag.ops.cells.reference import cell_moments
+from torchlag.ops.cells.runs import Diagram, NeighbourCache
+from torchlag.ops.cells.trees import AffineTree, build_tree, build_tree_threaded, spatial_order
 from torchlag.ops.linalg.assembly import Springs, laplacian
 from torchlag.ops.linalg.cholesky import Cholesky
 from torchlag.ops.linalg.hessian import Hessian, conjugate_gradients
 from torchlag.ops.linalg.preconditioner import preconditioner
+from torchlag.ops.linalg.reference import dense_laplacian
+from torchlag.ops.linalg.seams import TorusNodes
+from torchlag.ops.linalg.sparse import multiply
 from torchlag.ops.runtime.jit import size
 from torchlag.solvers.exact import system
 
 
 @numba.njit
-def cut(clipper, cells, hints):
-    return cut_cells(clipper, cells, hints, np.empty(0))
+def cut(clipper, cells, neighbours):
+    return cut_cells(clipper, cells, neighbours, np.empty(0))
 
 
 @numba.njit
 def solve(own, right):
-    system.weigh_facets(own)
-    system.form(own)
+    system.scale_facets(own)
+    system.form_hessian(own)
     system.solve(own, right, 0.0)
+
+
+@numba.njit
+def add_product(cells, scales, direction, out):
+    add_hessian_product(cells, scales, 1.0, direction, out)
 
 
 def power(seeds, weights=0):
     return np.column_stack([seeds, ((seeds**2).sum(1) - weights) / 2])
 
 
-def clipped(affine, hints=None, shared=False):
+def clipped(affine, neighbours=None, shared=False):
     """The cells in the unit cube."""
     d = affine.shape[1] - 1
     clipper, cells = Clipper(d=d, block=d + 1), Diagram(d=d, block=d + 1, affine=affine)
     ExactIntegrator.of_box(np.array([[0.0] * d, [1.0] * d])).prepare(clipper, shared)
-    assert cut(clipper, cells, hints or Hints())
+    assert cut(clipper, cells, neighbours or NeighbourCache())
     return cells
 
 
@@ -103,12 +114,45 @@ CELLS = {
 def test_the_clipper_matches_qhull(rng, name, d):
     affine = CELLS[name](rng, d)
     moments, blocks = by_qhull(affine)
-    stale = clipped(power(rng.random((len(affine), d)))).hints
-    for hints in (None, clipped(affine).hints, stale):
-        cells, found = clipped(affine, hints), np.zeros_like(blocks)
+    stale = clipped(power(rng.random((len(affine), d)))).neighbours
+    for neighbours in (None, clipped(affine).neighbours, stale):
+        cells, found = clipped(affine, neighbours), np.zeros_like(blocks)
         found[tuple(cells.pairs.T)] = cells.blocks
         assert_allclose(cells.moments, moments, atol=1e-12)
         assert_allclose(found + found.swapaxes(0, 1), blocks, atol=1e-11)
+
+
+def reference_of(rng, d):
+    """Rows (y, φ) of which one has no cell, and their moments' values and Jacobian by autograd."""
+    affine = power(rng.random((9, d)), np.r_[-3, rng.normal(0, 0.01, 8)])
+    rows, bounds = torch.tensor(affine), torch.tensor([[0.0] * d, [1.0] * d]).double()
+    jacobian = torch.func.jacrev(cell_moments)(rows, bounds)
+    return affine, cell_moments(rows, bounds).numpy(), jacobian.numpy()
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_the_moments_and_their_hessian_product_match_the_reference(rng, d):
+    affine, moments, jacobian = reference_of(rng, d)
+    cells, direction, found = clipped(affine), rng.normal(size=(9, d + 1)), np.zeros((9, d + 1))
+    assert_allclose(cells.moments, moments, atol=1e-10)
+    scales = 1 / np.linalg.norm(np.subtract(*affine[cells.pairs.T, :-1]), axis=1)
+    add_product(cells, scales, direction, found)
+    assert_allclose(found, np.tensordot(jacobian, direction), atol=1e-7)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_the_measures_and_their_gradient_match_the_reference(rng, d):
+    affine, moments, jacobian = reference_of(rng, d)
+    box = ExactIntegrator.of_box(np.array([[0.0] * d, [1.0] * d]))
+    rows, no_cache = affine[None], np.empty((0, 9, NEAR[d - 1]), np.int64)
+    diagrams = Diagrams(box, rows, np.zeros_like(rows), np.ones((1, 9), bool), no_cache)
+    at, pairs, _ = diagrams.measures()
+    masses, centroids, probe = at.masses[0, :, None], at.centroids[0], rng.normal(size=(9, d + 1))
+    assert_allclose(np.c_[masses * centroids, -masses], moments, atol=1e-10)
+    on = Measures(*map(np.zeros_like, at))
+    on.masses[0] = (probe[:, :d] * centroids).sum(1) - probe[:, d]
+    on.centroids[0] = probe[:, :d] * masses
+    assert_allclose(diagrams.vjp(at, pairs, on)[0], np.tensordot(probe, jacobian), atol=1e-7)
 
 
 def test_the_clipper_on_an_interval(rng):
@@ -153,12 +197,12 @@ def test_the_spatial_order_halves_every_run_across_its_widest_axis(rng, name, d)
 def test_threads_that_share_a_tree_change_no_bit(rng, threads, monkeypatch):
     """Both sides are compiled here, since a kernel from the disk's cache may round otherwise."""
     affine, alone, shared = power(rng.random((20_001, 2))), AffineTree(d=2), AffineTree(d=2)
-    numba.njit(lambda axes, tree, rows: plant(axes, tree, rows))(size(2), alone, affine)
+    numba.njit(lambda axes, tree, rows: build_tree(axes, tree, rows))(size(2), alone, affine)
     bound = trees._bound_level
     fresh = numba.njit(lambda axes, tree, level: bound(axes, tree, level), nogil=True)
     monkeypatch.setattr(trees, "_bound_level", fresh)
     threads(2)
-    plant_together(shared, affine)
+    build_tree_threaded(shared, affine)
     for name in ("order", "place", "rows"):
         assert_array_equal(getattr(alone, name), getattr(shared, name))
     assert_array_equal(alone.nodes[1:, :9], shared.nodes[1:, :9])
@@ -171,8 +215,8 @@ def test_threads_that_share_the_cells_change_no_bit(rng, threads, count, d):
     alone, shared = (clipped(affine, shared=flag) for flag in (False, True))
     for name in ("moments", "pairs", "blocks"):
         assert_array_equal(getattr(alone, name), getattr(shared, name))
-    assert_array_equal(alone.hints.starts, shared.hints.starts)
-    assert_array_equal(alone.hints.cells, shared.hints.cells)
+    assert_array_equal(alone.neighbours.starts, shared.neighbours.starts)
+    assert_array_equal(alone.neighbours.cells, shared.neighbours.cells)
 
 
 def as_scipy(matrix):
@@ -194,14 +238,11 @@ def test_the_laplacian_and_its_factor_match_dense_ones(rng, n, k):
     )
     matrix = laplacian(n, pairs, roots @ roots.mT, scales, springs)
     matrix.half.blocks[matrix.half.starts[:-1]] += np.eye(k)
-    dense, rows = np.eye(n * k), np.eye(n)
-    ways = np.c_[springs.directions, np.zeros(len(springs.pairs))][:, :, None]
-    for ends, parts, weights in ((pairs, roots, scales), (springs.pairs, ways, springs.stiffness)):
-        for (i, j), root, weight in zip(ends, parts, weights, strict=True):
-            column = np.kron((rows[i] - rows[j])[:, None], root)
-            dense += weight * column @ column.T
+    given = pairs, roots @ roots.mT, scales, *springs
+    dense = np.eye(n * k) + dense_laplacian(n, *map(torch.tensor, given)).numpy()
     right = rng.normal(size=(n, k))
     assert_allclose(as_scipy(matrix).toarray(), dense, atol=1e-10)
+    assert_allclose(multiply(matrix, right).ravel(), dense @ right.ravel(), atol=1e-10)
     assert_allclose(
         Cholesky(matrix)(right).ravel(), np.linalg.solve(dense, right.ravel()), atol=1e-10
     )
@@ -217,7 +258,7 @@ def hessian_of(seeds, block):
 
 @pytest.mark.parametrize("block", [1, 3])
 def test_the_compiled_system_matches_a_sparse_solver_as_it_grows_and_shrinks(rng, block):
-    own = system.System(d=2, block=block)
+    own = system.ExactSystem(d=2, block=block)
     system.prepare(own)
     for count in (5, 300, 40):
         cells, hessian = hessian_of(rng.random((count, 2)), block)
@@ -235,7 +276,11 @@ def test_the_compiled_system_matches_a_sparse_solver_as_it_grows_and_shrinks(rng
 def test_the_multigrid_is_a_sound_and_quick_preconditioner(rng, threads, count, d, block, most):
     threads(2)
     _, hessian = hessian_of(rng.random((count, d)), block)
-    cycle, matrix, calls = preconditioner(hessian.matrix, 1.0), as_scipy(hessian.matrix), []
+    cycle, matrix, calls = (
+        preconditioner(hessian.matrix, TorusNodes(), 1.0),
+        as_scipy(hessian.matrix),
+        [],
+    )
     assert not isinstance(cycle, Cholesky)
     left, right = rng.normal(size=(2, count, block))
     assert np.vdot(left, cycle(right)) == pytest.approx(np.vdot(cycle(left), right), rel=1e-8)

@@ -11,8 +11,8 @@ from peers import rms, unit_box
 
 import torchlag as tl
 from torchlag.ops.cells.domain import ExactIntegrator
-from torchlag.solvers.exact.path.optimality import check_ties
-from torchlag.solvers.exact.path.path import new_path
+from torchlag.solvers.exact.path.loop import new_path
+from torchlag.solvers.exact.path.tie_test import check_ties
 
 DISTANCES = 1e5, 1e7, 1e8, 1e9, 1e11, 1e13, 1e16, 1e20, 1e40, 1e90
 DIGITS = "ran out of digits"
@@ -22,16 +22,18 @@ def shortfall(points, volumes):
     """What the test finds for one tie that fills the unit box, if each point is a part."""
     n, d = points.shape
     path, volumes = new_path(d, d + 1), np.asarray(volumes, float)
-    path.set(points=points, volumes=volumes, targets=np.ones(1), aim=1e-7, coarsest=1e-7)
-    path.outcome.owners, path.ahead.n = np.zeros(n, np.int64), 1
-    path.ahead.zero()
+    path.set(
+        points=points, volumes=volumes, cell_volumes=np.ones(1), attainable=1e-7, max_error=1e-7
+    )
+    path.outcome.owners, path.predictor.n = np.zeros(n, np.int64), 1
+    path.predictor.zero()
     path.parts.set(labels=np.arange(n), count=n)
     cells, clipper = path.newton.cells, path.newton.clipper
-    cells.moments, cells.hints.starts = np.array([[0.5] * d + [-1]]), np.zeros(2, np.int64)
+    cells.moments, cells.neighbours.starts = np.array([[0.5] * d + [-1]]), np.zeros(2, np.int64)
     ExactIntegrator.of_box(np.array([[0.0] * d, [1.0] * d])).prepare(clipper, False)
     clipper.background = 1.0
     check_ties(path)
-    return path.shortfall
+    return path.violation
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])

@@ -25,7 +25,7 @@ from .functions import Rule, Tensors, or_zeros
 from .operators import define
 
 _MEASURES = len(Measures._fields)
-_FOUND = _MEASURES + 2  # with the pairs and the hints
+_FOUND = _MEASURES + 2  # with the pairs and the neighbour cache
 
 
 def _diagrams(
@@ -35,11 +35,11 @@ def _diagrams(
     rows = items.array(affine)
     if not np.abs(rows).max(initial=0) < 1e100:
         refuse_rows(~(affine.abs() < 1e100).all(-1), "a seed or a weight is too large for float64")
-    hints = np.empty((0, n, NEAR[k - 2]), np.int64) if near is None else items.array(near)
+    neighbours = np.empty((0, n, NEAR[k - 2]), np.int64) if near is None else items.array(near)
     domain = integrator(kind, frame, measure, items.shape)
     heads = np.ascontiguousarray(rows[..., :k])
     tails = np.ascontiguousarray(rows[..., k:]) if rows.shape[-1] > k else np.zeros_like(heads)
-    return items, Diagrams(domain, heads, tails, items.array(used), hints.clip(-1, n - 1))
+    return items, Diagrams(domain, heads, tails, items.array(used), neighbours.clip(-1, n - 1))
 
 
 def checked_functions(
@@ -100,22 +100,22 @@ def measure_cells(
     return tuple(map(items.tensor, (*measures, *rest)))
 
 
-def pull_cells(
-    loads: list[Tensor], found: list[Tensor], affine: Tensor, frame: Tensor, kind: str,
+def cells_vjp(
+    upstream: list[Tensor], found: list[Tensor], affine: Tensor, frame: Tensor, kind: str,
     measure: list[Tensor],
 ) -> Tensor:  # fmt: skip
     """The gradient in the rows, from those in the measures that ``measure_cells`` found."""
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
-    gradient = diagrams.vjp(Measures(*at), pairs, Measures(*map(items.array, loads)))
+    gradient = diagrams.vjp(Measures(*at), pairs, Measures(*map(items.array, upstream)))
     return pad(items.tensor(gradient), (0, affine.shape[-1] - frame.shape[-1]))
 
 
-def push_cells(
+def cells_jvp(
     change: Tensor, found: list[Tensor], affine: Tensor, frame: Tensor, kind: str,
     measure: list[Tensor],
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    """The reverse."""
+    """The changes in those measures, from one in the rows."""
     items, diagrams = _diagrams(affine, found[0] > 0, found[-1], frame, kind, measure)
     *at, pairs = map(items.array, found[:-1])
     changes = items.array(change[..., : frame.shape[-1]])
@@ -137,19 +137,19 @@ def _fake_cells(affine: Tensor, frame: Tensor, **rest: Any) -> tuple[Tensor, ...
     )
 
 
-def _fake_push(found: list[Tensor], **rest: Any) -> tuple[Tensor, ...]:
+def _fake_jvp(found: list[Tensor], **rest: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(x.shape) for x in found[:_MEASURES])
 
 
 untied = define(check_untied, "what", 1, lambda groups, **rest: groups.new_empty(groups.shape) > 0)
 precise_rows = define(frame_rows, "kind", 1, _fake_rows)
 _cells = define(measure_cells, "frame", _FOUND, _fake_cells)
-_pull = define(pull_cells, "frame", 1, lambda affine, **rest: affine.new_empty(affine.shape))
-_push = define(push_cells, "frame", _MEASURES, _fake_push)
+_vjp = define(cells_vjp, "frame", 1, lambda affine, **rest: affine.new_empty(affine.shape))
+_jvp = define(cells_jvp, "frame", _MEASURES, _fake_jvp)
 
 
 class Cells(Rule):
-    """``measure_cells`` of the rows, their mask, hints, the frame and the measure's tensors."""
+    """``measure_cells`` of the rows, their mask and cache, the frame and the measure's tensors."""
 
     outputs = _MEASURES
 
@@ -164,7 +164,7 @@ class Cells(Rule):
         return list(point[:_FOUND]), affine, frame, self.settings, measure
 
     def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
-        return [_pull([*map(or_zeros, upstream, point)], *self._at(point))]
+        return [_vjp([*map(or_zeros, upstream, point)], *self._at(point))]
 
     def forward(self, point: Tensors, changes: Tensors) -> Tensors:
-        return _push(or_zeros(changes[0], point[_FOUND]), *self._at(point))
+        return _jvp(or_zeros(changes[0], point[_FOUND]), *self._at(point))

@@ -21,16 +21,16 @@ if TYPE_CHECKING:  # a worker that compiles kernels does without torch
 
     from ..ops.softmax.samples import SoftIntegrator
 
-Rows = TypeVar("Rows", Array, "Tensor")
+Data = TypeVar("Data", Array, "Tensor")
 Integrator = TypeVar("Integrator", ExactIntegrator, "SoftIntegrator")
 
 
 class Task(NamedTuple):
-    """The terms in which projections, fits and transport differ."""
+    """What distinguishes a projection, a fit and a transport."""
 
     optimises_generators: bool = True  # in transport they are given, as the points
     dilation: float = 0.0  # λ − 1 in a fit: the size of the generators, and of the error allowed
-    separation: float = 0.0  # the κ at which the barrier stays
+    separation: float = 0.0  # the final barrier weight κ; 0 lets μ tend to 0
 
     @property
     def slope(self) -> float:
@@ -54,21 +54,21 @@ class Status(enum.IntEnum):
     IMPRECISE = 6  # float64 can't hold the answer to the tolerance
 
 
-class Start(NamedTuple, Generic[Rows]):
-    """For each item a point on its path, from which a solve of a similar problem can go on.
+class Start(NamedTuple, Generic[Data]):
+    """A warm start: for each item, a point of an earlier solve's central path.
 
-    In transport, whose generators are given, a row holds the cell's centroid and the height of its
-    function there.
+    In transport, whose generators are given, a row holds the cell's centroid and the value of its
+    affine function there.
     """
 
-    affine: Rows
-    mu: Rows
-    smoothing: Rows  # ε on samples, and the background density on a domain
-    pairs: Rows  # the barrier's, between rows with no facet; filled up with −1
-    on_path: Rows  # if not, these are bare generators, for the paper's solvers
+    affine: Data
+    mu: Data
+    smoothing: Data  # ε on samples, and the background density on a domain
+    pairs: Data  # the barrier's pairs that share no facet, padded with −1
+    on_path: Data  # if not, these are bare generators, for the paper's solvers
 
 
-class Starts(Struct):
+class StartArrays(Struct):
     """A ``Start``, for kernels."""
 
     d: int
@@ -82,35 +82,35 @@ class Starts(Struct):
 
 
 @dataclass(frozen=True)
-class Problems(Generic[Rows, Integrator]):
+class Problems(Generic[Data, Integrator]):
     """A batch of projections, fits or transports, on one measure or on one each."""
 
     task: Task
     measure: Integrator
-    points: Rows  # (B, N, d); in transport, the generators
-    volumes: Rows  # (B, N), summing to 1
+    points: Data  # (B, N, d); in transport, the generators
+    volumes: Data  # (B, N), summing to 1
     eps: Array  # (B,): the final ε on samples
     tolerance: float
     max_steps: int
-    starts: Start[Rows] | None = None
+    starts: Start[Data] | None = None
     keeps_history: bool = False
-    noise: Rows | None = None  # (B, N, d + 3): the table of ``problems/noise.py``, in a fit
+    noise: Data | None = None  # (B, N, d + 3): the table of ``problems/noise.py``, in a fit
 
 
 def derivative_tolerance(tolerance: float) -> float:
-    """That of a derivative's linear solve, for a problem with this one."""
+    """The tolerance of the adjoint solve, for a problem with this tolerance."""
     return min(max(tolerance, DERIVATIVE_SOLVE[0]), DERIVATIVE_SOLVE[1])
 
 
-class LinearizationPoint(NamedTuple, Generic[Rows]):
+class LinearizationPoint(NamedTuple, Generic[Data]):
     """Where to linearise a solution."""
 
-    affine: Rows
-    owners: Rows  # each row's cell there
-    anchors: Rows  # with ``pairs`` of a cell and a label, the barrier that stays
-    pairs: Rows
-    mu: Rows
-    smoothing: Rows  # ε on samples, and the background density on a domain
+    affine: Data
+    owners: Data  # each row's cell there
+    anchors: Data  # the points that orient the barrier's ``pairs`` (cell, label)
+    pairs: Data
+    mu: Data
+    smoothing: Data  # ε on samples, and the background density on a domain
 
 
 class Wanted(NamedTuple):
@@ -150,37 +150,43 @@ class Solutions(Struct):
     statuses = ints("items")
     gaps = floats("items")
     errors = floats("items")
-    restarts: Starts
+    restarts: StartArrays
     affine = floats("items rows d+1")
     owners = ints("items rows")
     anchors = floats("items rows d")
     mu = floats("items")
     smoothing = floats("items")
+    if TYPE_CHECKING:  # plain attributes, which kernels don't see
+        pairs: Array
+        history: Array
 
     @classmethod
     def blank(cls, problems: Problems[Any, Any]) -> "Solutions":
-        """Room for the answers, with every row left out."""
-        sizes = dict(zip(("items", "rows", "d"), problems.points.shape, strict=True))
-        blank = cls(**sizes, restarts=Starts(**sizes))
+        """Zeroed answers, in which every row is left out."""
+        items, rows, d = problems.points.shape
+        blank = cls(items=items, rows=rows, d=d, restarts=StartArrays(items=items, rows=rows, d=d))
         blank.zero()
         blank.restarts.zero()
         blank.groups[:] = blank.owners[:] = blank.restarts.pairs[:] = -1
-        blank.pairs = np.empty((blank.items, 0, 2), np.int64)
-        blank.history = np.empty((blank.items, 0, 3))
+        blank.pairs = np.empty((items, 0, 2), np.int64)
+        blank.history = np.empty((items, 0, 3))
         return blank
 
     def found(self) -> Found:
-        """The same arrays."""
-        restarts = Start(*(getattr(self.restarts, name) for name in Start._fields))
+        """The same arrays, with no copy."""
+        own = self.restarts
         return Found(
-            **{name: getattr(self, name) for name in Found._fields[:-2]},
-            restarts=restarts._replace(on_path=restarts.on_path > 0),
-            at=LinearizationPoint(*(getattr(self, name) for name in LinearizationPoint._fields)),
-        )
+            self.points, self.answer, self.moments, self.groups, self.steps, self.statuses,
+            self.gaps, self.errors, self.history,
+            Start(own.affine, own.mu, own.smoothing, own.pairs, own.on_path > 0),
+            LinearizationPoint(
+                self.affine, self.owners, self.anchors, self.pairs, self.mu, self.smoothing
+            ),
+        )  # fmt: skip
 
 
 def padded(places: Array, values: Array, items: int, fill: float) -> Array:
-    """A table for each item, from values and their places (item, rank). The shorter are filled."""
+    """A table for each item, from values and their places (item, rank), padded with ``fill``."""
     tables = np.full((items, places[:, 1].max(initial=-1) + 1, values.shape[1]), fill)
     tables[places[:, 0], places[:, 1]] = values
     return tables

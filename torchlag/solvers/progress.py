@@ -1,4 +1,4 @@
-"""The steps that a solve has taken, and who hears of them."""
+"""A solve's step count and history, its progress callback, and its check for Ctrl-C."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,14 +7,14 @@ from contextvars import ContextVar
 import numpy as np
 
 from ..ops.runtime import threads
-from ..ops.runtime.jit import Array, brief, helper
+from ..ops.runtime.jit import Array, gil_kernel, helper
 from ..ops.runtime.structs import Service, Struct, floats, ints, serve
 from . import constants as K
 from .interface import padded
 
 
 class Progress(Struct):
-    """That of the item in hand, with the history of all that this thread has solved."""
+    """The progress of the current item, and the history of all this thread's items."""
 
     item: int
     steps: int
@@ -27,32 +27,23 @@ class Progress(Struct):
     places = ints("logged 2")  # item and step
     history = floats("logged 3")  # ½‖Y‖², −D and the gap
     work: int  # cells times steps, since Python last ran
-    heed: Service
+    poll: Service
     is_watched: bool
     watch: Service
 
     def begin(self, keeps_history: bool) -> None:
         """Get ready for a batch, on the thread that will solve it."""
-        listener = watcher()
-        self.set(
-            keeps_history=keeps_history,
-            logged=0,
-            work=0,
-            heed=_heed_interrupts,
-            is_watched=listener is not None,
-            watch=(lambda own: listener(own.error)) if listener else 0,
-        )
-
-
-def _heed_interrupts(progress: Progress) -> None:
-    threads.stop_if_asked()
+        self.set(keeps_history=keeps_history, logged=0, work=0, is_watched=False)
+        self.poll = lambda _: threads.stop_if_asked()
+        if (callback := watcher()) is not None:
+            self.set(is_watched=True, watch=lambda own: callback(own.error))
 
 
 _watcher: ContextVar[Callable[[float], object] | None] = ContextVar("watcher", default=None)
 
 
 def watcher() -> Callable[[float], object] | None:
-    """What ``watching`` has set."""
+    """The callback that ``watching`` has set, if any."""
     return _watcher.get()
 
 
@@ -68,14 +59,14 @@ def watching(callback: Callable[[float], object]) -> Iterator[None]:
 
 @helper
 def note_work(progress: Progress, cells: int) -> None:
-    """Now and then let Python run, so that it hears of Ctrl-C."""
+    """Count work, and now and then return to Python, so that it can handle Ctrl-C."""
     progress.work += cells
     if progress.work >= K.TICK:
         progress.work = 0
-        serve(progress.heed)
+        serve(progress.poll)
 
 
-@brief
+@gil_kernel
 def record(
     progress: Progress, cells: int, objective: float, dual: float, gap: float, error: float
 ) -> None:

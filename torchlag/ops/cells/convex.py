@@ -28,9 +28,8 @@ def _crossing(xs: Pointer, room: int, d: int, kept: int, lost: int, new: int) ->
     below, over = min(xs[d * room + kept], 0.0), xs[d * room + lost]
     part = below / (below - over)
     for a in range(d):
-        xs[a * room + new] = xs[a * room + kept] + part * (
-            xs[a * room + lost] - xs[a * room + kept]
-        )
+        x = offset(xs, a * room)
+        x[new] = x[kept] + part * (x[lost] - x[kept])
 
 
 # An interval is its lower and its upper end, each with a label.
@@ -142,11 +141,8 @@ def _split_polyhedron(
         inward = links[edge]
         _crossing(xs, room, 3, inward >> 3, edge >> 3, v)
         links[8 * v], links[inward], links[edge] = inward, 8 * v, 8 * v
-        links[8 * v + 4], links[8 * v + 5], links[8 * v + 6] = (
-            links[edge + 4],
-            links[inward + 4],
-            label,
-        )
+        links[8 * v + 4], links[8 * v + 5] = links[edge + 4], links[inward + 4]
+        links[8 * v + 6] = label
     for v in range(n, end):  # close each face that was cut, by way of its few lost vertices
         edge = links[_turn_back(links[8 * v + 7])]
         for _ in range(2):

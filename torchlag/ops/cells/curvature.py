@@ -1,11 +1,6 @@
-"""What a solver sees of any measure.
+"""The Hessian of ∫ maxᵢ ⟨z, affine[i]⟩ dρ, or of its softmax, as blocks on pairs of cells.
 
-Everything here is in the measure's own frame, where its mass and its width are 1.
-Row i of ``affine`` is (yᵢ, φᵢ), so that with z = (x, −1) cell i is where ⟨z, affine[i]⟩ wins. A
-cell's ``moments`` are ∫ z over it: its first moment, then minus its mass.
-
-A ``blur`` eases a problem and is lowered along a path. On samples it is the ε that softens the
-argmax. On a domain it is a faint density on the bounding box, which keeps cells from emptying.
+Row i of ``affine`` is (yᵢ, φᵢ), and z = (x, −1). The gradient in that row is the cell's moments.
 """
 
 from typing import NamedTuple

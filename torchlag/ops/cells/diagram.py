@@ -11,7 +11,7 @@ from ..runtime.jit import (
     Axes,
     Pointer,
     Size,
-    brief,
+    gil_kernel,
     helper,
     inline,
     kernel,
@@ -25,14 +25,14 @@ from .convex import NO_ROOM, ROUNDING, UNTOUCHED, cut, list_faces
 from .runs import Record, Run
 from .search import clip_cell
 from .torus import cell_of, owns
-from .trees import plant
+from .trees import build_tree
 
 FIRST_ROOM = 256  # vertices in a cell
 
 
-@brief
+@gil_kernel
 def room_for_facets(cells: int, d: int) -> int:
-    """Mostly enough."""
+    """A first guess at the facets of so many cells, which is mostly enough."""
     return cells * (1 + d * d) + 64
 
 
@@ -148,7 +148,8 @@ def _next_piece(axes: Size, boxes: Array, bounds: Pointer, piece: int) -> int:
             box = offset(pointer(boxes), ((leaves + piece) >> level) * 2 * d)
             for a in range(d):
                 meets = meets and box[a] < bounds[d + a] and box[d + a] > bounds[a]
-            level -= meets
+            if meets:
+                level -= 1
         if meets:
             break
         piece += 1 << level
@@ -168,7 +169,7 @@ def _meet_pieces(
         for v in range(n):
             bounds[a] = min(bounds[a], xs[a * room + v])
             bounds[d + a] = max(bounds[d + a], xs[a * room + v])
-    rounding = ROUNDING * (len(density) == 1)  # pieces that meet would both keep what is within it
+    rounding = ROUNDING if len(density) == 1 else 0.0  # two pieces would both keep that margin
     piece = _next_piece(axes, boxes, bounds, 0)
     while piece < len(density):
         for a in range(d):
@@ -200,12 +201,8 @@ def _meet_pieces(
 @helper
 def add_moments(axes: Size, run: Run, n: int, moments: Pointer) -> int:
     """Find only the moments of the cell in the run's buffers. Returns the number of its faces."""
-    xs, links, room, blocks = (
-        pointer(run.coordinates),
-        pointer(run.links),
-        run.room,
-        run.diagram.blocks,
-    )
+    xs, links = pointer(run.coordinates), pointer(run.links)
+    room, blocks = run.room, run.diagram.blocks
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
     for a in range(len(axes) + 1):
         moments[a] = 0.0
@@ -225,7 +222,9 @@ def add_moments(axes: Size, run: Run, n: int, moments: Pointer) -> int:
 @inline
 def _complete(blocks: Pointer, k: int, first: int, last: int) -> None:
     """Fill in the upper triangles."""
-    for e in range(first, last if k > 1 else 0):
+    if k == 1:
+        return
+    for e in range(first, last):
         for a in range(k):
             for c in range(a):
                 blocks[(e * k + c) * k + a] = blocks[(e * k + a) * k + c]
@@ -243,19 +242,19 @@ def make_room(axes: Size, run: Run) -> None:
 
 
 @service
-def plant_tree(run: Run, axes: Axes) -> None:
-    """Let the run search all the cells."""
-    plant(axes, run.tree, run.diagram.affine)
+def build_run_tree(run: Run, axes: Axes) -> None:
+    """Build the tree in which the run searches all the cells."""
+    build_tree(axes, run.tree, run.diagram.affine)
 
 
 @service
 def sweep_run(run: Run, axes: Axes) -> None:
-    """Compute a run of cells. Their facets and their hints are counted from the run's start."""
-    diagram, record, found, d = run.diagram, run.record, run.diagram.hints, len(axes)
+    """Compute a run of cells. Their facets and neighbours are counted from the run's start."""
+    diagram, record, found, d = run.diagram, run.record, run.diagram.neighbours, len(axes)
     make_room(axes, run)
     found.n, room, has_pieces = run.n, run.room, run.region.count > 0
     diagram.facets = room_for_facets(run.last - run.first, d)
-    diagram.whole = diagram.facets * has_pieces
+    diagram.whole = diagram.facets if has_pieces else 0
     found.count, k = 2 * diagram.facets, diagram.block
     if run.records:
         record.vertex_count = record.corner_count = record.face_count = 0
@@ -263,17 +262,18 @@ def sweep_run(run: Run, axes: Axes) -> None:
     corners, faces = offset(links, 16 * room), offset(links, 19 * room)
     seen, sizes, ends = pointer(run.marks), pointer(diagram.sizes), pointer(found.starts)
     slots, places, inertias = offset(seen, run.n), offset(links, 21 * room), diagram.inertias
-    ends[0], run.starved, least = 0, 0, run.least
+    ends[0], run.light_cells, min_masses = 0, 0, run.min_masses
     covered, lost, near_end, pair_end, n = 0.0, 0.0, 0, 0, 0
     for i in range(run.first, run.last):
         n, ends[i + 1] = clip_cell(axes, run, i, i), near_end
         sums, sizes[i], inertias[i] = offset(pointer(diagram.moments), i * (d + 1)), 0.0, 0.0
         for a in range(d + 1):
             sums[a] = 0.0
-        if n == NO_ROOM or run.starved > run.patience:
+        if n == NO_ROOM or run.light_cells > run.max_light:
             break
         if n == 0:
-            run.starved += len(least) > 0 and least[i] > 0
+            if len(min_masses) > 0 and min_masses[i] > 0:
+                run.light_cells += 1
             continue
         count, pair_start = list_faces(axes, links, n, corners, faces), pair_end
         found.count, diagram.facets = near_end + count, pair_end + count
@@ -312,8 +312,9 @@ def sweep_run(run: Run, axes: Axes) -> None:
         elif run.records:
             _record(d, i, 0, xs, room, n, corners, faces, count, record)
         _complete(out, k, pair_start, pair_end)
-        run.starved += len(least) > 0 and least[i] > -sums[d]
-    diagram.whole = pair_end * has_pieces
+        if len(min_masses) > 0 and min_masses[i] > -sums[d]:
+            run.light_cells += 1
+    diagram.whole = pair_end if has_pieces else 0
     found.count, diagram.facets, diagram.covered = near_end, pair_end, covered + lost
     if n == NO_ROOM:
         run.room *= 2

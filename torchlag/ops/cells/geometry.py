@@ -6,16 +6,16 @@ import numpy as np
 
 from ..runtime import threads
 from ..runtime.jit import Array, size, variant
-from ..runtime.spares import borrowed
+from ..runtime.workspaces import borrowed
 from .clipper import GRAINS
 from .diagram import room_for_facets, sweep_run
 from .domain import ExactIntegrator
-from .moments import FORWARD, LAPS, REVERSE, RUN, VALUE, Survey, survey_runs
-from .precise import cut_precisely, plant_precise_tree
+from .moments import FORWARD, LAPS, REVERSE, RUN, VALUE, CellMoments, measure_runs
+from .precise import build_precise_tree, cut_precisely
 from .torus import UNITS
 
-NEAR = 2, 8, 18  # the neighbours that a cell keeps as hints, in 1, 2 and 3 dimensions
-_KEPT = 2**16  # the most rows in a batch whose work space is kept
+NEAR = 2, 8, 18  # the neighbours that a cell caches, in 1, 2 and 3 dimensions
+_MAX_POOLED = 2**16  # the most rows in a batch whose work space is kept
 _LEAST_FACET = 1e-11  # of the usual area. A smaller one is what rounding left of a point or an edge
 
 
@@ -39,9 +39,9 @@ class Measures(NamedTuple):
     areas: Array  # (B, E): those of the facets
 
 
-def _new_survey(d: int) -> Survey:
-    plant, sweep, cut = (variant(own, d) for own in (plant_precise_tree, sweep_run, cut_precisely))
-    return Survey(d=d, block=1, records=True, plant=plant, sweep=sweep, cut_precisely=cut)
+def _new_job(d: int) -> CellMoments:
+    build, sweep, cut = (variant(own, d) for own in (build_precise_tree, sweep_run, cut_precisely))
+    return CellMoments(d=d, block=1, records=True, build_tree=build, sweep=sweep, cut_precisely=cut)
 
 
 def _over_mass(masses: Array) -> Array:
@@ -49,13 +49,13 @@ def _over_mass(masses: Array) -> Array:
 
 
 def _parts(table: Array, d: int) -> tuple[Array, Array, Array, Array]:
-    """Views of ``Survey.measures``: the moments of the degrees 0, 1 and 2, and the surfaces."""
+    """Views of ``CellMoments.measures``: the moments of degree 0, 1 and 2, and the surfaces."""
     moments = table[..., :-1].reshape(*table.shape[:2], d + 1, d + 1)
     return moments[..., d, d], moments[..., d, :d], moments[..., :d, :d], table[..., -1]
 
 
 class Diagrams(NamedTuple):
-    """The cells of rows (y, φ), as (B, N, d + 1). ``near`` (B, N, NEAR) has hints, or no items."""
+    """The cells of rows (y, φ), as (B, N, d + 1), with a neighbour cache (B or 0, N, NEAR)."""
 
     domain: ExactIntegrator
     affine: Array
@@ -67,7 +67,7 @@ class Diagrams(NamedTuple):
         items, rows, k = self.affine.shape
         return np.zeros((items, rows, k * k + 1))
 
-    def _survey(self, mode: int, **arrays: Array) -> list[tuple[Array, Array, Array]]:
+    def _run(self, mode: int, **arrays: Array) -> list[tuple[Array, Array, Array]]:
         """Each thread's own ``changes``, ``keys`` and ``sizes``."""
         (items, rows, k), (pieces, weights, _) = self.affine.shape, self.domain.walled()
         d, runs = k - 1, -(-rows // RUN)
@@ -78,14 +78,15 @@ class Diagrams(NamedTuple):
         given["used"], given["boxes"] = self.used.astype(np.int64), self.domain.boxes
 
         def work(first: int, last: int) -> tuple[Array, Array, Array]:
-            room = room_for_facets((last - first) * min(rows, RUN), d) * (mode == VALUE)
+            room = room_for_facets((last - first) * min(rows, RUN), d) if mode == VALUE else 0
             own = given | {"keys": np.empty(room, np.int64), "sizes": np.empty(room)}
-            own |= {"changes": np.zeros_like(self.affine)} if mode == REVERSE else {}
+            if mode == REVERSE:
+                own["changes"] = np.zeros_like(self.affine)
             region = self.domain.new_region(pieces)
-            with borrowed(_new_survey, (d,), 1, items * rows <= _KEPT) as (survey,):
-                survey.set(**own, mode=mode, region=region, found=0)
-                survey_runs(size(d), survey, first, last)
-                return survey.changes, survey.keys, survey.sizes
+            with borrowed(_new_job, (d,), 1, items * rows <= _MAX_POOLED) as (job,):
+                job.set(**own, mode=mode, region=region, found=0)
+                measure_runs(size(d), job, first, last)
+                return job.changes, job.keys, job.sizes
 
         grain = -(-GRAINS[d - 1] // min(rows, RUN))
         return threads.over_ranges(work, items * runs, grain) if items else []
@@ -109,12 +110,12 @@ class Diagrams(NamedTuple):
         return table, pairs
 
     def measures(self) -> tuple[Measures, Array, Array]:
-        """Them, the facets' pairs in order and then −1, and hints for a later diagram."""
+        """The measures, the facets' pairs in order and padded with −1, and the neighbour cache."""
         (items, rows, k), table = self.affine.shape, self._table()
         d, anchors, faced = k - 1, np.zeros((items, rows, k - 1)), np.zeros((items, rows), np.int64)
         met = np.full((items, rows, NEAR[d - 1]), -1)
         none = {"pairs": np.empty((items, 0, 2), np.int64), "areas": np.empty((items, 0))}
-        found = self._survey(VALUE, measures=table, anchors=anchors, met=met, faced=faced, **none)
+        found = self._run(VALUE, measures=table, anchors=anchors, met=met, faced=faced, **none)
         is_empty = table[..., -2] <= d * self.domain.walled().least
         if faced[is_empty].any():  # a flat cell has given its name to the facet of two others
             return self._replace(used=~is_empty).measures()
@@ -133,14 +134,14 @@ class Diagrams(NamedTuple):
         first[:], surfaces[:] = on.centroids * inverse, on.surfaces
         second[:] = on.covariances * inverse[..., None]
         masses[:] = on.masses - np.einsum("bnac,bnac->bn", second, at.covariances)
-        loads = {"measures": table, "anchors": at.centroids, "pairs": pairs, "areas": on.areas}
-        return sum((own[0] for own in self._survey(REVERSE, **loads)), np.zeros_like(self.affine))
+        inputs = {"measures": table, "anchors": at.centroids, "pairs": pairs, "areas": on.areas}
+        return sum((own[0] for own in self._run(REVERSE, **inputs)), np.zeros_like(self.affine))
 
     def jvp(self, at: Measures, pairs: Array, changes: Array) -> Measures:
-        """The reverse. The moments that change are about the centroids."""
+        """The change in the measures, from one in the rows. Moments are about the centroids."""
         table, areas, inverse = self._table(), np.zeros_like(at.areas), _over_mass(at.masses)
         outputs = {"measures": table, "anchors": at.centroids, "pairs": pairs, "areas": areas}
-        self._survey(FORWARD, changes=changes, **outputs)
+        self._run(FORWARD, changes=changes, **outputs)
         masses, first, second, surfaces = _parts(table, at.centroids.shape[2])
         spreads = (second - masses[..., None, None] * at.covariances) * inverse[..., None]
         return Measures(masses.copy(), first * inverse, spreads, surfaces.copy(), areas)

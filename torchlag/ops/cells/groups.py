@@ -86,10 +86,10 @@ def gather(
     sort_keys(keys, order)
     for rank in range(n):
         i = order[rank]
-        for way in range(-1, 2, 2):
-            other, reach = rank + way, distance + 2 * per_volume * volumes[i]
+        for step in range(-1, 2, 2):
+            other, reach = rank + step, distance + 2 * per_volume * volumes[i]
             while 0 <= other < n and not taken[i] and abs(keys[other, 0] - keys[rank, 0]) <= reach:
-                j, other, square = order[other], other + way, 0.0
+                j, other, square = order[other], other + step, 0.0
                 for a in range(d):
                     square += (points[i, a] - points[j, a]) ** 2
                 near = distance + per_volume * (volumes[i] + volumes[j])

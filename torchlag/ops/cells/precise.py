@@ -14,8 +14,8 @@ from ..runtime.lanes import above, store
 from .convex import LANES, NO_ROOM, ROUNDING, UNTOUCHED, face_at, fill, load, real_lanes, split
 from .double_double import DoubleDouble, add, difference, multiply, subtract
 from .runs import Run
-from .torus import cell_of, way
-from .trees import plant
+from .torus import cell_of, translation
+from .trees import build_tree
 
 _NEAR = 1e-5  # of a plane's size. A greater height has eleven digits as it is
 _TREE_SLACK = 1e-13  # of a node's size: more than the tails, which the tree leaves out
@@ -36,7 +36,7 @@ def _exact_plane(axes: Size, run: Run, i: int, label: int, heads: Pointer, tails
     if label == j:
         return
     for a in range(d):
-        k = way(run.region.torus, label, a)
+        k = translation(run.region.torus, label, a)
         rise = multiply((k, 0.0), add(_entry(run, j, a), (k / 2, 0.0)))
         heads[a], tails[a] = add((heads[a], tails[a]), (k, 0.0))
         heads[d], tails[d] = add((heads[d], tails[d]), rise)
@@ -78,12 +78,8 @@ def _rises_above(axes: Size, xs: Pointer, room: int, n: int, plane: Pointer, lev
 def _refined_height(axes: Size, run: Run, i: int, label: int, n: int, v: int) -> float:
     """The height of vertex v over a label's plane, or 0 if rounding could give it either sign."""
     d, xs, room = len(axes), pointer(run.coordinates), run.room
-    heads, tails, face_heads, face_tails = (
-        scratch(axes),
-        scratch(axes),
-        scratch(axes),
-        scratch(axes),
-    )
+    heads, tails = scratch(axes), scratch(axes)
+    face_heads, face_tails = scratch(axes), scratch(axes)
     _exact_plane(axes, run, i, label, heads, tails)
     height, least, rest = xs[d * room + v], _plane_size(axes, heads), scratch(axes)
     for k in range(d):
@@ -138,9 +134,9 @@ def cut_precisely(run: Run, axes: Axes) -> None:
 
 
 @service
-def plant_precise_tree(run: Run, axes: Axes) -> None:
-    """Let the run search all the cells, and find those too that cut by less than a rounding."""
-    plant(axes, run.tree, run.diagram.affine)
+def build_precise_tree(run: Run, axes: Axes) -> None:
+    """Build a search tree that also finds the cells which cut by less than a rounding."""
+    build_tree(axes, run.tree, run.diagram.affine)
     d, nodes = len(axes), run.tree.nodes
     for k in range(1, len(nodes)):
         size = abs(nodes[k, 3 * d + 2])

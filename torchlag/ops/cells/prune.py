@@ -1,7 +1,5 @@
 """For each leaf of a box tree, the cells that can win, or nearly win, somewhere in it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..runtime import threads
@@ -19,13 +17,6 @@ from ..runtime.jit import (
     offset,
     pointer,
 )
-
-
-class Candidates(NamedTuple):
-    """Compressed rows of cells, one row to a leaf, each in rising order."""
-
-    starts: Array
-    cells: Array
 
 
 @helper
@@ -88,8 +79,8 @@ def _prune(
     return used
 
 
-def candidates(affine: Array, slack: Array, boxes: Array, leaves: int) -> Candidates:
-    """Prune the rows (y, φ) down a box tree whose first ``leaves`` leaves are in use."""
+def candidates(affine: Array, slack: Array, boxes: Array, leaves: int) -> tuple[Array, Array]:
+    """The starts and cells of compressed rows: one for each of a box tree's first leaves."""
     n, levels = len(affine), (len(boxes) // 2).bit_length() + 1
     starts = np.zeros(leaves + 1, np.int64)
 
@@ -105,4 +96,4 @@ def candidates(affine: Array, slack: Array, boxes: Array, leaves: int) -> Candid
             room *= 4
 
     parts = threads.over_ranges(part, leaves, 1000)
-    return Candidates(starts.cumsum(), threads.join(parts))
+    return starts.cumsum(), threads.join(parts)

@@ -4,7 +4,7 @@ The box is halved again and again into bins, and the cells are pruned down that 
 finds its bin by arithmetic and tries the few cells that are left there, so nothing is sorted.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,14 +28,14 @@ from ..runtime.jit import (
     size,
 )
 from .double_double import difference
-from .prune import Candidates, candidates
+from .prune import candidates
 from .runs import Pieces
 
 
 class _Bins(NamedTuple):
     counts: Array  # (d,) bins along each axis
     codes: Array  # (d, most): a bin's leaf is the sum of its codes along the axes
-    near: Candidates
+    near: tuple[Array, Array]  # the leaves' ``candidates``
 
 
 @kernel
@@ -117,13 +117,8 @@ def label_points(points: Array, origin: Array, affine: Array) -> Array:
     bounds = np.stack([corners.min(0), corners.max(0)])
     bins, labels = _bins(affine, np.zeros(len(affine)), bounds, count), np.empty(count, np.int64)
     frame = np.stack([origin, bounds[0], bins.counts / np.maximum(bounds[1] - bounds[0], 1e-290)])
-    threads.over_ranges(
-        lambda first, last: _look_up(
-            size(d), points, first, last, frame, *bins[:2], *bins.near, affine, labels
-        ),
-        count,
-        20_000,
-    )
+    arrays: Any = frame, bins.counts, bins.codes, *bins.near, affine, labels
+    threads.over_ranges(lambda *run: _look_up(size(d), points, *run, *arrays), count, 20_000)
     return labels
 
 
@@ -154,13 +149,8 @@ def label_points_precisely(points: Array, heads: Array, tails: Array) -> Array:
     bins, labels = _bins(heads, slack, bounds, count), np.empty(count, np.int64)
     places = (points - bounds[0]) * (bins.counts / np.maximum(bounds[1] - bounds[0], 1e-290))
     leaves = bins.codes[np.arange(d), np.minimum(places.astype(int), bins.counts - 1)].sum(1)
-    threads.over_ranges(
-        lambda first, last: _look_up_precisely(
-            points, leaves, first, last, *bins.near, heads, tails, labels
-        ),
-        count,
-        20_000,
-    )
+    rest: Any = *bins.near, heads, tails, labels
+    threads.over_ranges(lambda *run: _look_up_precisely(points, leaves, *run, *rest), count, 20_000)
     return labels
 
 
@@ -239,16 +229,17 @@ def _cover(
                 low, high = -HUGE, HUGE
                 for p in range(starts[piece], starts[piece + 1]):
                     room = planes[p, d] + 1e-13 * (abs(planes[p, d]) + xs[-1] - xs[0])
-                    room -= (planes[p, 1] * ys[j] if d > 1 else 0) + (
-                        planes[p, 2] * zs[k] if d > 2 else 0
-                    )
+                    along_y = planes[p, 1] * ys[j] if d > 1 else 0.0
+                    room -= along_y + (planes[p, 2] * zs[k] if d > 2 else 0.0)
                     if planes[p, 0] > 0:
                         high = min(high, room / planes[p, 0])
                     elif planes[p, 0] < 0:
                         low = max(low, room / planes[p, 0])
                     elif room < 0:
                         high = -HUGE
-                for i in range(window[0, 0], window[0, 1] if low <= high else 0):
+                if low > high:
+                    continue
+                for i in range(window[0, 0], window[0, 1]):
                     if low <= xs[i] <= high:
                         image[k, j, i] = values[piece]
 

@@ -1,4 +1,4 @@
-"""Bring single cells back to a sound mass, each by its own potential.
+"""Repair of nearly empty or swollen cells: restore each one's mass by moving its own potential.
 
 That is a step of coordinate descent on the dual. It costs a few cuts of one cell, so a long step
 that suits nearly all cells need not be given up for the rest.
@@ -14,26 +14,26 @@ from .runs import Run
 from .search import clip_cell
 from .torus import cell_of, plane_between
 
-_NEAR_ENOUGH = 0.05  # of a cell's size
-_TRIES = 40  # cuts of one cell
-_EFFORT = 4, 200  # cuts in all: for each cell of the diagram, and besides
+_SIZE_TOL = 0.05  # of a cell's size
+_MAX_CELL_CUTS = 40  # cuts of one cell
+_MAX_CUTS = 4, 200  # cuts in all: for each cell of the diagram, and besides
 
 
-class Mender(Run):
-    """A run whose diagram is filled in, and whose hints leave no cell out."""
+class RepairRun(Run):
+    """A run whose diagram is filled in, and whose cache has every cell's neighbours."""
 
-    watched: int  # n, or 0 to mend nothing
-    sound = floats("watched 2")  # the least and the greatest mass that each cell should have
-    waiting = ints("watched 2")  # a ring of cells to look at, and whether each is in it
-    band: float  # the factor by which a mass may stray beyond those
-    most: int  # if more cells stray, they are left as they are
-    strays: int
+    monitored: int  # n, or 0 to repair nothing
+    mass_range = floats("monitored 2")  # the least and the greatest mass that each cell should have
+    queue = ints("monitored 2")  # a circular queue of cells, and whether each cell is in it
+    band: float  # the factor by which a mass may lie outside its range
+    max_repairs: int  # if more cells are out of range, they are left as they are
+    queued: int
     cuts: int
     moved: int  # the potentials that it changed
 
 
 @helper
-def _weigh(axes: Size, run: Mender, i: int) -> tuple[float, int]:
+def _cell_mass(axes: Size, run: RepairRun, i: int) -> tuple[float, int]:
     """A cell's mass, and the number of its faces, which are left listed."""
     moments = scratch(axes)
     while True:
@@ -47,31 +47,31 @@ def _weigh(axes: Size, run: Mender, i: int) -> tuple[float, int]:
 
 
 @helper
-def _first_move(axes: Size, run: Mender, i: int, aim: float) -> float:
+def _first_move(axes: Size, run: RepairRun, i: int, target: float) -> float:
     """A change in a cell's potential that moves its stiffest facet by a tenth of its size."""
-    affine, hints, nearest, plane = run.diagram.affine, run.hints, HUGE, scratch(axes)
-    for label in hints.cells[hints.starts[i] : hints.starts[i + 1]]:
+    affine, neighbours, nearest, plane = run.diagram.affine, run.neighbours, HUGE, scratch(axes)
+    for label in neighbours.cells[neighbours.starts[i] : neighbours.starts[i + 1]]:
         j, square = cell_of(label), 0.0
         own, other = pointer(affine[i]), pointer(affine[j])
         plane_between(axes, run.region.torus, own, other, label - j, plane)
         for a in range(len(axes)):
             square += plane[a] ** 2
         nearest = min(nearest, square) if square > 0 else nearest
-    return 0.1 * math.sqrt(nearest) * aim ** (1 / len(axes)) if nearest < HUGE else 0.0
+    return 0.1 * math.sqrt(nearest) * target ** (1 / len(axes)) if nearest < HUGE else 0.0
 
 
 @helper
-def _restore(axes: Size, run: Mender, i: int, mass: float, aim: float) -> int:
-    """Bracket the potential that gives a mass, and close in. Returns the number of faces listed."""
+def _solve_potential(axes: Size, run: RepairRun, i: int, mass: float, target: float) -> int:
+    """Find the φ that gives a mass, by bracketing and regula falsi. Returns the faces' count."""
     affine, d = run.diagram.affine, len(axes)
-    near, near_size = affine[i, d], (mass / aim) ** (1 / d)
-    move = _first_move(axes, run, i, aim) * (1 if mass > aim else -1)
+    near, near_size = affine[i, d], (mass / target) ** (1 / d)
+    move = _first_move(axes, run, i, target) * (1 if mass > target else -1)
     far, far_size = near, -1.0
-    for _ in range(_TRIES):
+    for _ in range(_MAX_CELL_CUTS):
         affine[i, d] = near + move
-        mass, count = _weigh(axes, run, i)
-        size = (mass / aim) ** (1 / d)
-        if abs(size - 1) < _NEAR_ENOUGH:
+        mass, count = _cell_mass(axes, run, i)
+        size = (mass / target) ** (1 / d)
+        if abs(size - 1) < _SIZE_TOL:
             return count
         if (size > 1) == (near_size > 1):
             near, near_size = affine[i, d], size
@@ -86,31 +86,32 @@ def _restore(axes: Size, run: Mender, i: int, mass: float, aim: float) -> int:
 
 
 @helper
-def list_strays(run: Mender) -> bool:
-    """Queue the cells whose masses stray. Returns whether there are some, and few enough."""
-    sound, waiting, band, moments = run.sound, run.waiting, run.band, run.diagram.moments
+def queue_repairs(run: RepairRun) -> bool:
+    """Queue the cells whose masses are out of range. Returns whether to repair them."""
+    mass_range, queue, band, moments = run.mass_range, run.queue, run.band, run.diagram.moments
     d, count = run.d, 0
-    for i in range(run.watched):
-        waiting[i, 1] = not sound[i, 0] / band <= -moments[i, d] <= sound[i, 1] * band
-        waiting[count, 0], count = i, count + waiting[i, 1]
-    run.strays = count
-    return 0 < count <= run.most
+    for i in range(run.monitored):
+        queue[i, 1] = not mass_range[i, 0] / band <= -moments[i, d] <= mass_range[i, 1] * band
+        if queue[i, 1]:
+            queue[count, 0], count = i, count + 1
+    run.queued = count
+    return 0 < count <= run.max_repairs
 
 
 @service
-def mend_cells(run: Mender, axes: Axes) -> None:
-    """Mend the cells that ``list_strays`` found, and then the neighbours that this makes stray."""
-    n, sound, waiting, band = run.watched, run.sound, run.waiting, run.band
-    first, end = 0, run.strays
+def repair_cells(run: RepairRun, axes: Axes) -> None:
+    """Repair the queued cells, and then any neighbour that this puts out of range."""
+    n, mass_range, queue, band = run.monitored, run.mass_range, run.queue, run.band
+    first, end = 0, run.queued
     run.cuts = run.moved = 0
     make_room(axes, run)
-    while first < end and run.cuts < _EFFORT[0] * n + _EFFORT[1]:
-        i, first = waiting[first % n, 0], first + 1
-        mass, waiting[i, 1] = _weigh(axes, run, i)[0], 0
-        aim = min(max(mass, sound[i, 0]), sound[i, 1])
-        if not aim / band <= mass <= aim * band:
+    while first < end and run.cuts < _MAX_CUTS[0] * n + _MAX_CUTS[1]:
+        i, first = queue[first % n, 0], first + 1
+        mass, queue[i, 1] = _cell_mass(axes, run, i)[0], 0
+        target = min(max(mass, mass_range[i, 0]), mass_range[i, 1])
+        if not target / band <= mass <= target * band:
             run.moved += 1
-            for face in range(_restore(axes, run, i, mass, aim)):
+            for face in range(_solve_potential(axes, run, i, mass, target)):
                 j = cell_of(pointer(run.links)[19 * run.room + 2 * face + 1])
-                if j >= 0 and not waiting[j, 1]:
-                    waiting[end % n, 0], waiting[j, 1], end = j, 1, end + 1
+                if j >= 0 and not queue[j, 1]:
+                    queue[end % n, 0], queue[j, 1], end = j, 1, end + 1

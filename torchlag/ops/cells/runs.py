@@ -41,7 +41,7 @@ class Region(Struct):
     density = floats("count")
 
 
-class Hints(Struct):
+class NeighbourCache(Struct):
     """The labels of each cell's neighbours in the bounds, as compressed rows. n = 0 is none."""
 
     n: int
@@ -57,10 +57,10 @@ class Diagram(Struct):
     block: int  # d + 1, or 1 for the facets' areas alone
     n: int
     facets: int
-    blur: float  # the share of the mass that is spread over the bounding box
+    background_density: float  # the share of the mass that is uniform on the bounding box
     covered: float  # the cells' summed size within that box; too much if a cut was missed
     is_damped: bool  # whether a solver has added to the blocks
-    hints: Hints
+    neighbours: NeighbourCache
     torus: Torus  # for solvers: that of the region which it was cut from
     affine = floats("n d+1")
     moments = floats("n d+1")
@@ -97,12 +97,12 @@ class Run(Struct):
     diagram: Diagram  # its affine functions are given, and the rest is found
     first: int  # the cells to find
     last: int
-    hints: Hints
-    tree: AffineTree  # with no rows, only the hints are tried, so cells can come out too large
-    guarded: int  # the cells, or 0 if any mass will do
-    least = floats("guarded")
-    patience: int  # a run gives up once more cells than this lack their least mass
-    starved: int  # how many did
+    neighbours: NeighbourCache
+    tree: AffineTree  # with no rows, only the cache is tried, so cells can come out too large
+    bounded: int  # the cells, or 0 if any mass will do
+    min_masses = floats("bounded")
+    max_light: int  # a run gives up once more cells than this are below their least mass
+    light_cells: int  # how many were
     records: bool
     record: Record
     sweep: Service

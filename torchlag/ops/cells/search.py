@@ -1,7 +1,7 @@
 """Cut one Laguerre cell out of the bounding box, by the half-spaces of the cells that may matter.
 
-Candidates come from hints, the neighbours in a similar diagram, and from the hints of each cell
-that cuts. With no hints they are the nearest generators. A search of the affine tree then finds
+Candidates are the cell's cached neighbours, from a similar diagram, and those of each cell that
+cuts. With no cache they are the nearest generators. A search of the affine tree then finds
 any that are left. On a torus it is searched again for each shift that can bring one near, and the
 cell's own images take the place of the box's sides.
 """
@@ -24,15 +24,11 @@ from ..runtime.lanes import above, greater, lesser
 from ..runtime.structs import serve
 from .convex import LANES, ROUNDING, UNTOUCHED, cut, fill, load, real_lanes, relabel, start
 from .runs import Run
-from .torus import Torus, cell_of, image_of, plane_between, unit, way
+from .torus import Torus, cell_of, image_of, plane_between, translation, unit
 from .trees import LEAF, AffineTree
 
 _MOST_NEAR = 56  # generators to begin with. The search does the rest
-_REACHES = (
-    0.1,
-    0.22,
-    0.45,
-)  # in 1, 2 and 3 dimensions: their distance over four leaves' radius, squared
+_REACHES = 0.1, 0.22, 0.45  # in 1D, 2D and 3D: their distance over four leaves' radius, squared
 
 
 @inline
@@ -100,7 +96,7 @@ def _cut_by_queue(
 
 @inline
 def _may_cut(axes: Size, own: Pointer, node: Pointer, xs: Pointer, room: int, n: int) -> bool:
-    """After its row, ``own`` has the way by which its cell is moved."""
+    """After its row, ``own`` has the translation of its cell."""
     d = len(axes)
     margin, half, inverse, reached = abs(own[d]), node[3 * d] / 2, node[3 * d + 1], 0
     for a in range(d):
@@ -138,9 +134,11 @@ def _next_leaf(
         level = lowest_bit(step | leaves)  # of the largest node that starts here
         while level >= 0:
             node = offset(pointer(nodes), ((leaves + (home ^ step)) >> level) * nodes.shape[1])
-            if not (
-                _may_cut(axes, own, node, xs, room, n) if n else _is_near(axes, own, node, reach)
-            ):
+            if n > 0:
+                is_wanted = _may_cut(axes, own, node, xs, room, n)
+            else:
+                is_wanted = _is_near(axes, own, node, reach)
+            if not is_wanted:
                 break
             level -= 1
         if level < 0:
@@ -183,7 +181,7 @@ def _look_back(axes: Size, torus: Torus, row: Pointer, shift: int, own: Pointer)
     d = len(axes)
     image_of(d, torus, row, -shift, own)
     for a in range(d):
-        own[d + 1 + a] = way(torus, -shift, a)
+        own[d + 1 + a] = translation(torus, -shift, a)
 
 
 @helper
@@ -284,20 +282,20 @@ def clip_cell(axes: Size, run: Run, i: int, mark: int) -> int:
     """Leave cell i in the run's buffers, and a new mark on the cells tried. Counts its vertices."""
     d, room, tree, torus = len(axes), run.room, run.tree, run.region.torus
     w, xs, links = pointer(run.diagram.affine), pointer(run.coordinates), pointer(run.links)
-    hint_starts, hints = pointer(run.hints.starts), pointer(run.hints.cells)
+    starts, cached = pointer(run.neighbours.starts), pointer(run.neighbours.cells)
     seen, most = pointer(run.marks), run.marks.size - 2 * run.n - 1
     front = queue = offset(seen, 2 * run.n)
-    n, cuts = _first_box(axes, run, i, queue), min(run.hints.n, 1)
+    n, cuts = _first_box(axes, run, i, queue), min(run.neighbours.n, 1)
     seen[i], front[0] = mark, i
     if cuts == 0:
         count = _nearest(axes, torus, tree, i, offset(xs, (d + 1) * room), queue)
         count = _enlist(mark, queue, count, 0, seen, queue, 0, most)
         n, _ = _cut_by_queue(axes, run, torus, w, i, queue, count, xs, links, room, n)
-    while cuts > 0 and n > 0:  # the hints of the cells that cut in the last round
+    while cuts > 0 and n > 0:  # the cached neighbours of the cells that cut in the last round
         count, following, most = 0, offset(front, cuts), most - cuts
         for c in range(cuts):
             j = cell_of(front[c])
-            others, length = offset(hints, hint_starts[j]), hint_starts[j + 1] - hint_starts[j]
+            others, length = offset(cached, starts[j]), starts[j + 1] - starts[j]
             count = _enlist(mark, others, length, front[c] - j, seen, following, count, most)
         n, cuts = _cut_by_queue(axes, run, torus, w, i, following, count, xs, links, room, n)
         front, cuts = following, 0 if tree.n > 0 else cuts

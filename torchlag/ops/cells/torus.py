@@ -14,7 +14,7 @@ is a shift plus a cell or a wall. Without periods every shift is 0.
 import math
 from typing import Any
 
-from ..runtime.jit import Array, Pointer, Size, helper, inline, unrearranged
+from ..runtime.jit import Array, Pointer, Size, helper, inline, inline_in_order
 from ..runtime.structs import Struct, floats
 
 UNITS = 1 << 32, 1 << 42, 1 << 52  # the shifts by one period along each axis
@@ -25,7 +25,7 @@ class Torus(Struct):
     """The periods of a box. An axis with walls has 0."""
 
     d: int
-    wraps: bool  # whether any is positive. If not, the rest is not read
+    wraps: bool  # whether any is positive
     slope: float  # σ
     periods = floats("d")
 
@@ -57,7 +57,7 @@ def owns(i: int, label: int) -> bool:
 
 
 @inline
-def way(torus: Torus, label: int, axis: int) -> float:
+def translation(torus: Torus, label: int, axis: int) -> float:
     """k along an axis."""
     laps = lap_of(label, axis)
     return laps * torus.periods[axis] if laps else 0.0
@@ -73,8 +73,9 @@ def nearest_shift(torus: Torus, axis: int, distance: float) -> int:
 @helper
 def resize(torus: Torus, bounds: Array) -> None:
     """Take the periods of another box."""
-    for a in range(torus.d * torus.wraps):
-        torus.periods[a] = bounds[1, a] - bounds[0, a] if torus.periods[a] > 0 else 0.0
+    for a in range(torus.d):
+        if torus.periods[a] > 0:
+            torus.periods[a] = bounds[1, a] - bounds[0, a]
 
 
 @inline
@@ -82,19 +83,19 @@ def image_of(d: int, torus: Torus, row: Pointer, shift: int, out: Pointer) -> No
     """Write a row's image, which may take its place."""
     out[d] = row[d]
     for a in range(d):
-        k = way(torus, shift, a)
+        k = translation(torus, shift, a)
         out[d] += k * (row[a] + torus.slope * k / 2)
         out[a] = row[a] + torus.slope * k
 
 
-@unrearranged
+@inline_in_order
 def _plane_across(
     axes: Size, torus: Torus, own: Pointer, other: Pointer, shift: int, out: Pointer
 ) -> None:
     """Both cells get the same digits, so that they still fit together when nearly tied."""
     d, middle, lead = len(axes), other[len(axes)] - own[len(axes)], 0.0
     for a in range(d):
-        k = way(torus, shift, a)
+        k = translation(torus, shift, a)
         out[a] = (other[a] - own[a]) + torus.slope * k
         middle, lead = middle + k * (own[a] + other[a]) / 2, lead + k * out[a] / 2
     out[d] = middle + lead
@@ -113,16 +114,18 @@ def plane_between(
 
 
 @inline
-def rise(torus: Torus, change: Array, j: int, shift: int) -> float:
+def potential_lift(torus: Torus, change: Array, j: int, shift: int) -> float:
     """⟨k, δy⟩, by which T raises the φ of row j."""
     total = 0.0
-    for a in range(change.shape[1] - 1 if shift != 0 else 0):
-        total += way(torus, shift, a) * change[j, a]
+    if shift != 0:
+        for a in range(change.shape[1] - 1):
+            total += translation(torus, shift, a) * change[j, a]
     return total
 
 
 @inline
-def carry_back(torus: Torus, moments: Array, j: int, shift: int, amount: float) -> None:
-    """The adjoint of ``rise``: a last moment that an image gained moves row j's first ones too."""
-    for a in range(moments.shape[1] - 1 if shift != 0 else 0):
-        moments[j, a] += amount * way(torus, shift, a)
+def lift_adjoint(torus: Torus, moments: Array, j: int, shift: int, amount: float) -> None:
+    """The adjoint of ``potential_lift``: add amount × k to row j's first moments."""
+    if shift != 0:
+        for a in range(moments.shape[1] - 1):
+            moments[j, a] += amount * translation(torus, shift, a)

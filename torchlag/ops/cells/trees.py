@@ -17,15 +17,15 @@ from ..runtime.jit import (
     Int1D,
     Pointer,
     Size,
-    brief,
+    gil_kernel,
     helper,
     inline,
+    inline_in_order,
     kernel,
     offset,
     pointer,
     scratch,
     size,
-    unrearranged,
 )
 from ..runtime.structs import Struct, floats, ints
 
@@ -214,9 +214,9 @@ def _fit(axes: Size, rows: Pointer, first: int, last: int, node: Pointer) -> Non
     fitted[d] = min(max(fitted[d], 1e-100), 1e3 / math.sqrt(square))
 
 
-@unrearranged
+@inline_in_order
 def _residual(axes: Size, potential: float, node: Pointer, z: Pointer) -> float:
-    """A potential less the node's paraboloid. It must round alike in both ways of planting."""
+    """A potential less the node's paraboloid. It must round alike with and without threads."""
     for a in range(len(axes) + 1):
         potential -= node[2 * len(axes) + a] * z[a]
     return potential
@@ -260,7 +260,7 @@ class AffineTree(Struct):
     nodes = floats("count 12")  # (c, h, a, q, 1/q, m)
 
 
-@brief
+@gil_kernel
 def _take_rows(tree: AffineTree, affine: Float2D) -> None:
     order, place, rows = tree.order, tree.place, tree.rows
     for rank in range(len(order)):
@@ -283,7 +283,7 @@ def _bound_level(axes: Axes, tree: AffineTree, level: int) -> None:
 
 
 @helper
-def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
+def build_tree(axes: Size, tree: AffineTree, affine: Array) -> None:
     """Build the tree of some rows (y, φ)."""
     tree.n = len(affine)
     generators = tree.generators
@@ -298,8 +298,8 @@ def plant(axes: Size, tree: AffineTree, affine: Array) -> None:
         level //= 2
 
 
-def plant_together(tree: AffineTree, affine: Array) -> None:
-    """``plant``, shared among threads. The tree is the same."""
+def build_tree_threaded(tree: AffineTree, affine: Array) -> None:
+    """``build_tree``, shared among threads. The tree is the same."""
     axes, leaves = size(tree.d), leaf_count(len(affine), LEAF)
     tree.set(order=spatial_order(affine[:, :-1], LEAF), count=2 * leaves)
     _take_rows(tree, affine)

@@ -14,7 +14,7 @@ from ..runtime.jit import (
     Int2D,
     Pointer,
     Side,
-    brief,
+    gil_kernel,
     helper,
     inline,
     kernel,
@@ -23,20 +23,20 @@ from ..runtime.jit import (
     size,
 )
 from .blocks import add_block
-from .sparse import Matrix, Rows, on_range, sweep_order
-from .vectors import pair_along, pair_push
+from .sparse import BlockRows, Matrix, on_range, sweep_order
+from .vectors import pair_dot, pair_scatter
 
 
 class Springs(NamedTuple):
-    """The form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² on rows (y, φ)."""
+    """The barrier's Hessian: the form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² on rows (y, φ)."""
 
     pairs: Array
     directions: Array
     stiffness: Array
 
 
-_RIGID = 1e100  # a stiffness that no other comes near
-_NO_SPRINGS = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
+_PINNED = 1e100  # a stiffness that no other comes near
+_NO_BARRIER = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
 
 
 @inline
@@ -47,23 +47,23 @@ def _carve(work: Array, n: int, edges: int) -> tuple[Pointer, Pointer, Pointer, 
     return ends, offset(ends, n + 2), sources, offset(sources, edges)
 
 
-@brief
+@gil_kernel
 def find_pattern(
-    pairs: Int2D, springs: Int2D, rows: Int1D, ranks: Int1D, starts: Int1D, columns: Int1D,
+    pairs: Int2D, barrier: Int2D, rows: Int1D, ranks: Int1D, starts: Int1D, columns: Int1D,
     work: Int1D,
 ) -> int:  # fmt: skip
     """List each row's edges, and give those with the same other end one entry. Counts those."""
-    n, total = len(starts) - 1, len(pairs) + len(springs)
+    n, total = len(starts) - 1, len(pairs) + len(barrier)
     ends, marks, sources, places = _carve(work, n, total)
     for i in range(2 * n + 2):
         ends[i] = 0
-    for some in (pairs, springs):
+    for some in (pairs, barrier):
         for e in range(len(some)):
             ends[max(ranks[some[e, 0]], ranks[some[e, 1]]) + 2] += 1
     for i in range(n):
         ends[i + 2] += ends[i + 1]
     source = 0
-    for some in (pairs, springs):
+    for some in (pairs, barrier):
         for e in range(len(some)):
             one, other = ranks[some[e, 0]], ranks[some[e, 1]]
             at = ends[max(one, other) + 1]
@@ -82,13 +82,13 @@ def find_pattern(
     return used
 
 
-def _blank(n: int, k: int, pairs: Array, springs: Array) -> tuple[Matrix, Array]:
+def _blank(n: int, k: int, pairs: Array, barrier: Array) -> tuple[Matrix, Array]:
     """A matrix with its pattern, and the work space that says where each edge goes."""
-    order, edges = sweep_order(n, k, pairs, springs), len(pairs) + len(springs)
+    order, edges = sweep_order(n, k, pairs, barrier), len(pairs) + len(barrier)
     starts, columns = np.empty(n + 1, np.int64), np.empty(n + edges + 1, np.int64)
     work = np.empty(2 * (n + 1 + edges), np.int64)
-    used = find_pattern(pairs, springs, order.rows, order.ranks, starts, columns, work)
-    return Matrix(Rows(starts, columns[:used], np.empty((used, k, k))), order), work
+    used = find_pattern(pairs, barrier, order.rows, order.ranks, starts, columns, work)
+    return Matrix(BlockRows(starts, columns[:used], np.empty((used, k, k))), order), work
 
 
 @kernel
@@ -123,17 +123,13 @@ def fill_rows(
 
 
 def laplacian(
-    n: int,
-    pairs: Array,
-    blocks: Array,
-    scales: Array,
-    springs: Springs | None = None,
+    n: int, pairs: Array, blocks: Array, scales: Array, barrier: Springs | None = None,
     block: int = 0,
-) -> Matrix:
-    """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the springs."""
-    k, springs = block or blocks.shape[1], springs or _NO_SPRINGS
-    matrix, work = _blank(n, k, pairs, springs.pairs)
-    arrays = work, blocks, scales, *springs[1:], matrix.order.ranks, *matrix.half
+) -> Matrix:  # fmt: skip
+    """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the barrier's Hessian."""
+    k, barrier = block or blocks.shape[1], barrier or _NO_BARRIER
+    matrix, work = _blank(n, k, pairs, barrier.pairs)
+    arrays = work, blocks, scales, *barrier[1:], matrix.order.ranks, *matrix.half
     matrix.order.run(on_range(fill_rows, size(k), *arrays))
     return matrix
 
@@ -157,19 +153,19 @@ def _add_rows(
 
 def with_transpose(n: int, pairs: Array, blocks: Array) -> Matrix:
     """C + Cᵀ, where C has these blocks at these rows and columns."""
-    matrix, work = _blank(n, blocks.shape[1], pairs, _NO_SPRINGS.pairs)
+    matrix, work = _blank(n, blocks.shape[1], pairs, _NO_BARRIER.pairs)
     side, half = size(blocks.shape[1]), matrix.half
     threads.over_ranges(on_range(_add_rows, side, work, pairs, blocks, *half), n, half.grain)
     return matrix
 
 
-@brief
+@gil_kernel
 def anchor(
     ranks: Int1D, starts: Int1D, blocks: Float3D, volumes: Float1D, damping: Float1D, pinned: int
 ) -> None:
-    """Add the volumes in y and the damping in φ. With no damping, hold the largest cell's φ.
+    """Add the volumes in y and the damping in φ. With no damping, ground the largest cell's φ.
 
-    If the last cells are pinned, all their unknowns are held instead.
+    If the last cells are pinned, all their unknowns are fixed instead.
     """
     last, held = blocks.shape[1] - 1, 0
     for i in range(len(volumes)):
@@ -181,15 +177,17 @@ def anchor(
             held = i
     for i in range(len(volumes) - pinned, len(volumes)):
         for a in range(last + 1):
-            blocks[starts[ranks[i]], a, a] = _RIGID
+            blocks[starts[ranks[i]], a, a] = _PINNED
     if len(damping) == pinned == 0:
         at = starts[ranks[held]]
         blocks[at, last, last] += max(blocks[at, last, last], volumes[held])
 
 
 @helper
-def add_springs(out: Array, pairs: Array, directions: Array, stiffness: Array, step: Array) -> None:
-    """Add the springs' matrix times a step."""
+def add_barrier_product(
+    out: Array, pairs: Array, directions: Array, stiffness: Array, step: Array
+) -> None:
+    """Add the product of the barrier's Hessian with a step."""
     for e in range(len(pairs)):
         i, j = pairs[e, 0], pairs[e, 1]
-        pair_push(out, i, j, directions, e, stiffness[e] * pair_along(step, i, j, directions, e))
+        pair_scatter(out, i, j, directions, e, stiffness[e] * pair_dot(step, i, j, directions, e))

@@ -47,7 +47,7 @@ add_times = intrinsic(_add_times)
 
 def _row_width(k: int) -> int:
     """The length of a padded block's row."""
-    return k + (k == 3)
+    return 4 if k == 3 else k
 
 
 _compiled_width = inline(_row_width)
@@ -106,7 +106,7 @@ def unload(side: Size, sums: Pointer, count: int, out: Pointer) -> None:
 
 
 @inline
-def add_row_image(
+def add_row_product(
     side: Size, out: Pointer, sign: float, blocks: Pointer, columns: Pointer, first: int, last: int,
     vector: Pointer,
 ) -> None:  # fmt: skip

@@ -14,8 +14,8 @@ from ..runtime.jit import (
     Int1D,
     Pointer,
     Side,
-    brief,
     count_bits,
+    gil_kernel,
     helper,
     kernel,
     lowest_bit,
@@ -27,7 +27,7 @@ from ..runtime.jit import (
 from .blocks import (
     add_block,
     add_product,
-    add_row_image,
+    add_row_product,
     add_times,
     factorize,
     padded_blocks,
@@ -39,7 +39,7 @@ from .blocks import (
 from .sparse import Matrix, graph_of
 
 
-@brief
+@gil_kernel
 def eliminate(starts: Int1D, columns: Int1D, marks: Int1D, work: Int1D, fill_starts: Int1D) -> None:
     """Eliminate nodes of least degree. Row i of the bits is left with i's later neighbours.
 
@@ -147,7 +147,7 @@ def factorize_rows(
         at[e] = order[at[e]]
 
 
-@brief
+@gil_kernel
 def substitute(
     side: Side, order: Int1D, starts: Int1D, fill: Int1D, factor: Float3D, vector: Float2D
 ) -> None:
@@ -162,7 +162,7 @@ def substitute(
                 add_times(side, offset(x, at[e] * k), -own[r], offset(u, (e * k + r) * k))
     for i in range(n - 1, -1, -1):
         own = offset(x, order[i] * k)
-        add_row_image(side, own, -1.0, u, at, starts[i] + 1, starts[i + 1], x)
+        add_row_product(side, own, -1.0, u, at, starts[i] + 1, starts[i + 1], x)
         solve_upper(side, offset(u, starts[i] * k * k), own, 1)
 
 

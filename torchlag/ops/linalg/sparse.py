@@ -25,7 +25,7 @@ from ..runtime.jit import (
     Pointer,
     Side,
     Size,
-    brief,
+    gil_kernel,
     inline,
     kernel,
     offset,
@@ -34,14 +34,14 @@ from ..runtime.jit import (
     scratch,
     size,
 )
-from .blocks import add_row_image, add_row_transposes, factorize, solve_lower, solve_upper
+from .blocks import add_row_product, add_row_transposes, factorize, solve_lower, solve_upper
 
 GRAIN = 50_000  # numbers in a matrix that make a thread worth waking
-_AHEAD = 768  # numbers that a sweep asks for before it needs them
-_DEEPEST = 4  # a sweep has up to 2 to this power runs
+_PREFETCH = 768  # numbers that a sweep asks for before it needs them
+_MAX_DEPTH = 4  # a sweep has up to 2 to this power runs
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """Compressed rows of blocks."""
 
     starts: Array  # (rows + 1,)
@@ -54,7 +54,7 @@ class Rows(NamedTuple):
         return GRAIN * (len(self.starts) - 1) // max(self.blocks.size, 1) + 1
 
 
-class Order(NamedTuple):
+class SweepOrder(NamedTuple):
     """The order of a sweep."""
 
     rows: Array
@@ -70,8 +70,8 @@ class Order(NamedTuple):
 class Matrix(NamedTuple):
     """Rows in the order of a sweep. Each has its diagonal block, then those of earlier rows."""
 
-    half: Rows
-    order: Order
+    half: BlockRows
+    order: SweepOrder
 
 
 class Graph(NamedTuple):
@@ -116,20 +116,20 @@ def _arrange(runs: int, ranks: Int1D, rows: Int1D, ends: Int1D) -> None:
         rows[ranks[i]], ends[node + 1] = i, ranks[i] + 1
 
 
-def sweep_order(n: int, k: int, *pairs: Array) -> Order:
+def sweep_order(n: int, k: int, *pairs: Array) -> SweepOrder:
     """That of a matrix with k × k blocks, on the diagonal and at these pairs."""
     grains = (n + len(pairs[0])) * k * k // GRAIN
-    depth = min((grains >= 2) + (grains // 32).bit_length(), _DEEPEST)
+    depth = min(1 + (grains // 32).bit_length(), _MAX_DEPTH) if grains >= 2 else 0
     ranks, rows, ends = np.arange(n), np.empty(n, np.int64), np.zeros((2 << depth) + 1, np.int64)
     for some in pairs:
         _reach(some, ranks)
     _arrange(1 << depth, ranks, rows, ends)
     parts = itertools.pairwise(ends.tolist())
     stages = [list(itertools.islice(parts, 1 << level)) for level in range(depth, -1, -1)]
-    return Order(rows, ranks, stages)
+    return SweepOrder(rows, ranks, stages)
 
 
-@brief
+@gil_kernel
 def mirror(
     starts: Int1D, columns: Int1D, out_starts: Int1D, out_columns: Int1D, entries: Int1D
 ) -> None:
@@ -165,8 +165,9 @@ def graph_of(matrix: Matrix) -> Graph:
 def _fetch_ahead(side: Size, blocks: Pointer, begin: int, end: int, backward: bool) -> None:
     """A processor does not foresee a sweep that goes down the rows and up each one."""
     k = len(side)
-    for m in range(begin * k * k, end * k * k if k > 1 else 0, 8):
-        prefetch(offset(blocks, m - _AHEAD if backward else m + _AHEAD))
+    if k > 1:
+        for m in range(begin * k * k, end * k * k, 8):
+            prefetch(offset(blocks, m - _PREFETCH if backward else m + _PREFETCH))
 
 
 @kernel
@@ -182,7 +183,7 @@ def _multiply(
         _fetch_ahead(side, a, begin, end, False)
         for r in range(k):
             total[r] = 0.0
-        add_row_image(side, total, 1.0, a, at, begin, end, x)
+        add_row_product(side, total, 1.0, a, at, begin, end, x)
         for r in range(k):
             pointer(out)[i * k + r], total[r] = total[r], x[i * k + r] if is_half else 0.0
         if is_half:
@@ -196,7 +197,7 @@ def multiply(matrix: Matrix, vector: Array) -> Array:
     return out
 
 
-def image(rows: Rows, vector: Array) -> Array:
+def multiply_rows(rows: BlockRows, vector: Array) -> Array:
     """The same, for a matrix that is stored whole."""
     side, out = size(vector.shape[1]), np.empty((len(rows.starts) - 1, vector.shape[1]))
     threads.over_ranges(on_range(_multiply, side, *rows, vector, out, False), len(out), rows.grain)
@@ -218,7 +219,7 @@ def _factorize_diagonal(
 @kernel
 def _relax(
     side: Side, first: int, last: int, backward: bool, starts: Int1D, columns: Int1D,
-    blocks: Float3D, pivots: Float3D, right: Float2D, vector: Float2D, rest: Float2D,
+    blocks: Float3D, pivots: Float3D, rhs: Float2D, vector: Float2D, rest: Float2D,
 ) -> None:  # fmt: skip
     k = len(side)
     total, x, at, a = scratch(side), pointer(vector), pointer(columns), pointer(blocks)
@@ -228,8 +229,8 @@ def _relax(
         i, pivot = at[begin], offset(pointer(pivots), rank * k * k)
         _fetch_ahead(side, a, begin, end, backward)
         for r in range(k):
-            total[r] = pointer(right)[i * k + r]
-        add_row_image(side, total, -1.0, a, at, begin + 1, end, x)
+            total[r] = pointer(rhs)[i * k + r]
+        add_row_product(side, total, -1.0, a, at, begin + 1, end, x)
         solve_lower(side, pivot, total, 1)
         solve_upper(side, pivot, total, 1)
         for r in range(k):
@@ -251,13 +252,13 @@ class GaussSeidel:
         half, order = self.matrix
         order.run(on_range(_relax, self.side, backward, *half, self.pivots, *vectors), backward)
 
-    def forward(self, right: Array) -> tuple[Array, Array]:
+    def forward(self, rhs: Array) -> tuple[Array, Array]:
         """A first solution, and its residual."""
-        solution, residual = np.empty_like(right), np.empty_like(right)
-        self._sweep(False, right, solution, residual)
+        solution, residual = np.empty_like(rhs), np.empty_like(rhs)
+        self._sweep(False, rhs, solution, residual)
         return solution, residual
 
-    def backward(self, right: Array, solution: Array) -> None:
+    def backward(self, rhs: Array, solution: Array) -> None:
         """Improve a solution in place."""
-        rest = right.copy()
+        rest = rhs.copy()
         self._sweep(True, rest, solution, rest)

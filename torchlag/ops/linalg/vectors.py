@@ -1,10 +1,10 @@
 """Arithmetic on rows (y, φ), and on pairs of them."""
 
-from ..cells.torus import Torus, way
-from ..runtime.jit import Array, Float2D, brief, helper, inline, pointer
+from ..cells.torus import Torus, translation
+from ..runtime.jit import Array, Float2D, gil_kernel, helper, inline, pointer
 
 
-@brief
+@gil_kernel
 def dot(left: Float2D, right: Float2D) -> float:
     """The inner product of two (N, k) arrays. Unlike BLAS it wakes no threads of its own."""
     total, x, y = 0.0, pointer(left), pointer(right)
@@ -13,7 +13,7 @@ def dot(left: Float2D, right: Float2D) -> float:
     return total
 
 
-@brief
+@gil_kernel
 def add_scaled(out: Float2D, factor: float, vector: Float2D) -> None:
     """out += factor × vector, with no array in between."""
     x, y = pointer(vector), pointer(out)
@@ -46,13 +46,13 @@ def pair_products(
     for a in range(affine.shape[1] - 1):
         apart, moved = affine[i, a] - affine[j, a], step[i, a] - step[j, a]
         if shift != 0:
-            apart -= torus.slope * way(torus, shift, a)
+            apart -= torus.slope * translation(torus, shift, a)
         span, along, change = span + apart**2, along + apart * moved, change + moved**2
     return span, along, change
 
 
 @inline
-def swept(blocks: Array, e: int, r: int, step: Array, i: int, j: int, lift: float) -> float:
+def facet_product(blocks: Array, e: int, r: int, step: Array, i: int, j: int, lift: float) -> float:
     """Row r of a facet's block times the step's difference across it, with φⱼ's lifted."""
     moved = -lift * blocks[e, r, blocks.shape[2] - 1]
     for c in range(blocks.shape[2]):
@@ -61,7 +61,7 @@ def swept(blocks: Array, e: int, r: int, step: Array, i: int, j: int, lift: floa
 
 
 @inline
-def pair_along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
+def pair_dot(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
     """⟨directions[e], yᵢ − yⱼ⟩."""
     total = 0.0
     for a in range(directions.shape[1]):
@@ -70,8 +70,8 @@ def pair_along(rows: Array, i: int, j: int, directions: Array, e: int) -> float:
 
 
 @inline
-def pair_push(out: Array, i: int, j: int, directions: Array, e: int, force: float) -> None:
-    """Add force × directions[e] to row i, and take it from row j."""
+def pair_scatter(out: Array, i: int, j: int, directions: Array, e: int, amount: float) -> None:
+    """The adjoint of ``pair_dot``: row i gains amount × directions[e], and row j loses it."""
     for a in range(directions.shape[1]):
-        out[i, a] += force * directions[e, a]
-        out[j, a] -= force * directions[e, a]
+        out[i, a] += amount * directions[e, a]
+        out[j, a] -= amount * directions[e, a]

@@ -79,7 +79,7 @@ class EntryPoint(_Dispatcher):
         """Those that its annotations allow, or only those ``having`` an argument of some type."""
         found = [own for own in declared(self.written) if having is None or having in own]
         if self.py_func is not self.written:
-            found = [(types.int64[::1], types.BaseTuple.from_types(own)) for own in found]
+            found = [(types.int64[::1], *own) for own in found]
         return [Variant(self, signature) for signature in found]
 
     def compile(self, signature: Signature) -> Any:

@@ -9,7 +9,6 @@ import functools
 import platform
 import threading
 from collections.abc import Callable
-from types import FunctionType
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
@@ -38,7 +37,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PAUSES = platform.machine().lower() in ("x86_64", "amd64")
 SPINS = 20_000 if _PAUSES else 1_000_000  # calls of ``peek`` in about half a millisecond
-HUGE = 1e300  # stands for infinity, which the fast-math flags of ``kernels`` rule out
+HUGE = 1e300  # stands for infinity, which the fast-math flags of ``ops`` rule out
 
 intrinsic: Any = extending.intrinsic  # numba's stubs mistype a call to one
 
@@ -68,7 +67,7 @@ def _for_both(body: Any, entry: EntryPoint, call: Callable[..., Any]) -> Any:
     return call
 
 
-def brief(function: Function) -> Function:
+def gil_kernel(function: Function) -> Function:
     """Compile an entry point that keeps the GIL, because handing it over would take longer."""
     entry: Any = EntryPoint(function)
     return _for_both(helper(function), entry, functools.partial(entry))
@@ -91,9 +90,8 @@ def _peek_flag(context: Any, flag: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if _PAUSES:  # this leaves the core to its other hardware thread
             kind = ir.FunctionType(ir.VoidType(), [])
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
-            )
+            pause = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause")
+            builder.call(pause, [])
         address = context.make_array(flag)(context, builder, values[0]).data
         return builder.load_atomic(address, "acquire", 8, typ=ir.IntType(64))
 
@@ -110,25 +108,27 @@ class _Turns(threading.local):
 turns = _Turns()
 peek: Callable[[Array], int] = intrinsic(_peek_flag)  # read a flag that another thread may set
 _swap = intrinsic(_swap_flag)
-_body: Any = None  # each kernel's copy of the function below sees its own
-
-
-def _taking_turns(turn: Array, *arguments: Any) -> Any:
-    """Wait for the GIL by spinning on the team's flag. Sleeping for it outlasts a small kernel."""
+# A kernel waits for the GIL by spinning on its team's flag, since sleeping outlasts a small kernel.
+# The arguments are spelt out because numba types ``*arguments`` in Python if one is a struct, which
+# takes longer than a small solve.
+_TAKING_TURNS = """
+def {name}(turn, {arguments}):
     _swap(turn, 0)
-    result = _body(*arguments)
+    result = body({arguments})
     for _ in range(SPINS):
         if peek(turn) == 0 and _swap(turn, 1) == 0:
             break
     return result
+"""
 
 
 def kernel(function: Function) -> Function:
     """Compile an entry point that releases the GIL."""
-    code, body = _taking_turns.__code__.replace(co_name=function.__name__), helper(function)
-    wrapper = FunctionType(code, globals() | {"_body": body})
-    wrapper.__module__, wrapper.__qualname__ = function.__module__, function.__qualname__
-    entry = EntryPoint(function, wrapper, nogil=True)
+    body, name = helper(function), function.__name__
+    scope: Any = globals() | {"__name__": function.__module__, "body": body}
+    arguments = ", ".join(f"x{k}" for k in range(function.__code__.co_argcount))
+    exec(_TAKING_TURNS.format(name=name, arguments=arguments), scope)
+    entry = EntryPoint(function, scope[name], nogil=True)
     return _for_both(body, entry, lambda *arguments: entry(turns.flag, *arguments))
 
 
@@ -150,7 +150,7 @@ def inline(function: Function) -> Function:
     return cast(Function, Helper(function, forceinline=True))
 
 
-def unrearranged(function: Function) -> Function:
+def inline_in_order(function: Function) -> Function:
     """As ``inline``, but its sums are taken in the order in which they are written."""
     return cast(Function, Helper(function, forceinline=True, fastmath={"contract"}))
 

@@ -53,7 +53,7 @@ class Lower(lowering.Lower):
             self.function.attributes.add("noredzone")  # llvmlite drops the above if it stands alone
 
     def post_lower(self) -> None:
-        """Ask for small code outside ``kernels``.
+        """Ask for small code outside ``ops``.
 
         The solvers' logic is short loops over two or three axes, which gain nothing from being
         unrolled and inlined. The helpers that it calls stay apart, so their loops are vectorised.

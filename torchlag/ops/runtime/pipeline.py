@@ -10,19 +10,13 @@ Only functions that name this pipeline take it. No part of numba is patched.
 from typing import Any
 
 from llvmlite import binding
-from numba.core import (
-    codegen,
-    compiler,
-    compiler_machinery,
-    typed_passes,
-    untyped_passes,
-)
+from numba.core import codegen, compiler, compiler_machinery, typed_passes, untyped_passes
 
 from .lowering import Lower, remembering
 
 # numba optimises in two rounds, a cheap one and a full one. The cheap one adds an eighth to the
 # time to compile. It speeds up the dense loops of these packages by 5% to 10%, and no others.
-_TWO_ROUNDS = "torchlag.ops.linalg.", "torchlag.solvers.linear.", "torchlag.ops.softmax."
+_TWO_ROUNDS = "torchlag.ops.linalg.", "torchlag.solvers.exact.system", "torchlag.ops.softmax."
 
 
 class _Library(codegen.JITCodeLibrary):

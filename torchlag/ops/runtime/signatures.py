@@ -13,7 +13,7 @@ from numba.core import types
 
 Signature = tuple[Any, ...]  # numba's type for each argument
 
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 def _choices(annotation: Any) -> list[Any]:
@@ -25,7 +25,7 @@ def _choices(annotation: Any) -> list[Any]:
         return [kind for member in members for kind in _choices(member)]
     if origin is tuple:
         return [*map(types.BaseTuple.from_types, itertools.product(*map(_choices, members)))]
-    return [_NUMBERS.get(annotation) or annotation._numba_type_]
+    return [NUMBERS.get(annotation) or annotation._numba_type_]
 
 
 def declared(function: Any) -> list[Signature]:

@@ -22,11 +22,11 @@ from numba.core.typing.templates import AttributeTemplate
 
 from .dispatchers import Variant
 from .jit import Array, intrinsic, size, turns
+from .signatures import NUMBERS
 
 _WORD = ir.IntType(64)
 _SELF, _GROW, _ZERO = range(3)  # words for the Python object, what makes room, and fixed axes
 _FIRST = 4  # then each field has two. A size's second is its room, and a service's its function
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 class _Field(NamedTuple):
@@ -91,16 +91,17 @@ class Struct:
             place = _FIRST + 2 * len(fields)
             if kind is Service:
                 fields[name] = _Field(_ServiceType(place), place)
-            elif kind in _NUMBERS:
-                fields[name] = _Field(_NUMBERS[kind], place)
+            elif kind in NUMBERS:
+                fields[name] = _Field(NUMBERS[kind], place)
             else:
                 fields[name], cls._nested[name] = _Field(kind._numba_type_, place), kind
         for name, (dtype, shape) in arrays.items():
-            terms = [("+" * term.isdigit() + term).partition("+") for term in shape.split()]
+            terms = [(f"+{t}" if t.isdigit() else t).partition("+") for t in shape.split()]
             axes = tuple((fields[n].place if n else _ZERO, int(more or 0)) for n, _, more in terms)
             kind = types.Array(from_dtype(dtype), len(axes), "C")
             fields[name] = _Field(kind, _FIRST + 2 * len(fields), axes, dtype)
-            delattr(cls, name)
+        for name, field in fields.items():
+            setattr(cls, name, property(_getter(name, field)))
         cls._arrays = {name: field for name, field in fields.items() if field.shape}
         cls._sizes = frozenset(field.shape[0][0] for field in cls._arrays.values())
         cls._numba_type_ = _StructType(f"{cls.__module__}.{cls.__name__}", fields)
@@ -109,7 +110,7 @@ class Struct:
         block = np.zeros(_FIRST + 2 * len(self._fields), np.int64)
         words, reals = block.data, block.view(float).data
         words[_SELF], words[_GROW] = id(self), id(_grow)
-        vars(self).update(_words=words, _reals=reals, _address=block.ctypes.data, _held={})
+        vars(self).update(_words=words, _reals=reals, _address=_address_of(block), _held={})
         sizes = {name: values[name] for name in ("d", "block") if name in values}
         for name, kind in self._nested.items():
             if name not in values:
@@ -125,7 +126,7 @@ class Struct:
             if shape:
                 if value.dtype != dtype or not value.flags.c_contiguous:
                     raise TypeError(f"{name} must be a C-contiguous array of {dtype}")
-                held[name], words[place], resized = value, value.ctypes.data, True
+                held[name], words[place], resized = value, _address_of(value), True
                 for (at, more), length in zip(shape, value.shape, strict=True):
                     words[at] = length - more
                 if words[_ZERO]:
@@ -173,15 +174,22 @@ class Struct:
         else:
             vars(self)[name] = value
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._fields:
-            raise AttributeError(name)
-        kind, place, shape, _ = self._fields[name]
-        if shape:
-            return self._held[name][: self._words[shape[0][0]] + shape[0][1]]
-        if name in self._nested:  # a kernel may have put another one there
-            return ctypes.py_object.from_address(self._words[place]).value
-        return (self._reals if kind is types.float64 else self._words)[place]
+
+def _getter(name: str, field: _Field) -> Callable[[Struct], Any]:
+    kind, place, shape, _ = field
+    if shape:
+        rows, more = shape[0]
+        return lambda struct: struct._held[name][: struct._words[rows] + more]
+    if isinstance(kind, _StructType):  # a kernel may have put another one there
+        return lambda struct: ctypes.py_object.from_address(struct._words[place]).value
+    if kind is types.float64:
+        return lambda struct: struct._reals[place]
+    return lambda struct: struct._words[place]
+
+
+def _address_of(array: Array) -> int:
+    """``array.ctypes.data``, five times as fast. NumPy's ABI has it after the object's header."""
+    return ctypes.c_int64.from_address(id(array) + object.__basicsize__).value
 
 
 def _serve_first(service: Variant, name: str, struct: Struct) -> None:
@@ -204,8 +212,8 @@ def _grow(struct: Struct) -> None:
         array, rows = held.get(name), words[at] + more
         if array is None or len(array) < rows:
             old, rows = array, rows if array is None else max(rows, 2 * len(array))
-            array = held[name] = np.empty([rows, *(words[a] + m for a, m in others)], dtype)
-            words[place] = array.ctypes.data
+            array = held[name] = np.empty([rows] + [words[a] + m for a, m in others], dtype)
+            words[place] = _address_of(array)
             if old is not None and old.size:
                 array[: len(old)] = old
         words[at + 1] = rooms[at] = min(rooms.get(at, len(array)), len(array) - more)
@@ -213,7 +221,7 @@ def _grow(struct: Struct) -> None:
 
 @extending.register_model(_ServiceType)
 @extending.register_model(_StructType)
-class _Model(extending.models.PrimitiveModel):
+class _StructModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, manager[types.CPointer(types.int64)].get_value_type())
 
@@ -251,9 +259,7 @@ def _get(context: Any, builder: Any, struct: _StructType, words: Any, name: str)
     if isinstance(kind, _StructType):
         return builder.inttoptr(word, wanted)
     if not shape:
-        return (
-            builder.trunc(word, wanted) if kind == types.boolean else builder.bitcast(word, wanted)
-        )
+        return (builder.trunc if kind == types.boolean else builder.bitcast)(word, wanted)
     lengths = [
         builder.add(_read(builder, words, at), _WORD(more)) if at != _ZERO else _WORD(more)
         for at, more in shape
@@ -283,10 +289,8 @@ def _call_python(context: Any, builder: Any, words: Any, place: int) -> None:
         call.attributes.add("noinline")
         inner = ir.IRBuilder(call.append_basic_block())
         python = context.get_python_api(inner)
-        state, (function, struct) = (
-            python.gil_ensure(),
-            (inner.inttoptr(word, python.pyobj) for word in call.args),
-        )
+        state = python.gil_ensure()
+        function, struct = (inner.inttoptr(word, python.pyobj) for word in call.args)
         result = python.call_function_objargs(function, [struct])
         python.decref(result)
         python.gil_release(state)

@@ -164,8 +164,6 @@ def join(parts: Sequence[Array]) -> Array:
         return np.concatenate(parts)
     ends = [0, *itertools.accumulate(map(len, parts))]
     whole = np.empty((ends[-1], *parts[0].shape[1:]), parts[0].dtype)
-    targets = [
-        whole[first:last].reshape(-1).view(np.int64) for first, last in itertools.pairwise(ends)
-    ]
+    targets = [whole[a:b].reshape(-1).view(np.int64) for a, b in itertools.pairwise(ends)]
     each(lambda k: _copy(parts[k].reshape(-1).view(np.int64), targets[k]), range(len(parts)))
     return whole

@@ -70,8 +70,10 @@ def _workers(count: int, variants: Sequence[Variant]) -> Iterator[None]:
     environment = os.environ | {"NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
     null = subprocess.DEVNULL
     with cache.locked(folder, "workers", patience=0) as is_free, contextlib.ExitStack() as stack:
+        if not is_free:
+            count = 0
         with contextlib.suppress(OSError):  # no process can be started
-            for _ in range(count if is_free else 0):
+            for _ in range(count):
                 worker = subprocess.Popen(
                     command, env=environment, stdin=null, stdout=null, stderr=null
                 )

@@ -9,27 +9,28 @@ Forward mode solves that system. Reverse mode solves it for the upstream gradien
 symmetric. In transport only the φ rows hold, and dY is given. Tied rows share one cell, and so one
 dW; each row's own x and v enter that cell's R, which is how equal points keep their own gradients.
 
-Both modes ask the same of a measure. For a load a and a shift b, they need u = H⁻¹(a + G′b), and
-then b − u and its image under G′. The kernels here are for exact cells.
+Both modes make one adjoint solve. For a right-hand side a and a shift b, they need
+u = H⁻¹(a + G′b), and then b − u and G′(b − u).
 
-Noise adds its gradient to R, and its blocks to H. Its part of ∂R comes and goes as a *load*.
+Noise adds its gradient to R, and its blocks to H. Its part of ∂R is the caller's, and is passed as
+a term of the right-hand side.
 """
 
 from ...ops.cells.clipper import set_box
 from ...ops.cells.groups import average
-from ...ops.cells.torus import cell_of, way
-from ...ops.linalg.vectors import clear, copy, pair_along
+from ...ops.cells.torus import cell_of, translation
+from ...ops.linalg.vectors import clear, copy, pair_dot
 from ...ops.runtime.jit import Array, Float2D, Float3D, Int1D, draw, helper, inline, kernel
 from ...ops.runtime.structs import Struct, floats, ints, serve
 from ..progress import Progress, note_work
-from .item import Terms, take_box
+from .adjoint import AdjointSystem
+from .item import BatchSettings, select_box
 from .noise import copy_noise
-from .response import Response
-from .rows import Rows, take_rows
-from .step.barrier import orient
+from .rows import ActiveRows, gather_rows
+from .step.barrier import pair_direction
 
 
-class Solved(Struct):
+class SolvedBatch(Struct):
     """A batch of problems, and where ``LinearizationPoint`` says to linearise them."""
 
     d: int
@@ -46,88 +47,92 @@ class Solved(Struct):
     pairs = ints("items width 2")
     mu = floats("items")
     smoothing = floats("items")
-    residuals = floats("items")  # what their linear solves reached
+    residuals = floats("items")  # those of the adjoint solves
 
 
-class Linearization(Struct):
+class LinearizedItem(Struct):
     """The optimality condition of one item, linearised at its solution."""
 
     d: int
-    terms: Terms
-    rows: Rows
-    response: Response
+    settings: BatchSettings
+    rows: ActiveRows
+    adjoint: AdjointSystem
     progress: Progress
     n: int
     anchors = floats("n d")
-    moves = floats("n d+1")  # work space, like the turns
-    turns = floats("n d")
+    moves = floats("n d+1")  # work space, like ``mixed``
+    mixed = floats("n d")
     pairs: int
     spans = floats("pairs d")  # each pair's yᵢ − yⱼ, over its slack
-    turning = floats("pairs")
+    mixed_scales = floats("pairs")  # μ / (s |xᵢ − xⱼ|)
 
 
 @helper
-def _linearize(state: Linearization, solved: Solved, item: int) -> None:
-    rows, response, owners, d = state.rows, state.response, state.rows.owners, state.d
-    take_box(state.terms, item)
-    if state.terms.count > 0:
-        set_box(response.clipper, state.terms.bounds)
-    take_rows(rows, state.terms, solved.points[item], solved.volumes[item], solved.noise[item])
+def _linearize(state: LinearizedItem, solved: SolvedBatch, item: int) -> None:
+    rows, adjoint, owners, d = state.rows, state.adjoint, state.rows.owners, state.d
+    select_box(state.settings, item)
+    if state.settings.count > 0:
+        set_box(adjoint.clipper, state.settings.bounds)
+    gather_rows(rows, state.settings, solved.points[item], solved.volumes[item], solved.noise[item])
     owners.n, places, count = rows.n, rows.places, 0
     for i in range(rows.n):
         owners.labels[i] = solved.owners[item, places[i]]
         count = max(count, owners.labels[i] + 1)
-    state.n = response.n = response.cells.n = owners.count = count
-    labels, affine, anchors = owners.labels, response.cells.affine, state.anchors
+    state.n = adjoint.n = adjoint.cells.n = owners.count = count
+    labels, affine, anchors = owners.labels, adjoint.cells.affine, state.anchors
     average(owners, rows.volumes, rows.points, anchors)
-    copy(owners.masses[:count], response.volumes)
-    copy_noise(rows.noise, labels, True, response.noise)
-    response.cells.blur = solved.smoothing[item]
+    copy(owners.masses[:count], adjoint.volumes)
+    copy_noise(rows.noise, labels, True, adjoint.noise)
+    adjoint.cells.background_density = solved.smoothing[item]
     for i in range(rows.n):
         copy(solved.affine[item, places[i]], affine[labels[i]])
         copy(solved.anchors[item, places[i]], anchors[labels[i]])
     pairs, mu, count = solved.pairs[item], solved.mu[item], 0
     while count < len(pairs) and pairs[count, 0] >= 0:
         count += 1
-    state.pairs = response.springs = count
-    ends, directions, spans = response.ends, response.directions, state.spans
-    response.cells.torus = torus = state.terms.torus
+    state.pairs = adjoint.barrier_terms = count
+    ends, directions, spans = adjoint.ends, adjoint.directions, state.spans
+    adjoint.cells.torus = torus = state.settings.torus
     for e in range(count):
         ends[e, 0], ends[e, 1] = i, j = pairs[e, 0], cell_of(pairs[e, 1])
         shift = pairs[e, 1] - j
-        distance, offset = orient(response.cells, anchors, i, j, shift, directions[e])
-        slack = pair_along(affine, i, j, directions, e) - offset
+        distance, offset = pair_direction(adjoint.cells, anchors, i, j, shift, directions[e])
+        slack = pair_dot(affine, i, j, directions, e) - offset
         for a in range(d):
-            spans[e, a] = (affine[i, a] - affine[j, a] - torus.slope * way(torus, shift, a)) / slack
-        response.stiffness[e], state.turning[e] = mu / slack**2, mu / (slack * distance)
-    clear(response.load)
-    clear(response.shift)
+            apart = affine[i, a] - affine[j, a] - torus.slope * translation(torus, shift, a)
+            spans[e, a] = apart / slack
+        adjoint.stiffness[e], state.mixed_scales[e] = mu / slack**2, mu / (slack * distance)
+    clear(adjoint.rhs)
+    clear(adjoint.shift)
 
 
 @helper
-def _turn(state: Linearization, change: Array, measured: Array, moved: Array) -> None:
-    """The barrier's forces turn with the points: f = μ Δx / ⟨Δx, Δy⟩ on each pair."""
-    ends, turns, turning = state.response.ends, state.turns, state.turning
-    clear(turns)
+def _mixed_product(state: LinearizedItem, change: Array, measured: Array, moved: Array) -> None:
+    """Write to ``mixed`` a product with ∂f/∂X, or with its transpose.
+
+    f = μ Δx / ⟨Δx, Δy⟩ is minus the barrier's gradient in yᵢ, for a pair with Δx = xᵢ − xⱼ.
+    """
+    ends, mixed, mixed_scales = state.adjoint.ends, state.mixed, state.mixed_scales
+    clear(mixed)
     for e in range(len(ends)):
         i, j = ends[e, 0], ends[e, 1]
-        along = pair_along(change, i, j, measured, e)
+        along = pair_dot(change, i, j, measured, e)
         for a in range(state.d):
-            force = turning[e] * (change[i, a] - change[j, a] - moved[e, a] * along)
-            turns[i, a] += force
-            turns[j, a] -= force
+            change_in_f = mixed_scales[e] * (change[i, a] - change[j, a] - moved[e, a] * along)
+            mixed[i, a] += change_in_f
+            mixed[j, a] -= change_in_f
 
 
 @inline
-def _by_volume(state: Linearization, i: int, a: int) -> float:
+def _by_volume(state: LinearizedItem, i: int, a: int) -> float:
     """∂R/∂v for a row."""
     if a == state.d:
         return 1.0
-    return state.response.cells.affine[state.rows.owners.labels[i], a] - state.rows.points[i, a]
+    return state.adjoint.cells.affine[state.rows.owners.labels[i], a] - state.rows.points[i, a]
 
 
 @helper
-def _next_item(state: Linearization, solved: Solved, tickets: Array) -> int:
+def _next_item(state: LinearizedItem, solved: SolvedBatch, tickets: Array) -> int:
     """Linearise an item that no other thread has taken. Returns −1 if none is left."""
     item = draw(tickets)
     if item >= solved.items:
@@ -139,76 +144,74 @@ def _next_item(state: Linearization, solved: Solved, tickets: Array) -> int:
 
 @kernel
 def vjp(
-    state: Linearization, solved: Solved, tickets: Int1D, on_answer: Float3D, on_moments: Float3D,
-    on_points: Float3D, on_volumes: Float2D, on_load: Float3D,
+    state: LinearizedItem, solved: SolvedBatch, tickets: Int1D, on_answer: Float3D,
+    on_moments: Float3D, on_points: Float3D, on_volumes: Float2D, on_rhs: Float3D,
 ) -> None:  # fmt: skip
-    """From gradients in the rows' (Y, φ) and moments, those in X, v and any load."""
-    rows, response, d = state.rows, state.response, state.d
+    """From gradients in the rows' (Y, φ) and moments, those in X, v and the noise's ∂R."""
+    rows, adjoint, d = state.rows, state.adjoint, state.d
     while True:
         item = _next_item(state, solved, tickets)
         if item < 0:
             return
         labels, places, volumes = rows.owners.labels, rows.places, rows.volumes
-        load, shift, masses = response.load, response.shift, response.volumes
+        rhs, shift, masses = adjoint.rhs, adjoint.shift, adjoint.volumes
         for i in range(rows.n):
+            share = volumes[i] / masses[labels[i]]
             for a in range(d + 1):
-                load[labels[i], a] += on_answer[item, places[i], a]
-                shift[labels[i], a] += (
-                    volumes[i] / masses[labels[i]] * on_moments[item, places[i], a]
-                )
-        response.wants_image = not state.terms.optimises_generators
-        serve(response.respond)
-        u, image, solved.residuals[item] = response.solution, response.image, response.residual
-        _turn(state, u, response.directions, state.spans)
+                rhs[labels[i], a] += on_answer[item, places[i], a]
+                shift[labels[i], a] += share * on_moments[item, places[i], a]
+        adjoint.wants_product = not state.settings.optimises_generators
+        serve(adjoint.solve_adjoint)
+        u, product, solved.residuals[item] = adjoint.solution, adjoint.product, adjoint.residual
+        _mixed_product(state, u, adjoint.directions, state.spans)
         for i in range(rows.n):
             cell = labels[i]
             for a in range(d):
-                on_points[item, places[i], a] = (
-                    volumes[i] * u[cell, a] + state.turns[cell, a]
-                    if state.terms.optimises_generators
-                    else volumes[i] / masses[cell] * (load[cell, a] + image[cell, a])
-                )
+                if state.settings.optimises_generators:
+                    gradient = volumes[i] * u[cell, a] + state.mixed[cell, a]
+                else:
+                    gradient = volumes[i] / masses[cell] * (rhs[cell, a] + product[cell, a])
+                on_points[item, places[i], a] = gradient
             for a in range(d + 1):
                 on_volumes[item, places[i]] -= u[cell, a] * _by_volume(state, i, a)
                 if solved.lines > 0:
-                    on_load[item, places[i], a] = -u[cell, a]
+                    on_rhs[item, places[i], a] = -u[cell, a]
 
 
 @kernel
 def jvp(
-    state: Linearization, solved: Solved, tickets: Int1D, in_points: Float3D, in_volumes: Float2D,
-    in_load: Float3D, in_answer: Float3D, in_moments: Float3D,
+    state: LinearizedItem, solved: SolvedBatch, tickets: Int1D, in_points: Float3D,
+    in_volumes: Float2D, in_rhs: Float3D, in_answer: Float3D, in_moments: Float3D,
 ) -> None:  # fmt: skip
-    """From changes in X, v and any load, those in the rows' (Y, φ) and moments."""
-    rows, response, d = state.rows, state.response, state.d
+    """From changes in X, v and the noise's ∂R, those in the rows' (Y, φ) and moments."""
+    rows, adjoint, d = state.rows, state.adjoint, state.d
     while True:
         item = _next_item(state, solved, tickets)
         if item < 0:
             return
         labels, places, volumes, moves = rows.owners.labels, rows.places, rows.volumes, state.moves
-        load, shift, masses = response.load, response.shift, response.volumes
+        rhs, shift, masses = adjoint.rhs, adjoint.shift, adjoint.volumes
         clear(moves)
         for i in range(rows.n):
             for a in range(d + 1):
-                load[labels[i], a] += in_volumes[item, places[i]] * _by_volume(state, i, a)
+                rhs[labels[i], a] += in_volumes[item, places[i]] * _by_volume(state, i, a)
                 if solved.lines > 0:
-                    load[labels[i], a] += in_load[item, places[i], a]
+                    rhs[labels[i], a] += in_rhs[item, places[i], a]
+            share = volumes[i] / masses[labels[i]]
             for a in range(d):
-                moves[labels[i], a] += (
-                    volumes[i] / masses[labels[i]] * in_points[item, places[i], a]
-                )
-        _turn(state, moves, state.spans, response.directions)
+                moves[labels[i], a] += share * in_points[item, places[i], a]
+        _mixed_product(state, moves, state.spans, adjoint.directions)
         for cell in range(state.n):
             for a in range(d):
-                if state.terms.optimises_generators:
-                    load[cell, a] -= masses[cell] * moves[cell, a] + state.turns[cell, a]
+                if state.settings.optimises_generators:
+                    rhs[cell, a] -= masses[cell] * moves[cell, a] + state.mixed[cell, a]
                 else:
                     shift[cell, a] = moves[cell, a]
-        response.wants_image = True
-        serve(response.respond)
-        u, image, solved.residuals[item] = response.solution, response.image, response.residual
+        adjoint.wants_product = True
+        serve(adjoint.solve_adjoint)
+        u, product, solved.residuals[item] = adjoint.solution, adjoint.product, adjoint.residual
         for i in range(rows.n):
             cell = labels[i]
             for a in range(d + 1):
                 in_answer[item, places[i], a] = shift[cell, a] - u[cell, a]
-                in_moments[item, places[i], a] = volumes[i] / masses[cell] * image[cell, a]
+                in_moments[item, places[i], a] = volumes[i] / masses[cell] * product[cell, a]

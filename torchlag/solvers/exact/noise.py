@@ -1,4 +1,7 @@
-"""The noise's term on exact cells."""
+"""The noise's term of ``problems/noise.py``, on exact cells.
+
+A cell's target mass is v exp(−λC). λ is its compliance, and C = ⟨z, row − the usual guess's row⟩.
+"""
 
 import math
 
@@ -15,18 +18,19 @@ class Noise(Struct):
     n: int
     table = floats("n d+3")
     sites = floats("n d+1")  # z
-    strength: float  # the share of each λ that is in force
-    tether: float  # if the item is loose, a slight stiffness of each φ, over its volume
+    strength: float  # the continuation's factor on every λ, which rises to 1
+    ridge: float  # with volume noise, what φ's diagonal gains for a unit of volume
 
 
 @helper
 def take_noise(noise: Noise, table: Array, points: Array, places: Array, scale: float) -> None:
     """Take some lines of a table, unless it has none or they all add nothing."""
-    d, is_firm, is_loose = noise.d, False, False
+    d, in_centroids, in_volumes = noise.d, False, False
     for i in places[: len(table)]:
-        is_firm, is_loose = is_firm or table[i, d + 1] > 0, is_loose or table[i, d + 2] > 0
-    noise.n = len(places) if is_firm or is_loose else 0
-    noise.strength, noise.tether = 1.0, LONE_DAMPING / scale if is_loose else 0.0
+        in_centroids |= table[i, d + 1] > 0
+        in_volumes |= table[i, d + 2] > 0
+    noise.n = len(places) if in_centroids or in_volumes else 0
+    noise.strength, noise.ridge = 1.0, LONE_DAMPING / scale if in_volumes else 0.0
     for k in range(noise.n):
         for a in range(d + 3):
             noise.table[k, a] = table[places[k], a]
@@ -37,7 +41,7 @@ def take_noise(noise: Noise, table: Array, points: Array, places: Array, scale: 
 @helper
 def copy_noise(source: Noise, order: Array, is_inverse: bool, out: Noise) -> None:
     """Line k is the source's line order[k]. Or, inversely, line order[k] is its line k."""
-    out.n, out.strength, out.tether = min(source.n, len(order)), source.strength, source.tether
+    out.n, out.strength, out.ridge = min(source.n, len(order)), source.strength, source.ridge
     for k in range(out.n):
         i, j = (k, order[k]) if is_inverse else (order[k], k)
         for a in range(out.d + 3):
@@ -47,8 +51,8 @@ def copy_noise(source: Noise, order: Array, is_inverse: bool, out: Noise) -> Non
 
 
 @inline
-def _give(noise: Noise, i: int) -> float:
-    """λ."""
+def _compliance(noise: Noise, i: int) -> float:
+    """λ, at the present strength."""
     return noise.strength * noise.table[i, noise.d + 2]
 
 
@@ -58,7 +62,7 @@ def _exponent(noise: Noise, affine: Array, i: int) -> tuple[float, float]:
     height = 0.0
     for a in range(noise.d + 1):
         height += noise.sites[i, a] * (affine[i, a] - noise.table[i, a])
-    exponent = -_give(noise, i) * height
+    exponent = -_compliance(noise, i) * height
     return exponent, min(max(exponent, EXPONENTS[0]), EXPONENTS[1])
 
 
@@ -72,27 +76,26 @@ def widest_exponent(noise: Noise, affine: Array) -> float:
 
 
 @helper
-def set_aims(noise: Noise, affine: Array, volumes: Array, aims: Array) -> None:
-    """Write the mass that each cell aims at."""
+def set_targets(noise: Noise, affine: Array, volumes: Array, targets: Array) -> None:
+    """Write each cell's target mass."""
     for i in range(len(volumes)):
-        aims[i] = volumes[i]
+        targets[i] = volumes[i]
     for i in range(noise.n):
-        aims[i] *= math.exp(_exponent(noise, affine, i)[1])
+        targets[i] *= math.exp(_exponent(noise, affine, i)[1])
 
 
 @helper
-def fill_domain(noise: Noise, affine: Array, volumes: Array) -> None:
-    """Add the constant to every φ at which the aims sum to 1, by Newton's method on the log."""
-    for _ in range(K.FILLINGS if noise.tether > 0 else 0):
-        wanted, total, slope = 0.0, 0.0, noise.tether
+def normalise_targets(noise: Noise, affine: Array, volumes: Array) -> None:
+    """Add the constant to every φ at which the targets sum to 1, by Newton on the log."""
+    if noise.ridge == 0:
+        return
+    for _ in range(K.MAX_NORMALISING):
+        wanted, total, slope = 0.0, 0.0, noise.ridge
         for i in range(noise.n):
-            if _give(noise, i) > 0:
-                aim = volumes[i] * math.exp(_exponent(noise, affine, i)[1])
-                wanted, total, slope = (
-                    wanted + volumes[i],
-                    total + aim,
-                    slope + _give(noise, i) * aim,
-                )
+            if _compliance(noise, i) > 0:
+                target = volumes[i] * math.exp(_exponent(noise, affine, i)[1])
+                wanted, total = wanted + volumes[i], total + target
+                slope += _compliance(noise, i) * target
         excess = math.log(total / wanted)
         if not abs(excess) > FINEST_MASS:
             return
@@ -104,21 +107,22 @@ def fill_domain(noise: Noise, affine: Array, volumes: Array) -> None:
 def noise_terms(
     noise: Noise, affine: Array, moments: Array, volumes: Array, descent: Array, pinned: int
 ) -> tuple[float, float]:
-    """Take the term's gradient from a descent. Returns its value, and the worst error of a mass."""
+    """Subtract the term's gradient. Returns its value, and the worst error of a mass."""
     d, value, worst = noise.d, 0.0, 0.0
     for i in range(noise.n - pinned):
         exponent, bounded = _exponent(noise, affine, i)
-        gain, aim = math.expm1(bounded), volumes[i] * math.exp(bounded)
-        if _give(noise, i) > 0:
-            value += volumes[i] * (gain - bounded + gain * (exponent - bounded)) / _give(noise, i)
+        gain, target = math.expm1(bounded), volumes[i] * math.exp(bounded)
+        compliance = _compliance(noise, i)
+        if compliance > 0:
+            value += volumes[i] * (gain - bounded + gain * (exponent - bounded)) / compliance
         for a in range(d):
             offset = affine[i, a] - noise.table[i, a]
-            force = volumes[i] * noise.table[i, d + 1] * offset
-            value += force * offset / 2
-            descent[i, a] += volumes[i] * gain * noise.sites[i, a] - force
-        if noise.tether > 0:
-            descent[i, d] = -moments[i, d] - aim
-        worst = max(worst, abs(descent[i, d]) / aim)
+            gradient = volumes[i] * noise.table[i, d + 1] * offset
+            value += gradient * offset / 2
+            descent[i, a] += volumes[i] * gain * noise.sites[i, a] - gradient
+        if noise.ridge > 0:
+            descent[i, d] = -moments[i, d] - target
+        worst = max(worst, abs(descent[i, d]) / target)
     return value, worst
 
 
@@ -126,15 +130,15 @@ def noise_terms(
 def noise_blocks(
     noise: Noise, affine: Array, moments: Array, volumes: Array, blocks: Array
 ) -> None:
-    """Write the term's Hessian, a block for each cell, but with √(aim × mass) in place of the aim.
+    """Write the term's Hessian, a block to a cell, with √(target × mass) in place of the target.
 
-    Those are equal at a solution. Before it, the tangent of an aim can fall below zero, and would
-    starve a cell that is too light already.
+    Those are equal at a solution. Before it, the linearised target can be negative, and would
+    shrink a cell that is too light already.
     """
     for i in range(noise.n):
         exponent, bounded = _exponent(noise, affine, i)
-        aim, mass = volumes[i] * math.exp(bounded), max(-moments[i, noise.d], 0.0)
-        slope = _give(noise, i) * math.sqrt(aim * mass) * (exponent >= bounded)
+        target, mass = volumes[i] * math.exp(bounded), max(-moments[i, noise.d], 0.0)
+        slope = _compliance(noise, i) * math.sqrt(target * mass) if exponent >= bounded else 0.0
         for a in range(noise.d + 1):
             for c in range(noise.d + 1):
                 blocks[i, a, c] = slope * noise.sites[i, a] * noise.sites[i, c]

@@ -1,4 +1,4 @@
-"""From a batch's rows to the cells of each item, and from each outcome back to the rows."""
+"""For each item: drop masked rows, merge duplicates, solve, and scatter the result to the rows."""
 
 import math
 
@@ -8,16 +8,16 @@ from ...ops.linalg.vectors import clear, copy
 from ...ops.runtime.jit import Array, Float2D, Float3D, Int1D, draw, helper, kernel
 from ...ops.runtime.structs import Struct, floats, ints, serve
 from ..constants import COARSEST_TOL, COINCIDENT, FAR_FROM_C, LEAST_SEPARATION
-from ..interface import Solutions, Starts, Status
+from ..interface import Solutions, StartArrays, Status
 from . import constants as K
-from .item import Item, Terms, take_box
+from .item import BatchSettings, ExactItem, select_box
 from .noise import Noise, copy_noise, take_noise
 from .precision import check_precision
 from .start import generator_scale, has_lost_digits, keep_heights, spread_of
 from .ties import merge_close, split_anchors
 
 
-class Rows(Struct):
+class ActiveRows(Struct):
     """The rows of one item that have a volume."""
 
     d: int
@@ -31,40 +31,43 @@ class Rows(Struct):
     table = floats("n d+1")  # work space
 
 
-class Worker(Struct):
+class BatchWorker(Struct):
     """What one thread needs to solve items of a batch."""
 
     d: int
-    rows: Rows
-    item: Item
+    rows: ActiveRows
+    item: ExactItem
     listed: int  # the pairs of its items' barriers
     places = ints("listed 2")  # item and rank
     pairs = ints("listed 2")
 
 
 @helper
-def take_rows(rows: Rows, terms: Terms, points: Array, volumes: Array, noise: Array) -> None:
-    """C lies in the plane where the mean point is the barycentre, so the mean of Y is known.
+def gather_rows(
+    rows: ActiveRows, settings: BatchSettings, points: Array, volumes: Array, noise: Array
+) -> None:
+    """Gather the rows in use, less the mean generator. The table of ``noise`` may have no lines.
 
-    With noise, or along a periodic axis, it is not. The table of ``noise`` may have no lines.
+    C lies in the plane where the mean point is the barycentre, so the mean of Y is known, except
+    with noise or along a periodic axis.
     """
     rows.n, n, d = len(volumes), 0, rows.d
     places, shares, offsets, mean = rows.places, rows.volumes, rows.points, rows.mean
     for place in range(len(volumes)):
-        places[n], shares[n] = place, volumes[place]
-        n += volumes[place] > 0
-    take_noise(rows.noise, noise, points, places[:n], terms.dilation)
+        if volumes[place] > 0:
+            places[n], shares[n], n = place, volumes[place], n + 1
+    take_noise(rows.noise, noise, points, places[:n], settings.dilation)
     for a in range(d):
         mean[a] = 0.0
         for i in range(n):
             offsets[i, a] = points[places[i], a]
-        if rows.noise.n > 0 or terms.torus.periods[a] > 0:
+        if rows.noise.n > 0 or settings.torus.periods[a] > 0:
             continue
-        for _ in range(K.CENTRINGS):
+        for _ in range(K.MAX_CENTRINGS):
             total = 0.0
             for i in range(n):
                 total += shares[i] * offsets[i, a]
-            shift = total - terms.barycentre[a] if terms.optimises_generators else total
+            shift = total - settings.barycentre[a] if settings.optimises_generators else total
             mean[a] += shift
             for i in range(n):
                 offsets[i, a] -= shift
@@ -74,19 +77,19 @@ def take_rows(rows: Rows, terms: Terms, points: Array, volumes: Array, noise: Ar
 
 
 @helper
-def _make_cells(rows: Rows, item: Item) -> None:
+def _make_cells(rows: ActiveRows, item: ExactItem) -> None:
     """Give one cell to rows that are sure to be tied, and put many cells in spatial order."""
-    terms, owners, groups, largest = item.terms, rows.owners, item.groups, 0.0
+    settings, owners, groups, largest = item.settings, rows.owners, item.groups, 0.0
     begin(owners, rows.n)
     item.n, labels = rows.n, owners.labels
     copy(rows.points, item.points)
     copy(rows.volumes, item.volumes)
-    if not terms.optimises_generators or terms.separation == 0:
+    if not settings.optimises_generators or settings.separation == 0:
         for x in rows.points.flat:
             largest = max(largest, abs(x))
-        near = (
-            (0.0, terms.tie_distance) if terms.optimises_generators else (COINCIDENT * largest, 0.0)
-        )
+        near = 0.0, settings.tie_distance
+        if not settings.optimises_generators:
+            near = COINCIDENT * largest, 0.0
         item.n = owners.count = merge_close(groups, item.points, item.volumes, labels, *near)
     if item.n > K.SORTED_FROM:
         groups.n = item.n
@@ -102,12 +105,12 @@ def _make_cells(rows: Rows, item: Item) -> None:
 
 
 @helper
-def _take_start(rows: Rows, item: Item, starts: Starts, index: int) -> None:
+def _take_start(rows: ActiveRows, item: ExactItem, starts: StartArrays, index: int) -> None:
     start, labels, places = item.start, rows.owners.labels, rows.places
     start.n = start.count = 0
     if starts.items == 0 or not starts.on_path[index]:
         return
-    start.n, start.mu, start.blur = item.n, starts.mu[index], starts.smoothing[index]
+    start.n, start.mu = item.n, starts.mu[index]
     affine, pairs, table = starts.affine[index], starts.pairs[index], rows.table
     for i in range(rows.n):
         for a in range(rows.d + 1):
@@ -121,20 +124,21 @@ def _take_start(rows: Rows, item: Item, starts: Starts, index: int) -> None:
 
 
 @helper
-def _set_scales(rows: Rows, item: Item) -> None:
-    terms, progress = item.terms, item.progress
+def _set_scales(rows: ActiveRows, item: ExactItem) -> None:
+    settings, progress = item.settings, item.progress
     item.cell_size = rows.n ** (-1 / rows.d)
-    item.goal = terms.tolerance * item.cell_size * (terms.dilation if terms.dilation > 0 else 1.0)
-    item.coarsest = max(item.goal, COARSEST_TOL * item.cell_size)
-    item.ratio = spread_of(item.points, item.volumes) / terms.spread
-    item.scale = item.early = generator_scale(terms, item.ratio)
-    if terms.torus.wraps:  # the periods set the scale
-        item.scale = item.early = terms.torus.slope
-        item.ratio = 1 + terms.dilation
-    elif terms.dilation > 0:  # a fit's generators are larger if its centroids are far from C
-        item.early = max(item.scale, item.ratio - FAR_FROM_C)
+    scale = settings.dilation if settings.dilation > 0 else 1.0
+    item.goal = settings.tolerance * item.cell_size * scale
+    item.max_error = max(item.goal, COARSEST_TOL * item.cell_size)
+    item.ratio = spread_of(item.points, item.volumes) / settings.spread
+    item.scale = item.first_scale = generator_scale(settings, item.ratio)
+    if settings.torus.wraps:  # the periods set the scale
+        item.scale = item.first_scale = settings.torus.slope
+        item.ratio = 1 + settings.dilation
+    elif settings.dilation > 0:  # a fit's generators are larger if its centroids are far from C
+        item.first_scale = max(item.scale, item.ratio - FAR_FROM_C)
     copy(item.points, item.anchors)
-    if terms.separation > 0:
+    if settings.separation > 0:
         split_anchors(item)
     progress.steps, progress.gap, progress.error, progress.constant = 0, 0.0, math.inf, 0.0
     for a in range(rows.d):
@@ -142,10 +146,10 @@ def _set_scales(rows: Rows, item: Item) -> None:
 
 
 @helper
-def _give_restart(rows: Rows, item: Item, restarts: Starts, index: int) -> None:
-    """One row of each cell stands for it in a pair."""
+def _write_restart(rows: ActiveRows, item: ExactItem, restarts: StartArrays, index: int) -> None:
+    """Write the item's warm start. In its pairs, one row of each cell stands for that cell."""
     outcome, restart, labels = item.outcome, item.outcome.restart, rows.owners.labels
-    if not item.terms.optimises_generators:
+    if not item.settings.optimises_generators:
         keep_heights(outcome.affine, outcome.moments, restart.affine)
     affine, pairs, members = restarts.affine[index], restarts.pairs[index], rows.owners.marks
     given, places = restart.affine, rows.places
@@ -155,15 +159,11 @@ def _give_restart(rows: Rows, item: Item, restarts: Starts, index: int) -> None:
             affine[places[i], a] = given[labels[i], a]
     for e in range(restart.count):
         pairs[e, 0], pairs[e, 1] = members[restart.pairs[e, 0]], members[restart.pairs[e, 1]]
-    restarts.mu[index], restarts.smoothing[index], restarts.on_path[index] = (
-        restart.mu,
-        restart.blur,
-        1,
-    )
+    restarts.mu[index], restarts.on_path[index] = restart.mu, 1
 
 
 @helper
-def _give_rows(rows: Rows, item: Item, out: Solutions, index: int) -> None:
+def _scatter_rows(rows: ActiveRows, item: ExactItem, out: Solutions, index: int) -> None:
     outcome, owners, d = item.outcome, rows.owners, rows.d
     labels, numbers, means, places = owners.labels, owners.marks, rows.table, rows.places
     anchors, points, answer = out.anchors[index], out.points[index], out.answer[index]
@@ -175,14 +175,14 @@ def _give_rows(rows: Rows, item: Item, out: Solutions, index: int) -> None:
     owners.count = outcome.n
     average(owners, rows.volumes, rows.points, means)
     clear(numbers)
-    has_arrived = outcome.ending == Status.CONVERGED or outcome.ending == Status.IMPRECISE
-    from_cells = has_arrived and (item.is_far or has_lost_digits(item, outcome.answer))
+    is_solved = outcome.status == Status.CONVERGED or outcome.status == Status.IMPRECISE
+    from_cells = is_solved and (item.is_far or has_lost_digits(item, outcome.answer))
     found, measured = outcome.answer, outcome.moments
     for i in range(rows.n):
-        row, cell, group = places[i], labels[i], outcome.groups[labels[i]]
-        if numbers[group] == 0:
-            numbers[group] = count = count + 1
-        out.owners[index, row], out.groups[index, row] = cell, numbers[group] - 1
+        row, cell = places[i], labels[i]
+        if numbers[cell] == 0:
+            numbers[cell] = count = count + 1
+        out.owners[index, row], out.groups[index, row] = cell, numbers[cell] - 1
         for a in range(d + 1):
             answer[row, a], affine[row, a] = found[cell, a], outcome.affine[cell, a]
             moments[row, a] = measured[cell, a] * (rows.volumes[i] / owners.masses[cell])
@@ -196,36 +196,32 @@ def _give_rows(rows: Rows, item: Item, out: Solutions, index: int) -> None:
 
 @kernel
 def solve_items(
-    worker: Worker, points: Float3D, volumes: Float2D, noise: Float3D, starts: Starts,
+    worker: BatchWorker, points: Float3D, volumes: Float2D, noise: Float3D, starts: StartArrays,
     out: Solutions, tickets: Int1D,
 ) -> None:  # fmt: skip
     """Solve the items that no other thread has taken, one after another."""
-    rows, item, outcome, progress = (
-        worker.rows,
-        worker.item,
-        worker.item.outcome,
-        worker.item.progress,
-    )
-    worker.listed, separation = 0, item.terms.separation
+    rows, item = worker.rows, worker.item
+    outcome, progress = item.outcome, item.progress
+    worker.listed, separation = 0, item.settings.separation
     while True:
         index = draw(tickets)
         if index >= len(points):
             return
-        take_box(item.terms, index)
-        take_rows(rows, item.terms, points[index], volumes[index], noise[index])
+        select_box(item.settings, index)
+        gather_rows(rows, item.settings, points[index], volumes[index], noise[index])
         least = LEAST_SEPARATION if rows.noise.n > 0 else 0.0
-        item.terms.separation = separation if separation > 0 else least
+        item.settings.separation = separation if separation > 0 else least
         _make_cells(rows, item)
         _take_start(rows, item, starts, index)
         _set_scales(rows, item)
         progress.item = index
-        serve(item.follow)
-        _give_restart(rows, item, out.restarts, index)
-        _give_rows(rows, item, out, index)
+        serve(item.follow_path)
+        _write_restart(rows, item, out.restarts, index)
+        _scatter_rows(rows, item, out, index)
         check_precision(item, rows.owners, points[index], rows.places)
-        out.steps[index], out.statuses[index] = progress.steps, outcome.ending
+        out.steps[index], out.statuses[index] = progress.steps, outcome.status
         out.gaps[index], out.errors[index] = progress.gap, progress.error
-        out.mu[index], out.smoothing[index] = outcome.mu, outcome.blur
+        out.mu[index], out.smoothing[index] = outcome.mu, outcome.background_density
         first = worker.listed
         worker.listed += outcome.count
         copy(outcome.pairs, worker.pairs[first:])

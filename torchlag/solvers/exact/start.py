@@ -8,12 +8,12 @@ mean of y / σ. The images' potentials then lie on the same f.
 
 import math
 
-from ...ops.cells.torus import image_of, nearest_shift, way
+from ...ops.cells.torus import image_of, nearest_shift, translation
 from ...ops.cells.trees import sort_keys
 from ...ops.runtime.jit import Array, helper, pointer
 from ..constants import DIGITS, ONE_POINT, SMALLEST_SCALE, TINY
 from . import constants as K
-from .item import Item, Terms
+from .item import BatchSettings, ExactItem
 
 
 @helper
@@ -30,11 +30,11 @@ def spread_of(points: Array, volumes: Array) -> float:
 
 
 @helper
-def generator_scale(terms: Terms, ratio: float) -> float:
+def generator_scale(settings: BatchSettings, ratio: float) -> float:
     """A guess at the generators' spread over the measure's, from the same for the points."""
-    if terms.dilation > 0:
-        return terms.dilation
-    return max(ratio - 1, SMALLEST_SCALE) if terms.optimises_generators else ratio
+    if settings.dilation > 0:
+        return settings.dilation
+    return max(ratio - 1, SMALLEST_SCALE) if settings.optimises_generators else ratio
 
 
 @helper
@@ -47,30 +47,31 @@ def _centre_potentials(affine: Array, volumes: Array) -> None:
 
 
 @helper
-def _voronoi_potentials(terms: Terms, affine: Array, stretch: float) -> None:
+def _voronoi_potentials(settings: BatchSettings, affine: Array, stretch: float) -> None:
     """Voronoi cells of the sites barycentre + stretch × y, shrunk along each axis to fit."""
-    d = terms.d
+    d = settings.d
     for a in range(d):
-        middle, reach = terms.barycentre[a], 1 / stretch
-        for i in range(0 if terms.torus.periods[a] > 0 else len(affine)):
-            room = terms.bounds[int(affine[i, a] > 0), a] - middle
-            reach = max(reach, affine[i, a] / (K.INSIDE * room))
+        middle, reach = settings.barycentre[a], 1 / stretch
+        if settings.torus.periods[a] == 0:
+            for i in range(len(affine)):
+                room = settings.bounds[1 if affine[i, a] > 0 else 0, a] - middle
+                reach = max(reach, affine[i, a] / (K.MAX_SITE_REACH * room))
         for i in range(len(affine)):
             affine[i, d] += affine[i, a] * (middle + affine[i, a] / reach / 2)
 
 
 @helper
-def _ranked_potentials(item: Item, affine: Array) -> None:
+def _ranked_potentials(item: ExactItem, affine: Array) -> None:
     """Cells whose sites fill the bounds along each axis, however the generators cluster."""
     item.groups.n = item.n
-    keys, order, bounds = item.groups.keys, item.groups.order, item.terms.bounds
+    keys, order, bounds = item.groups.keys, item.groups.order, item.settings.bounds
     d, volumes, floor, total = item.d, item.volumes, K.FIRST_FLOOR / item.n, 0.0
-    for volume in volumes:  # a speck's cell is its share to the power d, which rounding could empty
+    for volume in volumes:  # a tiny cell's mass is its share to the power d, so raise it
         total += max(volume, floor)
-    torus = item.terms.torus
+    torus = item.settings.torus
     for a in range(d):
         for i in range(item.n):
-            lap = way(torus, nearest_shift(torus, a, affine[i, a] / torus.slope), a)
+            lap = translation(torus, nearest_shift(torus, a, affine[i, a] / torus.slope), a)
             keys[i, 0] = affine[i, a] - torus.slope * lap
         sort_keys(keys, order)
         below, potential, period = 0.0, 0.0, torus.periods[a]
@@ -90,30 +91,29 @@ def _ranked_potentials(item: Item, affine: Array) -> None:
 
 
 @helper
-def first_affine(item: Item, scale: float, affine: Array, is_ranked: bool) -> None:
+def first_affine(item: ExactItem, scale: float, affine: Array, is_ranked: bool) -> None:
     """Generators proportional to the anchors, with potentials that leave no cell empty."""
-    terms, anchors, d = item.terms, item.anchors, item.d
-    ratio = item.ratio if terms.torus.wraps else spread_of(anchors, item.volumes) / terms.spread
+    settings, anchors, d = item.settings, item.anchors, item.d
+    spread = spread_of(anchors, item.volumes)
+    ratio = item.ratio if settings.torus.wraps else spread / settings.spread
     factor = scale / ratio if ratio > ONE_POINT else 0.0
     for i in range(item.n):
         for a in range(d):
-            affine[i, a] = (
-                factor * (anchors[i, a] - terms.barycentre[a])
-                if terms.optimises_generators
-                else anchors[i, a]
-            )
+            scaled = factor * (anchors[i, a] - settings.barycentre[a])
+            affine[i, a] = scaled if settings.optimises_generators else anchors[i, a]
         affine[i, d] = 0.0
     if is_ranked or not factor:
         _ranked_potentials(item, affine)
-    elif terms.dilation > 0:
-        _voronoi_potentials(terms, affine, ratio / scale / (1 + scale))
+    elif settings.dilation > 0:
+        _voronoi_potentials(settings, affine, ratio / scale / (1 + scale))
     else:
-        _voronoi_potentials(terms, affine, 1 / scale if terms.optimises_generators else 1 / ratio)
+        stretch = 1 / scale if settings.optimises_generators else 1 / ratio
+        _voronoi_potentials(settings, affine, stretch)
 
 
 @helper
 def keep_heights(affine: Array, moments: Array, kept: Array) -> None:
-    """What a transport leaves for a later one: each centroid, and its function's height there."""
+    """Write a transport's warm start: each centroid, and its function's value there."""
     d = affine.shape[1] - 1
     for i in range(len(affine)):
         mass, height = max(-moments[i, d], TINY), -affine[i, d]
@@ -124,34 +124,32 @@ def keep_heights(affine: Array, moments: Array, kept: Array) -> None:
 
 
 @helper
-def warm_affine(item: Item, affine: Array) -> None:
+def warm_affine(item: ExactItem, affine: Array) -> None:
     """The earlier solve's functions. In transport each keeps its height at its old centroid.
 
     On a torus each is the image nearest to its point, which may have crossed a seam since.
     """
-    earlier, points, torus, d = item.start.affine, item.points, item.terms.torus, item.d
+    earlier, points, torus, d = item.start.affine, item.points, item.settings.torus, item.d
     for i in range(item.n):
         shift = 0
-        for a in range(d * torus.wraps):
-            shift += nearest_shift(
-                torus, a, points[i, a] / item.ratio - earlier[i, a] / torus.slope
-            )
-        if item.terms.optimises_generators:
+        for a in range(d):
+            distance = points[i, a] / item.ratio - earlier[i, a] / torus.slope
+            shift += nearest_shift(torus, a, distance)
+        if item.settings.optimises_generators:
             image_of(d, torus, pointer(earlier[i]), shift, pointer(affine[i]))
             continue
         affine[i, d] = -earlier[i, d]
         for a in range(d):
-            k = way(torus, shift, a)
+            k = translation(torus, shift, a)
             affine[i, a] = points[i, a]
             affine[i, d] += points[i, a] * (earlier[i, a] + k) - k * (earlier[i, a] + k / 2)
-    if item.terms.optimises_generators:
-        return
-    _centre_potentials(affine, item.volumes)
+    if not item.settings.optimises_generators:
+        _centre_potentials(affine, item.volumes)
 
 
 @helper
-def misplaced(moments: Array, volumes: Array, factor: float) -> float:
-    """The summed error in the masses, plus 1 for each cell with less than this share of its own."""
+def mass_mismatch(moments: Array, volumes: Array, factor: float) -> float:
+    """Σ |mass − volume|, in which a cell with less than ``factor`` × its volume counts 1."""
     total = 0.0
     for i in range(len(volumes)):
         mass = -moments[i, moments.shape[1] - 1]
@@ -160,8 +158,8 @@ def misplaced(moments: Array, volumes: Array, factor: float) -> float:
 
 
 @helper
-def has_lost_digits(item: Item, affine: Array) -> bool:
-    """Whether X − Y has lost the digits that the goal needs."""
+def has_lost_digits(item: ExactItem, affine: Array) -> bool:
+    """Whether cancellation in P = X − Y is more than the goal allows."""
     largest = 0.0
     for i in range(len(affine)):
         for a in range(item.d):

@@ -4,12 +4,14 @@ A small one is factorised without leaving compiled code. A large one goes to ``H
 """
 
 import math
+from typing import TYPE_CHECKING
 
 from ...ops.cells.curvature import Curvature
 from ...ops.cells.runs import Diagram
 from ...ops.linalg.assembly import Springs, anchor, fill_rows, find_pattern
 from ...ops.linalg.cholesky import eliminate, factorize_rows, substitute
 from ...ops.linalg.hessian import Hessian
+from ...ops.linalg.preconditioner import CoarseLevel
 from ...ops.linalg.seams import add_seams
 from ...ops.linalg.sparse import mirror
 from ...ops.linalg.vectors import clear, copy, pair_products
@@ -20,7 +22,7 @@ from . import constants as K
 from .noise import Noise, noise_blocks
 
 
-class Factor(Struct):
+class FactorArrays(Struct):
     """The arrays of a ``Matrix``, of its ``Graph`` and of its ``Cholesky`` factor."""
 
     block: int
@@ -45,8 +47,8 @@ class Factor(Struct):
     work = ints("room")
 
 
-class System(Struct):
-    """The volumes on the generators' diagonal, the cells' curvature, the springs and the noise."""
+class ExactSystem(Struct):
+    """The Hessian: the volumes on Y's diagonal, and the cells', barrier's and noise's terms."""
 
     d: int
     block: int  # the unknowns of a cell: (y, φ), or φ alone
@@ -57,31 +59,34 @@ class System(Struct):
     facets: int
     scales = floats("facets")  # what each facet's block is multiplied by
     nearest: float  # the least distance between the generators of a facet
-    springs: int
-    ends = ints("springs 2")
-    directions = floats("springs d")
-    stiffness = floats("springs")
+    barrier_terms: int  # each adds stiffness × ⟨direction, δyᵢ − δyⱼ⟩², for its ends i and j
+    ends = ints("barrier_terms 2")
+    directions = floats("barrier_terms d")
+    stiffness = floats("barrier_terms")
     noise: Noise
     noisy: int  # n, or 0 if there is no noise
     diagonal = floats("noisy block block")  # its blocks
-    loose: int  # n, or 0 if a constant added to every φ changes nothing
-    tethers = floats("loose")
+    ridged: int  # n with volume noise, or else 0
+    ridges = floats("ridged")
     vector = floats("n block")  # a right-hand side, and then its solution
     tolerance: float
     residual: float  # what the last solve reached
     is_factored: bool
-    is_sequel: bool  # whether the last Hessian was of the step before
+    reuses_levels: bool  # whether the last step's coarse levels may serve again
     factorize: Service
     substitute: Service
     precondition: Service
     iterate: Service
-    factor: Factor
+    factor: FactorArrays
+    if TYPE_CHECKING:  # plain attributes, which kernels don't see
+        hessian: Hessian
+        kept: list[CoarseLevel]
 
 
 @service
-def factorize_system(system: System, side: ExactSide) -> None:
+def factorize_system(system: ExactSystem, side: ExactSide) -> None:
     own, pairs, n = system.factor, system.cells.pairs, system.n
-    edges = len(pairs) + system.springs
+    edges = len(pairs) + system.barrier_terms
     own.n, own.entries, own.room = n, n + edges + 1, 6 * n + 2 * edges
     own.links, own.words = n + 2 * edges, (n + 1) * ((n + 63) // 64)
     rows, starts, columns = own.rows, own.starts, own.columns
@@ -97,7 +102,7 @@ def factorize_system(system: System, side: ExactSide) -> None:
         for a in range(system.block):
             for c in range(system.block):
                 own.blocks[starts[i], a, c] += system.diagonal[i, a, c]
-    anchor(rows, starts, own.blocks, system.volumes, system.tethers, system.pinned)
+    anchor(rows, starts, own.blocks, system.volumes, system.ridges, system.pinned)
     mirror(starts, columns, own.whole_starts, own.whole_columns, own.whole_entries)
     starts, columns = own.whole_starts[: n + 1], own.whole_columns
     eliminate(starts, columns, own.bits, own.work, own.fill_starts)
@@ -110,41 +115,37 @@ def factorize_system(system: System, side: ExactSide) -> None:
 
 
 @service
-def substitute_system(system: System, side: ExactSide) -> None:
+def substitute_system(system: ExactSystem, side: ExactSide) -> None:
     own = system.factor
     substitute(side, own.work, own.fill_starts, own.fill, own.upper, system.vector)
 
 
-def _precondition(system: System) -> None:
+def _precondition(system: ExactSystem) -> None:
     vars(system).pop("hessian", None)  # free the last one first
     cells, diagonal = system.cells, system.diagonal if system.noisy else None
     wrapped = cells if cells.torus.wraps else None
     curvature = Curvature(cells.pairs, cells.blocks, system.scales, diagonal, wrapped)
-    springs = Springs(system.ends, system.directions, system.stiffness)
-    if not system.is_sequel:
+    barrier_terms = Springs(system.ends, system.directions, system.stiffness)
+    if not system.reuses_levels:
         system.kept = []
     system.hessian = Hessian(
-        curvature, system.block, system.volumes, springs, system.tethers, kept=system.kept
+        curvature, system.block, system.volumes, barrier_terms, system.ridges, kept=system.kept
     )
 
 
-def _iterate(system: System) -> None:
+def _iterate(system: ExactSystem) -> None:
     system.vector[:] = system.hessian.solve(system.vector, system.tolerance)
     system.residual = system.hessian.residual
 
 
-def prepare(system: System) -> None:
-    """Give a new system its ways to solve."""
-    system.set(
-        factorize=variant(factorize_system, system.block),
-        substitute=variant(substitute_system, system.block),
-        precondition=_precondition,
-        iterate=_iterate,
-    )
+def prepare(system: ExactSystem) -> None:
+    """Give a new system its direct and its iterative solver."""
+    system.set(factorize=variant(factorize_system, system.block), precondition=_precondition)
+    system.set(substitute=variant(substitute_system, system.block), iterate=_iterate)
 
 
 @helper
-def weigh_facets(system: System) -> None:
+def scale_facets(system: ExactSystem) -> None:
     """Set each facet's scale to 1 / |yᵢ − yⱼ|."""
     system.facets = system.cells.facets
     cells, scales, nearest = system.cells, system.scales, math.inf
@@ -157,25 +158,25 @@ def weigh_facets(system: System) -> None:
 
 
 @helper
-def form(system: System) -> None:
-    """Make ready to solve with the present cells, scales and springs."""
+def form_hessian(system: ExactSystem) -> None:
+    """Factorise the Hessian of the present cells, scales and barrier, or set up its multigrid."""
     noise = system.noise
-    system.noisy, system.loose = noise.n, noise.n if noise.tether > 0 else 0
+    system.noisy, system.ridged = noise.n, noise.n if noise.ridge > 0 else 0
     noise_blocks(noise, system.cells.affine, system.cells.moments, system.volumes, system.diagonal)
-    for i in range(system.loose):
-        system.tethers[i] = noise.tether * system.volumes[i]
-    system.is_factored = system.n <= K.FACTORISED_WHOLE[system.d - 1]
+    for i in range(system.ridged):
+        system.ridges[i] = noise.ridge * system.volumes[i]
+    system.is_factored = system.n <= K.MAX_FACTORISED[system.d - 1]
     if system.is_factored:
         serve(system.factorize)
     else:
         serve(system.precondition)
-    system.is_sequel = not system.is_factored
+    system.reuses_levels = not system.is_factored
 
 
 @helper
-def solve(system: System, right: Array, tolerance: float) -> None:
+def solve(system: ExactSystem, rhs: Array, tolerance: float) -> None:
     """Leave the solution in ``vector``."""
-    copy(right, system.vector)
+    copy(rhs, system.vector)
     system.tolerance, system.residual = tolerance, 0.0
     if system.is_factored:
         serve(system.substitute)

@@ -10,12 +10,12 @@ from ...ops.cells.groups import Groups, average, gather
 from ...ops.linalg.vectors import clear, copy
 from ...ops.runtime.jit import Array, helper
 from ..constants import SPLIT, TINY
-from .item import Item
+from .item import ExactItem
 
 
 @helper
-def absorb(groups: Groups, points: Array, volumes: Array, owners: Array) -> None:
-    """Put the groups' points and volumes in the first rows, and let the owners follow."""
+def merge_groups(groups: Groups, points: Array, volumes: Array, owners: Array) -> None:
+    """Put each group's mean point and total volume in the first rows, and renumber ``owners``."""
     average(groups, volumes, points, points)
     copy(groups.masses[: groups.count], volumes)
     labels = groups.labels
@@ -27,18 +27,18 @@ def absorb(groups: Groups, points: Array, volumes: Array, owners: Array) -> None
 def merge_close(
     groups: Groups, points: Array, volumes: Array, owners: Array, distance: float, per_volume: float
 ) -> int:
-    """Absorb points nearer than distance + per_volume × their summed volumes, until none are."""
+    """Merge points nearer than distance + per_volume × their summed volumes, until none are."""
     while True:
         gather(groups, points, volumes, distance, per_volume)
         if groups.count == len(points):
             return groups.count
-        absorb(groups, points, volumes, owners)
+        merge_groups(groups, points, volumes, owners)
         points, volumes = points[: groups.count], volumes[: groups.count]
 
 
 @helper
-def split_anchors(item: Item) -> None:
-    """Set out the anchors that nearly coincide along a line, in their order."""
+def split_anchors(item: ExactItem) -> None:
+    """Spread anchors that nearly coincide along a line, so that each pair has a direction."""
     groups, anchors, spacing = item.groups, item.anchors, SPLIT * item.cell_size
     gather(groups, anchors, item.volumes, spacing / 2, 0.0)
     labels, sizes, ranks, square = groups.labels, groups.marks, groups.order, 0.0
@@ -50,13 +50,13 @@ def split_anchors(item: Item) -> None:
         square += math.cos(a + 0.5) ** 2
     for i in range(item.n):
         along = spacing * (ranks[i] - (sizes[labels[i]] - 1) / 2) / math.sqrt(square)
-        for a in range(item.d if along != 0 else 0):
+        for a in range(item.d):
             anchors[i, a] += along * math.cos(a + 0.5)
 
 
 @helper
-def reopen_ties(item: Item, affine: Array, size: float) -> None:
-    """Part cells with one function: by ``size`` along their anchors, through their centroid."""
+def reopen_ties(item: ExactItem, affine: Array, size: float) -> None:
+    """Split cells with equal rows: by ``size`` along their anchors, through their centroid."""
     groups, anchors, volumes, d = item.groups, item.anchors, item.volumes, item.d
     gather(groups, affine, volumes, 0.0, 0.0)
     labels, middles, squares = groups.labels, item.table, groups.keys

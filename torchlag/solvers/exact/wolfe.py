@@ -12,7 +12,7 @@ from ...ops.runtime.structs import Struct, floats
 from ..constants import TINY
 from . import constants as K
 
-_WIDTH = 4 * K.MOST_PARTS  # the most coordinates: d + 1 for each part of a tie
+_WIDTH = 4 * K.MAX_PARTS  # the most coordinates: d + 1 for each part of a tie
 
 
 class Simplex(Struct):

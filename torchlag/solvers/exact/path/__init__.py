@@ -1,1 +1,1 @@
-"""The path on exact cells, along which the barrier's weight falls."""
+"""Following the central path on exact cells, along which the barrier's weight μ falls."""

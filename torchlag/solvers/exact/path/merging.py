@@ -1,61 +1,61 @@
-"""Merge the ties that the endgame has found."""
+"""Merge the ties that the predictor has found, each into one cell."""
 
-from ....ops.cells.clipper import cut_cells, merged_hints
+from ....ops.cells.clipper import cut_cells, merged_neighbours
 from ....ops.cells.groups import average
 from ....ops.linalg.vectors import clear, copy
 from ....ops.runtime.jit import helper
 from .. import constants as K
-from ..step.barrier import regroup
-from ..step.terms import step_to
-from ..ties import absorb
-from .endgame import Verdict, is_certain
-from .parts import join_firm
+from ..step.barrier import merge_pairs
+from ..step.dual import step_to
+from ..ties import merge_groups
 from .schedule import after_merge
-from .state import Path
+from .state import CentralPath
+from .termination import Decision, meets_gradient_bound
+from .tie_parts import join_certified
 
 
 @helper
-def _try_merged(path: Path, length: float) -> bool:
-    """Find the ties' cells after none or all of the step to μ = 0, unless they are far off."""
-    newton, ties, here, trial = path.newton, path.ahead.ties, path.newton.cells, path.newton.trial
-    is_urgent, least = path.ahead.nearest < K.URGENT * path.resolved, newton.least
-    trial.n, trial.blur = here.n, 0.0
-    step_to(
-        here.affine, path.ahead.change, length, here.moments, path.targets, 0.0, trial.affine, least
-    )
-    average(ties, path.targets, trial.affine, trial.affine)
+def _try_merged(path: CentralPath, length: float) -> bool:
+    """Cut the merged cells after none or all of the predictor. Fails if a mass is far off."""
+    newton, ties = path.newton, path.predictor.ties
+    here, trial, min_masses = newton.cells, newton.trial, newton.min_masses
+    is_urgent = path.predictor.nearest < K.URGENT_DISTANCE * path.resolved
+    trial.n, trial.background_density = here.n, 0.0
+    change, volumes = path.predictor.change, path.cell_volumes
+    step_to(here.affine, change, length, here.moments, volumes, 0.0, trial.affine, min_masses)
+    average(ties, volumes, trial.affine, trial.affine)
     trial.n, masses = ties.count, ties.masses
+    kept = K.URGENT_MASS if is_urgent and length == 0 else K.MERGED_MASS[0]
     for g in range(ties.count):
-        least[g] = (K.URGENT_MASS if is_urgent and not length else K.MERGED_MASS[0]) * masses[g]
-    hints = merged_hints(newton.clipper, here.hints, ties)
-    found = cut_cells(newton.clipper, trial, hints, least[: ties.count])
-    for g in range(0 if is_urgent else ties.count):
-        found = found and -trial.moments[g, path.d] < K.MERGED_MASS[1] * masses[g]
-    return found
+        min_masses[g] = kept * masses[g]
+    neighbours = merged_neighbours(newton.clipper, here.neighbours, ties)
+    if not cut_cells(newton.clipper, trial, neighbours, min_masses[: ties.count]):
+        return False
+    for g in range(ties.count):
+        if not (is_urgent or -trial.moments[g, path.d] < K.MERGED_MASS[1] * masses[g]):
+            return False
+    return True
 
 
 @helper
-def merge(path: Path) -> Verdict:
-    """Merge the ties, unless that upsets the cells and a lower μ can still cure that.
-
-    Returns the verdict as it then stands.
-    """
-    newton, ahead, ties = path.newton, path.ahead, path.ahead.ties
-    has_stepped = ahead.doubt < 1 and _try_merged(path, 1.0)
+def merge(path: CentralPath) -> Decision:
+    """Merge the ties, unless that spoils the masses and can wait. Returns the new decision."""
+    newton, predictor, ties = path.newton, path.predictor, path.predictor.ties
+    has_stepped = predictor.max_turn < 1 and _try_merged(path, 1.0)
     if not (has_stepped or _try_merged(path, 0.0)):
-        return Verdict.CONTINUE
-    join_firm(path)
-    clear(ahead.motion)
-    absorb(ties, newton.points, path.targets, path.outcome.owners)
+        return Decision.CONTINUE
+    join_certified(path)
+    clear(predictor.moment_change)
+    merge_groups(ties, newton.points, path.cell_volumes, path.outcome.owners)
     newton.cells, newton.trial = newton.trial, newton.cells
     newton.n = path.cells = ties.count
     if ties.count == 1:  # no step follows, and the one cell is the domain: y = x − its centroid
         for a in range(path.d):
             newton.cells.affine[0, a] = newton.points[0, a] - newton.cells.moments[0, a]
     copy(newton.points, newton.anchors)
-    regroup(newton.barrier, ties.labels, newton.cells, newton.anchors)
-    after_merge(path, has_stepped and ahead.doubt < K.CLEAR)
-    if not (has_stepped and is_certain(path)):
-        return Verdict.MERGE
-    clear(ahead.change)
-    return Verdict.DONE
+    merge_pairs(newton.barrier, ties.labels, newton.cells, newton.anchors)
+    after_merge(path, has_stepped and predictor.max_turn < K.SETTLED_TURN)
+    if not (has_stepped and meets_gradient_bound(path)):
+        return Decision.MERGE
+    clear(predictor.change)
+    return Decision.DONE

@@ -6,26 +6,26 @@ from ....ops.cells.groups import Groups
 from ....ops.cells.runs import Run
 from ....ops.runtime.structs import Service, Struct, floats
 from .. import constants as K
-from ..item import Item
-from ..step.iterate import Newton
+from ..item import ExactItem
+from ..step.iterate import NewtonState
 from ..step.patches import Patches
 from ..wolfe import Simplex
 
 
-class Report(NamedTuple):
-    """What a step tells the schedule, the direction and the endgame of the next."""
+class StepReport(NamedTuple):
+    """What a step tells the schedule, the direction and the termination test of the next."""
 
     length: float  # the share of it that was taken
     halved: bool  # whether the line search cut it
-    idle: bool  # whether it was only rounding, so that its length tells nothing
-    long: int  # how many steps in a row were nearly whole
+    is_rounding: bool  # whether it was only rounding, so that its length tells nothing
+    long_steps: int  # how many steps in a row were nearly whole
     error: float  # the worst relative error of a mass before it
-    arrived: bool  # whether the generators were within the goal, so that only the masses are left
+    holds_mu: bool  # whether the generators were within the goal, so that only the masses are left
     lagging: bool  # whether some slack was far behind the fall of μ
 
 
-class Schedule(Struct):
-    """How far down the path a solve is, besides its μ and its blur."""
+class MuSchedule(Struct):
+    """The state of the schedule, besides μ and the background density."""
 
     unit: float  # μ at κ = 1
     last_mu: float
@@ -34,21 +34,21 @@ class Schedule(Struct):
     floor: float  # the least volume, or 0 once none is raised to it
 
 
-class Ahead(Struct):
-    """The step to μ = 0, seen on the pairs of cells that share a facet."""
+class Predictor(Struct):
+    """The affine-scaling predictor, which is the Newton step to μ = 0, and the ties it shows."""
 
     block: int
     n: int
     change = floats("n block")
-    motion = floats("n block")  # what it would add to the cells' moments
+    moment_change = floats("n block")  # what it would add to the cells' moments
     size: float
     facets: int
-    now = floats("facets")  # |yᵢ − yⱼ|
-    left = floats("facets")  # the same, after the step
-    turns = floats("facets")  # the length of the change in yᵢ − yⱼ, over ``now``
+    before = floats("facets")  # |yᵢ − yⱼ|
+    after = floats("facets")  # the same, after the step
+    turns = floats("facets")  # |δyᵢ − δyⱼ| / |yᵢ − yⱼ|
     ties: Groups
     nearest: float  # the least distance within a tie
-    doubt: float  # the greatest turn between ties
+    max_turn: float  # the greatest turn of a facet that is in no tie
 
 
 class TieTest(Struct):
@@ -57,31 +57,31 @@ class TieTest(Struct):
     d: int
     block: int
     count: int
-    parts = floats(f"{K.MOST_PARTS} d+1")  # each one's projected point, and its mass
-    sizes = floats(f"{K.MOST_PARTS}")  # the side of a cube of that mass
+    parts = floats(f"{K.MAX_PARTS} d+1")  # each one's projected point, and its mass
+    sizes = floats(f"{K.MAX_PARTS}")  # the side of a cube of that mass
     run: Run
     simplex: Simplex
 
 
-class Path(Item):
+class CentralPath(ExactItem):
     """An item on exact cells. Its points and volumes become those of the ties that it merges."""
 
     block: int
-    newton: Newton
+    newton: NewtonState
     patches: Patches
-    schedule: Schedule
-    ahead: Ahead
-    parts: Groups  # of the item's cells, by the firm pairs of its merges
+    schedule: MuSchedule
+    predictor: Predictor
+    parts: Groups  # of the item's cells, by the certified pairs of its merges
     test: TieTest
-    shortfall: float  # by how much a tie failed its test, or 0
+    violation: float  # by how much a tie failed its test, or 0
     check_ties: Service
-    descend: Service
+    newton_loop: Service
     patch: Service
-    is_cautious: bool  # whether this is a second try, from higher on the path and slower
+    is_retry: bool  # whether this is the last attempt, from a higher μ that falls more slowly
     size: float  # about the distance between neighbouring generators
     resolved: float  # the least distance between generators that is sound
-    aim: float  # the goal, if float64 allows it
+    attainable: float  # the goal, or the least error that float64 allows
     needs_cells: bool  # whether the answer is read from the cells, whose masses must then be right
-    redraws: int  # the tries that are left at a mass that rounding has put plainly off
+    extra_steps: int  # the steps that are left for a mass that rounding has put far off
     cells: int
-    targets = floats("cells")  # the volumes of the present cells, with no floor
+    cell_volumes = floats("cells")  # the volumes of the present cells, with no floor

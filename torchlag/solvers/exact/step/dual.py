@@ -15,11 +15,11 @@ from ...constants import MASS_ROUNDING
 from .. import constants as K
 
 
-class Step(NamedTuple):
+class StepNorms(NamedTuple):
     """The measures of a solution of the Newton system."""
 
     size: float  # its weighted RMS length in Y
-    decrement: float  # its product with the right-hand side
+    decrement: float  # the Newton decrement squared: its product with the right-hand side
 
 
 @helper
@@ -41,8 +41,9 @@ def dual_terms(
             descent[i, a] = volumes[i] * (points[i, a] - affine[i, a]) - moments[i, a]
         descent[i, last] = -moments[i, d] - volumes[i]
         worst, excess = max(worst, abs(descent[i, last]) / volumes[i]), excess + descent[i, last]
-    for i in range(0 if pinned else len(affine)):
-        descent[i, last] -= excess * volumes[i]  # rounding, which no step could remove
+    if pinned == 0:
+        for i in range(len(affine)):
+            descent[i, last] -= excess * volumes[i]  # rounding, which no step could remove
     return value, worst
 
 
@@ -57,43 +58,46 @@ def objective(affine: Array, volumes: Array) -> float:
 
 
 @helper
-def settle(step: Array, right: Array, volumes: Array, is_held: bool) -> Step:
-    """Remove a step's mean potential, unless something holds that, and measure it."""
+def measure_step(step: Array, rhs: Array, volumes: Array, keeps_mean: bool) -> StepNorms:
+    """Remove a step's mean potential, unless D depends on that, and measure the step."""
     last = step.shape[1] - 1
     mean, square, product = 0.0, 0.0, 0.0
-    for i in range(0 if is_held else len(step)):
-        mean += volumes[i] * step[i, last]
+    if not keeps_mean:
+        for i in range(len(step)):
+            mean += volumes[i] * step[i, last]
     for i in range(len(step)):
         step[i, last] -= mean
-        product += step[i, last] * right[i, last]
+        product += step[i, last] * rhs[i, last]
         for a in range(last):
             square += volumes[i] * step[i, a] ** 2
-            product += step[i, a] * right[i, a]
-    return Step(math.sqrt(square), product)
+            product += step[i, a] * rhs[i, a]
+    return StepNorms(math.sqrt(square), product)
 
 
 @helper
 def step_to(
     affine: Array, step: Array, length: float, moments: Array, volumes: Array, kept: float,
-    moved: Array, least: Array,
+    moved: Array, min_masses: Array,
 ) -> None:  # fmt: skip
     """Write the point after a step, and the mass that each cell must have there."""
     d, fixed = affine.shape[1] - 1, affine.shape[1] - step.shape[1]
     for i in range(len(affine)):
-        least[i] = kept * min(-moments[i, d], volumes[i])
+        min_masses[i] = kept * min(-moments[i, d], volumes[i])
         for a in range(d + 1):
             moved[i, a] = affine[i, a] + (length * step[i, a - fixed] if a >= fixed else 0.0)
 
 
 @helper
-def is_enough(rise: float, noise: float, length: float, decrement: float, ahead: float) -> bool:
-    """Whether D fell enough over part of a step, given its rate of fall at either end.
+def passes_armijo(
+    rise: float, rounding: float, length: float, decrement: float, end_rate: float
+) -> bool:
+    """Armijo's test. D falls at the rate ``decrement`` at the start, and ``end_rate`` at the end.
 
-    Near the end of a solve rounding hides the fall, and those rates decide.
+    Where rounding hides the change in D, the trapezoid rule on those rates stands for it.
     """
-    if abs(rise) <= noise:
-        rise = -length * (decrement + ahead) / 2
-    return rise <= -K.SUFFICIENT * length * decrement
+    if abs(rise) <= rounding:
+        rise = -length * (decrement + end_rate) / 2
+    return rise <= -K.ARMIJO * length * decrement
 
 
 @helper
@@ -102,7 +106,7 @@ def masses_are_resolved(
 ) -> bool:
     """Whether every mass is within a relative tolerance, or as near as float64 can put it.
 
-    A cell's stiffness is how fast its mass falls as its own potential rises.
+    A cell's stiffness is the Hessian's diagonal in its φ.
     """
     n, d = len(affine), affine.shape[1] - 1
     facet = n ** (1 / d - 1)

@@ -21,30 +21,30 @@ from ....ops.runtime.structs import serve
 from ...constants import TINY
 from .. import constants as K
 from ..wolfe import add_point, inner
-from .state import Path, TieTest
+from .state import CentralPath, TieTest
 
 
 @helper
-def _set_cell(path: Path, tie: int) -> None:
+def _set_cell(path: CentralPath, tie: int) -> None:
     """Give the run a row for each part, and then one for each neighbour that bounds the tie."""
     test, cells, clipper = path.test, path.newton.cells, path.newton.clipper
-    run, count, starts = test.run, test.count, cells.hints.starts
-    neighbours = cells.hints.cells[starts[tie] : starts[tie + 1]]
+    run, count, starts = test.run, test.count, cells.neighbours.starts
+    others = cells.neighbours.cells[starts[tie] : starts[tie + 1]]
     run.region, run.share, run.background = clipper.region, clipper.share, clipper.background
-    run.last, n = count, count + len(neighbours)
-    run.diagram.n, run.hints.n, run.hints.count = n, n, count * n
-    for k in range(len(neighbours)):
+    run.last, n = count, count + len(others)
+    run.diagram.n, run.neighbours.n, run.neighbours.count = n, n, count * n
+    for k in range(len(others)):
         for a in range(path.d + 1):
-            run.diagram.affine[count + k, a] = cells.affine[neighbours[k], a] - cells.affine[tie, a]
+            run.diagram.affine[count + k, a] = cells.affine[others[k], a] - cells.affine[tie, a]
     for i in range(n + 1):
-        run.hints.starts[i] = min(i, count) * n
+        run.neighbours.starts[i] = min(i, count) * n
     for e in range(count * n):
-        run.hints.cells[e] = e % n
+        run.neighbours.cells[e] = e % n
 
 
 @helper
 def _extreme_point(test: TieTest, norm: float) -> float:
-    """Write the subgradient that lies furthest against ``nearest``. Returns its part along that."""
+    """Write the subgradient q that minimises ⟨q, nearest⟩. Returns ⟨q, nearest⟩ / norm."""
     simplex, d, parts = test.simplex, test.d, test.parts
     nearest, point, affine = simplex.nearest, simplex.points[simplex.count], test.run.diagram.affine
     for p in range(test.count):
@@ -65,11 +65,11 @@ def _extreme_point(test: TieTest, norm: float) -> float:
 
 
 @helper
-def _allowance(path: Path, tie: int) -> float:
-    """The error allowed, with what the step that was not taken would change in the tie's cell."""
-    motion = path.ahead.motion[tie]
-    change = math.sqrt(inner(motion, motion, path.d + 1) / path.targets[tie])
-    return min(path.aim, path.coarsest) / 2 + K.RESHAPING * change
+def _allowance(path: CentralPath, tie: int) -> float:
+    """The error allowed, plus what the predictor, which was not taken, would change."""
+    moment_change = path.predictor.moment_change[tie]
+    change = math.sqrt(inner(moment_change, moment_change, path.d + 1) / path.cell_volumes[tie])
+    return min(path.attainable, path.max_error) / 2 + K.PART_CHANGE * change
 
 
 @helper
@@ -82,14 +82,14 @@ def _free_length(test: TieTest, norm: float) -> float:
     for row in affine[test.count :]:
         gap = min(gap, inner(row, row, d))
     for p in range(test.count):
-        way = test.simplex.nearest[p * (d + 1) :]
-        speed = max(speed, inner(way, way, d) / test.parts[p, d])
+        block = test.simplex.nearest[p * (d + 1) :]
+        speed = max(speed, inner(block, block, d) / test.parts[p, d])
     return norm * math.sqrt(gap / speed)
 
 
 @helper
-def _shortfall(path: Path, tie: int) -> float:
-    """About how far D falls off the tie for the parts in hand, or 0 if within the allowance."""
+def _violation(path: CentralPath, tie: int) -> float:
+    """About how far Y can leave the tie while D falls, or 0 if within the allowance."""
     test, simplex, d, allowance = path.test, path.test.simplex, path.d, _allowance(path, tie)
     _set_cell(path, tie)
     simplex.size, simplex.count, norm = test.count * (d + 1), 0, 1.0
@@ -99,24 +99,24 @@ def _shortfall(path: Path, tie: int) -> float:
             simplex.nearest[p * (d + 1) + a] = -root * point[a]
         simplex.nearest[p * (d + 1) + d] = -root * inner(point, point, d) / (2 * test.sizes[p])
     _extreme_point(test, norm)
-    for _ in range(K.WOLFE_STEPS * simplex.size):
+    for _ in range(K.MAX_WOLFE_STEPS * simplex.size):
         norm = add_point(simplex)
         if not norm > 2 * allowance or simplex.count > simplex.size:
             return 0.0
         bound = _extreme_point(test, norm)
         if bound > allowance:
             break
-    else:  # undecided, which tells only against far points: their merges can leave just so much
-        bound = norm if path.coarsest < norm < path.aim else 0.0
+    else:  # undecided, which fails only far points, whose merges can leave this much
+        bound = norm if path.max_error < norm < path.attainable else 0.0
     bound = min(bound, _free_length(test, norm))
     return bound if bound > allowance else 0.0
 
 
 @helper
-def _take_parts(path: Path, tie: int, members: Array, first: int, last: int) -> None:
-    """List some of a tie's parts, and the others as one. They are fitted to its present cell."""
+def _take_parts(path: CentralPath, tie: int, members: Array, first: int, last: int) -> None:
+    """List some of a tie's parts, and the rest as one, scaled and centred on its cell."""
     test, masses, means, d = path.test, path.parts.masses, path.table, path.d
-    listed, moments, volume = test.parts, path.newton.cells.moments[tie], path.targets[tie]
+    listed, moments, volume = test.parts, path.newton.cells.moments[tie], path.cell_volumes[tie]
     clear(listed)
     test.count = min(last - first + 1, len(members))
     for k, part in enumerate(members):
@@ -136,33 +136,33 @@ def _take_parts(path: Path, tie: int, members: Array, first: int, last: int) -> 
 
 
 @helper
-def _check_tie(path: Path, tie: int, members: Array) -> float:
-    """Its shortfall. With too many parts for one test, some at a time stand against the rest."""
-    most = K.MOST_PARTS if path.is_far else K.USUAL_PARTS
+def _check_tie(path: CentralPath, tie: int, members: Array) -> float:
+    """Its violation. If the parts are too many, test a few at a time against the rest."""
+    most = K.MAX_PARTS if path.is_far else K.USUAL_PARTS
     if len(members) > most:
         most -= 1
     for first in range(0, len(members), most):
         _take_parts(path, tie, members, first, min(first + most, len(members)))
-        shortfall = _shortfall(path, tie)
-        if shortfall > 0:
-            return shortfall
+        violation = _violation(path, tie)
+        if violation > 0:
+            return violation
     return 0.0
 
 
 @service
-def check_ties(path: Path) -> None:
-    """Set ``shortfall`` for the first tie of several parts that fails, or to 0 if none does."""
+def check_ties(path: CentralPath) -> None:
+    """Set ``violation`` for the first tie of several parts that fails, or to 0."""
     parts, owners = path.parts, path.outcome.owners
     ties, order = parts.keys[: parts.count], parts.order[: parts.count]
     average(parts, path.volumes, path.points, path.table)
     for i in range(path.n):
         ties[parts.labels[i], 0] = owners[i] + parts.labels[i] / parts.count  # by tie, then part
     sort_keys(ties, order)
-    path.shortfall, first = 0.0, 0
-    while first < parts.count and path.shortfall == 0:
+    path.violation, first = 0.0, 0
+    while first < parts.count and path.violation == 0:
         tie, last = int(ties[first, 0]), first + 1
         while last < parts.count and int(ties[last, 0]) == tie:
             last += 1
         if last - first > 1:
-            path.shortfall = _check_tie(path, tie, order[first:last])
+            path.violation = _check_tie(path, tie, order[first:last])
         first = last

@@ -319,7 +319,8 @@ def _wrapped_grains(random: Generator, number: int, box: tl.Box, count: int) -> 
     if kind == 2:
         volumes = np.where(random.random(count) < 0.1, 10 ** random.uniform(1, 3), 1.0)
     cells = tl.diagram(seeds, None, box) if volumes is None else tl.transport(seeds, volumes, box)
-    rows = np.r_[:count, random.integers(count, size=count // 5 * (random.random() < 0.2))]
+    repeats = count // 5 if random.random() < 0.2 else 0
+    rows = np.r_[:count, random.integers(count, size=repeats)]
     noise = random.choice([0, 0.3]) * random.random(2)
     points, volumes = cells.centroids.numpy()[rows], cells.volumes.numpy()[rows]
     points = points + random.normal(0, noise[0] * _cell_size(box, count), points.shape)

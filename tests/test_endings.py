@@ -41,7 +41,7 @@ def test_warm_solves_on_samples_end_within_tol(rng):
     assert max(rms(error, volumes) for error in errors) < 1e-6 * 10**-0.5
 
 
-def test_rounding_at_the_least_blur_does_not_spoil_a_tight_solve():
+def test_rounding_at_the_least_eps_does_not_spoil_a_tight_solve():
     samples = unit_box(2).sample(128, "random")
     points = np.random.default_rng(125).normal(0.5, 0.2, (30, 2))
     loose, tight = (tl.ConvexOrderProjection(samples, eps=0, tol=t)(points) for t in (1e-6, 1e-10))

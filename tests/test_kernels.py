@@ -233,12 +233,12 @@ def test_the_laplacian_and_its_factor_match_dense_ones(rng, n, k):
     pairs = rng.integers(n, size=(3 * n, 2))  # with repeats, and perhaps in several parts
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     roots, scales = rng.normal(size=(len(pairs), k, k)), 10 ** rng.uniform(-2, 2, len(pairs))
-    springs = Springs(
+    barrier = Springs(
         pairs[::2].copy(), rng.normal(size=(len(pairs[::2]), k - 1)), scales[::2].copy()
     )
-    matrix = laplacian(n, pairs, roots @ roots.mT, scales, springs)
+    matrix = laplacian(n, pairs, roots @ roots.mT, scales, barrier)
     matrix.half.blocks[matrix.half.starts[:-1]] += np.eye(k)
-    given = pairs, roots @ roots.mT, scales, *springs
+    given = pairs, roots @ roots.mT, scales, *barrier
     dense = np.eye(n * k) + dense_laplacian(n, *map(torch.tensor, given)).numpy()
     right = rng.normal(size=(n, k))
     assert_allclose(as_scipy(matrix).toarray(), dense, atol=1e-10)

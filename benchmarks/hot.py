@@ -12,15 +12,14 @@ from timing import in_turns, turn_of
 
 import torchlag as tl
 from torchlag.measures.base import describe, integrator
-from torchlag.ops.cells.curvature import Curvature
 from torchlag.ops.cells.diagram import build_run_tree, sweep_run
 from torchlag.ops.cells.runs import Diagram, Run
 from torchlag.ops.cells.trees import spatial_order
 from torchlag.ops.linalg.cholesky import Cholesky
-from torchlag.ops.linalg.hessian import Hessian
+from torchlag.ops.linalg.hessian import BlockHessian, PairHessian
 from torchlag.ops.linalg.sparse import GaussSeidel, multiply
 from torchlag.ops.runtime.jit import size, variant
-from torchlag.ops.softmax.base import Functions
+from torchlag.ops.softmax.base import SoftFunctions
 from torchlag.ops.softmax.lanes import TILE
 from torchlag.ops.softmax.on_numba import NumbaBackend, NumbaSoftmax
 from torchlag.ops.softmax.pruned import begin, enter
@@ -50,16 +49,18 @@ def _candidates(batch: Any, slack: np.ndarray, lists: np.ndarray, sizes: np.ndar
     return count
 
 
-def soft(cells: int, count: int, blur: float) -> tuple[NumbaSoftmax, int]:
+def soft(cells: int, count: int, eps: float) -> tuple[NumbaSoftmax, int]:
     """Such cells on samples, and the pairs of a sample and a cell that pruning leaves."""
     z = torch.tensor(np.vstack([sobol(count).T, np.full(count, -1.0)])).contiguous()[None]
-    backend, zero = NumbaBackend(z, -z[:, -1] / count, 15.0, {}), np.zeros(1, np.int64)
+    backend = NumbaBackend(z, -z[:, -1] / count, 15.0, {})
     affine, volumes = (torch.tensor(table)[None] for table in solved(cells, 2))
-    softmax = backend.softmax(Functions(affine, volumes, zero + blur, zero + 1 / cells, zero, zero))
+    sizes, which = volumes[..., None], torch.zeros(1, dtype=torch.int64)
+    given = affine, sizes, 0 * sizes, affine.new_full((1, 1, 1), eps), cells * sizes, which
+    softmax = backend.softmax(SoftFunctions(*given))
     return softmax, TILE * _candidates(softmax.batch, *backend.work_space(cells)[1:])
 
 
-def exact(count: int, d: int) -> tuple[Run, Hessian]:
+def exact(count: int, d: int) -> tuple[Run, BlockHessian]:
     """A run that finds such cells from their own neighbours, and their Hessian."""
     (affine, volumes), (kind, tensors, _) = solved(count, d), describe(cube(d))
     box = integrator(kind, torch.tensor([0.0] * d + [1.0], dtype=torch.float64), tensors)
@@ -71,7 +72,7 @@ def exact(count: int, d: int) -> tuple[Run, Hessian]:
     run.set(diagram=again, neighbours=found.neighbours)
     run.tree.n = 0
     scales = 1 / np.linalg.norm(np.subtract(*affine[found.pairs.T, :-1]), axis=1)
-    return run, Hessian(Curvature(found.pairs, found.blocks, scales), d + 1, volumes)
+    return run, BlockHessian(PairHessian(found.pairs, found.blocks, scales), d + 1, volumes)
 
 
 def main() -> None:
@@ -127,7 +128,7 @@ def main() -> None:
     # A score, an exponential of degree 14 with six squarings, and three moments.
     row(
         "Soft cells",
-        seconds(softmax.integrals),
+        seconds(lambda: softmax.integrals(3)),
         "pair",
         pairs,
         27 * pairs / peak,

@@ -83,9 +83,16 @@ def diagram(points: np.ndarray, weights: np.ndarray) -> Job:
     return lambda: run(points, weights)
 
 
-def transport(points: np.ndarray, volumes: np.ndarray, periodic: bool = False) -> Job:
+def transport(
+    points: np.ndarray,
+    volumes: np.ndarray,
+    periodic: bool = False,
+    samples: np.ndarray | None = None,
+    eps: float | str = "auto",
+) -> Job:
     """Transport to a volume error of 1e-6."""
-    return _cells(lambda: tl.transport(points, volumes, _measure(points.shape[-1], None, periodic)))
+    measure = _measure(points.shape[-1], samples, periodic)
+    return _cells(lambda: tl.transport(points, volumes, measure, eps=eps))
 
 
 def fit(
@@ -93,6 +100,7 @@ def fit(
     volumes: np.ndarray,
     samples: np.ndarray | None = None,
     passes: str = "forward",
+    eps: float | str = "auto",
 ) -> Job:
     """The default fit. Each run reorders the samples, so that it pays for sorting them."""
     shifts, leaf = itertools.count(), torch.tensor(points, requires_grad=passes == "both")
@@ -100,7 +108,7 @@ def fit(
 
     def call() -> tl.Tessellation:
         measure = domain if samples is None else tl.Samples(np.roll(samples, next(shifts), 0))
-        tess = tl.fit(leaf, volumes, measure)
+        tess = tl.fit(leaf, volumes, measure, eps=eps)
         if passes == "both":
             torch.autograd.grad(tess.centroids.square().sum(), leaf)
         return tess

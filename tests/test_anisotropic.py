@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchlag as tl
 from torchlag.ops.quadratic import cells, forms, tiles
-from torchlag.solvers.problems.anisotropic import system
+from torchlag.ops.shards import Shards
+from torchlag.solvers import linear
+from torchlag.solvers.problems.anisotropic import hessian
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +73,7 @@ def test_the_fields_are_those_of_the_cells(shape):
 
 @pytest.mark.parametrize(("d", "rows"), [(2, 40), (3, 5000)])
 def test_the_pruned_hessian_and_its_solve_are_the_dense_ones(monkeypatch, rng, d, rows):
-    monkeypatch.setattr(system, "dense_rows", lambda device: rows)
+    monkeypatch.setattr(hessian, "dense_rows", lambda device: rows)
     points, origins = torch.rand(700, d).double(), torch.rand(1, 23, d).double()
     roots = 0.03 * (torch.eye(d) + 0.3 * torch.randn(1, 23, d, d)).double()
     given = forms.ellipsoids(spread := roots @ roots.mT + 1e-3 * torch.eye(d))
@@ -80,12 +82,12 @@ def test_the_pruned_hessian_and_its_solve_are_the_dense_ones(monkeypatch, rng, d
         values = (forms.products(points - origins[0, :, None]) * own[0, :, None]).sum(2)
         return values.logsumexp(0).mean()
 
-    held = tiles.Tiles(
+    held = tiles.TileTree(
         torch.cat([points.T, points.T[:1]])[None], torch.full((1, 700), 1 / 700.0).double()
     )
     which, slack = torch.zeros(1).long(), torch.full((1, 23), 25.0).double()
     homes = cells.homes_of(held, which, origins, spread, slack > 0)
-    soft = cells.Cells(cells.Sites(held, which, origins, slack, homes), given)
+    soft = cells.QuadraticCells(cells.Sites(held, which, origins, slack, homes), given)
     assert d == 3 or soft.lists.counts.double().mean() < 20
     value, moments = soft.integrals()
     assert_allclose(value[0], integral(given), rtol=1e-6)
@@ -94,9 +96,9 @@ def test_the_pruned_hessian_and_its_solve_are_the_dense_ones(monkeypatch, rng, d
         torch.diag_embed(1e-3 / given.square().mean(1, True).clamp(min=1)),
         torch.randn_like(given),
     )
-    level = system.Level(origins, slack, own.expand(1, 23, -1, -1), soft.links(1e-20 * slack))
-    solver = system.System(level, torch.randperm(23)[None], lambda x: x[None].numpy())
-    found = solver.solve(right * moments, np.array([1e-9]))[0]
+    level = hessian.Level(origins, slack, own.expand(1, 23, -1, -1), soft.links(1e-20 * slack))
+    matrix = hessian.AnisotropicHessian(level, torch.randperm(23)[None], Shards())
+    found = linear.refine(matrix, right * moments, 1e-9)[0]
     image = torch.func.jvp(torch.func.grad(integral), (given,), (found,))[1]
     assert_allclose(image + forms.times(own, found), right * moments, atol=1e-7)
 
@@ -179,16 +181,57 @@ def test_vmap_compile_and_float32():
     assert (tess.centroids.dtype, tess.seeds.dtype) == (torch.float32, torch.float64)
 
 
-def test_derivatives_that_it_lacks_are_refused():
+def test_second_derivatives_are_refused():
     given, samples = inputs()
     (first,) = torch.autograd.grad(
         tl.fit_anisotropic(*given, samples).seeds.square().sum(), given[0], create_graph=True
     )
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         first.sum().backward()
-    learnt = tl.Samples(torch.nn.Parameter(samples.points))
-    with pytest.raises(NotImplementedError, match="no derivative in the samples"):
-        tl.fit_anisotropic(*(x.detach() for x in given), learnt).seeds.sum().backward()
+
+
+@pytest.mark.parametrize(("d", "shift", "batch"), [(2, 0, ()), (2, 1.5, (2,)), (3, 0, ())])
+def test_gradcheck_in_the_samples(rng, d, shift, batch):
+    given, grid = inputs(d, 6 - d)
+    centroids, *rest = (x.detach() for x in given)
+    points = leaf(grid.points.numpy() + rng.uniform(-0.3, 0.3, (*batch, *grid.points.shape)))
+    weights = leaf(rng.uniform(0.5, 1.5, len(grid.points)))
+
+    def fit(points, weights):
+        tess = tl.fit_anisotropic(centroids + shift, *rest, tl.Samples(points, weights), tol=1e-11)
+        fields = tess.seeds, tess.matrices, tess.weights, tess.temperature
+        return *fields, tess.volumes, tess.centroids, tess.covariances
+
+    options = {"check_forward_ad": True, "fast_mode": True, "atol": 1e-7, "rtol": 1e-5}
+    assert torch.autograd.gradcheck(fit, (points, weights), **options)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_start_saves_steps_and_changes_nothing(flat, periodic):
+    box = tl.Box([0, 0], flat.points.max(0) + 0.5, periodic)
+    earlier, moved = flat.fit(box), spoilt(flat, 0.003)
+    if periodic:
+        moved = moved._replace(centroids=moved.centroids + box.upper.numpy())
+    cold, warm = moved.fit(box, tol=1e-8), moved.fit(box, tol=1e-8, start=earlier)
+    assert warm.iterations < cold.iterations - 2
+    assert flat.fit(box, start=earlier).iterations <= 2
+    for name in ("seeds", "matrices", "weights"):
+        assert_allclose(getattr(warm, name), getattr(cold, name), rtol=1e-4, atol=1e-4)
+
+
+def test_a_start_that_is_far_off_or_masked_does_no_harm(flat):
+    mask = torch.ones(2, len(flat.volumes), dtype=torch.bool)
+    mask[0, 3] = False
+    others = (np.stack([x, x[::-1]]) for x in flat[2:])
+    earlier = tl.fit_anisotropic(*others, tl.Samples(flat.points), mask=mask)
+    both = flat._replace(centroids=np.stack([flat.centroids] * 2))
+    cold, warm = flat.fit(), both.fit(start=earlier)
+    assert warm.iterations[1] == cold.iterations
+    assert_allclose(warm.seeds, cold.seeds.expand(2, -1, -1), atol=1e-3)
+    with pytest.raises(ValueError, match="start must come from centroids of the shape"):
+        flat.fit(start=earlier)
+    with pytest.raises(ValueError, match="start must be an earlier anisotropic fit"):
+        flat.fit(start=flat.centroids)
 
 
 def poor(kind):

@@ -7,7 +7,6 @@ import gc
 import os
 import sys
 
-import numpy as np
 import pytest
 import torch
 from curved import diagram, measured
@@ -15,7 +14,6 @@ from peers import star, unit_box
 
 import torchlag as tl
 from torchlag.ops.softmax import backends, keops, on_keops, on_torch
-from torchlag.solvers.problems.entropic import tables
 
 if "TORCHLAG_SIMULATE" in os.environ:
     import simulated
@@ -111,7 +109,7 @@ def test_an_anisotropic_fit(tmp_path, monkeypatch, device, cells, shape):
     own = measured(diagram(cells, shape))
     if len(shape) == 2:  # so that its solves have coarse levels
         monkeypatch.setattr(
-            "torchlag.solvers.problems.anisotropic.system.dense_rows", lambda device: 12
+            "torchlag.solvers.problems.anisotropic.hessian.dense_rows", lambda device: 12
         )
 
     def run(on):
@@ -260,7 +258,7 @@ def test_only_a_few_numbers_for_each_item_go_to_the_host(
         assert [size for size in log.reads if size > 6 * items] == [items * 30 * 3] * (
             task == "fit"
         )
-        each_step = 12 if iterates else 5 + (task == "fit")  # its barrier bounds each try
+        each_step = 12 if iterates else 2  # a round has one, and some trials are refused
         assert len(log.reads) <= 25 + each_step * int(result.iterations.max())
     assert len(logs[1].reads) == len(logs[0].reads)
     assert logs[1].calls == logs[0].calls
@@ -369,21 +367,13 @@ def test_deleting_a_measure_frees_the_device(backend):
 
 
 @only_simulated
-def test_a_table_sends_its_rows_once(device, monkeypatch):
-    def table(values):
-        inner = tables.Table().but(tensor=2 * values.to(device))
-        return tables.Table().but(tensor=values.to(device), array=values.numpy(), inner=inner)
-
-    def send(rows, like, real=tables.send):
-        sent.append(rows)
-        return real(rows, like)
-
-    monkeypatch.setattr(tables, "send", send)
-    sent, rows, values = [], np.array([1, 3]), torch.arange(4.0)
-    found = table(values).put(rows, table(-values).take(rows))
-    assert len(sent) == 2
-    assert found.tensor.tolist() == found.array.tolist() == [0, -1, 2, -3]
-    assert found.inner.tensor.tolist() == [0, -2, 4, -6]
+def test_a_batch_takes_few_calls_and_reads(device, rng):
+    layer = tl.ConvexOrderProjection(unit_box(2).sample(4096).to(device), eps=2e-4)
+    points = torch.tensor(rng.random((8, 64, 2))).to(device).requires_grad_()
+    simulated.log = log = simulated.Log()
+    layer(points).square().sum().backward()
+    assert log.calls <= 2300
+    assert len(log.reads) <= 25
 
 
 def test_keops_without_libcudart_says_so(monkeypatch):

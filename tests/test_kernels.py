@@ -16,15 +16,14 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from torchlag.ops.cells import trees
 from torchlag.ops.cells.clipper import Clipper, add_hessian_product, cut_cells
-from torchlag.ops.cells.curvature import Curvature
 from torchlag.ops.cells.domain import ExactIntegrator
 from torchlag.ops.cells.geometry import NEAR, Diagrams, Measures
 from torchlag.ops.cells.reference import cell_moments
 from torchlag.ops.cells.runs import Diagram, NeighbourCache
 from torchlag.ops.cells.trees import AffineTree, build_tree, build_tree_threaded, spatial_order
-from torchlag.ops.linalg.assembly import Springs, laplacian
+from torchlag.ops.linalg.assembly import BarrierHessian, laplacian
 from torchlag.ops.linalg.cholesky import Cholesky
-from torchlag.ops.linalg.hessian import Hessian, conjugate_gradients
+from torchlag.ops.linalg.hessian import BlockHessian, PairHessian, conjugate_gradients
 from torchlag.ops.linalg.preconditioner import preconditioner
 from torchlag.ops.linalg.reference import dense_laplacian
 from torchlag.ops.linalg.seams import TorusNodes
@@ -233,7 +232,7 @@ def test_the_laplacian_and_its_factor_match_dense_ones(rng, n, k):
     pairs = rng.integers(n, size=(3 * n, 2))  # with repeats, and perhaps in several parts
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     roots, scales = rng.normal(size=(len(pairs), k, k)), 10 ** rng.uniform(-2, 2, len(pairs))
-    barrier = Springs(
+    barrier = BarrierHessian(
         pairs[::2].copy(), rng.normal(size=(len(pairs[::2]), k - 1)), scales[::2].copy()
     )
     matrix = laplacian(n, pairs, roots @ roots.mT, scales, barrier)
@@ -251,8 +250,8 @@ def test_the_laplacian_and_its_factor_match_dense_ones(rng, n, k):
 def hessian_of(seeds, block):
     cells = clipped(power(seeds))
     scales = 1 / np.linalg.norm(np.subtract(*seeds[cells.pairs.T]), axis=1)
-    return cells, Hessian(
-        Curvature(cells.pairs, cells.blocks, scales), block, -cells.moments[:, -1]
+    return cells, BlockHessian(
+        PairHessian(cells.pairs, cells.blocks, scales), block, -cells.moments[:, -1]
     )
 
 

@@ -6,9 +6,11 @@ import torch
 from peers import circle, lattice, leaf, quadratic_program, rms, unit_box
 
 import torchlag as tl
+from torchlag.ops.shards import Shards
 from torchlag.ops.softmax import keops, on_torch
-from torchlag.ops.softmax.backends import choose, hold
-from torchlag.ops.softmax.base import Effort, Functions, diagonal_blocks
+from torchlag.ops.softmax.backends import choose
+from torchlag.ops.softmax.base import Approximation, Precision, SoftFunctions, diagonal_blocks
+from torchlag.ops.softmax.samples import SoftCells, SoftIntegrator
 
 BACKENDS = ["numba", "keops", "torch"]
 
@@ -129,36 +131,65 @@ def test_backends_give_the_same_answers_and_derivatives(rng, threads, task, eps)
         torch.testing.assert_close(other, found[0], rtol=0, atol=1e-8 if eps else 1e-5)
 
 
+def soft_cells(rng, backend, eps, dtype=torch.float64):
+    """Three items' cells on two measures, with each item's samples and weights."""
+    z = torch.nn.functional.pad(torch.tensor(rng.random((2, 2, 700)) - 0.5), (0, 0, 0, 1), value=-1)
+    weights, sites = torch.tensor(rng.random((2, 700))), torch.tensor(rng.random((3, 6, 2))) - 0.5
+    affine = torch.cat([sites, sites.square().sum(2, keepdim=True) / 2], 2)
+    ones, which = torch.ones(3, 6, 1).double(), torch.tensor([1, 0, 1])
+    given = affine, ones, 0 * ones, eps * ones[:, :1], 10 * ones, which
+    functions = SoftFunctions(*given, precision=Precision(dtype, dtype), may_read=True)
+    measure = SoftIntegrator(
+        z, weights, Shards(), backend, 1e-4 if dtype == torch.float32 else 1e-16, {}
+    )
+    return SoftCells(measure, functions), z[which], weights[which]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("eps", [0.1, 1e-3])
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
+def test_the_sums_and_their_derivatives_are_those_of_autograd(rng, backend, eps, dtype, error):
+    cells, z, weights = soft_cells(rng, backend, eps, dtype)
+
+    def integral(affine, points, weights):
+        logits = (affine[..., :-1] @ points.mT - affine[..., -1:]) / eps
+        return eps * (logits.logsumexp(1) * weights / weights.sum(1, keepdim=True)).sum()
+
+    inputs, moments = (cells.functions.affine, z[:, :-1].mT, weights), torch.func.grad(integral)
+    changes = tuple(torch.tensor(rng.normal(size=x.shape)) for x in inputs)
+    product, *on_samples = torch.func.vjp(moments, *inputs)[1](changes[0])
+    in_moments = torch.func.jvp(moments, inputs, (0 * changes[0], *changes[1:]))[1]
+    wanted = integral(*inputs), moments(*inputs), product, *on_samples, in_moments
+    value, own = cells.integrals(3)
+    found = value.sum(), own, cells.hessian_product(changes[0]), *cells.vjp(changes[0], True)
+    for one, other in zip((*found, cells.jvp(*changes[1:])), wanted, strict=True):
+        assert (one - other).abs().max() < error * other.abs().max()
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("eps", [0.1, 1e-3])
 @pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.parametrize(("dtype", "least"), [(torch.float64, 1e-9), (torch.float32, 1e-5)])
 def test_each_part_of_the_hessian_is_that_of_the_dense_shares(
-    rng, threads, monkeypatch, backend, eps, block
+    rng, threads, monkeypatch, backend, eps, block, dtype, least
 ):
     threads(2)
     monkeypatch.setitem(on_torch.CHUNKS, "cpu", 2**10)
-    z = torch.nn.functional.pad(torch.tensor(rng.random((2, 2, 700)) - 0.5), (0, 0, 0, 1), value=-1)
-    weights, sites = (
-        torch.tensor(rng.random((2, 700))) / 350,
-        torch.tensor(rng.random((3, 6, 2))) - 0.5,
-    )
-    affine, which = (
-        torch.cat([sites, sites.square().sum(2, keepdim=True) / 2], 2),
-        np.array([1, 0, 1]),
-    )
-    numbers = np.full(3, eps), np.full(3, 0.1), which, np.zeros(3, int)
-    softmax = hold(backend, z, weights, 37.0, {}).softmax(
-        Functions(affine, torch.ones(3, 6).double(), *numbers)
-    )
-    p, rows = (affine @ z[which] / eps).softmax(1), z[which, -block:]
+    cells, z, weights = soft_cells(rng, backend, eps, dtype)
+    p, rows = (cells.functions.affine @ z / eps).softmax(1), z[:, -block:]
     covariance = torch.diag_embed(p.mT) - p.mT[..., None] * p.mT[..., None, :]
-    hessian = torch.einsum("bs,bsij,bas,bcs->biajc", weights[which] / eps, covariance, rows, rows)
-    for effort in Effort:
-        links, rest = softmax.overlaps(block, effort)
-        blocks = rest if links is None else rest + diagonal_blocks(links)
+    weights = weights / weights.sum(1, keepdim=True) / eps
+    hessian = torch.einsum("bs,bsij,bas,bcs->biajc", weights, covariance, rows, rows)
+    for part in list(Approximation)[: Approximation.SPARSE]:
+        links, rest = cells.overlaps(block, part)
+        blocks = (0 if rest is None else rest) + (0 if links is None else diagonal_blocks(links))
         error = (blocks - diagonal_blocks(hessian)).abs().max() / hessian.abs().max()
-        is_rough = effort == Effort.ROUGH or (effort, backend) == (Effort.STRONG, "numba")
-        assert error < (1e-4 if effort else 0.2) if is_rough else error < 1e-9
+        if part == Approximation.ROUGH_BLOCKS:
+            assert error < 0.2
+        else:
+            assert error < (
+                1e-4 if (part, backend) == (Approximation.STRONG_PAIRS, "numba") else least
+            )
         assert links is None or (links - hessian).abs().max() < 1e-4 * hessian.abs().max()
 
 

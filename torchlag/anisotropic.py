@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import TensorLike, as_count, as_floats, as_number, widen
-from .autograd.anisotropic import Solved, solve_with_derivative
+from .autograd.anisotropic import AnisotropicOutputs, solve_with_derivative
 from .calls.noise import centred, with_noise
 from .calls.options import Options, check_measure, check_options
 from .calls.rows import Rows, check_rows
 from .measures.base import Measure, describe, group_of, periodic_axes, snapshot
-from .measures.periods import periods_of, wrapped_rows
+from .measures.periods import periods_of, wrapped, wrapped_rows
 from .measures.rules import check_room
 from .measures.samples import Samples
-from .ops.quadratic.forms import Parts, unpacked
+from .ops.quadratic.forms import Parts, times, unpacked
 from .solvers.problems.anisotropic import constants as C
 from .tessellation.anisotropic import AnisotropicTessellation
 
@@ -60,8 +60,34 @@ def _check_moments(
     return rows, torch.where(rows.mask[..., None, None], given, 0.0)
 
 
+def _start_forms(
+    start: Any, rows: Rows, origins: Tensor, width: Tensor, measure: Measure
+) -> Tensor | None:
+    """An earlier fit's functions about the origins, in the frame. A row that it lacks has NaN."""
+    if start is None:
+        return None
+    if not isinstance(start, AnisotropicTessellation):
+        raise ValueError(
+            "start must be an earlier anisotropic fit's result, but is of the type "
+            f"{type(start).__name__}"
+        )
+    shape, earlier = tuple(rows.points.shape), tuple(start.seeds.shape)
+    if earlier != shape[-len(earlier) :]:
+        raise ValueError(
+            f"start must come from centroids of the shape {shape}, but came from {earlier}"
+        )
+    seeds, matrices, weights, temperature = (
+        widen(x.detach(), rows.points)
+        for x in (start.seeds, start.matrices, start.weights, start.temperature)
+    )
+    slopes = times(matrices, spokes := wrapped(measure, seeds - origins))
+    heights = torch.where(matrices[..., 0, 0] > 0, weights - (slopes * spokes).sum(-1), math.nan)
+    bends = (2 * width[..., None] ** 2 * matrices).expand(*shape, -1)
+    return Parts(heights, 2 * width * slopes, bends).forms() / temperature[..., None, None]
+
+
 def _assemble(
-    solved: Solved, rows: Rows, origins: Tensor, width: Tensor, measure: Measure
+    solved: AnisotropicOutputs, rows: Rows, origins: Tensor, width: Tensor, measure: Measure
 ) -> AnisotropicTessellation:
     """In the user's units, from forms and moments about the origins. ``width`` is (..., 1, 1)."""
     parts, d = Parts.of(solved.forms), measure.dimension
@@ -71,7 +97,7 @@ def _assemble(
     least = torch.where(rows.mask, peaks, math.inf).amin(-1, keepdim=True)
     masses, first, second = unpacked(solved.moments)
     divisors = (masses + 1e-30 * rows.volumes + ~rows.mask)[..., None]
-    offsets, total = first / divisors, widen(measure.total, rows.points)[..., None].detach()
+    offsets, total = first / divisors, widen(measure.total, rows.points)[..., None]
     spreads = second / divisors[..., None] - offsets[..., None] * offsets[..., None, :]
     used = rows.mask[..., None, None]
     return AnisotropicTessellation(
@@ -82,7 +108,7 @@ def _assemble(
         volumes=rows.narrow(torch.where(rows.mask, masses * total, 0.0)),
         centroids=rows.narrow(rows.kept(origins + width * offsets)),
         covariances=rows.narrow(torch.where(used, width[..., None] ** 2 * spreads, 0.0)),
-        hard_volumes=rows.narrow(solved.masses * total),
+        hard_volumes=rows.narrow(solved.masses * total.detach()),
         volume_error=rows.narrow((solved.masses - rows.volumes.detach()).abs().sum(-1)),
         gap=solved.gap,
         iterations=solved.steps,
@@ -102,6 +128,7 @@ def fit_anisotropic(
     tol: float | None = None,
     max_iter: int | None = None,
     on_failure: str = "raise",
+    start: AnisotropicTessellation | None = None,
     mask: TensorLike | None = None,
 ) -> AnisotropicTessellation:
     """Fit curved cells to centroids (..., N, d), volumes (..., N) and covariances (..., N, d, d).
@@ -111,8 +138,8 @@ def fit_anisotropic(
     A small ``t`` keeps each cell near its grain's own ellipsoid, and a large one follows the
     moments more closely: 100 suits measured tables, and 1e4 moments that were taken from the very
     samples. A domain is sampled on a grid of about ``samples`` points, by default 400 for each cell
-    in 2D and 2,000 in 3D. ``tol`` is the relative error allowed in each cell's equations. The other
-    keywords are those of ``fit``. A periodic box wraps the cells, and so do its samples.
+    in 2D and 2,000 in 3D. ``tol`` is the relative error allowed in each cell's equations. ``start`` is
+    an earlier fit, which saves steps if it is near. The other keywords are those of ``fit``. A periodic box wraps the cells, and so do its samples.
 
     >>> import torchlag as tl
     >>> laths = [[[16 / 12, 0], [0, 1 / 12]]] * 2
@@ -126,14 +153,21 @@ def fit_anisotropic(
     _, tensors, frame = describe(sampled)
     origin, width = widen(frame, rows.points)[..., None, :].split([measure.dimension, 1], -1)
     (offsets, laps), home = wrapped_rows(measure, rows.points - origin), origin
+    centre = widen(sampled.barycentre, rows.points)[..., None, :] - origin  # 0, with a derivative
     if periodic_axes(measure):  # each cell is fitted in the box, and goes back to its centroid
         tensors = *tensors, periods_of(measure, frame)[..., 0, :]
         home = origin + laps * periods_of(measure, origin)
-    spokes = rows.kept(centred(with_noise(rows, *C.NOISE), offsets, 0.0, measure)) / width
+        centre = torch.where(periods_of(measure, centre) > 0, 0.0, centre)
+    spokes = centred(with_noise(rows, *C.NOISE), offsets, centre, measure)
+    spokes = rows.kept(spokes + centre) / width
+    origins = home + width * spokes.detach()
     settings = options.settings(rows.given.dtype)
     given = spokes, rows.volumes, spreads / width[..., None] ** 2
-    solved = solve_with_derivative(*given, rows.mask, frame, settings, tensors)
-    return _assemble(solved, rows, home + width * spokes.detach(), width, measure)
+    earlier = _start_forms(start, rows, origins, width, measure)
+    solved = solve_with_derivative(
+        *given, rows.mask, frame, settings, tensors, earlier, sampled is measure
+    )
+    return _assemble(solved, rows, origins, width, measure)
 
 
 class AnisotropicFit(nn.Module):
@@ -164,15 +198,17 @@ class AnisotropicFit(nn.Module):
         volumes: TensorLike | None,
         covariances: TensorLike,
         *,
+        start: AnisotropicTessellation | None = None,
         mask: TensorLike | None = None,
         measure: Measure | None = None,
     ) -> AnisotropicTessellation:
-        """The fitted tessellation, differentiable in all three.
+        """The fitted tessellation, differentiable in all three and in any samples.
 
         ``measure`` stands in for the module's own in this call.
         """
         own = self.measure if measure is None else measure
-        return fit_anisotropic(centroids, volumes, covariances, own, mask=mask, **self._keywords())
+        keywords = self._keywords() | {"start": start, "mask": mask}
+        return fit_anisotropic(centroids, volumes, covariances, own, **keywords)
 
     def extra_repr(self) -> str:
         return f"t={self.t}, samples={self.samples}, tol={self.tol}"

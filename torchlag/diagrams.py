@@ -14,7 +14,7 @@ from .calls.rows import Rows, check_rows
 from .calls.starts import WarmStart, check_start
 from .measures.base import Measure, snapshot, together
 from .measures.samples import Samples, spread_of
-from .tessellation.measuring import Functions, exact_cells, power_rows
+from .tessellation.measuring import CellFunctions, exact_cells, power_rows
 from .tessellation.result import Local, Tessellation, assemble, neighbour_cache_of
 
 
@@ -97,7 +97,7 @@ def diagram(
         logits = _relative_rows(rows, given, spokes, potentials) / epsilons[..., None, None]
         shares, offsets = soft_moments(measure, origin, logits, rows.mask, 1)
     else:
-        functions = Functions(rows.points, potentials, origin, given)
+        functions = CellFunctions(rows.points, potentials, origin, given)
         shares, offsets, sizes = exact_cells(measure, "diagram", functions, spokes, rows.mask, near)
     offsets = torch.where(shares[..., None] > 0, offsets, spokes)
     return assemble(

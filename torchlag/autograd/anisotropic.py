@@ -1,25 +1,30 @@
-"""The anisotropic fit as two operators, and its derivative by the implicit function theorem.
+"""The anisotropic fit as operators, with its derivatives.
 
 At a solution the soft cells' moments equal what the cells' own terms ask for. With the functions
-held fixed in space, only the latter depend on the input, and in plain torch. So a change in the
-functions is the inverse Hessian times the change in those terms, and autograd does the rest.
+held fixed in space, the former depend only on the samples, and the latter are plain torch. So
+``solvers/implicit.py`` differentiates the functions in those two, and autograd does the rest.
 """
 
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import refuse_rows
+from ..arguments import refuse_rows, widen
 from ..errors import name_rows
 from ..ops.quadratic.forms import shifts, times
+from ..ops.quadratic.tiles import TileTree, box_densities
+from ..ops.softmax.lanes import TILE
+from ..solvers import implicit
 from ..solvers.problems.anisotropic import constants as C
-from ..solvers.problems.anisotropic.solve import Fitted, respond, solve_for_moments
-from ..solvers.problems.anisotropic.terms import Terms
+from ..solvers.problems.anisotropic.derivatives import differentiate_forms
+from ..solvers.problems.anisotropic.solve import Fitted, Moments, solve_for_moments
+from ..solvers.problems.anisotropic.terms import CellTerms
 from .batch import Batch, batch_of
 from .calling import apply
 from .forward import check_range, report
@@ -28,12 +33,8 @@ from .linear import apply_checked
 from .operators import define
 from .settings import Settings
 
-_NOT_IN_SAMPLES = (
-    "an anisotropic fit has no derivative in the samples' points or weights: detach them"
-)
 
-
-class Solved(NamedTuple):
+class AnisotropicOutputs(NamedTuple):
     """What the solve returns, in the measure's frame. The first two are differentiable."""
 
     forms: Tensor  # (..., N, k), about the centroids as they were given
@@ -78,12 +79,12 @@ def _check_places(batch: Batch) -> None:
     )
 
 
-def _periods(batch: Batch, frame: Tensor, measure: list[Tensor]) -> Tensor | None:
-    """Each item's, in its frame. They follow the samples' two tensors, if there are any."""
-    if len(measure) < 3:
-        return None
-    periods: Tensor = batch.rows((measure[2] / frame[..., -1:]).expand(*batch.shape, -1))
-    return periods
+def _moments(batch: Batch, covariances: Tensor, frame: Tensor, measure: list[Tensor]) -> Moments:
+    """Any periods follow the samples' two tensors."""
+    periods = None
+    if len(measure) > 2:
+        periods = batch.rows((measure[2] / frame[..., -1:]).expand(*batch.shape, -1))
+    return Moments(batch.problems, batch.rows(_symmetric(covariances)), periods)
 
 
 def _check_cells(batch: Batch, found: Fitted) -> None:
@@ -115,58 +116,91 @@ def solve_anisotropic(
     frame: Tensor,
     settings: str,
     measure: list[Tensor],
+    start: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """Solve every item."""
+    """Solve every item. ``start`` has an earlier fit's forms."""
     if not points.numel():
         return _fake_solve(points)
     with batch_of(points, volumes, None, frame, measure, settings) as batch:
         check_range(batch, points, volumes, mask)
         _check(covariances, volumes)
         _check_places(batch)
-        given = batch.rows(_symmetric(covariances)), _periods(batch, frame, measure)
-        found = solve_for_moments(batch.problems, *given)
+        earlier = None if start is None else batch.rows(start)
+        found = solve_for_moments(_moments(batch, covariances, frame, measure), earlier)
         converged = report(batch, found, ["a lower t"], needs_extent=True)
         _check_cells(batch, found)
     arrays = found.forms, found.moments, found.masses, found.density, found.count
     return tuple(map(batch.tensor, (*arrays, found.gaps, found.steps, converged)))
 
 
-def respond_anisotropic(
-    load: Tensor,
-    forms: Tensor,
-    points: Tensor,
-    volumes: Tensor,
-    covariances: Tensor,
-    frame: Tensor,
-    settings: str,
-    measure: list[Tensor],
+def densest_samples(
+    points: Tensor, volumes: Tensor, frame: Tensor, settings: str, measure: list[Tensor]
 ) -> Tensor:
-    """The inverse Hessian times a load. It is symmetric, so it serves both modes."""
-    if not load.numel():
-        return load.clone()
+    """For each item, ``TileTree.densest_samples`` of its measure."""
     with batch_of(points, volumes, None, frame, measure, settings) as batch:
-        point = (
-            batch.rows(_symmetric(covariances)),
-            _periods(batch, frame, measure),
-            batch.rows(forms),
-        )
+        samples = batch.problems.measure
+        which = samples.measures_of(len(batch.problems.points))
+        found = TileTree(samples.z, samples.weights).densest_samples()[which]
+    return batch.tensor(found)
 
-        def solve(rows: list[Tensor]) -> tuple[list[Tensor], Any]:
-            change, residuals = respond(batch.problems, *point, *rows)
-            return [change], residuals
 
-        (found,) = apply_checked(solve, batch, volumes, [load], "a lower t")
+def anisotropic_vjp(
+    on_forms: Tensor, forms: Tensor, points: Tensor, volumes: Tensor, covariances: Tensor,
+    frame: Tensor, settings: str, wants_samples: bool, measure: list[Tensor],
+) -> tuple[Tensor, ...]:  # fmt: skip
+    """The cotangents of the moments asked for, and of the samples' points and weights."""
+    found = list(_fake_vjp(forms, points, wants_samples, measure))
+    if forms.numel():
+        with batch_of(points, volumes, None, frame, measure, settings) as batch:
+            at = _moments(batch, covariances, frame, measure), batch.rows(forms)
+            solve = partial(differentiate_forms, implicit.vjp, *at, wants_samples=wants_samples)
+            found[: 1 + 2 * wants_samples] = apply_checked(
+                solve, batch, volumes, [on_forms], "a lower t", 1
+            )
+    return found[0].clone(), found[1] / frame[..., -1:, None].to(points.device), found[2].clone()
+
+
+def anisotropic_jvp(
+    in_moments: Tensor, in_points: Tensor | None, in_weights: Tensor | None, forms: Tensor,
+    points: Tensor, volumes: Tensor, covariances: Tensor, frame: Tensor, settings: str,
+    measure: list[Tensor],
+) -> Tensor:  # fmt: skip
+    """The adjoint of that."""
+    if not forms.numel():
+        return forms.clone()
+    given = [in_moments]
+    if in_points is not None and in_weights is not None:
+        moves = in_points / frame[..., -1:, None].to(in_points.device)
+        given += [moves.to(points.device), in_weights.to(points.device)]
+    with batch_of(points, volumes, None, frame, measure, settings) as batch:
+        at = _moments(batch, covariances, frame, measure), batch.rows(forms)
+        solve = partial(differentiate_forms, implicit.jvp, *at)
+        (found,) = apply_checked(solve, batch, volumes, given, "a lower t", 1)
     return found.clone()
 
 
-_solve = define(solve_anisotropic, "frame", len(Solved._fields), _fake_solve)
-_respond = define(respond_anisotropic, "frame", 1, lambda load, **rest: load.new_empty(load.shape))
+def _fake_densest(points: Tensor, **rest: Any) -> Tensor:
+    return points.new_empty((*points.shape[:-2], TILE), dtype=torch.int64)
+
+
+def _fake_vjp(
+    forms: Tensor, points: Tensor, wants_samples: bool, measure: list[Tensor], **rest: Any
+) -> tuple[Tensor, ...]:
+    (*items, _, d), count = points.shape, measure[0].shape[-2] if wants_samples else 0
+    return tuple(map(forms.new_zeros, (forms.shape, (*items, count, d), (*items, count))))
+
+
+_solve = define(solve_anisotropic, "frame", len(AnisotropicOutputs._fields), _fake_solve)
+_densest = define(densest_samples, "frame", 1, _fake_densest)
+_vjp = define(anisotropic_vjp, "frame", 3, _fake_vjp)
+_jvp = define(anisotropic_jvp, "frame", 1, lambda forms, **rest: forms.new_empty(forms.shape))
 
 
 class Implicit(Rule):
-    """The solution's forms, as a function of the moments that the cells' terms ask for.
+    """The solution's forms, as a function of the moments asked for and of the samples.
 
-    The inputs are those moments, the forms, and the tensors of ``respond_anisotropic``.
+    The inputs are those moments, the forms, the points, the volumes, the covariances, the frame
+    and the measure's tensors.
     """
 
     outputs = 1
@@ -177,32 +211,53 @@ class Implicit(Rule):
     def point(self, inputs: Tensors, outputs: Tensors) -> Tensors:
         return inputs[1:]
 
-    def _change(self, point: Tensors, load: Tensor | None, moves_samples: bool) -> Tensors:
-        if moves_samples:
-            raise NotImplementedError(_NOT_IN_SAMPLES)
-        return [_respond(or_zeros(load, point[0]), *point[:5], self.settings, list(point[5:]))]
-
     def reverse(self, point: Tensors, upstream: Tensors, wanted: Sequence[bool]) -> Tensors:
-        return self._change(point, upstream[0], any(wanted[6:]))
+        measure, wants_samples = list(point[5:]), any(wanted[6:8])
+        on_moments, *by_item = _vjp(
+            or_zeros(upstream[0], point[0]), *point[:5], self.settings, wants_samples, measure
+        )
+        if not wants_samples:
+            return [on_moments]
+        pairs = zip(by_item, measure, strict=False)
+        return (
+            on_moments,
+            *[None] * 5,
+            *(x.sum_to_size(own.shape).to(own.device) for x, own in pairs),
+        )
 
     def forward(self, point: Tensors, changes: Tensors) -> Tensors:
-        return self._change(point, changes[0], any(x is not None for x in changes[6:]))
+        measure, items = list(point[5:]), point[0].shape[:-2]
+        in_samples: list[Tensor | None] = [None, None]
+        if any(x is not None for x in changes[6:8]):
+            moves, gains = map(or_zeros, changes[6:8], measure)
+            in_samples = [moves.expand(*items, -1, -1), gains.expand(*items, -1)]
+        return [
+            _jvp(or_zeros(changes[0], point[0]), *in_samples, *point[:5], self.settings, measure)
+        ]
+
+
+def _density_factor(places: Tensor, frame: Tensor, measure: Sequence[Tensor]) -> Tensor:
+    """1, with the derivative of the log of the density at some samples."""
+    batch, index = places.shape[:-1], places.clamp(min=0).to(measure[0].device)
+    points = measure[0].expand(*batch, -1, -1).take_along_dim(index[..., None], -2)
+    shares = (measure[1] / measure[1].sum(-1, keepdim=True)).expand(*batch, -1).gather(-1, index)
+    points, shares = points / frame[..., -1:, None], shares * (places >= 0).to(shares.device)
+    density = box_densities(points.mT, shares[..., None, :])
+    return widen(density / density.detach(), places)
 
 
 def solve_with_derivative(
-    points: Tensor,
-    volumes: Tensor,
-    covariances: Tensor,
-    mask: Tensor,
-    frame: Tensor,
-    settings: Settings,
-    measure: Sequence[Tensor],
-) -> Solved:
-    """The differentiable solve."""
+    points: Tensor, volumes: Tensor, covariances: Tensor, mask: Tensor, frame: Tensor,
+    settings: Settings, measure: Sequence[Tensor], start: Tensor | None, has_own_samples: bool,
+) -> AnisotropicOutputs:  # fmt: skip
+    """The differentiable solve. Samples that were drawn from a domain have no derivative."""
     given, fixed = (points, volumes, covariances), [x.detach() for x in measure]
-    text = settings.encode()
-    solved = Solved(*_solve(*(x.detach() for x in given), mask, frame, text, fixed))
-    terms = Terms.of(volumes, _symmetric(covariances), solved.density, solved.samples)
+    text, rows = settings.encode(), [x.detach() for x in given]
+    solved = AnisotropicOutputs(*_solve(*rows, mask, frame, text, fixed, start))
+    density = solved.density
+    if has_own_samples and points.numel():
+        density = density * _density_factor(_densest(*rows[:2], frame, text, fixed), frame, measure)
+    terms = CellTerms.of(volumes, _symmetric(covariances), density, solved.samples)
     t = torch.full_like(volumes, 1 / settings.dilation)
     moves = shifts(points - points.detach())
 

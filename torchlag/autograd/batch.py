@@ -23,7 +23,7 @@ from ..solvers.interface import Problems, Task
 from .settings import decode
 
 
-class Items:
+class BatchShape:
     """Tensors with some leading dimensions, as arrays with one, and back."""
 
     def __init__(self, shape: torch.Size, device: torch.device) -> None:
@@ -61,7 +61,7 @@ class Items:
         return rows.to(self.device, memory_format=torch.contiguous_format, copy=True)
 
 
-class Batch(Items):
+class Batch(BatchShape):
     """The problems in some tensors."""
 
     def __init__(
@@ -120,7 +120,10 @@ def _batch_on_samples(
     settings: str, checks_samples: bool,
 ) -> Iterator[Batch]:  # fmt: skip
     shards = Shards(decode(settings).group, measure[0].device)
-    with shards.together(settings), torch.inference_mode():
+    kind, precise = measure[0].device.type, nullcontext[Any]()
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        precise = torch.autocast(kind, enabled=False)  # it would narrow the products in float32
+    with shards.together(settings), torch.inference_mode(), precise:
         if checks_samples:  # training may have spoilt them
             check_values(measure[0], measure[1], "the samples' ")
         yield Batch(points, volumes, noise, frame, measure, settings)

@@ -15,13 +15,13 @@ from ..arguments import refuse_rows
 from ..errors import ConvergenceWarning, unconverged
 from ..measures.samples import check_values
 from ..ops.runtime.jit import Array
-from ..solvers.constants import PLAINLY_OFF
+from ..solvers.constants import VOLUME_WARNING
 from ..solvers.dispatch import AnyProblems, solve_newton
 from ..solvers.interface import Found, Start, Status
 from ..solvers.paper.frank_wolfe import frank_wolfe
 from ..solvers.paper.oracle import solve_with
 from ..solvers.paper.subgradient import subgradient
-from ..solvers.problems.noise import Term, as_tensor
+from ..solvers.problems.noise import NoiseTerm, as_tensor
 from .batch import Batch, batch_of
 from .settings import Settings
 
@@ -178,11 +178,11 @@ def _check_volumes(batch: Batch, found: Found) -> None:
     if settings.solver != "newton" or (settings.optimises_generators and not settings.dilation):
         return
     if (noise := batch.problems.noise) is not None:
-        volumes = Term.at(noise, batch.problems.points, volumes, found.answer).aims()
+        volumes = NoiseTerm.at(noise, batch.problems.points, volumes, found.answer).aims()
     volumes, masses = as_tensor(volumes), -as_tensor(found.moments)[..., -1]
     misses = ((masses - volumes).abs() / volumes.clamp(min=1e-300)).amax(1)
     errors = batch.shards.read(misses)[0]
-    is_off = errors > max(PLAINLY_OFF[0] * settings.tol, PLAINLY_OFF[1])
+    is_off = errors > max(VOLUME_WARNING[0] * settings.tol, VOLUME_WARNING[1])
     if len(items := np.flatnonzero(is_off & (found.statuses == Status.CONVERGED.value))):
         advice = "a larger separation or " if settings.dilation else ""
         message = (

@@ -20,7 +20,7 @@ from ..measures.base import integrator
 from ..ops.cells.functions import Affine, Power, in_unit
 from ..ops.cells.geometry import NEAR, Diagrams, Measures, distinct
 from ..ops.runtime.jit import Array
-from .batch import Items
+from .batch import BatchShape
 from .functions import Rule, Tensors, or_zeros
 from .operators import define
 
@@ -30,8 +30,8 @@ _FOUND = _MEASURES + 2  # with the pairs and the neighbour cache
 
 def _diagrams(
     affine: Tensor, used: Tensor, near: Tensor | None, frame: Tensor, kind: str, measure: Tensors
-) -> tuple[Items, Diagrams]:
-    items, n, k = Items(affine.shape[:-2], affine.device), affine.shape[-2], frame.shape[-1]
+) -> tuple[BatchShape, Diagrams]:
+    items, n, k = BatchShape(affine.shape[:-2], affine.device), affine.shape[-2], frame.shape[-1]
     rows = items.array(affine)
     if not np.abs(rows).max(initial=0) < 1e100:
         refuse_rows(~(affine.abs() < 1e100).all(-1), "a seed or a weight is too large for float64")

@@ -44,7 +44,7 @@ def _at(batch: Batch, point: Sequence[Tensor]) -> LinearizationPoint[Any]:
     if batch.settings.solver == "newton":
         return LinearizationPoint(*map(batch.rows, point))
     problems = batch.problems  # the paper's solvers stop too early to show the ties
-    tolerance = min(problems.tolerance, K.DOUBTFUL_TOL)
+    tolerance = min(problems.tolerance, K.TIE_TOL)
     finished = dispatch.solve_newton(
         replace(problems, tolerance=tolerance, max_steps=K.NEWTON_STEPS)
     )
@@ -59,21 +59,22 @@ def apply_checked(
     volumes: Tensor,
     given: Sequence[Tensor],
     remedy: str,
+    row_count: int = 2,
 ) -> list[Tensor]:
     """An item that is given NaN or infinity gets NaN, as a gradient scaler expects.
 
-    The first two tensors, both given and found, have the rows. Any others have the samples, the
-    regularisers or the noise. What it returns may share the memory of what ``solve`` does.
+    The first ``row_count`` tensors, both given and found, have the rows. Any others have the samples,
+    the regularisers or the noise. What it returns may share the memory of what ``solve`` does.
     """
     axes, spoilt = len(batch.shape), None
     if batch.settings.is_sampled or not batch.problems.volumes.all():  # on a domain, no read
         unused = volumes == 0
-        given = [_filled(x, unused, 0) if k < 2 else x for k, x in enumerate(given)]
+        given = [_filled(x, unused, 0) if k < row_count else x for k, x in enumerate(given)]
     if not _sum_is_finite(given):
         spoilt = _spoilt(given, axes)
         given = [_filled(x, spoilt, 0) for x in given]
     name = "the loss, or the change in the rows,"
-    rows = [batch.rows(x, name if k < 2 else "") for k, x in enumerate(given)]
+    rows = [batch.rows(x, name if k < row_count else "") for k, x in enumerate(given)]
     arrays, residuals = solve(rows)
     found, is_solved = list(map(batch.view, arrays)), residuals < K.DERIVATIVE_RESIDUAL
     if not _sum_is_finite(arrays):
@@ -86,7 +87,7 @@ def apply_checked(
         )
     if spoilt is None:
         return found
-    places = [spoilt[..., None] & (volumes != 0)] * 2 + [spoilt] * 4
+    places = [spoilt[..., None] & (volumes != 0)] * row_count + [spoilt] * len(found)
     return [_filled(x, where, math.nan) for x, where in zip(found, places, strict=False)]
 
 

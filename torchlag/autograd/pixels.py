@@ -19,7 +19,7 @@ from ..ops.cells.raster import grid_axes
 from ..ops.pixels.compiled import FACTORS
 from ..ops.pixels.reference import DenseRenderer
 from ..ops.pixels.tiled import Grid, TiledRenderer
-from .batch import Items
+from .batch import BatchShape
 from .functions import Rule, Tensors, or_zeros
 from .operators import define
 
@@ -51,7 +51,7 @@ def _summits(
 
 def _renderer(forms: Tensor, used: Tensor, settings: str, *tensors: Tensor) -> tuple[Any, ...]:
     """The items, the renderer for their device, and some tensors as that takes them."""
-    items = Items(forms.shape[:-2], forms.device)
+    items = BatchShape(forms.shape[:-2], forms.device)
     reach, shape, periodic, is_curved = _decode(settings)
     if forms.numel() and not float(forms.detach().abs().max()) < 1e200:
         refuse_rows(~(forms.abs() < 1e200).all(-1), "a seed or a weight is too large for float64")

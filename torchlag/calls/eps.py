@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..arguments import widen
 from ..measures.samples import Samples, Spread, count_of
-from ..ops.softmax.samples import MOST_EPS, SMOOTHING, smooth_eps
 from ..solvers.problems.entropic.outliers import bulk_of
 from .rows import Rows
 
+_SMOOTHING = 0.1  # of the sample spacing × the cell size: the ε that hides single samples
+_MOST = 1 / 1200  # above 3D, where neither is small: a hundredth of the variance, at the width 1
 _SHRINKAGE = 0.012  # ε over the least variance: about what a point inside C loses along that axis
 _FLAT = 1e-12  # of the largest variance. An axis with less holds only the rounding of float32
 _SHARPNESS = 32  # of the smooth minimum, which in 64D is at most 8% above the true one
@@ -52,11 +53,13 @@ def auto_eps(samples: Samples, spread: Spread, rows: Rows, optimises_generators:
     square = width * width
     variances = widen(spread.covariance.eigenvalues(), cells) / square[..., None]
     if optimises_generators:
-        eps = torch.minimum(smooth_eps(count, cells, d), _SHRINKAGE * _least_variance(variances))
+        eps = torch.minimum(
+            _SMOOTHING * (count * cells) ** (-1 / d), _SHRINKAGE * _least_variance(variances)
+        )
         return eps.clamp(min=_LEAST) * square
     counts = torch.stack([count.expand_as(cells), cells], -1)
     of_samples, of_cells = _spacings(variances, counts).unbind(-1)
-    eps = (SMOOTHING * of_samples * of_cells).clamp(min=_LEAST, max=MOST_EPS if d > 3 else None)
+    eps = (_SMOOTHING * of_samples * of_cells).clamp(min=_LEAST, max=_MOST if d > 3 else None)
     # The variance of the scores ⟨x, y⟩ over width², and the same if the generators were samples.
     generators = bulk_of(rows.points, rows.mask) / width[..., None, None]
     scores = spread.covariance.variance_along(generators)

@@ -113,8 +113,10 @@ class Shards(NamedTuple):
         return self._exchange(tensor, "first")
 
     def read(self, *tensors: Tensor) -> Array:
-        """Some numbers for each item, stacked on the host. Every decision rests on these."""
-        return self.agree(torch.stack(tensors)).numpy(force=True)
+        """Some numbers for each item, stacked on the host. All ranks get the same."""
+        if len(tensors) == 1:
+            return self.agree(tensors[0]).cpu().numpy()[None]
+        return self.agree(torch.stack(tensors)).cpu().numpy()
 
     def same(self, tensor: Tensor, name: str) -> Tensor:
         """The first rank's input, if this rank's is the same but for rounding."""

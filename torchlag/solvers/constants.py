@@ -14,19 +14,21 @@ ONE_POINT = 1e-14  # of the measure's spread: points with less are all one, but 
 FINEST_MASS = 1e-11  # the relative rounding of a clipped cell's mass
 MASS_ROUNDING = 8 * EPSILON  # of a cell's function: how far rounding moves its facets
 COARSEST_TOL = 1e-6  # the default. Rounding may raise a tighter tol to this, and beyond it fails
-PLAINLY_OFF = 2, 2e-6  # of a volume: a miss that is over this times tol, and over this, warns
+VOLUME_WARNING = 2, 2e-6  # of a volume: a miss that is over this times tol, and over this, warns
 VALUE_ROUNDING = 100  # ulps in D, besides one for each cell
 SLACK_ROUNDING = 1e-3  # of what a step should leave of a slack: if less is left, that is rounding
 
 # Sharing the work.
-TICK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
+POLL_WORK = 20_000  # cells × steps between checks for Ctrl-C: 20 to 100 ms
 
 # Starting.
 SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside C
 FAR_FROM_C = 1.1  # a fit's points spread more than this times the measure only if it is no map's
-SPLIT = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
-SOLID_NEIGHBOURS = 2.5  # how many more neighbours a cell has in 3D than in 2D
-MISPLACED = 0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
+ANCHOR_SPACING = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
+DEGREE_RATIO_3D = 2.5  # how many more neighbours a cell has in 3D than in 2D
+WARM_MISMATCH = (
+    0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
+)
 WARM_STEPS = 60  # a warm start that needs more gives way to a cold one
 
 # Noisy data.
@@ -34,17 +36,19 @@ PRIOR = 0.03  # g: of 0.003, 0.01 and 0.03, it put the most voxels of measured g
 UNEXPLAINED = 4  # standard deviations: noise does not put the centroids' mean further off
 EXPONENTS = -9.0, 100.0  # the bounds on log(aim / volume): no cell vanishes, and nothing overflows
 LEAST_SEPARATION = 1e-8  # stands for 0 with noise on a domain, or with periods: no ties merge
-LONE_DAMPING = 1e-11  # of its volume, over the scale: the stiffness of a φ that nothing else holds
+POTENTIAL_RIDGE = (
+    1e-11  # of its volume, over the scale: the stiffness of a φ that nothing else holds
+)
 
 # The direction.
-DRIFT = 100.0  # how far force × slack may stray from μ, as a factor
+COMPLEMENTARITY = 100.0  # how far multiplier × slack may stray from μ, as a factor
 
 # The line search.
 KEPT_MASS = 0.1  # of a cell's mass or its target, whichever is less, that a step must leave it
 HALVINGS = 40  # after which a step changes nothing in float64
 
 # The endgame.
-DOUBTFUL_TOL = 1e-6  # otherwise a solve goes on to this, since derivatives depend on the ties,
+TIE_TOL = 1e-6  # a solve goes on to this while a tie may be hidden: derivatives depend on them
 
 # Linear solves.
 DERIVATIVE_SOLVE = 1e-11, 1e-5  # the bounds on the tolerance of a derivative's solve

@@ -1,18 +1,18 @@
 """Newton's method and its derivatives, on exact cells or on samples."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..ops.runtime.jit import Array
 from ..ops.softmax.samples import SoftIntegrator
+from . import implicit
 from .exact import batch, derivatives
 from .interface import Found, LinearizationPoint, Problems, Solutions, Wanted
-from .problems.entropic import derivatives as soft
+from .problems.entropic.derivatives import differentiate_on_samples
 from .problems.entropic.solve import solve_on_samples
-from .problems.noise import Term, as_tensor
+from .problems.noise import NoiseTerm, as_tensor
 
 AnyProblems = Problems[Any, Any]
 
@@ -33,8 +33,7 @@ def _vjp(
     items, n, d = problems.points.shape
     is_sampled = isinstance(problems.measure, SoftIntegrator)
     if items and is_sampled:
-        mode = partial(soft.vjp, wants=wants)
-        return soft.differentiate(problems, at, mode, given)
+        return differentiate_on_samples(implicit.vjp, problems, at, given, wants)
     count = problems.measure.z.shape[2] if wants.samples else 0
     shapes = (n, d), (n,), (count, d), (count,), (2,), (0 if problems.noise is None else n, d + 1)
     found = [np.zeros((items, *shape)) for shape in shapes]
@@ -54,7 +53,7 @@ def vjp(
     """
     (*found, on_load), residuals = _vjp(problems, at, given, wants)
     if problems.noise is not None:
-        term = Term.at(problems.noise, problems.points, problems.volumes, at.affine)
+        term = NoiseTerm.at(problems.noise, problems.points, problems.volumes, at.affine)
         *more, on_table = term.vjp(as_tensor(on_load))
         found[:2] = (x + as_tensor(own) for x, own in zip(more, found, strict=False))
         found.append(on_table)
@@ -68,10 +67,10 @@ def jvp(
     load = at.affine[:, :0]
     if problems.noise is not None:
         *given, in_table = given
-        term = Term.at(problems.noise, problems.points, problems.volumes, at.affine)
+        term = NoiseTerm.at(problems.noise, problems.points, problems.volumes, at.affine)
         load = term.jvp(*map(as_tensor, (*given[:2], in_table)))
     if len(at.affine) and isinstance(problems.measure, SoftIntegrator):
-        return soft.differentiate(problems, at, soft.jvp, (*given[:2], load, *given[2:]))
+        return differentiate_on_samples(implicit.jvp, problems, at, (*given[:2], load, *given[2:]))
     found = [np.zeros(at.affine.shape) for _ in range(2)]
     if not len(at.affine):
         return found, np.empty(0)

@@ -121,7 +121,7 @@ class Wanted(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The answers. A number that each item has once is always on the host."""
+    """The answers. The steps, the statuses and the errors are always on the host."""
 
     points: Any  # P
     answer: Any  # (Y, φ)
@@ -129,7 +129,7 @@ class Found(NamedTuple):
     groups: Any  # each row's group of tied generators
     steps: Array
     statuses: Array
-    gaps: Array
+    gaps: Any
     errors: Array  # the last estimate, as a multiple of what is allowed
     history: Array  # (B, steps, 3)
     restarts: Start[Any]

@@ -61,7 +61,7 @@ def watching(callback: Callable[[float], object]) -> Iterator[None]:
 def note_work(progress: Progress, cells: int) -> None:
     """Count work, and now and then return to Python, so that it can handle Ctrl-C."""
     progress.work += cells
-    if progress.work >= K.TICK:
+    if progress.work >= K.POLL_WORK:
         progress.work = 0
         serve(progress.poll)
 

@@ -115,7 +115,7 @@ def _with_shifts(pairs: Tensor, laps: Tensor) -> Tensor:
     return torch.cat([i, j, shifts + first - second], -1)
 
 
-class Functions(NamedTuple):
+class CellFunctions(NamedTuple):
     """What defines some cells, with all its digits."""
 
     generators: Tensor
@@ -145,7 +145,7 @@ class Functions(NamedTuple):
 
 
 def exact_cells(
-    measure: Measure, what: str, functions: Functions, spokes: Tensor, used: Tensor,
+    measure: Measure, what: str, functions: CellFunctions, spokes: Tensor, used: Tensor,
     near: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Sizes]:  # fmt: skip
     """The cells' shares of the total, their centroids less the origin, and the rest.

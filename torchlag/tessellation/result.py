@@ -27,7 +27,7 @@ from .checks import checked_flat, float_fields
 from .exporting import Export
 from .geometry import Cell
 from .hard import HardCells
-from .measuring import Functions, Neighbours, Sizes, exact_cells, exact_region
+from .measuring import CellFunctions, Neighbours, Sizes, exact_cells, exact_region
 from .shapes import Drawable, Polytopes
 from .soft import Scores
 from .ties import Ties
@@ -180,8 +180,8 @@ class Tessellation(Partition, Restartable):
         spokes = seeds - (point - self._origin[..., None, :])
         return Scores(weights - spokes.square().sum(-1), 2 * spokes, None)
 
-    def _functions(self) -> Functions:
-        return Functions(
+    def _functions(self) -> CellFunctions:
+        return CellFunctions(
             self.generators, self._potentials, self._origin, self._weights, self._seed_tails
         )
 

@@ -27,7 +27,7 @@ from .sparse import BlockRows, Matrix, on_range, sweep_order
 from .vectors import pair_dot, pair_scatter
 
 
-class Springs(NamedTuple):
+class BarrierHessian(NamedTuple):
     """The barrier's Hessian: the form Σ stiffness ⟨direction, yᵢ − yⱼ⟩² on rows (y, φ)."""
 
     pairs: Array
@@ -36,7 +36,7 @@ class Springs(NamedTuple):
 
 
 _PINNED = 1e100  # a stiffness that no other comes near
-_NO_BARRIER = Springs(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
+_NO_BARRIER = BarrierHessian(np.empty((0, 2), np.int64), np.empty((0, 1)), np.empty(0))
 
 
 @inline
@@ -123,7 +123,7 @@ def fill_rows(
 
 
 def laplacian(
-    n: int, pairs: Array, blocks: Array, scales: Array, barrier: Springs | None = None,
+    n: int, pairs: Array, blocks: Array, scales: Array, barrier: BarrierHessian | None = None,
     block: int = 0,
 ) -> Matrix:  # fmt: skip
     """The matrix of Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) and the barrier's Hessian."""
@@ -160,7 +160,7 @@ def with_transpose(n: int, pairs: Array, blocks: Array) -> Matrix:
 
 
 @gil_kernel
-def anchor(
+def add_diagonal(
     ranks: Int1D, starts: Int1D, blocks: Float3D, volumes: Float1D, damping: Float1D, pinned: int
 ) -> None:
     """Add the volumes in y and the damping in φ. With no damping, ground the largest cell's φ.

@@ -1,20 +1,31 @@
-"""Conjugate gradients, for a Hessian that is too large to factorise."""
+"""A sparse Hessian on the host, with conjugate gradients if it is too large to factorise."""
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..cells.curvature import Curvature
+from ..cells.runs import Diagram
 from ..runtime import threads
 from ..runtime.jit import Array
 from . import constants as K
-from .assembly import Springs, anchor, laplacian
+from .assembly import BarrierHessian, add_diagonal, laplacian
 from .cholesky import Cholesky
 from .preconditioner import CoarseLevel, Operator, preconditioner
 from .seams import TorusNodes, add_seams
 from .sparse import multiply
 from .vectors import add_scaled, dot
+
+
+class PairHessian(NamedTuple):
+    """A sparse Hessian: Σ scale (uᵢ − uⱼ)ᵀ block (uᵢ − uⱼ) over pairs, plus a diagonal part."""
+
+    pairs: Array
+    blocks: Array
+    scales: Array
+    diagonal: Array | None = None  # it stands for pairs that are left out
+    wrapped: Diagram | None = None  # the cells that the pairs are from, if they lie on a torus
 
 
 def conjugate_gradients(
@@ -48,7 +59,7 @@ def conjugate_gradients(
     return remaining()
 
 
-class Hessian:
+class BlockHessian:
     """The volumes on the generators' diagonal, plus the cells' Hessian and the barrier's.
 
     Its blocks span (y, φ), or φ alone when the generators are fixed. A constant added to every φ
@@ -58,7 +69,7 @@ class Hessian:
     """
 
     def __init__(
-        self, curvature: Curvature, block: int, volumes: Array, barrier: Springs | None = None,
+        self, curvature: PairHessian, block: int, volumes: Array, barrier: BarrierHessian | None = None,
         damping: Array | None = None, parts: int = 1, kept: list[CoarseLevel] | None = None,
     ) -> None:  # fmt: skip
         self.growth, self.residual = float(parts), 0.0
@@ -70,7 +81,7 @@ class Hessian:
             self.places = TorusNodes(cells.affine[:, :-1] / cells.torus.slope, cells.torus.periods)
         if curvature.diagonal is not None:
             blocks[starts[ranks]] += curvature.diagonal
-        anchor(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping, 0)
+        add_diagonal(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping, 0)
         self.inverse = preconditioner(self.matrix, self.places, self.growth, kept)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:

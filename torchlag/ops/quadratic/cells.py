@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from ..runtime.jit import HUGE
 from ..softmax.lanes import TILE
 from ..softmax.on_torch import chunk_size, spans
-from .forms import ellipsoids, shifts, times
+from .forms import basis, ellipsoids, shifts, times
 from .images import keyed, unkeyed, ways_of
-from .tiles import Chunk, Lists, Tiles, candidates
+from .tiles import Lists, TileRun, TileTree, candidates
 
 _LOWEST = -80.0  # the least log of a share. Products of two stay clear of slow subnormal numbers
 _HOME = 1.0  # how far below 0 a grain's ellipsoid may be in a tile that is its home
@@ -23,7 +23,7 @@ _LABELLED = 2**20  # points that are sorted into tiles at a time
 class Sites(NamedTuple):
     """Where the cells of some items are, whatever their functions."""
 
-    tiles: Tiles
+    tiles: TileTree
     which: Tensor  # (B,): each item's measure
     origins: Tensor  # (B, N, d)
     slack: Tensor  # (B, N): how far below the winner a cell still counts; −∞ if it is left out
@@ -32,7 +32,7 @@ class Sites(NamedTuple):
 
 
 def homes_of(
-    tiles: Tiles, which: Tensor, origins: Tensor, covariances: Tensor, used: Tensor,
+    tiles: TileTree, which: Tensor, origins: Tensor, covariances: Tensor, used: Tensor,
     periods: Tensor | None = None,
 ) -> Lists:  # fmt: skip
     """For each tile, the grains whose own ellipsoids come near it."""
@@ -57,7 +57,7 @@ def merged(keys: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-class Cells:
+class QuadraticCells:
     """The cells of concave forms (B, N, k), about their sites' origins.
 
     The best of a tile's home cells is a floor under the winner. A cell that stays further below it
@@ -74,7 +74,7 @@ class Cells:
             self.tiles, sites.which, sites.origins, forms, sites.slack, floors, sites.periods
         )
 
-    def _scores(self, lists: Lists) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
+    def _scores(self, lists: Lists) -> Iterator[tuple[TileRun, Tensor, Tensor]]:
         """With each chunk, its tiles' ``shifts`` to the origins, and the values (n, K, TILE)."""
         origins, forms, tiles = self.sites.origins, self.forms.flatten(0, 1), self.tiles
         for chunk in lists.chunks(origins.shape[1], self.sites.which):
@@ -86,7 +86,7 @@ class Cells:
             local[..., -1].masked_fill_(~chunk.is_listed, -HUGE)
             yield chunk, moves, local @ tiles.products.index_select(0, chunk.sources)
 
-    def _shares(self) -> Iterator[tuple[Chunk, Tensor, Tensor, Tensor]]:
+    def _shares(self) -> Iterator[tuple[TileRun, Tensor, Tensor, Tensor]]:
         """The same with the softmax of the values, and their soft maximum (n, 1, TILE)."""
         for chunk, moves, scores in self._scores(self.lists):
             top = scores.amax(1, keepdim=True)
@@ -103,6 +103,40 @@ class Cells:
             local = shares @ self.tiles.products.index_select(0, chunk.sources).mul_(weights).mT
             moments.index_add_(0, chunk.cells.flatten(), times(moves, local).flatten(0, 1))
         return values.view(len(self.forms), -1).sum(1), moments.view_as(self.forms)
+
+    def _slopes(self, chunk: TileRun) -> Tensor:
+        """The products' gradients in x, (n, k, d, TILE)."""
+        z, d = pad(self.tiles.offsets[chunk.sources], (0, 0, 0, 1), value=1.0), self.tiles.dimension
+        return 2 * basis(z, d)[:, :d] @ z[:, None]
+
+    def vjp(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of ⟨direction, moments⟩ in the points (B, M, d) and the weights (B, M)."""
+        tiles, both = self.tiles, (direction.flatten(0, 1), self.forms.flatten(0, 1))
+        found = direction.new_empty(len(direction) * tiles.count, tiles.dimension + 1, TILE)
+        for chunk, moves, shares, _ in self._shares():
+            local, forms = (times(moves.mT, x[chunk.cells]) for x in both)
+            values = local @ tiles.products[chunk.sources]
+            mean = (shares * values).sum(1, keepdim=True)
+            on_products = local.mT @ shares + forms.mT @ (shares * (values - mean))
+            on_points = (on_products[:, :, None] * self._slopes(chunk)).sum(1)
+            found[chunk.tiles] = torch.cat([on_points * tiles.weights[chunk.sources], mean], 1)
+        rows = tiles.from_tiles(found, self.sites.which)
+        return rows[..., :-1], rows[..., -1]
+
+    def jvp(self, in_points: Tensor, in_weights: Tensor) -> Tensor:
+        """The change in the moments for a change in the samples: the adjoint of ``vjp``."""
+        tiles, changes = self.tiles, torch.zeros_like(self.forms).flatten(0, 1)
+        given = tiles.in_tiles(torch.cat([in_points, in_weights[..., None]], 2), self.sites.which)
+        for chunk, moves, shares, _ in self._shares():
+            steps, gains = given[chunk.tiles].split([tiles.dimension, 1], 1)
+            products, weights = tiles.products[chunk.sources], tiles.weights[chunk.sources]
+            in_products = (self._slopes(chunk) * steps[:, None]).sum(2)
+            rises = times(moves.mT, self.forms.flatten(0, 1)[chunk.cells]) @ in_products
+            in_shares = shares * (rises - (shares * rises).sum(1, keepdim=True))
+            local = (weights * in_shares + gains * shares) @ products.mT
+            local += shares @ (weights * in_products).mT
+            changes.index_add_(0, chunk.cells.flatten(), times(moves, local).flatten(0, 1))
+        return changes.view_as(self.forms)
 
     def links(self, faint: Tensor) -> Links:
         """The integral's Hessian, less what two cells share in a tile if that is ``faint`` to both.
@@ -152,9 +186,9 @@ def label_points(
     which, slack = found.new_zeros(1), 1e-9 * (1 + forms[None, :, -1].abs())  # for rounding
     for part in spans(len(points), _LABELLED):
         z = pad(points[part], (0, 1)).mT[None]
-        tiles = Tiles(z, z[:, -1])
+        tiles = TileTree(z, z[:, -1])
         homes = homes_of(tiles, which, origins[None], homely[None], slack > 0, periods)
-        winners = Cells(
+        winners = QuadraticCells(
             Sites(tiles, which, origins[None], slack, homes, periods), forms[None]
         ).winners()
         found[part][tiles.order[0]] = winners[0, : z.shape[2]]

@@ -47,7 +47,17 @@ def _order(z: Array, has_weight: Array) -> Array:
     return np.concatenate([rows[sort_samples(z[None, :, rows])[0]] for rows in kinds if len(rows)])
 
 
-class Tiles:
+def box_densities(points: Tensor, weights: Tensor) -> Tensor:
+    """The mass for a volume of samples (..., d, m) with weights (..., 1, m), if they fill a box."""
+    masses = weights.sum(-1, keepdim=True)
+    shares = weights / masses.clamp(min=1e-300)
+    spokes = points - (shares * points).sum(-1, keepdim=True)
+    squares = 12 * (shares * spokes) @ spokes.mT
+    gain = _THIN * squares.diagonal(0, -2, -1).sum(-1, keepdim=True) + 1e-12
+    return masses[..., 0, 0] / (squares + gain.expand(squares.shape[:-1]).diag_embed()).det().sqrt()
+
+
+class TileTree:
     """The samples z (G, d + 1, M) of G measures, with their weights. The host sorts them."""
 
     def __init__(self, z: Tensor, weights: Tensor) -> None:
@@ -69,20 +79,35 @@ class Tiles:
             self.boxes.append(boxes.flatten(0, 1).permute(2, 3, 0, 1).contiguous())
 
     @cached_property
+    def _densest(self) -> tuple[Tensor, Tensor]:
+        """For each measure, a tile that is about as dense as any, and its ``box_densities``."""
+        found = box_densities(self.offsets, self.weights).view(-1, self.count).sort(1)
+        masses = self.weights.sum(2).view(-1, self.count).gather(1, found.indices)
+        ranks = (masses.cumsum(1) < _DENSE).sum(1, keepdim=True)
+        return found.indices.gather(1, ranks), found.values.gather(1, ranks)[:, 0]
+
+    @property
     def density(self) -> Tensor:
-        """About each measure's greatest mass for a volume, as if its tiles were boxes."""
-        masses = self.weights.sum(2, keepdim=True)
-        shares = self.weights / masses.clamp(min=1e-300)
-        spokes = self.offsets - (shares * self.offsets).sum(2, keepdim=True)
-        squares = 12 * (shares * spokes) @ spokes.mT
-        diagonal = squares.diagonal(0, 1, 2)
-        diagonal += _THIN * diagonal.sum(1, keepdim=True) + 1e-12
-        found = (masses.flatten() / squares.det().sqrt()).view(-1, self.count).sort(1)
-        below = masses.view(-1, self.count).gather(1, found.indices).cumsum(1) < _DENSE
-        return found.values.gather(1, below.sum(1, keepdim=True))[:, 0]
+        """About each measure's greatest mass for a volume, (G,)."""
+        return self._densest[1]
+
+    def densest_samples(self) -> Tensor:
+        """Those that it is the density of, (G, TILE), with −1 in the place of any that a tile lacks."""
+        places = self._densest[0] * TILE + torch.arange(TILE, device=self.order.device)
+        return pad(self.order, (0, -self.order.shape[1] % TILE), value=-1).gather(1, places)
+
+    def in_tiles(self, values: Tensor, which: Tensor) -> Tensor:
+        """From some items' values (B, M, c) to (B × tiles, c, TILE)."""
+        rows = values.take_along_dim(self.order[which, :, None], 1)
+        return pad(rows, (0, 0, 0, -rows.shape[1] % TILE)).view(-1, TILE, rows.shape[2]).mT
+
+    def from_tiles(self, values: Tensor, which: Tensor) -> Tensor:
+        """The reverse."""
+        rows = values.mT.reshape(len(which), -1, values.shape[1])
+        return rows.take_along_dim(self.order.argsort(1)[which, :, None], 1)
 
 
-class Chunk(NamedTuple):
+class TileRun(NamedTuple):
     """Some tiles with their candidates. Tiles and cells are numbered through the items."""
 
     tiles: Tensor  # (n,)
@@ -101,12 +126,11 @@ class Lists:
     cells: Tensor  # numbered within their item
     shifts: Tensor | None  # on a periodic box, where a cell can be listed with several
 
-    def take(self, rows: Array) -> "Lists":
+    def take(self, rows: Tensor) -> "Lists":
         """Those of some items."""
-        index = send(rows, self.cells)
-        return Lists(self.starts[index], self.counts[index], self.cells, self.shifts)
+        return Lists(self.starts[rows], self.counts[rows], self.cells, self.shifts)
 
-    def chunks(self, cells: int, which: Tensor) -> Iterator[Chunk]:
+    def chunks(self, cells: int, which: Tensor) -> Iterator[TileRun]:
         """Tiles with lists of like lengths. ``which`` is each item's measure."""
         each, device = self.counts.shape[1], self.cells.device
         counts, order = self.counts.flatten().sort(descending=True, stable=True)
@@ -122,7 +146,7 @@ class Lists:
             entries = self.starts.flatten()[tiles, None] + places * is_listed
             shifts = None if self.shifts is None else self.shifts[entries]
             sources = which[items] * each + tiles % each
-            yield Chunk(
+            yield TileRun(
                 tiles, sources, self.cells[entries] + cells * items[:, None], is_listed, shifts
             )
             first = last
@@ -145,7 +169,7 @@ def _ceilings(table: Tensor, boxes: Tensor) -> Tensor:
 
 
 def candidates(
-    tiles: Tiles, which: Tensor, origins: Tensor, forms: Tensor, slack: Tensor, floors: Tensor,
+    tiles: TileTree, which: Tensor, origins: Tensor, forms: Tensor, slack: Tensor, floors: Tensor,
     periods: Tensor | None,
 ) -> Lists:  # fmt: skip
     """The cells whose forms (B, N, k) may come within their slack of a tile's floor (B, tiles).

@@ -16,16 +16,16 @@ from .jit import Pointer, intrinsic, load_lanes, store_lanes
 
 Lanes = Any
 
-_FLAGS = "contract", "nnan", "nsz"
+FLAGS = "contract", "nnan", "nsz"
 
 
-class _LanesType(types.Type):
+class LanesType(types.Type):
     def __init__(self, count: int) -> None:
         self.count, self.vector = count, ir.VectorType(ir.DoubleType(), count)
         super().__init__(f"lanes{count}")
 
 
-@extending.register_model(_LanesType)
+@extending.register_model(LanesType)
 class _Model(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.vector)
@@ -38,7 +38,7 @@ def _pick(builder: Any, vector: Any, places: Any) -> Any:
 
 def _typed(body: Callable[..., Any], given: tuple[Any, ...], result: Any = None) -> Any:
     """A signature and its code. A float in the place of lanes stands for as many of itself."""
-    lanes = next(kind for kind in (*given, result) if isinstance(kind, _LanesType))
+    lanes = next(kind for kind in (*given, result) if isinstance(kind, LanesType))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def widened(value: Any) -> Any:
@@ -64,7 +64,7 @@ def define(body: Callable[..., Any], result: Any = None) -> Any:
 
 def sources(count: int) -> tuple[Callable[[float], Lanes], Callable[[Pointer], Lanes]]:
     """``fill`` and ``load``, for so many lanes."""
-    lanes = _LanesType(count)
+    lanes = LanesType(count)
     fill = define(lambda builder, x: x, lanes)
     return fill, define(lambda builder, start: load_lanes(builder, lanes.vector, start), lanes)
 
@@ -78,24 +78,27 @@ def _above(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(flags, ir.IntType(64))
 
 
-def _folded(combine: Callable[..., Any]) -> Any:
-    def body(builder: Any, vector: Any) -> Any:
-        while (half := vector.type.count // 2) > 0:
-            halves = (_pick(builder, vector, range(k, k + half)) for k in (0, half))
-            vector = combine(builder, *halves)
-        return builder.extract_element(vector, ir.IntType(32)(0))
+def add(builder: Any, a: Any, b: Any) -> Any:
+    """In an intrinsic, a + b."""
+    return builder.fadd(a, b, flags=FLAGS)
 
-    return define(body, types.float64)
+
+def fold(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
+    """In an intrinsic, reduce a vector to a number by combining its halves."""
+    while (half := vector.type.count // 2) > 0:
+        halves = (_pick(builder, vector, range(k, k + half)) for k in (0, half))
+        vector = combine(builder, *halves)
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 def _operate(symbols: tuple[Any, ...], name: str) -> None:
     """Give lanes an operator, which LLVM knows by that name."""
 
     def body(builder: Any, a: Any, b: Any) -> Any:
-        return getattr(builder, name)(a, b, flags=_FLAGS)
+        return getattr(builder, name)(a, b, flags=FLAGS)
 
     def result(a: Any, b: Any) -> Any:
-        return next((kind for kind in (a, b) if isinstance(kind, _LanesType)), None)
+        return next((kind for kind in (a, b) if isinstance(kind, LanesType)), None)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _, generate = _typed(body, signature.args)
@@ -103,7 +106,7 @@ def _operate(symbols: tuple[Any, ...], name: str) -> None:
 
     for symbol in symbols:
         extending.type_callable(symbol)(lambda context: result)
-        for kinds in (_LanesType, _LanesType), (_LanesType, types.Float), (types.Float, _LanesType):
+        for kinds in (LanesType, LanesType), (LanesType, types.Float), (types.Float, LanesType):
             extending.lower_builtin(symbol, *kinds)(lower)
 
 
@@ -122,5 +125,5 @@ lesser: Callable[[Lanes, Lanes], Lanes] = define(
     lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
 )
 above: Callable[[Lanes, Lanes], int] = define(_above, types.int64)  # a bit for each lane with a > b
-total: Callable[[Lanes], float] = _folded(lambda builder, a, b: builder.fadd(a, b, flags=_FLAGS))
-highest: Callable[[Lanes], float] = _folded(_greater)
+total: Callable[[Lanes], float] = define(lambda b, x: fold(b, x, add), types.float64)
+highest: Callable[[Lanes], float] = define(lambda b, x: fold(b, x, _greater), types.float64)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .base import Covariate, Functions
+from ..runtime.jit import HUGE
+from .base import Covariate, SoftFunctions
 from .keops import padded, reduce, winners
-from .on_torch import LEADERS, Chunk, TorchBackend, TorchSoftmax, spans
+from .on_torch import LEADERS, Chunk, SampleRun, TorchBackend, TorchSoftmax, spans
 
 _RUN, _RUNS = 512, 256  # the samples in a run, until there are so many runs
 _WIDEST = 8  # with more columns, a formula for z zᵀ takes minutes to compile
@@ -47,16 +48,19 @@ class KeopsBackend(TorchBackend):
 
     def __init__(self, z: Tensor, weights: Tensor, reach: float) -> None:
         super().__init__(z, weights, reach)
-        self.runs = min(-(-z.shape[-1] // _RUN), _RUNS)
+        self.run_count = min(-(-z.shape[-1] // _RUN), _RUNS)
         self.rows, self.masses = padded(self.in_runs(z)), self.in_runs(self.weights)
 
     def in_runs(self, values: Tensor) -> Tensor:
         """From (B, columns, M)."""
-        rows = pad(values.mT, (0, 0, 0, -values.shape[-1] % self.runs))
-        return rows.unflatten(1, (self.runs, -1))
+        rows = pad(values.mT, (0, 0, 0, -values.shape[-1] % self.run_count))
+        return rows.unflatten(1, (self.run_count, -1))
 
-    def softmax(self, functions: Functions) -> "KeopsSoftmax":
+    def softmax(self, functions: SoftFunctions) -> "KeopsSoftmax":
         return KeopsSoftmax(self, functions)
+
+    def scores(self, generators: Tensor, which: Tensor) -> None:
+        """A formula finds them as it goes."""
 
 
 class KeopsSoftmax(TorchSoftmax):
@@ -64,9 +68,13 @@ class KeopsSoftmax(TorchSoftmax):
 
     backend: KeopsBackend
 
-    def __init__(self, backend: KeopsBackend, functions: Functions) -> None:
+    def __init__(self, backend: KeopsBackend, functions: SoftFunctions) -> None:
         super().__init__(backend, functions)
-        self.z, self.weights = (self._own(x, slice(None)) for x in (backend.rows, backend.masses))
+        self.z, self.weights = backend.rows, backend.masses
+        if len(self.z) > 1:
+            self.z, self.weights = self.z[functions.which], self.weights[functions.which]
+        self.logits = functions.affine / self.eps
+        self.logits[..., -1:].add_(functions.unused, alpha=HUGE)
         self.table = padded(self.logits)[:, None]
 
     @cached_property
@@ -105,9 +113,9 @@ class KeopsSoftmax(TorchSoftmax):
         mean[..., 1] = self._sum(torch.ones_like(e), False, self.shift, (c, mean, e))[..., 0]
         return c, mean, e
 
-    def integrals(self) -> tuple[Tensor, Tensor]:
-        value = (self.weights * self.shift).sum((1, 2, 3)) * self.blur[:, 0, 0]
-        return value, self.to_cells(None)
+    def integrals(self, block: int) -> tuple[Tensor, Tensor]:
+        value = (self.weights * self.shift).sum((1, 2, 3))[:, None, None] * self.eps
+        return value, self.to_cells(None)[..., -block:]
 
     def to_cells(self, payload: Tensor | None, covariate: Covariate = None) -> Tensor:
         rows = self.weights * self.z if payload is None else padded(self.backend.in_runs(payload))
@@ -123,11 +131,13 @@ class KeopsSoftmax(TorchSoftmax):
         if width > _WIDEST:
             return super()._diagonal(block)
         sums = reduce(_variance, [self.table], [self.z, self.shift, self.weights]).sum(1)
-        return (sums / self.blur).unflatten(2, (width, width))[..., k - block : k, k - block : k]
+        return (sums / self.eps).unflatten(2, (width, width))[..., k - block : k, k - block : k]
 
     def _leaders(self) -> Iterator[tuple[Chunk, Tensor]]:
         (count, n, k), everyone = self.shape, slice(None)
-        for runs in spans(self.backend.runs, self.room // (count * self.z[0, 0].numel() * LEADERS)):
+        for runs in spans(
+            self.backend.run_count, self.room // (count * self.z[0, 0].numel() * LEADERS)
+        ):
             cells = reduce(_likeliest, [self.z[:, runs]], [self.table]).long().flatten(1, 2).mT
             cells = cells[:, :n]  # it fills up with cell 0
             z, weights, shift = (
@@ -135,7 +145,8 @@ class KeopsSoftmax(TorchSoftmax):
             )
             chosen = self.logits[:, None].take_along_dim(cells[..., None], 2)
             p = ((chosen * z.mT[:, None]).sum(3) - shift[:, :1] - shift[:, 1:]).exp()
-            yield Chunk(everyone, everyone, z, weights, p, shift, z * weights), cells
+            run = SampleRun(z, weights, self.functions.precision)
+            yield Chunk(everyone, everyone, run, p, shift), cells
 
 
 def label_points(points: Tensor, affine: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..runtime import threads
 from ..runtime.jit import Array
-from .base import Covariate, Effort, Functions, Overlaps, laplacian_of_pairs
+from .base import Approximation, Covariate, Overlaps, PairList, SoftFunctions, laplacian_of_pairs
+from .compiling import compile_sparse
 from .lanes import TILE, aligned
-from .on_torch import TorchBackend
+from .on_torch import TorchBackend, spans
 from .pairs import list_pairs
 from .pruned import reduce_tiles
 from .tiles import lay_out, sort_samples
@@ -24,6 +25,9 @@ First = tuple[Any, int, int, Array, Array, Array, Array]  # a kernel's batch, pa
 
 WIDEST = 8  # the most columns for which pairs are worth listing
 _CROWD = 24  # cells in a tile, beyond which listing all their pairs costs more than iterating
+_SMALL = 150, 64  # an item of so few cells, which is always factorised, has this crowd instead
+_ONE_TIE = 0.9  # of its cells: a crowd of more is one tie, which the diagonal serves as well
+_PACK = 512  # cells of several items that share a list of pairs, so that a batch takes few calls
 _GRAIN = 700  # tiles × candidates that make a thread worth waking
 _NOTHING = np.empty((0, 0, 0))
 
@@ -61,32 +65,41 @@ class NumbaBackend:
         """What a kernel needs for itself. Each thread keeps its own, since small calls are many."""
         if (key := (threading.get_ident(), cells)) not in self.spaces:
             k, lists = self.tiles.z.shape[1], np.empty((self.height, cells), np.int64)
-            lanes = aligned((2 * cells + k * (k + 1) // 2) * TILE)
+            lanes = aligned((2 * cells + k * (k + 1)) * TILE)
             self.spaces[key] = lanes, np.empty(cells), lists, np.empty(self.height, np.int64)
         return self.spaces[key]
 
-    def softmax(self, functions: Functions) -> "NumbaSoftmax":
-        affine, volumes = (tensor.contiguous().numpy() for tensor in functions[:2])
-        return NumbaSoftmax(self, (affine, volumes, *functions[2:]))
+    def softmax(self, functions: SoftFunctions) -> "NumbaSoftmax":
+        return NumbaSoftmax(self, functions)
+
+    def scores(self, generators: Tensor, which: Tensor) -> None:
+        """The kernels never find most of them."""
 
     def prices(self, cells: int, block: int) -> tuple[float, ...]:
-        rough, blocks, strong, whole = self.dense.prices(cells, block)
-        return rough, blocks, 1.0 if block <= WIDEST else strong, whole
+        rough, blocks, strong, dense, sparse = self.dense.prices(cells, block)
+        if self.tiles.z.shape[1] <= WIDEST:
+            compile_sparse(block)
+            sparse = 1.0
+        return rough, blocks, 1.0 if block <= WIDEST else strong, dense, sparse
 
 
 class NumbaSoftmax:
-    """The reductions of ``Softmax``, for the fields of some ``Functions`` as arrays."""
+    """The reductions of ``Softmax``, for all the items of some functions or for a run of them."""
 
-    def __init__(self, backend: NumbaBackend, fields: tuple[Array, ...]) -> None:
-        self.backend, self.fields, self.shape = backend, fields, fields[0].shape
-        self.batch = (*backend.tiles, *fields, backend.reach)
-        self.load = sum(backend.counts[fields[5]].tolist()) * min(self.shape[1], _CROWD)
+    def __init__(
+        self, backend: NumbaBackend, functions: SoftFunctions, items: slice = slice(None)
+    ) -> None:
+        def rows(tensor: Tensor) -> Array:
+            return np.ascontiguousarray(tensor.numpy()[items])
 
-    def part(self, items: slice) -> "NumbaSoftmax":
-        """That of some of the items."""
-        if items.stop - items.start == self.shape[0]:
-            return self
-        return NumbaSoftmax(self.backend, tuple(field[items] for field in self.fields))
+        affine, self.which = rows(functions.affine), rows(functions.which)
+        volumes, usual = rows(functions.volumes)[..., 0], rows(functions.usual)[..., 0]
+        eps, level = rows(functions.eps).ravel(), np.zeros_like(self.which)
+        if functions.level is not None:
+            level = rows(functions.level).ravel()
+        self.backend, self.functions, self.shape = backend, functions, affine.shape
+        self.batch = *backend.tiles, affine, volumes, eps, usual, self.which, level, backend.reach
+        self.load = sum(backend.counts[level].tolist()) * min(self.shape[1], _CROWD)
 
     def _over_tiles(self, work: Callable[[First], Result]) -> list[Result]:
         """Call ``work`` on each part, with the first arguments of a kernel."""
@@ -101,7 +114,7 @@ class NumbaSoftmax:
         return threads.each(run, range(parts))
 
     def _places(self) -> Array:
-        return self.backend.order[self.fields[4], None]
+        return self.backend.order[self.which, None]
 
     def _arrange(self, values: Tensor | None) -> Array:
         """An array (B, k, M) in the tiles' order."""
@@ -129,8 +142,9 @@ class NumbaSoftmax:
         values, sums = zip(*self._over_tiles(work), strict=True)
         return torch.from_numpy(_total(values)), torch.from_numpy(_total(sums))
 
-    def integrals(self) -> tuple[Tensor, Tensor]:
-        return self._to_cells(None, None, self.shape[0])
+    def integrals(self, block: int) -> tuple[Tensor, Tensor]:
+        values, moments = self._to_cells(None, None, self.shape[0])
+        return values.view(-1, 1, 1), moments[..., -block:]
 
     def to_cells(self, payload: Tensor | None, covariate: Covariate = None) -> Tensor:
         return self._to_cells(payload, covariate, 0)[1]
@@ -150,13 +164,14 @@ class NumbaSoftmax:
         Each thread may list a part of a pair's sum.
         """
         (items, n, _), entries = self.shape, block * (block + 1) // 2
+        is_single = self.functions.precision.hessian == torch.float32
 
         def work(first: First) -> tuple[Array, Array, Array]:
-            room = items * n * min(n // 2, crowd) + 1
+            room, notes = items * n * min(n // 2, crowd) + 1, np.empty((2, n))
             while True:
                 rest, slots = np.zeros((items, n, entries)), np.full(2 << room.bit_length(), -1)
                 pairs, sums = np.empty((room, 2), np.int64), np.empty((room, entries))
-                used = list_pairs(*first, block, np.empty((2, n)), crowd, rest, slots, pairs, sums)
+                used = list_pairs(*first, block, notes, crowd, is_single, rest, slots, pairs, sums)
                 if used >= 0:
                     return pairs[:used], sums[:used].take(_square(block), 1), rest
                 room *= 4
@@ -165,13 +180,24 @@ class NumbaSoftmax:
         rest = _total(rests).take(_square(block), 2)
         return threads.join(pairs), threads.join(blocks), rest
 
-    def overlaps(self, block: int, effort: Effort) -> Overlaps:
-        if effort < Effort.STRONG:
+    def pair_lists(self, block: int) -> Sequence[PairList]:
+        (count, n, _), crowd = self.shape, _CROWD
+        if n <= _SMALL[0]:
+            crowd = max(crowd, min(int(_ONE_TIE * n), _SMALL[1]))
+
+        def listed(items: slice) -> PairList:
+            pairs, blocks, rest = NumbaSoftmax(self.backend, self.functions, items).pairs(
+                block, crowd
+            )
+            return PairList(items, pairs, blocks, rest.reshape(-1, block, block))
+
+        return threads.each(listed, spans(count, _PACK // n))
+
+    def overlaps(self, block: int, approximation: Approximation) -> Overlaps:
+        if approximation < Approximation.STRONG_PAIRS:
             return Overlaps(None, torch.from_numpy(self.pairs(block, 0)[2]))
-        if effort == Effort.WHOLE:
-            affine, volumes, *numbers = self.fields
-            functions = Functions(torch.from_numpy(affine), torch.from_numpy(volumes), *numbers)
-            return self.backend.dense.softmax(functions).overlaps(block, effort)
+        if approximation == Approximation.DENSE:
+            return self.backend.dense.softmax(self.functions).overlaps(block, approximation)
         items, n, _ = self.shape
         pairs, blocks, rest = map(torch.from_numpy, self.pairs(block, _CROWD))
         sums = blocks.new_zeros(items * n * n, block, block)

@@ -17,8 +17,8 @@ from ..runtime.jit import (
     pointer,
 )
 from ..runtime.lanes import Lanes, highest, store, total
-from .lanes import TILE, load
-from .pruned import Batch, Frame, begin, enter, row, share_out
+from .lanes import TILE, load, load_packed, pack, pack_shares, packed_dot, packed_product
+from .pruned import Batch, Frame, begin, enter, row, write_shares
 
 _FAINT = 1e-5  # of a cell's usual stiffness: a pair with less in a tile is left out
 _LEADING = 0.2  # of either cell's overlap in a tile: a pair with more is listed in any case
@@ -43,10 +43,37 @@ def _add(shares: Lanes, moments: Pointer, entries: int, triangle: Pointer) -> No
         triangle[e] += total(shares * load(offset(moments, e * TILE)))
 
 
+@helper
+def _pack(work: Pointer, count: int, moments: Pointer, entries: int) -> None:
+    """Turn the shares and the moments into float32, each in the first half of its place."""
+    for k in range(count):
+        store(offset(work, k * TILE), pack_shares(load(offset(work, k * TILE))))
+    for e in range(entries):
+        store(offset(moments, e * TILE), pack(load(offset(moments, e * TILE))))
+
+
 @inline
-def _place(slots: Array, pairs: Array, i: int, j: int, first: int) -> int:
-    """The slot of a hash table that holds a pair, or should. One below ``first`` is free."""
-    slot = (i * 40503 + j) * 2654435761 >> 16 & len(slots) - 1
+def _pair_sums(
+    one: Pointer, other: Pointer, moments: Pointer, entries: int, is_packed: bool, out: Pointer
+) -> None:
+    """Write Σ pᵢ pⱼ × each of the moments."""
+    if is_packed:
+        packed = packed_product(load_packed(one), load_packed(other))
+        for e in range(entries):
+            out[e] = packed_dot(packed, load_packed(offset(moments, e * TILE)))
+    else:
+        both = load(one) * load(other)
+        for e in range(entries):
+            out[e] = total(both * load(offset(moments, e * TILE)))
+
+
+@inline
+def _place(slots: Array, pairs: Array, n: int, i: int, j: int, first: int) -> int:
+    """The slot of a hash table that holds a pair, or should. One below ``first`` is free.
+
+    Few cells' pairs lie close together. The factor is twice an odd number, which spreads the rest.
+    """
+    slot = i * ((n | 3) + 3) + j & len(slots) - 1
     while slots[slot] >= first and (pairs[slots[slot], 0] != i or pairs[slots[slot], 1] != j):
         slot = slot + 1 & len(slots) - 1
     return slot
@@ -67,59 +94,66 @@ def _note(frame: Frame, work: Pointer, weights: Pointer, notes: Array) -> tuple[
 
 @helper
 def _add_tile(
-    frame: Frame, work: Pointer, moments: Pointer, notes: Array, crowd: int, usual: Array,
-    unit: float, rest: Array, slots: Array, pairs: Array, sums: Array, first: int, used: int,
+    frame: Frame, work: Pointer, moments: Pointer, notes: Array, crowd: int, is_single: bool,
+    usual: Array, rest: Array, slots: Array, pairs: Array, sums: Array, first: int, used: int,
 ) -> int:  # fmt: skip
     """Returns the number of pairs now listed, or −1."""
     (_, _, _, _, cells, count), entries = frame, rest.shape[1]
-    weights = offset(moments, (entries - 1) * TILE)
+    weights, terms = offset(moments, (entries - 1) * TILE), offset(moments, entries * TILE)
     summed, largest, present = _note(frame, work, weights, notes)
-    overlap, peak, is_crowded = pointer(notes[0]), pointer(notes[1]), present > crowd
-    # A crowd lists a pair only if one of the two has a share this large, so a tie costs no count².
-    bar = is_crowded * min(_LEADING, _DILUTE * present * summed / largest)
+    overlap, peak, is_crowded, bar = pointer(notes[0]), pointer(notes[1]), present > crowd, 0.0
+    if is_crowded:
+        for k in range(count):
+            p = load(offset(work, k * TILE))
+            _add(p * (1.0 - p), moments, entries, pointer(rest[cells[k]]))
+        # It lists a pair only if one of the two has a share this large, so a tie costs no count².
+        bar = min(_LEADING, _DILUTE * present * summed / largest)
+    if crowd == 0:
+        return used
+    if is_single:
+        _pack(work, count, moments, entries)
     for k in range(count):
-        p, i = load(offset(work, k * TILE)), cells[k]
-        if is_crowded:
-            _add(p * (1.0 - p), moments, entries, pointer(rest[i]))
-        for m in range(count if crowd > 0 and peak[k] >= bar else 0):
+        if peak[k] < bar:
+            continue
+        p, i = offset(work, k * TILE), cells[k]
+        for m in range(count):
             if m >= k and peak[m] >= bar:
                 continue
-            j, strong = cells[m], _DILUTE * present * summed
+            q, j, strong = offset(work, m * TILE), cells[m], _DILUTE * present * summed
             if not is_crowded:
-                strong = _FAINT * min(largest, min(usual[i], usual[j]) / unit)
+                strong = _FAINT * min(largest, min(usual[i], usual[j]))
             least = min(strong, _LEADING * min(overlap[k], overlap[m]))
             weight = min(peak[k] * overlap[m], peak[m] * overlap[k])  # a bound on it
             if weight >= least:
-                weight = total(p * load(offset(work, m * TILE)) * load(weights))
+                _pair_sums(p, q, moments, entries, is_single, terms)
+                weight = terms[entries - 1]
             if weight <= least:
                 if not is_crowded:  # a group of cells may hang on such a pair alone
                     rest[i, entries - 1] += weight
                     rest[j, entries - 1] += weight
                 continue
-            both = p * load(offset(work, m * TILE))
             low, high = (j, i) if m < k else (i, j)
-            slot = _place(slots, pairs, low, high, first)
+            slot = _place(slots, pairs, len(rest), low, high, first)
             if slots[slot] < first:
                 if used == len(pairs):
                     return -1
                 slots[slot], pairs[used, 0], pairs[used, 1] = used, low, high
                 clear(sums[used])
                 used += 1
-            triangle = pointer(sums[slots[slot]])
+            triangle = offset(pointer(sums), slots[slot] * entries)
             for e in range(entries):
-                term = total(both * load(offset(moments, e * TILE)))
-                triangle[e] += term
+                triangle[e] += terms[e]
                 if is_crowded:
-                    rest[i, e] -= term
-                    rest[j, e] -= term
+                    rest[i, e] -= terms[e]
+                    rest[j, e] -= terms[e]
     return used
 
 
 @kernel
 def list_pairs(
     batch: Batch, part: int, parts: int, space: Float1D, slack: Float1D, lists: Int2D, sizes: Int1D,
-    block: int, notes: Float2D, crowd: int, rest: Float3D, slots: Int1D, pairs: Int2D,
-    sums: Float2D,
+    block: int, notes: Float2D, crowd: int, is_single: bool, rest: Float3D, slots: Int1D,
+    pairs: Int2D, sums: Float2D,
 ) -> int:  # fmt: skip
     """Count the pairs and write their blocks as triangles, or return −1 if they need more room.
 
@@ -127,7 +161,7 @@ def list_pairs(
     strong pairs, or none if that is 0, and all that is left out adds to the ``rest``. The hash
     table's length is a power of two, above that of the list.
     """
-    work, used, volumes, unit = pointer(space), 0, batch[5], batch[7]
+    work, used, usual = pointer(space), 0, batch[7]
     moments = offset(work, len(slack) * TILE)
     for item in range(len(rest)):
         tiles, height = begin(batch, item, slack, lists, sizes)
@@ -135,10 +169,10 @@ def list_pairs(
         for leaf in range(first, tiles * (part + 1) // parts):
             frame = enter(batch, item, leaf, leaf == first, slack, lists[:height], sizes)
             if frame[5] > 1:
-                share_out(frame, work, False)
+                write_shares(frame, work, batch[10], False)
                 _moments(frame, block, moments)
                 used = _add_tile(
-                    frame, work, moments, notes, crowd, volumes[item], unit[item],
+                    frame, work, moments, notes, crowd, is_single, usual[item],
                     rest[item], slots, pairs, sums, before, used,
                 )  # fmt: skip
                 if used < 0:

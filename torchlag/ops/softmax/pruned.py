@@ -7,7 +7,6 @@ import math
 
 from ..cells.prune import descend
 from ..runtime.jit import (
-    HUGE,
     Array,
     Float1D,
     Float2D,
@@ -23,11 +22,11 @@ from ..runtime.jit import (
     pointer,
 )
 from ..runtime.lanes import Lanes, greater, store, total
-from .lanes import TILE, exp, fill, load, log
+from .lanes import PART, ROUGH_REACH, TILE, exp2, fill, fill_part, load, load_part, log, rough_exp2
 
-# The fields of ``Tiles`` and of ``Functions``, and how many ε from winning a cell is skipped.
+# The fields of ``Tiles`` and of ``SoftFunctions``, and how many ε from winning a cell is skipped.
 Batch = tuple[
-    Float3D, Float2D, Float4D, Int2D, Float3D, Float2D, Float1D, Float1D, Int1D, Int1D, float
+    Float3D, Float2D, Float4D, Int2D, Float3D, Float2D, Float1D, Float2D, Int1D, Int1D, float
 ]
 # A tile's part of an array (k, samples): where it begins, the step between its rows, and k.
 Rows = tuple[Pointer, int, int]
@@ -38,7 +37,7 @@ Frame = tuple[Rows, Pointer, Pointer, float, Pointer, int]
 @helper
 def begin(batch: Batch, item: int, slack: Array, lists: Array, sizes: Array) -> tuple[int, int]:
     """List an item's cells at the root of its tree. Returns the number of its tiles and lists."""
-    _, _, _, levels, _, volumes, blur, _, _, level, reach = batch
+    _, _, _, levels, _, volumes, eps, _, _, level, reach = batch
     height, largest, count = 1, 0.0, 0
     while 1 << height <= levels[level[item] + 1, 1] - levels[level[item], 1]:
         height += 1
@@ -46,7 +45,7 @@ def begin(batch: Batch, item: int, slack: Array, lists: Array, sizes: Array) -> 
         largest = max(largest, volume)
     for i in range(len(slack)):
         if volumes[item, i] > 0:  # a small cell may never win
-            slack[i] = blur[item] * (reach + math.log(largest / volumes[item, i]))
+            slack[i] = eps[item] * (reach + math.log(largest / volumes[item, i]))
             lists[height - 1, count] = i
             count += 1
     sizes[height - 1] = count
@@ -57,13 +56,13 @@ def begin(batch: Batch, item: int, slack: Array, lists: Array, sizes: Array) -> 
 def enter(
     batch: Batch, item: int, leaf: int, is_first: bool, slack: Array, lists: Array, sizes: Array
 ) -> Frame:
-    z, weights, boxes, levels, affine, _, blur, _, which, level, _ = batch
+    z, weights, boxes, levels, affine, _, eps, _, which, level, _ = batch
     g, at = which[item], level[item]
     tree, tile = boxes[g][levels[at, 1] : levels[at + 1, 1]], levels[at, 0] + leaf
     count = descend(affine[item], slack, tree, leaf, is_first, lists, sizes)
     samples = offset(pointer(z[g]), tile * TILE), z.shape[2], z.shape[1]
     weight = offset(pointer(weights[g]), tile * TILE)
-    return samples, weight, pointer(affine[item]), 1 / blur[item], pointer(lists), count
+    return samples, weight, pointer(affine[item]), 1 / eps[item], pointer(lists), count
 
 
 @inline
@@ -87,27 +86,38 @@ def _scores(rows: Rows, table: Pointer, cell: int, base: int) -> Lanes:
 
 
 @helper
-def share_out(frame: Frame, work: Pointer, wants_value: bool) -> float:
+def _normalise(scores: Pointer, count: int, sharpness: float, reach: float, top: Pointer) -> None:
+    """Turn a part of a tile's scores into shares. The sum of its powers goes a tile after ``top``."""
+    highest, sums, rate = load_part(top), fill_part(0.0), sharpness / math.log(2)
+    for k in range(count):
+        logits = (load_part(offset(scores, k * TILE)) - highest) * rate
+        powers = rough_exp2(logits) if reach <= ROUGH_REACH else exp2(logits)
+        store(offset(scores, k * TILE), powers)
+        sums += powers
+    store(offset(top, TILE), sums)
+    inverse = 1.0 / sums
+    for k in range(count):
+        store(offset(scores, k * TILE), load_part(offset(scores, k * TILE)) * inverse)
+
+
+@helper
+def write_shares(frame: Frame, work: Pointer, reach: float, wants_value: bool) -> float:
     """Write each candidate's p. Returns the tile's part of the value, if that is wanted."""
     z, weight, affine, sharpness, cells, count = frame
-    top, sums = fill(-HUGE), fill(0.0)
-    for k in range(count):
-        scores = _scores(z, affine, cells[k], cells[0])
-        store(offset(work, k * TILE), scores)
-        top = greater(top, scores)
-    for k in range(count):
-        p = offset(work, k * TILE)
-        powers = exp((load(p) - top) * sharpness) if count > 1 else fill(1.0)
-        store(p, powers)
-        sums += powers
+    top, spare = fill(0.0), offset(work, count * TILE)
+    store(work, fill(1.0 if count == 1 else 0.0))
     if count > 1:
-        inverse = 1.0 / sums
-        for k in range(count):
-            store(offset(work, k * TILE), load(offset(work, k * TILE)) * inverse)
+        for k in range(1, count):
+            scores = _scores(z, affine, cells[k], cells[0])
+            store(offset(work, k * TILE), scores)
+            top = greater(top, scores)
+        store(spare, top)
+        for first in range(0, TILE, PART):
+            _normalise(offset(work, first), count, sharpness, reach, offset(spare, first))
     if not wants_value:
         return 0.0
     if count > 1:
-        top += log(sums) * (1 / sharpness)
+        top += log(load(offset(spare, TILE))) * (1 / sharpness)
     for a in range(z[2]):
         top += load(row(z, a)) * affine[cells[0] * z[2] + a]
     return total(top * load(weight))
@@ -148,7 +158,7 @@ def reduce_tiles(
             z, weight, _, _, cells, count = frame
             if count == 1 and len(table) > 0:
                 continue
-            value += share_out(frame, work, len(values) > 0)
+            value += write_shares(frame, work, batch[10], len(values) > 0)
             if len(table) > 0:
                 factors = _rows(rows[item], leaf) if len(rows) > 0 else z
                 _covary(frame, factors, pointer(table[item]), work)

@@ -7,6 +7,7 @@ and a sum onto the cells is also one over the ranks that share the samples.
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,20 +18,11 @@ from torch import Tensor
 from ..runtime.jit import Array
 from ..shards import Shards
 from .backends import hold
-from .base import Effort, Functions, Overlaps, send
-from .tiles import MERGE
+from .base import Approximation, Overlaps, SoftFunctions
 
-_COARSEST = 24  # samples to a cell that a coarsened measure keeps
 _REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
-SMOOTHING = 0.1  # of the sample spacing × the cell size: the ε that hides single samples
-MOST_EPS = 1 / 1200  # above 3D, where neither is small: a hundredth of the variance, at the width 1
 _ONE_POINT = 1e-20  # the variance below which samples are taken to have the spread 1
 _BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
-
-
-def smooth_eps(samples: Any, cells: Any, d: int) -> Any:
-    """The ε that hides so many round samples in so many cells, at the width 1."""
-    return SMOOTHING * (samples * cells) ** (-1 / d)
 
 
 class SoftIntegrator:
@@ -89,17 +81,6 @@ class SoftIntegrator:
         own.which = np.array([item % len(self.z)])
         return own
 
-    def grainy_blur(self, cells: Array, which: Array) -> Array:
-        """The ε below which single samples shape the cells of items with so many."""
-        blur: Array = smooth_eps(self.count[which], cells, self.dimension)
-        return blur if self.dimension <= 3 else blur.clip(max=MOST_EPS)
-
-    def level_for(self, spacing: Array, cells: Array, which: Array) -> Array:
-        """The coarsest samples that are as good, where nothing finer than ``spacing`` matters."""
-        spare = self.count[which] * np.minimum(spacing**self.dimension, 1 / (_COARSEST * cells))
-        levels = np.log(np.maximum(spare, 1)) / math.log(MERGE)
-        return np.minimum(levels.astype(np.int64), self.depth)
-
     @cached_property
     def histograms(self) -> tuple[Tensor, Tensor]:
         """Edges along each axis, and the mass below each: (G, d, bins + 1). They need no sort."""
@@ -117,75 +98,78 @@ class SoftIntegrator:
         edges = torch.arange(_BINS + 1, device=step.device) * step - below
         return _BULK * edges.sinh_(), masses.cumsum(2)
 
-    def quantiles(self, shares: Tensor, which: Array) -> Tensor:
+    def quantiles(self, shares: Tensor, which: Tensor) -> Tensor:
         """The places (B, d, n) below which each axis has these shares of the mass, about."""
-        edges, masses = (table.index_select(0, send(which, table)) for table in self.histograms)
+        edges, masses = (table.index_select(0, which) for table in self.histograms)
         after = torch.searchsorted(masses, shares.contiguous()).clamp_(1, _BINS)
         low, high = masses.gather(2, after - 1), masses.gather(2, after)
         along = ((shares - low) / (high - low).clamp_(min=1e-300)).clamp_(0, 1)
         return edges.gather(2, after - 1).lerp_(edges.gather(2, after), along)
 
-    def prices(self, cells: int, block: int) -> Array:
-        """Those of ``Backend``, alike on all ranks."""
-        prices = torch.tensor(self.backend.prices(cells, block), device="cpu")
-        return self.shards.most(prices * (self.z.shape[2] > 0)).numpy()
+    def weights_vjp(self, on_shares: Tensor, which: Tensor) -> Tensor:
+        """From a gradient (B, M) in the weights that sum to 1, that in the weights as given."""
+        (mean,) = self.shards.sum((on_shares * self.weights[which]).sum(1, keepdim=True))
+        return (on_shares - mean) * (self.has_mass / self.total)[which]
+
+    def weights_jvp(self, in_weights: Tensor, which: Tensor) -> Tensor:
+        """The adjoint of that."""
+        (gained,) = self.shards.sum(in_weights.sum(1, keepdim=True))
+        return (in_weights - self.weights[which] * gained) * (self.has_mass / self.total)[which]
+
+    def prices(self, cells: int, block: int) -> Sequence[float]:
+        """Those of ``Backend``, alike on all ranks. Ranks can't add up lists of pairs."""
+        prices: Sequence[float] = self.backend.prices(cells, block)
+        if not self.shards.name:
+            return prices
+        own = prices[: Approximation.SPARSE] if self.z.shape[2] else [0.0] * Approximation.SPARSE
+        return [*self.shards.most(torch.tensor(own, device="cpu")).tolist(), math.inf]
 
 
 class SoftCells:
     """Soft cells, with their derivatives in the affine functions and in the samples."""
 
-    def __init__(self, measure: SoftIntegrator, functions: Functions) -> None:
+    def __init__(self, measure: SoftIntegrator, functions: SoftFunctions) -> None:
         self.measure, self.functions, self.shards = measure, functions, measure.shards
-        self.softmax = measure.backend.softmax(functions)
+        self.softmax, self.eps = measure.backend.softmax(functions), functions.eps
 
-    @cached_property
-    def blur(self) -> Tensor:
-        """(B, 1, 1)."""
-        return send(self.functions.blur[:, None, None], self.functions.affine)
+    def integrals(self, block: int) -> tuple[Tensor, ...]:
+        """The integral of the soft maximum (B, 1, 1), and the moments (B, N, block)."""
+        return self.shards.sum(*self.softmax.integrals(block))
 
-    def integrals(self) -> tuple[Tensor, ...]:
-        """The integral of the soft maximum (B,), and the moments (B, N, d + 1)."""
-        return self.shards.sum(*self.softmax.integrals())
+    def overlaps(self, block: int, approximation: Approximation) -> Overlaps:
+        """The integral's Hessian, or a part of it."""
+        parts = self.softmax.overlaps(block, approximation)
+        return Overlaps(*(None if x is None else self.shards.sum(x)[0] for x in parts))
 
-    def overlaps(self, block: int, effort: Effort) -> Overlaps:
-        """The Hessian in the last ``block`` columns: all d + 1, or the potentials alone."""
-        links, rest = self.softmax.overlaps(block, effort)
-        if links is None:
-            return Overlaps(None, *self.shards.sum(rest))
-        return Overlaps(*self.shards.sum(links, rest))
+    def hessian_product(self, direction: Tensor) -> Tensor:
+        """The integral's whole Hessian times a direction (B, N, d + 1)."""
+        return self.shards.sum(self.softmax.to_cells(None, (None, direction)))[0] / self.eps
 
-    def curve(self, direction: Tensor) -> Tensor:
-        """The whole Hessian times a direction (B, N, d + 1)."""
-        return self.shards.sum(self.softmax.to_cells(None, (None, direction)))[0] / self.blur
-
-    def _samples(self) -> tuple[Tensor, ...]:
-        measure = self.measure
-        weights = measure.weights * measure.has_mass
-        tables = measure.z, weights[:, None], (measure.total / measure.has_mass)[:, None]
-        if len(measure.z) == 1:
-            return tables
-        return tuple(table[send(self.functions.which, table)] for table in tables)
+    def _samples(self) -> tuple[Tensor, Tensor]:
+        """Each item's z and weights, or the one measure's."""
+        z, weights = self.measure.z, (self.measure.weights * self.measure.has_mass)[:, None]
+        return (
+            (z, weights)
+            if len(z) == 1
+            else (z[self.functions.which], weights[self.functions.which])
+        )
 
     def vjp(self, direction: Tensor, is_wanted: bool) -> tuple[Tensor, Tensor]:
         """The gradient of ⟨direction, moments⟩ in the points (B, M, d) and the weights (B, M).
 
         A rank that does not want it gets none, but the others need its part of their mean.
         """
-        z, weights, total = self._samples()
-        mean = self.softmax.to_samples(direction)
-        gains = (mean * z).sum(1, keepdim=True)
-        (level,) = self.shards.sum((gains * weights).sum(2, keepdim=True))
+        (z, weights), mean = self._samples(), self.softmax.to_samples(direction)
+        on_weights = self.measure.weights_vjp((mean * z).sum(1), self.functions.which)
         if not is_wanted:
-            return mean[:, :-1, :0].mT, gains[:, 0, :0]
-        drift = self.softmax.to_samples(self.functions.affine, (None, direction)) / self.blur
-        return (weights * (mean + drift))[:, :-1].mT, ((gains - level) / total)[:, 0]
+            return mean[:, :-1, :0].mT, on_weights[:, :0]
+        drift = self.softmax.to_samples(self.functions.affine, (None, direction)) / self.eps
+        return (weights * (mean + drift))[:, :-1].mT, on_weights
 
-    def jvp(self, points: Tensor, gains: Tensor) -> Tensor:
+    def jvp(self, in_points: Tensor, in_weights: Tensor) -> Tensor:
         """The change in the moments for a change in the samples: the adjoint of ``vjp``."""
-        z, weights, total = self._samples()
-        moves = torch.nn.functional.pad(points, (0, 1)).mT
-        (gained,) = self.shards.sum(gains.sum(1)[:, None, None])
-        shares = (gains[:, None] - weights * gained) / total
-        direct = self.softmax.to_cells(weights * moves + shares * z)
-        drift = self.softmax.to_cells(None, (moves, self.functions.affine)) / self.blur
+        (z, weights), moves = self._samples(), torch.nn.functional.pad(in_points, (0, 1)).mT
+        in_shares = self.measure.weights_jvp(in_weights, self.functions.which)[:, None]
+        direct = self.softmax.to_cells(weights * moves + in_shares * z)
+        drift = self.softmax.to_cells(None, (moves, self.functions.affine)) / self.eps
         return self.shards.sum(direct + drift)[0]

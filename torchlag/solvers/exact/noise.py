@@ -7,7 +7,7 @@ import math
 
 from ...ops.runtime.jit import Array, helper, inline
 from ...ops.runtime.structs import Struct, floats
-from ..constants import EXPONENTS, FINEST_MASS, LONE_DAMPING
+from ..constants import EXPONENTS, FINEST_MASS, POTENTIAL_RIDGE
 from . import constants as K
 
 
@@ -30,7 +30,7 @@ def take_noise(noise: Noise, table: Array, points: Array, places: Array, scale: 
         in_centroids |= table[i, d + 1] > 0
         in_volumes |= table[i, d + 2] > 0
     noise.n = len(places) if in_centroids or in_volumes else 0
-    noise.strength, noise.ridge = 1.0, LONE_DAMPING / scale if in_volumes else 0.0
+    noise.strength, noise.ridge = 1.0, POTENTIAL_RIDGE / scale if in_volumes else 0.0
     for k in range(noise.n):
         for a in range(d + 3):
             noise.table[k, a] = table[places[k], a]

@@ -6,11 +6,10 @@ A small one is factorised without leaving compiled code. A large one goes to ``H
 import math
 from typing import TYPE_CHECKING
 
-from ...ops.cells.curvature import Curvature
 from ...ops.cells.runs import Diagram
-from ...ops.linalg.assembly import Springs, anchor, fill_rows, find_pattern
+from ...ops.linalg.assembly import BarrierHessian, add_diagonal, fill_rows, find_pattern
 from ...ops.linalg.cholesky import eliminate, factorize_rows, substitute
-from ...ops.linalg.hessian import Hessian
+from ...ops.linalg.hessian import BlockHessian, PairHessian
 from ...ops.linalg.preconditioner import CoarseLevel
 from ...ops.linalg.seams import add_seams
 from ...ops.linalg.sparse import mirror
@@ -79,7 +78,7 @@ class ExactSystem(Struct):
     iterate: Service
     factor: FactorArrays
     if TYPE_CHECKING:  # plain attributes, which kernels don't see
-        hessian: Hessian
+        hessian: BlockHessian
         kept: list[CoarseLevel]
 
 
@@ -102,7 +101,7 @@ def factorize_system(system: ExactSystem, side: ExactSide) -> None:
         for a in range(system.block):
             for c in range(system.block):
                 own.blocks[starts[i], a, c] += system.diagonal[i, a, c]
-    anchor(rows, starts, own.blocks, system.volumes, system.ridges, system.pinned)
+    add_diagonal(rows, starts, own.blocks, system.volumes, system.ridges, system.pinned)
     mirror(starts, columns, own.whole_starts, own.whole_columns, own.whole_entries)
     starts, columns = own.whole_starts[: n + 1], own.whole_columns
     eliminate(starts, columns, own.bits, own.work, own.fill_starts)
@@ -124,11 +123,11 @@ def _precondition(system: ExactSystem) -> None:
     vars(system).pop("hessian", None)  # free the last one first
     cells, diagonal = system.cells, system.diagonal if system.noisy else None
     wrapped = cells if cells.torus.wraps else None
-    curvature = Curvature(cells.pairs, cells.blocks, system.scales, diagonal, wrapped)
-    barrier_terms = Springs(system.ends, system.directions, system.stiffness)
+    curvature = PairHessian(cells.pairs, cells.blocks, system.scales, diagonal, wrapped)
+    barrier_terms = BarrierHessian(system.ends, system.directions, system.stiffness)
     if not system.reuses_levels:
         system.kept = []
-    system.hessian = Hessian(
+    system.hessian = BlockHessian(
         curvature, system.block, system.volumes, barrier_terms, system.ridges, kept=system.kept
     )
 

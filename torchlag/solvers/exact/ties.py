@@ -9,7 +9,7 @@ import math
 from ...ops.cells.groups import Groups, average, gather
 from ...ops.linalg.vectors import clear, copy
 from ...ops.runtime.jit import Array, helper
-from ..constants import SPLIT, TINY
+from ..constants import ANCHOR_SPACING, TINY
 from .item import ExactItem
 
 
@@ -39,7 +39,7 @@ def merge_close(
 @helper
 def split_anchors(item: ExactItem) -> None:
     """Spread anchors that nearly coincide along a line, so that each pair has a direction."""
-    groups, anchors, spacing = item.groups, item.anchors, SPLIT * item.cell_size
+    groups, anchors, spacing = item.groups, item.anchors, ANCHOR_SPACING * item.cell_size
     gather(groups, anchors, item.volumes, spacing / 2, 0.0)
     labels, sizes, ranks, square = groups.labels, groups.marks, groups.order, 0.0
     clear(sizes)

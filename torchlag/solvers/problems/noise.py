@@ -34,7 +34,7 @@ def kinds_of(table: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass
-class Term:
+class NoiseTerm:
     """The term at some functions. A number for each row is (B, N, 1)."""
 
     volumes: Tensor
@@ -61,11 +61,11 @@ class Term:
         return (self.volumes * self.exponents.exp())[..., 0]
 
     def value(self) -> Tensor:
-        """(B,)."""
+        """(B, 1, 1)."""
         gains, beyond = self.exponents.expm1(), -self.give * self.heights - self.exponents
         loose = (gains - self.exponents + gains * beyond) / self.give.clamp(min=K.TINY)
         firm = self.firmness / 2 * self.offsets.square().sum(2, keepdim=True)
-        return (self.volumes * (firm + loose)).sum((1, 2))
+        return (self.volumes * (firm + loose)).sum(1, keepdim=True)
 
     def by_volume(self) -> Tensor:
         """The gradient (B, N, d + 1), over each row's volume."""

@@ -6,7 +6,7 @@ from ....ops.cells.clipper import cut_cells, integral, no_neighbours
 from ....ops.cells.groups import begin
 from ....ops.linalg.vectors import copy
 from ....ops.runtime.jit import helper
-from ...constants import MISPLACED, TINY
+from ...constants import TINY, WARM_MISMATCH
 from .. import constants as K
 from ..noise import copy_noise, normalise_targets, set_targets
 from ..start import first_affine, mass_mismatch, warm_affine
@@ -116,7 +116,7 @@ def _warm_cells(path: CentralPath) -> bool:
         normalise_targets(path.noise, affine, path.volumes)
         set_targets(path.noise, affine, path.volumes, targets)
         mismatch = mass_mismatch(cells.moments, targets, K.MIN_WARM_MASS[0])
-        return path.start.mu > 0 and mismatch < MISPLACED
+        return path.start.mu > 0 and mismatch < WARM_MISMATCH
     # For fixed generators, the potentials that leave no cell empty form a convex set.
     for share in K.COLD_SHARES:
         if share > 0:
@@ -124,7 +124,7 @@ def _warm_cells(path: CentralPath) -> bool:
             for i in range(path.n):
                 affine[i, d] += share * (cold[i, d] - affine[i, d])
         _cut(path, 0.0, share > 0)
-        if mass_mismatch(cells.moments, path.volumes, K.MIN_WARM_MASS[1]) < MISPLACED:
+        if mass_mismatch(cells.moments, path.volumes, K.MIN_WARM_MASS[1]) < WARM_MISMATCH:
             return True
     return False
 

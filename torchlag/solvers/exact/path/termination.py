@@ -15,7 +15,7 @@ from ....ops.cells.groups import begin, close, join
 from ....ops.linalg.assembly import add_barrier_product
 from ....ops.linalg.vectors import clear, copy, pair_products
 from ....ops.runtime.jit import helper
-from ...constants import DOUBTFUL_TOL, FINEST_MASS, PLAINLY_OFF, TINY
+from ...constants import FINEST_MASS, TIE_TOL, TINY, VOLUME_WARNING
 from .. import constants as K
 from ..precision import centroid_step, find_diagonal
 from ..step.barrier import set_slack_steps
@@ -50,7 +50,7 @@ def _masses_match(path: CentralPath, report: StepReport) -> bool:
         return False
     path.extra_steps -= 1
     can_step = report.length > 0 and path.progress.steps + 1 < path.progress.limit
-    is_off = newton.error > max(PLAINLY_OFF[0] * tolerance, PLAINLY_OFF[1])
+    is_off = newton.error > max(VOLUME_WARNING[0] * tolerance, VOLUME_WARNING[1])
     return not (is_off and can_step and path.extra_steps >= 0)
 
 
@@ -204,7 +204,7 @@ def decide(path: CentralPath, step: StepNorms, report: StepReport) -> tuple[Deci
         if is_lost and masked > K.PREDICTOR_FROM * path.attainable:
             return Decision.JAMMED, error
     is_sure = predictor.max_turn < K.SURE_TURN and newton.error < K.SURE_MASS
-    if not error <= (1.0 if is_sure else min(max(DOUBTFUL_TOL / tolerance, K.MIN_TOL_SHARE), 1.0)):
+    if not error <= (1.0 if is_sure else min(max(TIE_TOL / tolerance, K.MIN_TOL_SHARE), 1.0)):
         return Decision.CONTINUE, error
     is_done = not path.needs_cells or _masses_match(path, report)
     return Decision.DONE if is_done else Decision.HOLD_MU, error

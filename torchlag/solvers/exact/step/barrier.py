@@ -12,7 +12,7 @@ from ....ops.cells.torus import translation
 from ....ops.linalg.vectors import pair_dot, pair_scatter
 from ....ops.runtime.jit import Array, helper, inline
 from ....ops.runtime.structs import Struct, floats, ints
-from ...constants import DRIFT, SLACK_ROUNDING, SOLID_NEIGHBOURS, TINY
+from ...constants import COMPLEMENTARITY, DEGREE_RATIO_3D, SLACK_ROUNDING, TINY
 from .. import constants as K
 from ..item import ExactItem
 
@@ -43,7 +43,7 @@ class PairBarrier(Struct):
 @helper
 def barrier_unit(item: ExactItem, scale: float) -> float:
     """μ at κ = 1."""
-    return scale * item.cell_size**2 / item.n / (SOLID_NEIGHBOURS if item.d >= 3 else 1.0)
+    return scale * item.cell_size**2 / item.n / (DEGREE_RATIO_3D if item.d >= 3 else 1.0)
 
 
 @helper
@@ -184,7 +184,7 @@ def update_pairs(barrier: PairBarrier, affine: Array, length: float, mu: float) 
         new_slack = max(new_slack, SLACK_ROUNDING * slack * (1 + length * change))
         dual_step = mu / slack - z * (1 + change) + corrections[e]
         new_z = z + max(dual_step, length * dual_step)  # an increase is taken in full
-        new_z = min(max(new_z, mu / new_slack / DRIFT), mu / new_slack * DRIFT)
+        new_z = min(max(new_z, mu / new_slack / COMPLEMENTARITY), mu / new_slack * COMPLEMENTARITY)
         fall = new_z * new_slack / (z * slack) - 1
         if fall < -K.MIN_RATE_FALL:
             barrier.rates[e] = length * change / fall

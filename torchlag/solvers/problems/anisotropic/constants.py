@@ -15,17 +15,14 @@ FAR = 1.0  # of the samples' longest side: a centroid further outside them is a 
 PLAIN = 10  # samples: a grain with the weight of so many should win one
 
 # The path.
-FIRST_T, RAISE = 10.0, 10.0  # Newton's method needs two steps at this t, and three for each factor
+FIRST_T, T_RATE = 10.0, 10.0  # Newton's method needs two steps at this t, and three for each factor
 CENTRED = 0.01  # the decrement of the last step at a t that is not the last
 DAMPING = 0.15  # of the error in a cell's moments: it bounds the step of one that shares little
 KEPT_ROOM = 0.3  # of Q's lead over FLATTEST, along each axis: what a step must leave
-SUFFICIENT = 0.01  # of the fall that the slope promises
 
 # Linear solves.
 FAINT = 0.003  # of the penalty's stiffness: two cells that share less in a tile are not linked
-SOLVE = 0.02  # the tolerance of a step's solve
 GROUP = 4  # nodes that share a function on the next coarser level
-MOST_PRODUCTS = 2000  # in a solve. Some tens are usual, and some hundreds for a derivative
 JITTER = 1e-13  # what a diagonal gains over itself, so that rounding can't stop its factorisation
 
 # A domain's samples.

@@ -1,65 +1,128 @@
-"""From a batch's moments to its answers, and the linear solve that their derivatives need."""
+"""From a batch's moments to the engine, and from the ends of its paths to the answers."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....ops.cells.torus import cells_of
+from ....ops.quadratic.cells import homes_of
+from ....ops.quadratic.forms import Parts, ellipsoids
+from ....ops.quadratic.tiles import TileTree
 from ....ops.runtime.jit import Array
+from ....ops.softmax.base import send
+from ....ops.softmax.on_torch import KEPT, chunk_size, spans
 from ....ops.softmax.samples import SoftIntegrator
-from ...interface import Problems, derivative_tolerance
-from ..entropic.tables import Table, joined
+from ....ops.softmax.tiles import sort_samples
+from ... import newton
+from ...interface import Problems
+from ...tables import inner
 from . import constants as C
-from .items import parts_of
-from .path import follow
+from .hessian import dense_rows
+from .problem import AnisotropicProblem, FormPoint
+from .terms import CellTerms
 
 
-@dataclass
-class Fitted(Table):
+class Moments(NamedTuple):
+    """A batch of grains: the problems' points are their centroids, and the dilation is 1 / t."""
+
+    problems: Problems[Tensor, SoftIntegrator]
+    covariances: Tensor
+    periods: Tensor | None
+
+
+class Fitted(NamedTuple):
     """Each item's answer."""
 
     forms: Tensor  # (B, N, k), about the given centroids
     moments: Tensor  # the soft cells'
     masses: Tensor  # (B, N): the hard cells'
-    density: Tensor  # (B,): with ``count``, for ``Terms.of``
+    density: Tensor  # (B,): with ``count``, for ``CellTerms.of``
     count: Tensor
-    gaps: Array
+    gaps: Tensor
     steps: Array
     statuses: Array
     errors: Array
 
 
-def solve_for_moments(
-    problems: Problems[Tensor, SoftIntegrator], covariances: Tensor, periods: Tensor | None
-) -> Fitted:
-    """Solve every item."""
-    found = []
-    for _, items in parts_of(problems, covariances, periods):
-        state = follow(items, problems.max_steps)
-        weights = items.tiles.weights.view(-1, items.tiles.count * items.tiles.weights.shape[2])
-        masses = torch.zeros_like(items.slack)
-        masses.scatter_add_(1, cells_of(items.cells(state.forms).winners()), weights[items.which])
-        ends = state.gap, state.steps, state.ending, state.error
-        found.append(Fitted(state.forms, state.moments, masses, items.density, items.count, *ends))
-    fitted: Fitted = joined(found)
-    return fitted
+def parts_of(given: Moments) -> Iterator[tuple[slice, AnisotropicProblem]]:
+    """As many items at a time as their Hessians have room for."""
+    problems, covariances, periods = given
+    measure, (total, n, d), device = problems.measure, problems.points.shape, covariances.device
+    tiles = TileTree(measure.z, measure.weights)
+    rows = min(n * math.comb(d + 2, 2), dense_rows(device))
+    for items in spans(total, KEPT * chunk_size(device) // rows**2):
+        origins, volumes = problems.points[items], problems.volumes[items]
+        measures, used = measure.measures_of(total)[items], volumes > 0
+        which, count = send(measures, origins), send(measure.count[measures], origins)
+        terms = CellTerms.of(volumes, covariances[items], tiles.density[which], count)
+        own = None if periods is None else periods[items]
+        slack = measure.reach + (volumes.amax(1, keepdim=True) / terms.volumes).log()
+        problem = AnisotropicProblem(
+            origins=origins,
+            terms=terms,
+            which=which,
+            slack=torch.where(used, slack, -math.inf),  # a small cell may never win
+            order=send(sort_samples(pad(origins, (0, 1)).mT.cpu().numpy()), origins),
+            places=torch.arange(len(origins), device=device),
+            homes=homes_of(tiles, which, origins, terms.metrics, used, own),
+            periods=own,
+            tiles=tiles,
+            measure=measure,
+            shards=measure.shards,
+            t=1 / problems.task.dilation,
+            tolerance=problems.tolerance,
+        )
+        yield items, problem
 
 
-def respond(
-    problems: Problems[Tensor, SoftIntegrator],
-    covariances: Tensor,
-    periods: Tensor | None,
-    forms: Tensor,
-    load: Tensor,
-) -> tuple[Tensor, Array]:
-    """H⁻¹ load at the solutions, and what each item's linear solve left."""
-    tolerance = derivative_tolerance(problems.tolerance)
-    found = []
-    for part, items in parts_of(problems, covariances, periods):
-        t, none = items.send(np.full(len(items), items.t)), torch.zeros_like(items.slack)
-        system = items.system(items.cells(forms[part]), t, none, C.FAINT * tolerance)
-        found.append(system.solve(load[part], np.full(len(items), tolerance)))
-    changes, residuals = map(joined, zip(*found, strict=True))
-    return changes, residuals
+def _cold(problem: AnisotropicProblem) -> newton.Evaluated:
+    """The grains' own ellipsoids."""
+    t = problem.t_of(min(problem.t, C.FIRST_T))
+    return newton.Evaluated(
+        problem, *problem.evaluate(FormPoint(ellipsoids(problem.terms.metrics), t))
+    )
+
+
+def _warm(problem: AnisotropicProblem, earlier: Tensor) -> tuple[newton.Evaluated, Tensor]:
+    """An earlier fit's forms, at the last t. They suit an item if they beat its ellipsoids there.
+
+    An axis that is now too flat is mirrored in its bound. The forms' common constant is the best.
+    """
+    terms, own = problem.terms, ellipsoids(problem.terms.metrics)
+    is_sound = earlier.isfinite().all(2, keepdim=True) & (terms.volumes > 0)[..., None]
+    parts = Parts.of(torch.where(is_sound, earlier, own))
+    sizes, axes = torch.linalg.eigh(parts.matrix - terms.floors)
+    forms = parts._replace(matrix=terms.floors + axes * sizes.abs()[..., None, :] @ axes.mT).forms()
+    level = (
+        inner(terms.volumes[..., None] * terms.rims, forms) / terms.volumes.sum(1)[:, None, None]
+    )
+    forms[..., -1:] -= level
+    t = problem.t_of(problem.t)
+    iterate, cells = problem.evaluate(FormPoint(forms, t))
+    decrease = problem.decrease(problem.evaluate(FormPoint(own, t))[0], iterate)[0]
+    return newton.Evaluated(problem, iterate, cells), decrease > 0
+
+
+def solve_for_moments(given: Moments, start: Tensor | None) -> Fitted:
+    """Solve every item, from some forms if they are given."""
+    found, measure = [], given.problems.measure
+    for items, problem in parts_of(given):
+        warm = None if start is None else _warm(problem, start[items])
+        state = newton.solve(problem, _cold, warm, given.problems.max_steps)[1]
+        forms, tiles, which = state.iterate.point.x, problem.tiles, problem.which
+        weights = tiles.weights.view(len(measure.z), -1)[which]
+        winners = cells_of(problem.cells(forms).winners())
+        masses = torch.zeros_like(problem.slack).scatter_add_(1, winners, weights)
+        sizes = tiles.density[which], send(measure.count, forms)[which]
+        gaps, ends = (
+            state.step.decrement.view(-1).nan_to_num(math.inf) / 2,
+            newton.Outcome.of(state, problem.shards),
+        )
+        found.append((forms, state.iterate.moments, masses, *sizes, gaps, *ends))
+    columns = list(zip(*found, strict=True))
+    return Fitted(*map(torch.cat, columns[:6]), *map(np.concatenate, columns[6:]))

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ....ops.quadratic.forms import Parts, inverted, packed, times, unpacked
-from ..entropic.tables import Table
+from ...tables import Table
 from . import constants as C
 
 
@@ -34,7 +34,7 @@ def _outer(rows: Tensor) -> Tensor:
 
 
 @dataclass
-class Terms(Table):
+class CellTerms(Table):
     """Those of some items. A row that is left out has the volume 0. ``t`` broadcasts on rows."""
 
     volumes: Tensor  # (..., N)
@@ -44,7 +44,9 @@ class Terms(Table):
     rims: Tensor  # (..., N, k): the moments of a unit mass on each ellipsoid's surface
 
     @classmethod
-    def of(cls, volumes: Tensor, covariances: Tensor, density: Tensor, count: Tensor) -> "Terms":
+    def of(
+        cls, volumes: Tensor, covariances: Tensor, density: Tensor, count: Tensor
+    ) -> "CellTerms":
         """For grains on ``count`` samples (...,) that are about so dense at most.
 
         No set of a volume has a covariance with a lesser determinant than the ball's. A grain that
@@ -110,7 +112,7 @@ class Terms(Table):
         """What the soft cells have at a solution: the targets less the penalty's gradient."""
         return self.targets() - self.weights(forms, t)[..., None] * self._slopes(forms)
 
-    def stiffness(self, forms: Tensor, weights: Tensor, damping: Tensor) -> Tensor:
+    def stiffness(self, forms: Tensor, weights: Tensor, damping: Tensor | float) -> Tensor:
         """The blocks (..., N, k, k) of the penalty's Hessian, with more weight on R's squares."""
         k = forms.shape[-1]
         _, slopes, matrices = Parts.of(torch.eye(k, dtype=forms.dtype, device=forms.device))

@@ -1,133 +1,130 @@
-"""The derivatives of ``solvers/derivatives.py`` on samples, where each row is a cell of its own."""
+"""The optimality condition of the entropic dual, for ``implicit.py``.
 
-from collections.abc import Callable, Sequence
+With W = (Y, φ) and G(W) the soft cells' moments, R = G + (v (Y − X), v) + the barrier's gradient.
+In transport only the φ rows hold, and Y is an input. The outputs are W and G. The inputs are X, v,
+the samples, log ε, log μ, and a term added to R, through which the noise comes in.
+"""
 
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ....ops.runtime.jit import Array
-from ....ops.softmax.on_torch import spans
-from ....ops.softmax.samples import SoftIntegrator
-from ...interface import LinearizationPoint, Problems, Wanted, derivative_tolerance
-from .barrier import Barrier
-from .inverses import Others
-from .items import Items, make_items
-from .noise import noise_blocks
-from .system import Ladder, System
-from .tables import joined, take
+from ....ops.softmax.base import Precision
+from ...implicit import Mode, Tensors, differentiate
+from ...interface import LinearizationPoint, Wanted, derivative_tolerance
+from ..barrier import LogBarrier
+from .hessian import EntropicHessian
+from .problem import EntropicProblem
+from .scales import OnSamples, dual_of
+from .solve import parts_of
 
 
-class Linearization:
-    """The optimality conditions of some items, at their solutions."""
+class EntropicOptimality:
+    """That of some items, at their solutions."""
 
-    def __init__(self, items: Items, at: LinearizationPoint[Tensor]) -> None:
-        self.affine, self.mu, springs = at.affine, at.mu[:, None], None
-        if items.task.separation:
-            items = items.but(barrier=(barrier := Barrier.of_pairs(at.anchors, at.pairs)))
-            springs = self.mu / barrier.slacks(at.affine) ** 2
-        self.items, self.used = items, 1 - items.unused[..., None]
-        self.cells = items.cells(
-            at.affine, items.read(at.smoothing)[0], np.zeros(len(items), np.int64)
-        )
-        others = Others(items.floor, springs, noise_blocks(items, at.affine))
-        self.system = System(items, self.cells, others, Ladder(items))
-        self.by_volume = pad(at.affine[..., :-1] - items.points, (0, 1), value=1.0)  # ∂R/∂v
+    def __init__(
+        self, dual: EntropicProblem, at: LinearizationPoint[Tensor], wants: Wanted
+    ) -> None:
+        self.affine, self.mu, weights = at.affine, at.mu.view(-1, 1, 1), None
+        dual = dual.but(precision=Precision(hessian=dual.precision.hessian))
+        if dual.task.separation:
+            dual.barrier = LogBarrier.of_pairs(at.anchors, at.pairs)
+            self.slacks = dual.barrier.slacks(at.affine)
+            weights = self.mu / self.slacks**2
+        self.dual, self.used, self.wants = dual, 1 - dual.unused, wants
+        self.cells = dual.cells(at.affine, at.smoothing.view(-1, 1, 1))
+        self.hessian = EntropicHessian(dual, self.cells, dual.diagonal, weights, dual.policy)
+        self.tolerance = derivative_tolerance(dual.tolerance)
+        self.by_volume = pad(at.affine[..., :-1] - dual.points, (0, 1), value=1.0)  # ∂R/∂v
 
-    def respond(self, load: Tensor) -> Tensor:
-        """H⁻¹ load in the free columns, less what no change in the potentials could answer."""
-        items, right = self.items, load[..., -self.items.block :].clone()
-        excess = right[..., -1].sum(1, keepdim=True)
-        if items.is_loose.any():
-            excess *= items.send(~items.is_loose, 2)
-        right[..., -1].addcmul_(excess, items.volumes, value=-1)
-        tolerance = derivative_tolerance(items.tolerance)
-        found = self.system.solve(right, np.full(len(items), tolerance), is_checked=True)
-        return pad(found, (load.shape[2] - items.block, 0)) * self.used
+    def _solvable(self, right: Tensor) -> Tensor:
+        """The unknowns' columns, less what no change in the potentials could answer."""
+        right = self.dual.free(right).clone()
+        masses = right[..., -1:]
+        excess = masses.sum(1, keepdim=True) * (self.dual.scales.is_loose - 1)
+        masses.addcmul_(excess, self.dual.volumes)
+        return right
 
-    def turned(self, rows: Tensor, change: Tensor, is_adjoint: bool) -> Tensor:
-        """Add how the barrier's forces turn with the points: f = μ Δx / ⟨Δx, Δy⟩ on each pair."""
-        if (barrier := self.items.barrier) is None:
-            return rows
-        slacks = barrier.slacks(self.affine)[..., None]
-        ends = barrier.directions, pad(barrier.across(self.affine)[..., :-1], (0, 1)) / slacks
-        measured, moved = ends if is_adjoint else ends[::-1]
-        across = pad(barrier.across(change)[..., :-1], (0, 1))
+    def _by_points(self, rows: Tensor, is_transposed: bool) -> Tensor:
+        """−∂R/∂X times some rows. A pair's term in the barrier is μ Δx / ⟨Δx, Δy⟩."""
+        image, barrier = self.dual.quadratic * rows, self.dual.barrier
+        if barrier is None:
+            return image
+        ends = barrier.directions, pad(barrier.across(self.affine)[..., :-1], (0, 1)) / self.slacks
+        measured, moved = ends if is_transposed else ends[::-1]
+        across = pad(barrier.across(rows)[..., :-1], (0, 1))
         turns = across - moved * (across * measured).sum(2, keepdim=True)
-        return barrier.spread(rows, turns * (self.mu / barrier.lengths)[..., None] / slacks)
+        return barrier.scatter(image, turns * self.mu / (barrier.lengths * self.slacks))
 
-    def forces(self) -> Tensor:
-        """The barrier's on each cell: minus the derivative of the conditions in log μ."""
-        forces = torch.zeros_like(self.affine)
-        if (barrier := self.items.barrier) is None:
-            return forces
-        return barrier.push(forces, self.mu / barrier.slacks(self.affine))
+    def _by_log_mu(self) -> Tensor:
+        """∂R/∂log μ."""
+        zeros, barrier = torch.zeros_like(self.affine), self.dual.barrier
+        return zeros if barrier is None else barrier.add_transposed(zeros, -self.mu / self.slacks)
 
-    def softening(self) -> Tensor:
-        """The derivative of the moments in log ε. They depend only on affine / ε."""
-        return -self.cells.curve(self.affine)
+    def _by_log_eps(self) -> Tensor:
+        """∂G/∂log ε. The moments depend only on W / ε."""
+        return -self.cells.hessian_product(self.affine)
 
+    def adjoint_right(self, on_answer: Tensor, on_moments: Tensor) -> Tensor:
+        if self.dual.projects:  # whose moments no result shows
+            return self._solvable(on_answer)
+        return self._solvable(on_answer + self.cells.hessian_product(on_moments))
 
-def vjp(
-    at: Linearization, on_answer: Tensor, on_moments: Tensor, *, wants: Wanted
-) -> tuple[Tensor, ...]:
-    """From gradients in the rows' (Y, φ) and moments, those in X, v and the samples.
+    def input_cotangents(self, adjoint: Tensor, on_answer: Tensor, on_moments: Tensor) -> Tensors:
+        """Those of X, v, the samples' points and weights, (log ε, log μ) and the added term."""
+        dual, cells, u = self.dual, self.cells, self.dual.padded(adjoint) * self.used
+        through_moments = on_moments - u
+        if dual.task.optimises_generators:
+            on_points = self._by_points(u, is_transposed=True)
+        else:
+            on_points = (on_answer + cells.hessian_product(through_moments)) * self.used
+        on_samples = u.new_empty(len(u), 0, u.shape[2] - 1), u.new_empty(len(u), 0)
+        if self.wants.samples or dual.shards.name:  # the other ranks may want them
+            on_samples = cells.vjp(through_moments, self.wants.samples)
+        on_logs = u.new_zeros(len(u), 2)
+        if self.wants.regularisers or dual.shards.name:
+            terms = through_moments * self._by_log_eps(), -u * self._by_log_mu()
+            on_logs = torch.stack(terms, 1).sum((2, 3))
+        on_term = -u
+        return on_points[..., :-1], (on_term * self.by_volume).sum(2), *on_samples, on_logs, on_term
 
-    Those in (log ε, log μ) and in a load follow.
-    """
-    items, cells = at.items, at.cells
-    if not items.projects:  # whose moments no result shows
-        on_answer = on_answer + cells.curve(on_moments)
-    u = at.respond(on_answer)
-    if items.task.optimises_generators:
-        on_points = at.turned(items.stiff * u, u, True)
-    else:
-        on_points = (on_answer - cells.curve(u)) * at.used
-    on_samples = on_points[:, :0, :-1], on_points[:, :0, 0]
-    if wants.samples or items.measure.shards.name:
-        on_samples = cells.vjp(on_moments - u, wants.samples)
-    on_regularisers = u.new_zeros(len(u), 2)
-    if wants.regularisers or items.measure.shards.name:
-        terms = (on_moments - u) * at.softening(), u * at.forces()
-        on_regularisers = torch.stack(terms, 1).sum((2, 3))
-    return on_points[..., :-1], -(u * at.by_volume).sum(2), *on_samples, on_regularisers, -u
+    def residual_jvp(
+        self, in_points: Tensor, in_volumes: Tensor, in_term: Tensor, in_logs: Tensor,
+        *in_samples: Tensor,
+    ) -> tuple[Tensor, Tensors]:  # fmt: skip
+        moves, (in_eps, in_mu) = pad(in_points, (0, 1)), in_logs[..., None, None].unbind(1)
+        in_moments = in_eps * self._by_log_eps()
+        if in_samples:
+            in_moments += self.cells.jvp(*in_samples)
+        right = in_volumes[..., None] * self.by_volume + in_mu * self._by_log_mu()
+        if in_term.numel():
+            right += in_term
+        if self.dual.task.optimises_generators:
+            right -= self._by_points(moves, is_transposed=False)
+            moves = torch.zeros_like(moves)
+        else:
+            in_moments += self.cells.hessian_product(moves)
+        return self._solvable(right + in_moments), (moves, in_moments)
 
-
-def jvp(
-    at: Linearization,
-    in_points: Tensor,
-    in_volumes: Tensor,
-    in_load: Tensor,
-    in_regularisers: Tensor,
-    *in_samples: Tensor,
-) -> tuple[Tensor, ...]:
-    """The adjoint of that, which gives the changes in (Y, φ) and the moments."""
-    items, cells, moves = at.items, at.cells, pad(in_points, (0, 1))
-    direct = cells.jvp(*in_samples) if in_samples else torch.zeros_like(moves)
-    in_eps, in_mu = in_regularisers[..., None, None].unbind(1)
-    direct = direct.addcmul(in_eps, at.softening())
-    load = direct.addcmul(in_volumes[..., None], at.by_volume) - in_mu * at.forces()
-    if in_load.numel():
-        load += in_load
-    if items.task.optimises_generators:
-        change = -at.respond(load - at.turned(items.stiff * moves, moves, False))
-    else:
-        change = moves - at.respond(load + cells.curve(moves))
-    return change, (direct + cells.curve(change)) * at.used
+    def output_tangents(self, change: Tensor, in_answer: Tensor, in_moments: Tensor) -> Tensors:
+        change = self.dual.padded(change) * self.used
+        return in_answer + change, (in_moments + self.cells.hessian_product(change)) * self.used
 
 
-def differentiate(
-    problems: Problems[Tensor, SoftIntegrator],
-    at: LinearizationPoint[Tensor],
-    mode: Callable[..., tuple[Tensor, ...]],
-    given: Sequence[Tensor],
-) -> tuple[list[Tensor], Array]:
-    """What one of those two finds, and what each item's linear solve left."""
-    items, found, residuals = make_items(problems), [], []
-    for part in spans(len(items), Ladder(items).room):
-        rows = np.arange(part.start, part.stop)
-        state = Linearization(items.take(rows), LinearizationPoint(*(take(x, rows) for x in at)))
-        found.append(mode(state, *(x[part] for x in given)))
-        residuals.append(state.system.residual)
-    return [joined(parts) for parts in zip(*found, strict=True)], np.concatenate(residuals)
+def differentiate_on_samples(
+    mode: Mode, problems: OnSamples, at: LinearizationPoint[Tensor], given: Tensors,
+    wants: Wanted = Wanted(False, False),  # noqa: B008
+) -> tuple[list[Tensor], Array]:  # fmt: skip
+    """``implicit.vjp`` or ``implicit.jvp`` of a batch."""
+
+    def parts() -> Iterator[tuple[slice, EntropicOptimality]]:
+        eps = problems.measure.shards.read(at.smoothing)[0]
+        for items, problem in parts_of(dual_of(replace(problems, eps=eps))[0]):
+            own = at if len(problem) == len(eps) else LinearizationPoint(*(x[items] for x in at))
+            yield items, EntropicOptimality(problem, own, wants)
+
+    return differentiate(mode, parts(), given)

@@ -11,8 +11,8 @@ from ....ops.cells.domain import ExactIntegrator
 from ....ops.runtime.jit import Array
 from ....ops.softmax.base import send
 from ... import constants as K
-from .barrier import Barrier
-from .items import Items
+from ..barrier import LogBarrier
+from .dual import Dual
 from .ties import leaders
 
 
@@ -30,29 +30,29 @@ def neighbour_pairs(points: Array) -> Array:
     return np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], 1), axis=0)
 
 
-def _anchors(items: Items) -> torch.Tensor:
+def _anchors(dual: Dual) -> torch.Tensor:
     """The points, with those that nearly coincide set out along a line in their order."""
-    spacing = K.SPLIT * items.cell_size
-    if (firsts := leaders(items, items.points, spacing / 2)) is None:
-        return items.points
+    spacing = K.ANCHOR_SPACING * dual.scales.cell_size
+    if (firsts := leaders(dual, dual.points, spacing / 2)) is None:
+        return dual.points
     ordered, order = firsts.sort(dim=1, stable=True)
     places = torch.empty_like(order).scatter_(
         1, order, torch.arange(order.shape[1], device=order.device).expand_as(order)
     )
     ends = sum(torch.searchsorted(ordered, firsts, right=side) for side in (False, True))
-    line = np.cos(np.arange(items.points.shape[2]) + 0.5)
-    steps = items.send(spacing / 2) * send(line / np.linalg.norm(line), order)
-    return items.points + (2 * places + 1 - ends)[..., None] * steps
+    line = np.cos(np.arange(dual.points.shape[2]) + 0.5)
+    steps = spacing / 2 * send(line / np.linalg.norm(line), order)
+    return dual.points + (2 * places + 1 - ends)[..., None] * steps
 
 
-def barrier_for(items: Items) -> Barrier:
+def barrier_for(dual: Dual) -> LogBarrier:
     """Between the neighbours among each item's points."""
-    anchors, shards = _anchors(items), items.measure.shards
+    anchors, shards = _anchors(dual), dual.shards
     lists = []
-    for rows in shards.read(torch.cat([anchors, items.unused[..., None]], 2))[0]:
+    for rows in shards.read(torch.cat([anchors, dual.unused], 2))[0]:
         used = np.flatnonzero(rows[:, -1] == 0)
         lists.append(used[neighbour_pairs(rows[used, :-1])])
     pairs = np.full((len(lists), max(1, *map(len, lists)), 2), -1)
     for table, own in zip(pairs, lists, strict=True):
         table[: len(own)] = own
-    return Barrier.of_pairs(anchors, send(pairs, anchors))
+    return LogBarrier.of_pairs(anchors, send(pairs, anchors))

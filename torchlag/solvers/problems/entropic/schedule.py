@@ -1,45 +1,81 @@
-"""When ε and μ fall, and how far. Nothing else sets them after the start."""
+"""Where ε and μ fall. Nothing else sets them after the start.
 
-import numpy as np
+An iterate is *centred*, or near the path, if its decrement is small beside ε × the mass that cells
+share. Its step is then a *predictor*. The cells depend only
+on (Y, φ) / ε, so with L the integral's Hessian and Δ Newton's step, the gradient stays zero to
+first order under the further step T with
 
-from ....ops.runtime.jit import Array
+    H T = −(1 − ε′/ε) L (x + Δ) + (μ′ − μ) Aᵀ(1/s).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...linear import solve
+from ..base import Newton
 from . import constants as C
-from .items import Items
-from .state import Report, State
-
-_HASTE, _KEPT = np.array(C.EPS_HASTE), np.array(C.LOWERING_MASS)
+from .dual import Dual, PathIterate, PathPoint, PathStep
+from .hessian import EntropicHessian
 
 
-def has_arrived(items: Items, state: State) -> Array:
-    """Whether each item is on its last level."""
-    return (state.point.blur <= items.last_blur) & (state.mu <= state.last_mu)
-
-
-def is_centred(items: Items, state: State, report: Report) -> Array:
-    """The decrement is weighed against the mass that cells share, a few samples at small ε."""
-    share = np.where(state.point.blur > items.grainy_blur, *C.DECREMENT)
-    allowed = state.point.blur * (share * report.shared + C.LEAST_DECREMENT)
-    return (state.point.error < C.CENTRED) & (report.decrement < allowed)
-
-
-def begin_level(state: State, lowers: Array) -> State:
-    """Set the rate of those that lower ε, from the steps that their last level took."""
-    taken = np.minimum(np.maximum(state.steps - state.level_start, 1), len(_HASTE))
-    rate = state.rate ** np.where(state.level_start > 0, _HASTE[taken - 1], 1.0)
-    rate = np.minimum(np.maximum(rate, C.EPS_RATES[0]), C.EPS_RATES[1])
-    return state.but(
-        rate=np.where(lowers, rate, state.rate),
-        level_start=np.where(lowers, state.steps, state.level_start),
+def remaining(dual: Dual, point: PathPoint) -> Tensor:
+    """The factor by which ε or μ has yet to fall, which is 1 at the end of the path."""
+    factor = point.eps / dual.scales.last_eps
+    return (
+        factor if point.barrier is None else factor.maximum(point.barrier.mu / dual.scales.last_mu)
     )
 
 
-def next_mu(state: State, lowers: Array) -> Array:
-    """A fit lowers its barrier along with ε."""
-    return np.where(lowers, np.maximum(state.mu * 0.2, state.last_mu), state.mu)
+def _is_centred(iterate: PathIterate, newton: Newton[EntropicHessian]) -> Tensor:
+    """The mass that cells share is ε times the sum of their stiffnesses."""
+    eps, stiffness = iterate.point.eps, newton.hessian.factor.stiffness.sum(1, keepdim=True)
+    excess = (newton.decrement / eps).addcmul_(eps, stiffness, value=-C.CENTRED)
+    return (excess < C.LEAST_DECREMENT) & (iterate.mass_error < C.CENTRED_MASS)
 
 
-def next_blur(items: Items, state: State, tries: int) -> tuple[Array, float]:
-    """The ε of a try at the next level, and the mass that it must leave. Each goes half as far."""
-    blur, last = state.point.blur, items.last_blur
-    lower = blur * np.maximum(state.rate, last / blur * (tries > 0)) ** (0.5**tries)
-    return np.where(lower > C.LAST_LEVEL * last, lower, last), _KEPT[tries]
+def _may_end(dual: Dual, point: PathPoint, to_limit: Tensor) -> Tensor:
+    """For hard cells: whether the rest of the path moves the generators by less than the goal."""
+    ends = (dual.size_of(to_limit) <= dual.scales.goal) & (point.eps <= dual.thresholds).all(
+        2, True
+    )
+    return ends if point.barrier is None else ends & (point.barrier.mu <= dual.scales.last_mu)
+
+
+def plan(
+    dual: Dual, iterate: PathIterate, newton: Newton[EntropicHessian], last: PathStep | None,
+    needs: Callable[[Tensor], bool],
+) -> PathStep:  # fmt: skip
+    """Newton's step, or a predictor for the items that are centred."""
+    here, scales, direction = iterate.point, dual.scales, newton.direction
+    eps, mu = here.eps, None if here.barrier is None else here.barrier.mu
+    to_go, to_limit, restart = remaining(dual, here), None, None
+    predicts = (to_go > 1) & _is_centred(iterate, newton)
+    if dual.is_hard and dual.task.optimises_generators:
+        to_limit, restart = direction, here.but(barrier=None)
+        if last is not None and last.restart is not None:
+            restart = restart.where(eps >= C.SHARPEST_START * scales.first_eps, last.restart)
+    if needs(predicts):
+        eps = torch.where(predicts, (C.EPS_RATE * eps).maximum(scales.last_eps), eps)
+        rate, cells = (eps - here.eps) / here.eps, newton.hessian.cells
+        right = dual.free(cells.hessian_product(dual.affine(here.x + direction))) * rate
+        if dual.barrier is not None and here.barrier is not None and mu is not None:
+            mu = torch.where(predicts, (C.MU_RATE * mu).maximum(scales.last_mu), mu)
+            right = dual.barrier.add_transposed(right, (mu - here.barrier.mu) / here.barrier.slacks)
+        tangent = solve(newton.hessian, right)[0]
+        if to_limit is not None:
+            rest = torch.where(rate < 0, tangent / -rate, 0.0)
+            ends = predicts & _may_end(dual, here, rest)
+            predicts, eps = predicts & ~ends, torch.where(ends, here.eps, eps)
+            to_limit, tangent = direction + rest, tangent * predicts
+            # A cell that is leaving a tie moves by only ε a step, but the decrement shows its pull.
+            to_go = torch.where(ends, newton.decrement / (dual.tolerance * here.eps), to_go)
+        direction = direction + tangent
+    length = torch.ones_like(eps)
+    if dual.barrier is not None and here.barrier is not None:
+        length = dual.barrier.longest(here.barrier, direction)
+    size = dual.size_of(newton.direction) if dual.task.optimises_generators else None
+    return PathStep(
+        direction, length, newton.decrement, predicts, eps, mu, size, to_go, to_limit, restart
+    )

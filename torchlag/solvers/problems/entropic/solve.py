@@ -1,6 +1,7 @@
-"""From a batch's rows on samples to their paths, and from the paths' ends to the answers."""
+"""From a batch's rows on samples to the engine, and from the ends of its paths to the answers."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,167 +11,107 @@ from torch.nn.functional import pad
 
 from ....ops.runtime.jit import Array
 from ....ops.softmax.on_torch import spans
-from ....ops.softmax.samples import SoftIntegrator
 from ... import constants as K
-from ...interface import Found, LinearizationPoint, Problems, Start, Status
-from ...progress import history_tables, watcher
-from . import constants as C
-from .compiling import compile_sparse
-from .items import Items, make_items
+from ... import newton
+from ...interface import Found, LinearizationPoint, Start, Status
+from ...progress import history_tables
+from ...tables import joined
+from .dual import Dual, PathIterate, PathStep
 from .neighbours import barrier_for
-from .path import follow
-from .point import Point
+from .preconditioners import PreconditionerPolicy
+from .problem import EntropicProblem
+from .scales import OnSamples, dual_of
 from .start import cold, warm
-from .state import State
-from .system import Ladder
-from .tables import joined, take
-from .ties import averaged, leaders, numbered
+from .ties import merge_ties
 
-Watch = Callable[[State], None]
+PathState = newton.State[PathIterate, PathStep]
 
 
-def _begin(
-    items: Items, place: Array, point: Point, is_warm: Array, steps: Array, most: int
-) -> tuple[Items, State]:
-    """A warm start gets some steps of its own, and is at the last μ from the first."""
-    last_mu, zeros = items.mu(items.task.separation, items.scale), np.zeros(len(items))
-    mu, slacks = last_mu, items.volumes[:, :0]
-    forces = slacks
-    if items.barrier is not None:
-        mu = np.maximum(last_mu, ~is_warm * items.mu(C.FIRST_KAPPA, items.early))
-        items = items.but(barrier=(barrier := items.barrier.holding(point.affine)))
-        slacks = barrier.slacks(point.affine)
-        forces = items.send(mu, 2) / slacks
-    return items, State(
-        place=place,
-        point=point,
-        answer=point.affine,
-        restart=point.affine,
-        restart_blur=point.blur,
-        slacks=slacks,
-        forces=forces,
-        mu=mu,
-        last_mu=last_mu,
-        rate=zeros + C.EPS_RATE,
-        level_start=0 * steps,
-        was_cut=zeros > 0,
-        sizes=np.full((len(items), 2), np.inf),
-        steps=steps,
-        limit=steps + np.where(is_warm, min(most, K.WARM_STEPS), most),
-        gap=zeros,
-        error=zeros + np.inf,
-        ending=0 * steps + Status.RUNNING.value,
-    )
+def parts_of(dual: Dual) -> Iterator[tuple[slice, EntropicProblem]]:
+    """As many items at a time as their Hessians have room for."""
+    policy = PreconditionerPolicy(dual)
+    for items in spans(len(dual), policy.room):
+        some = dual if len(dual) <= policy.room else dual.take(dual.places[items])
+        yield items, EntropicProblem(**vars(some), policy=policy)
 
 
-def _first_points(items: Items, start: Start[Tensor] | None) -> tuple[Point, Array]:
-    """Each item's, and whether it is warm."""
-    if start is None:
-        return cold(items), np.zeros(len(items), bool)
-    sound = start.on_path & (start.affine.sum((1, 2)) + start.smoothing).isfinite()
-    blur, usable = items.read(start.smoothing.where(sound, 0.0), sound.double())
-    point, serves = warm(items, start.affine.where(sound[:, None, None], 0.0), blur)
-    serves &= usable > 0
-    if len(rows := np.flatnonzero(~serves)):
-        point = point.put(rows, cold(items.take(rows)))
-    return point, serves
+def _gaps(dual: Dual, state: PathState) -> Tensor:
+    """Half the decrement, and a bound on what the rest of the path adds."""
+    eps = state.iterate.point.eps
+    rest = eps if dual.is_hard else eps - dual.scales.last_eps
+    return (rest * dual.scales.count.log()).add_(state.step.decrement, alpha=0.5)
 
 
-def _solve_some(
-    items: Items, place: Array, start: Start[Tensor] | None, most: int, watch: Watch
-) -> tuple[Items, State]:
-    """A warm start that fails gives way to a cold one."""
-    point, is_warm = _first_points(items, start)
-    held, state = _begin(items, place, point, is_warm, 0 * place, most)
-    state = follow(held, state, watch)
-    if len(rows := np.flatnonzero(is_warm & (state.ending != Status.CONVERGED.value))):
-        some = items.take(rows)
-        some, again = _begin(some, place[rows], cold(some), rows < 0, state.steps[rows], most)
-        return held.put(rows, some), state.put(rows, follow(some, again, watch))
-    return held, state
+def _history_lines(dual: Dual, state: PathState) -> Array:
+    """For each item its place, its step, ½‖Y‖², −D and the gap."""
+    constant = dual.mean.square().sum(2, keepdim=True) / 2
+    objective = dual.size_of(state.iterate.point.x).square() / 2
+    places = dual.places.double()[:, None, None], state.steps - 1
+    values = objective + constant, constant - state.iterate.value, _gaps(dual, state)
+    return dual.shards.read(*places, *values).reshape(5, -1).T
 
 
-def _tie(items: Items, answer: Tensor) -> tuple[Tensor, Tensor]:
-    """The groups, and the answer with their generators equal. Soft cells tie if their points do."""
-    firsts, generators = None, answer[..., :-1]
-    if not items.task.optimises_generators:
-        firsts = leaders(items, generators, K.COINCIDENT * items.scale)
-    elif not items.task.separation:
-        given = generators if (items.wanted == 0).all() else items.points
-        if items.noise is not None:  # equal points may then have different generators
-            given = torch.where(items.send(items.is_noisy), generators, given)
-        distance = items.goal * ((items.wanted == 0) | items.is_noisy)
-        if (firsts := leaders(items, given, distance)) is not None:
-            answer = torch.cat([averaged(items, firsts, generators), answer[..., -1:]], 2)
-    return numbered(items, firsts), answer
-
-
-def _found(items: Items, state: State, history: Array) -> Found:
-    point, used, (count, n) = state.point, 1 - items.unused[..., None], items.volumes.shape
-    groups, answer = _tie(items, state.answer)
-    projected, restart, barrier = items.points - answer[..., :-1], state.restart, items.barrier
-    from_cells = items.is_far & (state.ending == Status.CONVERGED.value)
-    if from_cells.any() or not items.task.optimises_generators:
-        centroids = point.moments[..., :-1] / (-point.moments[..., -1:]).clamp_(min=K.TINY)
-        projected = torch.where(items.send(from_cells), centroids, projected)
+def _found(dual: Dual, state: PathState, rounding_errors: Array, lines: list[Array]) -> Found:
+    point, step, (count, n, _) = state.iterate.point, state.step, dual.volumes.shape
+    steps, statuses, errors = newton.Outcome.of(state, dual.shards)
+    answer = last = dual.affine(point.x)
+    has_converged, used = state.error <= 1, 1 - dual.unused
+    if dual.projects:  # its error was estimated for the end of the step
+        rest = step.direction if step.to_limit is None else step.to_limit
+        answer = torch.where(has_converged, last + rest, last)
+    groups, answer = merge_ties(dual, answer)
+    points, restart = dual.points - answer[..., :-1], step.restart or point
+    moments, restart_rows = pad(points, (0, 1), value=-1.0).mul_(dual.volumes), restart.x
+    if dual.has_far or not dual.projects:
+        moments = dual.cells(last, point.eps).integrals(last.shape[2])[1]
+        centroids = moments[..., :-1] / (-moments[..., -1:]).clamp_(min=K.TINY)
+        points = torch.where(has_converged & (dual.scales.is_far > 0), centroids, points)
         if (
-            not items.task.optimises_generators
-        ):  # a later transport needs each function's height at its centroid
-            heights = (centroids * point.affine[..., :-1]).sum(2) - point.affine[..., -1]
-            restart = torch.cat([centroids, heights[..., None]], 2)
-    places = torch.arange(n, device=groups.device).expand(count, n)
-    none = torch.full((count, n, 2), -1, device=groups.device)
+            not dual.task.optimises_generators
+        ):  # a later transport needs each function's height there
+            heights = (centroids * dual.points).sum(2, keepdim=True) - point.x
+            restart_rows = torch.cat([centroids, heights], 2)
+    history = np.empty((count, 0, 3))
+    if lines:
+        table = np.concatenate(lines)
+        history = history_tables(table[:, :2].astype(np.int64), table[:, 2:], steps)
+    none, is_imprecise = groups.new_full((count, n, 2), -1), rounding_errors > 1
     return Found(
-        answer=(answer + pad(items.mean, (0, 1))) * used,
-        moments=point.moments * used,
-        points=projected * used,
+        answer=(answer + pad(dual.mean, (0, 1))) * used,
+        moments=moments,
+        points=points * used,
         groups=groups,
-        gaps=state.gap,
-        steps=state.steps,
-        statuses=np.where(items.floor_error > 1, Status.IMPRECISE.value, state.ending),
-        errors=np.where(items.floor_error > 1, items.floor_error, state.error),
+        gaps=_gaps(dual, state).view(-1).nan_to_num(math.inf),
+        steps=steps,
+        statuses=np.where(is_imprecise, Status.IMPRECISE.value, statuses),
+        errors=np.where(is_imprecise, rounding_errors, errors),
         history=history,
         restarts=Start[Any](
-            restart * used, np.zeros(count), state.restart_blur, none, np.ones(count, bool)
+            restart_rows * used, np.zeros(count), restart.eps.view(-1), none, np.ones(count, bool)
         ),
         at=LinearizationPoint[Any](
-            affine=(state.answer if (items.wanted > 0).all() else point.affine) * used,
-            owners=places.where(groups >= 0, -1),
-            anchors=items.points if barrier is None else barrier.anchors,
-            pairs=none[:, :0] if barrier is None else barrier.pairs,
-            mu=state.mu,
-            smoothing=point.blur,
+            affine=(last if dual.is_hard else answer) * used,
+            owners=torch.arange(n, device=groups.device).where(groups >= 0, -1),
+            anchors=dual.points if dual.barrier is None else dual.barrier.anchors,
+            pairs=none[:, :0] if dual.barrier is None else dual.barrier.pairs,
+            mu=np.zeros(count) if point.barrier is None else point.barrier.mu.view(-1),
+            smoothing=point.eps.view(-1),
         ),
     )
 
 
-def solve_on_samples(problems: Problems[Tensor, SoftIntegrator]) -> Found:
-    """Solve every item, as many at a time as their Hessians have room for."""
-    items, lines, listener = make_items(problems), list[Array](), watcher()
-    ladder = Ladder(items)
-    if not ladder.rungs:
-        compile_sparse(items.block)
+def solve_on_samples(problems: OnSamples) -> Found:
+    """Solve every item."""
+    (dual, rounding_errors), lines, parts = dual_of(problems), list[Array](), []
     if problems.task.separation:
-        items.barrier = barrier_for(items)
+        dual.barrier = barrier_for(dual)
 
-    def watch(state: State) -> None:
-        if problems.keeps_history:
-            own = items.take(state.place)
-            square = own.read((own.stiff * state.point.affine.square()).sum((1, 2)))[0]
-            values = square / 2, -state.point.value, state.gap
-            lines.append(np.stack([state.place, state.steps - 1, *values], 1))
-        if listener is not None:
-            listener(float(state.error.max()))
+    def watch(problem: Any, state: PathState) -> None:
+        lines.append(_history_lines(problem, state))
 
-    parts = []
-    for part in spans(len(items), ladder.room):
-        rows = np.arange(part.start, part.stop)
-        start = problems.starts and Start(*(take(x, rows) for x in problems.starts))
-        parts.append(_solve_some(items.take(rows), rows, start, problems.max_steps, watch))
-    held, ended = map(joined, zip(*parts, strict=True))
-    history = np.empty((len(items), 0, 3))
-    if problems.keeps_history:
-        table = np.concatenate(lines)
-        history = history_tables(table[:, :2].astype(np.int64), table[:, 2:], ended.steps)
-        history[..., :2] += items.read(items.mean.square().sum((1, 2)) / 2).T[..., None]
-    return _found(held, ended, history)
+    for items, problem in parts_of(dual):
+        starts = problems.starts
+        first = None if starts is None else warm(problem, Start(*(x[items] for x in starts)))
+        watcher = watch if problems.keeps_history else None
+        parts.append(newton.solve(problem, cold, first, problems.max_steps, watcher))
+    return _found(*map(joined, zip(*parts, strict=True)), rounding_errors, lines)

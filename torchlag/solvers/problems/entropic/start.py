@@ -1,124 +1,132 @@
 """Where each item's path begins: at an earlier solve's end if that is near, or else afresh."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....ops.runtime.jit import Array
-from ....ops.softmax.base import send
 from ... import constants as K
+from ...interface import Start
+from ...newton import Evaluated
+from ..barrier import BarrierPoint
 from . import constants as C
-from .items import Items, reach_of, variance
-from .point import Point, balanced
-from .tables import take
+from .dual import Dual, PathIterate, PathPoint
+from .problem import EntropicProblem
+from .scales import reach_of, variance
 
 
-def _ranked_potentials(items: Items, generators: Tensor) -> Tensor:
-    """Cells whose sites follow the measure along each axis, as in ``solvers/start.py``."""
+def _ranked_potentials(dual: Dual, generators: Tensor) -> Tensor:
+    """Those of optimal transport along each axis by itself, added up."""
     keys, order = generators.mT.sort(2)
-    below = items.volumes[:, None].expand_as(keys).gather(2, order).cumsum(2)[..., :-1]
-    rises = items.measure.quantiles(below, items.which) * keys.diff(dim=2)
+    below = dual.volumes.mT.expand_as(keys).gather(2, order).cumsum(2)[..., :-1]
+    rises = dual.measure.quantiles(below, dual.which) * keys.diff(dim=2)
     potentials = torch.empty_like(keys).scatter_(2, order, pad(rises, (1, 0)).cumsum(2))
-    potentials = potentials.sum(1)[..., None]
-    return potentials - items.mean_of(potentials)
+    potentials = potentials.sum(1, keepdim=True).mT
+    return potentials - dual.mean_of(potentials)
 
 
-def _usual_guess(items: Items, table: Tensor) -> Tensor:
-    """The noise's, but for rows with one point, whose generators part as their anchors do."""
-    guess = table[..., :-2]
-    if items.barrier is None:
+def _usual_guess(dual: Dual, table: Tensor) -> Tensor:
+    """The noise term's, but for rows with one point, whose generators part as their anchors do."""
+    guess, scale = table[..., :-2], dual.scales.scale
+    if dual.barrier is None:
         return guess
-    moves = (items.barrier.anchors - items.points) * items.send(items.scale / (1 + items.scale))
-    rises = (moves * (items.points - guess[..., :-1])).sum(2, keepdim=True)
+    moves = (dual.barrier.anchors - dual.points) * (scale / (1 + scale))
+    rises = (moves * (dual.points - guess[..., :-1])).sum(2, keepdim=True)
     return guess + torch.cat([moves, rises], 2)
 
 
-def _is_well_inside(items: Items) -> Array:
+def _is_well_inside(dual: Dual, offsets: Tensor) -> Tensor:
     """Whether the points are so far inside C that the softmax is nearly linear at their answer.
 
     With Σ the samples' covariance, that answer is Y = ε (Σ + ε)⁻¹ X. Its logits' variance is the
     points' squared distance in standard deviations, which counts each principal axis alike.
     """
-    covariance = items.measure.covariance[send(items.which, items.points)]
-    ridged = covariance.clone()
-    ridged.diagonal(0, 1, 2).add_(items.send(items.last_blur, 2))
-    inverse = torch.linalg.inv_ex(ridged)[0]
-    slopes = (items.points - items.mean_of(items.points)) @ inverse
-    squares, axes = items.read(
-        items.mean_of((slopes @ covariance) * slopes).sum((1, 2)),
-        (inverse * covariance).sum((1, 2)),
-    )
-    axes = np.maximum(axes, 1)  # about how many are not flat
-    return np.asarray(squares <= axes * (C.HUDDLED * reach_of(items.count ** (-1 / axes))) ** 2)
+    covariance, d = dual.measure.covariance[dual.which], offsets.shape[2]
+    eye = torch.eye(d, dtype=offsets.dtype, device=offsets.device)
+    inverse = torch.linalg.inv_ex(covariance.addcmul(dual.scales.last_eps, eye))[0]
+    slopes = offsets.bmm(inverse)
+    squares = (slopes.bmm(covariance) * slopes * dual.volumes).sum((1, 2), keepdim=True)
+    axes = (inverse * covariance).sum((1, 2), keepdim=True).clamp_(min=1)  # that are not flat
+    return squares <= axes * (C.WELL_INSIDE * reach_of(dual.scales.count ** (-1 / axes))) ** 2
 
 
-def cold(items: Items) -> Point:
-    """Generators proportional to the points, or the usual guess, and a blur that starves none."""
-    is_flat = _is_well_inside(items) if items.projects else np.zeros(len(items), bool)
-    flat_blur = C.FLAT_EPS * items.ratio * items.spread**2 * (items.wanted == 0)
-    blur = np.where(is_flat, flat_blur, items.first_blur)
-    blur, generators = np.maximum(blur, items.last_blur), items.points
-    if items.task.optimises_generators:
-        generators, ratio = generators - items.mean_of(generators), items.ratio
-        if items.barrier is not None:
-            generators = items.barrier.anchors - items.mean_of(items.barrier.anchors)
-            ratio = np.sqrt(items.read(variance(items.volumes, generators))[0]) / items.spread
-        factor = ~is_flat * (ratio > K.ONE_POINT) * items.early / (ratio + K.ONE_POINT)
-        generators = generators * items.send(factor)
-    affine = pad(generators, (0, 1))
-    if not is_flat.all():
-        affine[..., -1:] = _ranked_potentials(items, generators)
-    prior = pad(
-        (items.volumes * items.send(items.count, 2) + items.unused).log()[..., None],
-        (generators.shape[2], 0),
-    )
-    if items.noise is not None:
-        is_noisy = items.send(items.is_noisy)
-        affine, prior = (
-            torch.where(is_noisy, _usual_guess(items, items.noise), affine),
-            prior * ~is_noisy,
-        )
-    rows, point, kept = np.arange(len(items)), None, C.START_MASS[1]
-    while len(rows):
-        some, own = items.take(rows), blur[rows]
-        start = take(affine, rows) - some.send(own) * take(prior, rows)
-        found, _ = balanced(some, start, own, some.level_for(own), kept)
-        point = found if point is None else point.put(rows, found)
-        rows, blur = rows[found.retained < kept], blur * C.SOFTER[1]
-    assert point is not None
-    return point
+def _balanced(
+    problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor, least: float
+) -> tuple[Evaluated, bool]:
+    """After a few Sinkhorn updates, and whether each cell then has the ``least`` of its target."""
+    barrier = None
+    if problem.barrier is not None:
+        problem = problem.but(barrier=(feasible := problem.barrier.feasible_at(x)))
+        slacks = feasible.slacks(x)
+        barrier = BarrierPoint(mu, slacks, mu / slacks)
+    point = PathPoint(x, eps, barrier)
+    for update in range(C.SINKHORN + 1):
+        iterate, cells = Dual.evaluate(problem, point)
+        lightest, heaviest = problem.shards.read(iterate.masses.amin(), iterate.masses.amax())
+        if update == C.SINKHORN or max(heaviest, 1 / (lightest + K.TINY)) <= C.BALANCED:
+            break
+        point = problem.sinkhorn(iterate)
+    return Evaluated(problem, iterate, cells), not lightest < least
 
 
-def _is_recent(items: Items, point: Point) -> tuple[Array, Array]:
-    """Whether the masses are near, and whether X − Y is near the centroids as at a solution."""
-    centroids = point.moments[..., :-1] / (items.unused - point.moments[..., -1])[..., None]
-    misplaced, misfit = items.read(
-        (items.volumes * (point.ratios - 1).abs()).sum(1),
-        variance(items.volumes, items.points - point.affine[..., :-1] - centroids),
-    )
-    allowed = C.RECENT * items.cell_size * np.maximum(items.scale, 1)
-    is_near = (misplaced < K.MISPLACED) & (point.lightest * C.LIGHTEST > 1)
-    return is_near, (misfit < allowed**2) | (not items.task.optimises_generators)
+def cold(problem: EntropicProblem) -> Evaluated:
+    """Generators in proportion to the points, or the usual guess, at an ε that empties no cell."""
+    scales, generators, eps = problem.scales, problem.points, problem.scales.first_eps
+    if problem.task.optimises_generators:
+        ratio = scales.ratio
+        if problem.barrier is not None:
+            generators = problem.barrier.anchors
+            ratio = variance(problem.volumes, generators).sqrt_() / scales.spread
+        generators, is_zero = generators - problem.mean_of(generators), ratio <= K.ONE_POINT
+        if problem.projects:
+            is_inside = _is_well_inside(problem, generators)
+            linear_eps = C.LINEAR_EPS * ratio * scales.spread**2 if problem.is_hard else 0.0
+            eps, is_zero = torch.where(is_inside, linear_eps, eps), is_zero | is_inside
+        generators = generators * torch.where(is_zero, 0.0, scales.first_scale / ratio)
+    if problem.projects and not problem.needs(~is_zero):
+        x = pad(generators, (0, 1))
+    else:
+        x = problem.free(torch.cat([generators, _ranked_potentials(problem, generators)], 2))
+    prior = problem.unused.addcmul(problem.volumes, scales.count).log_()
+    if problem.noise is not None:
+        x = torch.where(scales.is_noisy > 0, _usual_guess(problem, problem.noise), x)
+        prior = prior * (1 - scales.is_noisy)
+    eps, prior = eps.maximum(scales.last_eps), pad(prior, (problem.block - 1, 0))
+    while True:
+        start = x.addcmul(eps, prior, value=-1)
+        first, has_mass = _balanced(problem, start, eps, scales.first_mu, C.COLD_MASS)
+        if has_mass:
+            return first
+        is_light = problem.shards.agree(first.iterate.masses.amin(1, True) < C.COLD_MASS)
+        eps = torch.where(is_light, C.SOFTER * eps, eps)
 
 
-def warm(items: Items, earlier: Tensor, blur: Array) -> tuple[Point, Array]:
-    """An earlier solve's cells at the least blur at which they are near, and whether they serve."""
-    affine = earlier * (1 - items.unused[..., None])
-    if items.task.optimises_generators:
-        blur = np.minimum(blur, items.first_blur)
-    else:  # each function keeps its height at its old centroid
-        potentials = (items.points * affine[..., :-1]).sum(2, keepdim=True) - affine[..., -1:]
-        affine = torch.cat([items.points, potentials - items.mean_of(potentials)], 2)
-        blur = C.SHARPEST_START * items.first_blur
-    blur, serves = np.maximum(blur, items.last_blur), np.zeros(len(items), bool)
-    rows, point, kept = np.arange(len(items)), None, C.START_MASS[0]
-    while len(rows):
-        some, own = items.take(rows), blur[rows]
-        found, _ = balanced(some, take(affine, rows), own, some.level_for(own), kept)
-        point, blur = found if point is None else point.put(rows, found), blur * C.SOFTER[0]
-        is_near, is_recent = _is_recent(some, found)
-        serves[rows] = is_near & is_recent
-        rows = rows[~is_near & (blur[rows] <= some.first_blur)]
-    assert point is not None
-    return point, serves
+def _is_recent(problem: EntropicProblem, iterate: PathIterate) -> Tensor:
+    """Whether X − Y is near the centroids, as it is at a solution."""
+    x, scales = iterate.point.x, problem.scales
+    moments = problem.cells(x, iterate.point.eps).integrals(problem.block)[1]
+    centroids = moments[..., :-1] / (problem.unused - moments[..., -1:])
+    misfit = variance(problem.volumes, problem.points - x[..., :-1] - centroids)
+    return misfit < (C.STALE * scales.cell_size * scales.scale.clamp(min=1)) ** 2
+
+
+def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[Evaluated, Tensor]:
+    """An earlier solve's cells at the least ε at which they are near, and the items they suit."""
+    scales, earlier, eps = problem.scales, start.affine, start.smoothing[:, None, None]
+    is_sound = start.on_path[:, None, None] & (earlier.sum((1, 2), True) + eps).isfinite()
+    x, eps = torch.where(is_sound & (problem.unused == 0), earlier, 0.0), eps.where(is_sound, 0.0)
+    if not problem.task.optimises_generators:  # each function keeps its height at its old centroid
+        x = (problem.points * x[..., :-1]).sum(2, keepdim=True) - x[..., -1:]
+        x, eps = x - problem.mean_of(x), C.SHARPEST_START * scales.first_eps
+    eps = eps.minimum(scales.first_eps).maximum(scales.last_eps)
+    while True:
+        first = _balanced(problem, x, eps, scales.last_mu, C.WARM_MASS)[0]
+        masses = first.iterate.masses
+        is_near = problem.mean_of((masses - 1).abs()) < K.WARM_MISMATCH
+        is_near &= masses.amin(1, keepdim=True) >= C.WARM_MASS
+        softens = problem.shards.agree(is_sound & ~is_near & (C.SOFTER * eps <= scales.first_eps))
+        if not problem.shards.read(softens).any():
+            break
+        eps = torch.where(softens, C.SOFTER * eps, eps)
+    if problem.task.optimises_generators:
+        is_near &= _is_recent(problem, first.iterate)
+    return first, is_sound & is_near

@@ -1,4 +1,4 @@
-"""The Newton system: sparse blocks, and conjugate gradients over a ladder of ever larger groups.
+"""The anisotropic Hessian in sparse blocks, and its additive multilevel preconditioner.
 
 The Hessian is small on directions that give neighbouring cells the same function. So a coarse
 unknown is one function for a group of cells. A group is a run of cells, in an order in which runs
@@ -7,7 +7,6 @@ are compact. The coarsest level, which in a small problem is the only one, is de
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,10 +16,10 @@ from torch.nn.functional import pad
 from ....ops.quadratic.cells import Links, merged
 from ....ops.quadratic.forms import shifts, times
 from ....ops.quadratic.images import keyed, unkeyed, ways_of
-from ....ops.runtime.jit import Array
+from ....ops.shards import Shards
 from ....ops.softmax.on_torch import chunk_size
 from ... import constants as K
-from ..entropic.conjugate import conjugate_gradients
+from ...linear import CholeskyFactors, Hessian
 from . import constants as C
 
 
@@ -91,13 +90,6 @@ class Level(NamedTuple):
         return level, moves.transpose(2, 3).flatten(3)
 
 
-def _substitute(root: Tensor, right: Tensor) -> Tensor:
-    """Solve with each item's Cholesky factor. ``cholesky_solve`` would copy it at every call."""
-    half = torch.linalg.solve_triangular(root, right.reshape(len(root), -1, 1), upper=False)
-    whole: Tensor = torch.linalg.solve_triangular(root.mT, half, upper=True)
-    return whole.view_as(right)
-
-
 def _inverse(level: Level, diagonal: Tensor, across: Tensor) -> Callable[[Tensor], Tensor]:
     """The sum of each level's diagonal inverse, and the coarsest one's whole inverse."""
     items, n, k, _ = diagonal.shape
@@ -108,7 +100,7 @@ def _inverse(level: Level, diagonal: Tensor, across: Tensor) -> Callable[[Tensor
         half = half.view(items, n, n, k, k)
         half.diagonal(0, 1, 2).add_(diagonal.permute(0, 2, 3, 1), alpha=0.5)
         half = half.transpose(2, 3).reshape(items, n * k, n * k)
-        return partial(_substitute, torch.linalg.cholesky_ex(half + half.mT).L)
+        return CholeskyFactors(half + half.mT)
     own = torch.cholesky_inverse(torch.linalg.cholesky_ex(diagonal).L)
     groups, moves = level.coarser()
     coarse = _inverse(groups, *groups.blocks())
@@ -121,28 +113,25 @@ def _inverse(level: Level, diagonal: Tensor, across: Tensor) -> Callable[[Tensor
     return inverse
 
 
-class System:
-    """A level's matrix, ready to solve with."""
+class AnisotropicHessian(Hessian):
+    """A level's matrix. It works on the cells in an order in which runs are compact."""
 
-    def __init__(self, level: Level, order: Tensor, read: Callable[..., Array]) -> None:
-        level, self.order, self.read = level.arranged(order), order[..., None], read
+    def __init__(self, level: Level, order: Tensor, shards: Shards) -> None:
+        level, self.shards = level.arranged(order), shards
         self.diagonal, self.across = level.blocks()
         self.inverse = _inverse(level, self.diagonal, self.across)
         self.first, self.second = level.links.pairs.mT.contiguous()
+        self.order = order[..., None].expand(self.diagonal.shape[:3])
 
-    def _apply(self, direction: Tensor) -> Tensor:
+    def _unsorted(self, rows: Tensor) -> Tensor:
+        return torch.empty_like(rows).scatter_(1, self.order, rows)
+
+    def product(self, direction: Tensor) -> Tensor:
+        direction = direction.gather(1, self.order)
         rows, image = direction.flatten(0, 1), times(self.diagonal, direction).flatten(0, 1)
         image.index_add_(0, self.first, times(self.across, rows.index_select(0, self.second)))
         image.index_add_(0, self.second, times(self.across.mT, rows.index_select(0, self.first)))
-        return image.view_as(direction)
+        return self._unsorted(image.view_as(direction))
 
-    def _precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        solution = self.inverse(residual)
-        return solution, (solution * residual).sum((1, 2), keepdim=True)[None]
-
-    def solve(self, right: Tensor, tolerance: Array) -> tuple[Tensor, Array]:
-        """The solutions, and the relative residuals reached."""
-        order = self.order.expand_as(right)
-        parts = self._apply, self._precondition, right.gather(1, order)
-        found, left = conjugate_gradients(*parts, None, tolerance, C.MOST_PRODUCTS, self.read)
-        return torch.empty_like(found).scatter_(1, order, found), left
+    def precondition(self, residual: Tensor, tolerance: float) -> Tensor:
+        return self._unsorted(self.inverse(residual.gather(1, self.order)))

@@ -1,0 +1,154 @@
+"""Factors of the entropic Hessian or of a part of it, and the choice between them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....ops.linalg.assembly import BarrierHessian
+from ....ops.linalg.hessian import BlockHessian, PairHessian
+from ....ops.runtime import threads
+from ....ops.softmax.base import Approximation, PairList, diagonal_blocks
+from ....ops.softmax.on_torch import KEPT, chunk_size
+from ....ops.softmax.samples import SoftCells
+from ...linear import CholeskyFactors
+from . import constants as C
+from .dual import Dual
+
+
+class PreconditionerPolicy:
+    """The approximations of the Hessian that a solve may still take, each with its price.
+
+    It starts with the best that is cheap. When conjugate gradients have spent what the next would
+    cost, it takes that one for the rest of the path.
+    """
+
+    def __init__(self, dual: Dual) -> None:
+        n, block = dual.points.shape[1], dual.block
+        prices = dict(zip(Approximation, dual.measure.prices(n, block), strict=True))
+        if n * block > C.MOST_ROWS:
+            prices[Approximation.STRONG_PAIRS] = prices[Approximation.DENSE] = math.inf
+        first = max((own for own in prices if prices[own] <= C.CHEAP), default=min(prices))
+        self.options = [(first, prices[first])]
+        for own in list(Approximation)[first + 1 : Approximation.SPARSE]:
+            if all(prices[own] < prices[later] for later in prices if later > own):
+                self.options.append((own, prices[own]))
+        self.entries = (n * block) ** 2  # of a dense matrix
+        entries = n * block**2 if first <= Approximation.BLOCKS else self.entries
+        self.room = max(KEPT * chunk_size(dual.shards.device or dual.points.device) // entries, 1)
+        if first == Approximation.SPARSE:
+            self.room = len(dual)  # the most items to have in hand
+
+    def next_price(self, items: int) -> float:
+        """The products after which to move on, or infinity if so many items have no room to."""
+        if len(self.options) == 1:
+            return math.inf
+        approximation, price = self.options[1]
+        fits = approximation <= Approximation.BLOCKS or items * self.entries <= 2 * C.MOST_ROWS**2
+        return max(price, 2 * C.CHEAP) if fits else math.inf
+
+
+class ExtraTerms(NamedTuple):
+    """What the Hessian has besides the integral's part."""
+
+    diagonal: Tensor  # (B, N, block): the volumes for the generators, and a damping for φ
+    barrier: Tensor | None  # (B, E, 1): the pairs' weights
+    noise: Tensor | None  # (B, N, block, block)
+
+
+def _left_out(missing: Any, stiffness: Any, usual: Any, slight: Any) -> tuple[Any, Any]:
+    """Whether each cell's pairs that are left out matter, and the share that its diagonal keeps.
+
+    A diagonal resists smooth directions, which pairs do not. So it takes a lot, or only enough to
+    hold a group of cells that hangs on those pairs alone.
+    """
+    matters = missing > (C.COMPLETE * stiffness.clip(max=usual)).clip(min=slight)
+    is_kept = matters & (missing > C.DIFFUSE * stiffness)
+    return matters, (slight / missing.clip(min=slight)).clip(min=1.0 * is_kept)
+
+
+def _slight(dual: Dual) -> Tensor:
+    """A stiffness that hardly resists the smoothest direction. A dilation moves no cell."""
+    scale = dual.scales.scale.clamp(min=1) if dual.task.optimises_generators else dual.scales.scale
+    return dual.unused.addcdiv(dual.volumes, scale, value=C.SLIGHT)
+
+
+class DenseFactor:
+    """Cholesky's, of each item's matrix or of each cell's block, on the samples' device."""
+
+    def __init__(
+        self, dual: Dual, cells: SoftCells, extra: ExtraTerms, approximation: Approximation
+    ) -> None:
+        links, rest = cells.overlaps(dual.block, approximation)
+        blocks = rest if links is None else diagonal_blocks(links)
+        assert blocks is not None
+        diagonal, self.is_exact = blocks.diagonal(0, 2, 3), rest is None
+        self.stiffness = diagonal[..., -1:].clone()  # how fast a mass falls as its potential rises
+        if links is not None and rest is not None:
+            self.stiffness += (missing := rest[..., -1, -1:])
+            kept = _left_out(missing, self.stiffness, dual.usual, _slight(dual))[1]
+            blocks += rest * (kept * (missing > 0))[..., None]
+        if dual.barrier is not None and extra.barrier is not None:
+            dual.barrier.add_hessian(extra.barrier, blocks, links)
+        if extra.noise is not None:
+            blocks += extra.noise
+        diagonal.mul_(1 + C.JITTER).add_(extra.diagonal)
+        size = blocks.shape[1] * dual.block
+        self.factors = CholeskyFactors(blocks if links is None else links.view(-1, size, size))
+
+    def solve(self, right: Tensor, tolerance: float) -> Tensor:
+        """With the factors."""
+        return self.factors(right)
+
+
+class SparseFactor:
+    """The solver of exact cells, on the host: a sparse Cholesky factor or a multigrid cycle."""
+
+    def __init__(self, dual: Dual, cells: SoftCells, extra: ExtraTerms) -> None:
+        (count, n, _), barrier = dual.volumes.shape, dual.barrier
+        by_cell = -dual.divisors, dual.usual, _slight(dual), extra.diagonal
+        sizes, usual, slight, damping = (x.numpy()[..., -1] for x in by_cell)
+        stiffness = np.empty((count, n))
+
+        def barrier_of(items: slice) -> BarrierHessian | None:
+            if barrier is None or extra.barrier is None:
+                return None
+            pairs, directions, weights = (
+                x.numpy()[items] for x in (barrier.pairs, barrier.directions, extra.barrier)
+            )
+            used, ends = pairs[..., 0] >= 0, pairs + n * np.arange(len(pairs))[:, None, None]
+            return BarrierHessian(
+                ends[used], directions[used][:, :-1].copy(), weights[used].ravel()
+            )
+
+        def form(listed: PairList) -> tuple[slice, BlockHessian, bool]:
+            (items, pairs, blocks, rest), missing = listed, listed.rest[:, -1, -1].copy()
+            own = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest)) + missing
+            stiffness[items] = own.reshape(-1, n)
+            matters, kept = _left_out(missing, own, usual[items].ravel(), slight[items].ravel())
+            rest *= kept[:, None, None]
+            if extra.noise is not None:
+                rest += extra.noise[items].numpy().reshape(rest.shape)
+            curvature = PairHessian(pairs, blocks, np.ones(len(pairs)), rest)
+            others = sizes[items].ravel(), barrier_of(items), damping[items].ravel()
+            return (
+                items,
+                BlockHessian(curvature, dual.block, *others, len(rest) // n),
+                matters.any(),
+            )
+
+        self.parts = threads.each(form, cells.softmax.pair_lists(dual.block))
+        self.stiffness = torch.from_numpy(stiffness[..., None])
+        self.is_exact = not any(lacks for _, _, lacks in self.parts)
+
+    def solve(self, right: Tensor, tolerance: float) -> Tensor:
+        """To a tolerance if the matrix is the whole Hessian, and else by one cycle."""
+        given = np.ascontiguousarray(right.numpy())
+        found = np.empty_like(given)
+        for items, matrix, _ in self.parts:
+            rows = given[items].reshape(-1, given.shape[2])
+            solution = matrix.solve(rows, tolerance) if self.is_exact else matrix.inverse(rows)
+            found[items] = solution.reshape(-1, *given.shape[1:])
+        return torch.from_numpy(found)

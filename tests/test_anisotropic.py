@@ -6,6 +6,7 @@ import pytest
 import torch
 from curved import diagram, distances, measured, spoilt
 from numpy.testing import assert_allclose, assert_array_equal
+from peers import leaf
 
 import torchlag as tl
 from torchlag.ops.quadratic import cells, forms, tiles

@@ -105,7 +105,7 @@ def test_float32_is_not_used_beyond_its_range(rng, unit, backend):
     torch.testing.assert_close(found.centroids, wanted.centroids, rtol=0, atol=1e-4)
 
 
-def test_autocast_and_reduced_products_change_nothing(rng, monkeypatch):
+def test_autocast_and_reduced_products_change_nothing(rng):
     layer = tl.ConvexOrderProjection(unit_box(2).sample(500), backend="torch", tol=1e-4)
 
     def step(points):
@@ -115,8 +115,12 @@ def test_autocast_and_reduced_products_change_nothing(rng, monkeypatch):
     wanted = step(points := rng.normal(size=(12, 2)))
     with torch.autocast("cpu"):
         torch.testing.assert_close(step(points), wanted, rtol=0, atol=0)
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
-    torch.testing.assert_close(step(points), wanted, rtol=0, atol=1e-4)
+    products = torch.backends.mkldnn.matmul
+    earlier, products.fp32_precision = products.fp32_precision, "bf16"
+    try:
+        torch.testing.assert_close(step(points), wanted, rtol=0, atol=1e-4)
+    finally:
+        products.fp32_precision = earlier
 
 
 @pytest.mark.parametrize("branches", [True, False])

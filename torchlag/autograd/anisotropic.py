@@ -154,9 +154,8 @@ def anisotropic_vjp(
         with batch_of(points, volumes, None, frame, measure, settings) as batch:
             at = _moments(batch, covariances, frame, measure), batch.rows(forms)
             solve = partial(differentiate_forms, implicit.vjp, *at, wants_samples=wants_samples)
-            found[: 1 + 2 * wants_samples] = apply_checked(
-                solve, batch, volumes, [on_forms], "a lower t", 1
-            )
+            solved = apply_checked(solve, batch, volumes, [on_forms], "a lower t", 1)
+            found[: len(solved)] = solved
     return found[0].clone(), found[1] / frame[..., -1:, None].to(points.device), found[2].clone()
 
 

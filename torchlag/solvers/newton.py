@@ -88,14 +88,14 @@ def advance(
 def newton_round(problem: AnyProblem, state: AnyState, is_running: Tensor | None) -> AnyState:
     """Try each item's step. A problem that branches has only items that are running."""
     trial, cells = problem.evaluate(problem.retract(state.iterate, state.step))
-    accepts = linesearch.accepts(problem, state.iterate, state.step, trial)
+    accepts, length = linesearch.judge(problem, state.iterate, state.step, trial)
+    kept = state.but(step=state.step.but(length=length))
     if is_running is not None:
         moved = advance(problem, trial, cells, state.step, state.steps)
-        kept = state.but(step=linesearch.shortened(state.step, is_running))
+        kept.step.length = torch.where(is_running, length, state.step.length)
         return moved.where(accepts & is_running, kept)
     if (flags := problem.shards.read(accepts)).all():
         return advance(problem, trial, cells, state.step, state.steps)
-    kept = state.but(step=linesearch.shortened(state.step, ~accepts))
     if not flags.any():
         return kept
     rows = send(np.flatnonzero(flags), accepts)

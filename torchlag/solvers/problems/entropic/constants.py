@@ -7,7 +7,7 @@ WELL_INSIDE = 0.6  # of C's reach: points with less start from Y = 0, near their
 LINEAR_EPS = 0.05  # at this times the two spreads, where the softmax is nearly linear
 FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with cells blurred over a cell,
 WIDEST_EPS = 1 / 12  # times the scale, and no more than the variance along an axis
-LEAST_FIT_SCALE = 0.01  # the least scale at which a fit starts
+LEAST_FIT_SCALE = 0.03  # the least scale at which a fit starts
 FIRST_KAPPA = 0.005  # ε smooths the ties, and a stronger barrier only flings small cells about
 SINKHORN = 3  # the most updates of a start's potentials,
 BALANCED = 1.5  # which end once the masses are within this factor of their targets

@@ -27,7 +27,7 @@ def _mass_error(dual: Dual, hessian: EntropicHessian, errors: Tensor, tolerance:
 def _left_after(
     dual: Dual, eps: Tensor, newton: Newton[EntropicHessian], size: Tensor, last: Tensor | None
 ) -> Tensor:
-    """The error in a projection's generators after a Newton step of this size, over ``TAIL``.
+    """The error in a projection's generators after a Newton step of this size.
 
     At worst a share is dying away, by a factor e in each of a few steps of this size. But if the
     step changes the logits by δ, it leaves only about δ times the decrement's root. The decrement
@@ -36,11 +36,11 @@ def _left_after(
     seen to shrink quadratically. An inexact Hessian or solve leaves a share of the step besides.
     """
     if last is None or dual.has_far:
-        return size
+        return C.TAIL * size
     least = newton.hessian.factor.stiffness.add(dual.unused, alpha=1 / K.TINY).amin(1, True)
     from_logits = least.rsqrt_().mul_(newton.decrement).div_(eps)
     share = (size / last).square_().mul_(C.FORESEEN).add_(newton.residual + C.COMPLETE)
-    return size.fmin(from_logits.addcmul_(share, size, value=1 / C.TAIL))
+    return (C.TAIL * size).fmin(from_logits.addcmul_(share, size))
 
 
 def error_of(
@@ -56,7 +56,7 @@ def error_of(
         # takes up the error in its mass, which moves its point in proportion.
         unmet = last_column(hessian.extra.diagonal * newton.direction)
         left = _left_after(dual, here.eps, newton, step.size, None if last is None else last.size)
-        error = _mass_error(dual, hessian, unmet, tolerance).maximum(C.TAIL * left / goal)
+        error = _mass_error(dual, hessian, unmet, tolerance).maximum(left / goal)
     else:
         allowed = math.sqrt(tolerance) if dual.projects else tolerance
         error = _mass_error(dual, hessian, last_column(iterate.descent), allowed)

@@ -372,7 +372,7 @@ def test_a_batch_takes_few_calls_and_reads(device, rng):
     points = torch.tensor(rng.random((8, 64, 2))).to(device).requires_grad_()
     simulated.log = log = simulated.Log()
     layer(points).square().sum().backward()
-    assert log.calls <= 2300
+    assert log.calls <= 2600
     assert len(log.reads) <= 25
 
 

@@ -138,8 +138,9 @@ def fit_anisotropic(
     A small ``t`` keeps each cell near its grain's own ellipsoid, and a large one follows the
     moments more closely: 100 suits measured tables, and 1e4 moments that were taken from the very
     samples. A domain is sampled on a grid of about ``samples`` points, by default 400 for each cell
-    in 2D and 2,000 in 3D. ``tol`` is the relative error allowed in each cell's equations. ``start`` is
-    an earlier fit, which saves steps if it is near. The other keywords are those of ``fit``. A periodic box wraps the cells, and so do its samples.
+    in 2D and 2,000 in 3D. ``tol`` is the relative error allowed in each cell's equations.
+    ``start`` is an earlier fit, which saves steps if it is near. The other keywords are those of
+    ``fit``. A periodic box wraps the cells, and so do its samples.
 
     >>> import torchlag as tl
     >>> laths = [[[16 / 12, 0], [0, 1 / 12]]] * 2
@@ -207,8 +208,8 @@ class AnisotropicFit(nn.Module):
         ``measure`` stands in for the module's own in this call.
         """
         own = self.measure if measure is None else measure
-        keywords = self._keywords() | {"start": start, "mask": mask}
-        return fit_anisotropic(centroids, volumes, covariances, own, **keywords)
+        given = centroids, volumes, covariances
+        return fit_anisotropic(*given, own, start=start, mask=mask, **self._keywords())
 
     def extra_repr(self) -> str:
         return f"t={self.t}, samples={self.samples}, tol={self.tol}"

@@ -88,7 +88,7 @@ def _moments(batch: Batch, covariances: Tensor, frame: Tensor, measure: list[Ten
 
 
 def _check_cells(batch: Batch, found: Fitted) -> None:
-    is_lost = (found.masses == 0) & (batch.problems.volumes * found.count[:, None] >= C.PLAIN)
+    is_lost = (found.masses == 0) & (batch.problems.volumes * found.samples[:, None] >= C.PLAIN)
     if len(items := np.flatnonzero(batch.shards.read(is_lost.any(1).double())[0])):
         rows = name_rows(is_lost[items[0]].nonzero()[:, 0].tolist())
         warnings.warn(
@@ -129,7 +129,7 @@ def solve_anisotropic(
         found = solve_for_moments(_moments(batch, covariances, frame, measure), earlier)
         converged = report(batch, found, ["a lower t"], needs_extent=True)
         _check_cells(batch, found)
-    arrays = found.forms, found.moments, found.masses, found.density, found.count
+    arrays = found.forms, found.moments, found.masses, found.density, found.samples
     return tuple(map(batch.tensor, (*arrays, found.gaps, found.steps, converged)))
 
 

@@ -80,20 +80,19 @@ class Batch(BatchShape):
         else:
             found = integrator(given.kind, frame, measure, self.shape)
         rows, sizes = self.rows(points, "the points"), self.rows(volumes, "the volumes")
-        eps = np.zeros(len(sizes))  # a derivative has its own
         task = Task(given.optimises_generators, given.dilation, given.separation)
         table = None if noise is None else self.rows(noise, "the noise")
         self.problems: Problems[Any, Any] = Problems(
-            task, found, rows, sizes, eps, given.tol, given.max_iter, None, given.history, table
+            task, found, rows, sizes, None, given.tol, given.max_iter, None, given.history, table
         )
 
-    def eps(self, eps: Tensor | None, frame: Tensor) -> Array:
-        """Each item's ε on samples, on the host."""
+    def eps(self, eps: Tensor | None, frame: Tensor) -> Any:
+        """Each item's ε on samples, as the solver takes it."""
         if eps is None:
             cells = (self.problems.volumes > 0).sum(1).reshape(self.shape)
             (samples,) = self.shards.sum((self.measure[1] > 0).sum(-1))
             eps = stored.eps_of_program(self.settings, frame, samples, cells)
-        return self.shards.read(self.rows(eps))[0]
+        return self.rows(eps)
 
     def rows(self, tensor: Tensor, name: str = "") -> Any:
         """A tensor as the solver takes it, with one leading dimension.
@@ -120,7 +119,8 @@ def _batch_on_samples(
     settings: str, checks_samples: bool,
 ) -> Iterator[Batch]:  # fmt: skip
     shards = Shards(decode(settings).group, measure[0].device)
-    kind, precise = measure[0].device.type, nullcontext[Any]()
+    kind = measure[0].device.type
+    precise: AbstractContextManager[Any] = nullcontext()
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         precise = torch.autocast(kind, enabled=False)  # it would narrow the products in float32
     with shards.together(settings), torch.inference_mode(), precise:

@@ -63,8 +63,8 @@ def apply_checked(
 ) -> list[Tensor]:
     """An item that is given NaN or infinity gets NaN, as a gradient scaler expects.
 
-    The first ``row_count`` tensors, both given and found, have the rows. Any others have the samples,
-    the regularisers or the noise. What it returns may share the memory of what ``solve`` does.
+    The first ``row_count`` tensors, both given and found, have the rows. Any others have the
+    samples, the regularisers or the noise. What it returns may share the memory of ``solve``'s.
     """
     axes, spoilt = len(batch.shape), None
     if batch.settings.is_sampled or not batch.problems.volumes.all():  # on a domain, no read

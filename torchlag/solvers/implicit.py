@@ -21,46 +21,46 @@ Tensors = Sequence[Tensor]
 class Optimality(Protocol):
     """R at some items' solutions, and their outputs, which are functions of x and θ."""
 
-    hessian: Hessian
     tolerance: float
 
-    def adjoint_right(self, *cotangents: Tensor) -> Tensor:
+    @property
+    def hessian(self) -> Hessian:
+        """∂R/∂x."""
+
+    def adjoint_right(self, cotangents: Tensors) -> Tensor:
         """∂L/∂x, from the outputs' cotangents."""
 
-    def input_cotangents(self, adjoint: Tensor, *cotangents: Tensor) -> Tensors:
+    def input_cotangents(self, adjoint: Tensor, cotangents: Tensors) -> Tensors:
         """∂L/∂θ − uᵀ ∂R/∂θ."""
 
-    def residual_jvp(self, *tangents: Tensor) -> tuple[Tensor, Tensors]:
+    def residual_jvp(self, tangents: Tensors) -> tuple[Tensor, Tensors]:
         """∂R/∂θ dθ, and the outputs' tangents at a fixed x."""
 
-    def output_tangents(self, change: Tensor, *direct: Tensor) -> Tensors:
+    def output_tangents(self, change: Tensor, direct: Tensors) -> Tensors:
         """Those, with what dx adds."""
 
 
-def vjp(optimality: Optimality, *cotangents: Tensor) -> tuple[Tensors, Tensor]:
+def vjp(optimality: Optimality, cotangents: Tensors) -> tuple[Tensors, Array]:
     """The inputs' cotangents, and the residuals of the linear solve."""
-    right = optimality.adjoint_right(*cotangents)
+    right = optimality.adjoint_right(cotangents)
     adjoint, residuals = refine(optimality.hessian, right, optimality.tolerance)
-    return optimality.input_cotangents(adjoint, *cotangents), residuals
+    return optimality.input_cotangents(adjoint, cotangents), residuals
 
 
-def jvp(optimality: Optimality, *tangents: Tensor) -> tuple[Tensors, Tensor]:
+def jvp(optimality: Optimality, tangents: Tensors) -> tuple[Tensors, Array]:
     """The outputs' tangents, and the same."""
-    right, direct = optimality.residual_jvp(*tangents)
+    right, direct = optimality.residual_jvp(tangents)
     change, residuals = refine(optimality.hessian, -right, optimality.tolerance)
-    return optimality.output_tangents(change, *direct), residuals
+    return optimality.output_tangents(change, direct), residuals
 
 
-Mode = Callable[..., tuple[Tensors, Tensor]]
+Mode = Callable[..., tuple[Tensors, Array]]
 
 
 def differentiate(
     mode: Mode, parts: Iterable[tuple[slice, Optimality]], given: Tensors
 ) -> tuple[list[Tensor], Array]:
     """``vjp`` or ``jvp`` of a batch, which comes a few items at a time."""
-    found = []
-    for items, optimality in parts:
-        results, residuals = mode(optimality, *(x[items] for x in given))
-        found.append((*results, residuals))
-    *results, residuals = map(joined, zip(*found, strict=True))
-    return results, optimality.hessian.shards.read(residuals).ravel()
+    found = (mode(optimality, [x[items] for x in given]) for items, optimality in parts)
+    results, residuals = zip(*found, strict=True)
+    return [*map(joined, zip(*results, strict=True))], joined(residuals)

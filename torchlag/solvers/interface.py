@@ -89,7 +89,7 @@ class Problems(Generic[Data, Integrator]):
     measure: Integrator
     points: Data  # (B, N, d); in transport, the generators
     volumes: Data  # (B, N), summing to 1
-    eps: Array  # (B,): the final ε on samples
+    eps: Data | None  # (B,): the final ε on samples. None stands for 0
     tolerance: float
     max_steps: int
     starts: Start[Data] | None = None

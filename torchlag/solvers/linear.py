@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.runtime import threads
+from ..ops.runtime.jit import Array
 from ..ops.shards import Shards
 from .constants import TINY
 from .tables import inner
@@ -41,10 +42,10 @@ class Hessian(ABC):
 
 def conjugate_gradients(
     hessian: Hessian, right: Tensor, solution: Tensor | None, tolerance: float
-) -> tuple[Tensor, Tensor, bool]:
+) -> tuple[Tensor, Array]:
     """Go on from a solution, or from zero, for at most the Hessian's budget.
 
-    Returns the solution, the relative residuals (B, 1, 1) and whether all are within the tolerance.
+    Returns the solution and the relative residuals (B,). A device waits at a read, so it has fewer.
     """
 
     def preconditioned(residual: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -52,7 +53,7 @@ def conjugate_gradients(
         return found, hessian.sizes(residual, found)
 
     residual, (direction, sizes) = right, preconditioned(right)
-    first, next_read = torch.cat(sizes, 1).abs_().add_(TINY), 1
+    first, next_read = torch.cat(sizes, 1).abs_().add_(TINY), 1 if right.is_cpu else 2
     if solution is None:
         solution = torch.zeros_like(right)
     else:
@@ -60,39 +61,39 @@ def conjugate_gradients(
         direction, sizes = preconditioned(residual)
     for spent in range(hessian.budget + 1):
         left = torch.cat(sizes, 1).div_(first).abs_().amax(1, keepdim=True)
-        is_open = left > tolerance**2
         if spent >= min(next_read, hessian.budget):
-            is_solved = not hessian.shards.read(is_open).any()
-            if is_solved or spent == hessian.budget:
+            residuals = hessian.shards.read(left).ravel() ** 0.5
+            if not (residuals > tolerance).any():
                 break
-            next_read = (
-                spent + 1 if right.is_cpu else spent * 3 // 2 + 1
-            )  # a device waits at a read
+            next_read = spent + 1 if right.is_cpu else spent * 3 // 2 + 1
+        if spent == hessian.budget:
+            break
         threads.stop_if_asked()
         image = hessian.product(direction)
         curvature = inner(direction, image)
-        is_open &= curvature > 0
+        is_open = (left > tolerance**2) & (curvature > 0)
         length = torch.where(is_open, sizes[0] / curvature, 0.0)
         solution = solution.addcmul(length, direction)
         residual = residual.addcmul(length, image, value=-1)
         previous, (following, sizes) = sizes[0], preconditioned(residual)
         direction = following.addcmul_(torch.where(is_open, sizes[0] / previous, 0.0), direction)
-    return solution, left.sqrt_(), is_solved
-
-
-def refine(hessian: Hessian, right: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """H⁻¹ right to a relative tolerance, and the residuals (B, 1, 1) that were reached."""
-    solution, residuals, is_solved = conjugate_gradients(hessian, right, None, tolerance)
-    while not is_solved and hessian.improve():
-        solution, residuals, is_solved = conjugate_gradients(hessian, right, solution, tolerance)
     return solution, residuals
 
 
-def solve(hessian: Hessian, right: Tensor) -> tuple[Tensor, Tensor | float]:
-    """The same for a Newton step, which trusts an exact preconditioner and so reads nothing."""
+def refine(hessian: Hessian, right: Tensor, tolerance: float) -> tuple[Tensor, Array]:
+    """H⁻¹ right to a relative tolerance, and the residuals (B,) that were reached."""
+    solution, residuals = conjugate_gradients(hessian, right, None, tolerance)
+    while (residuals > tolerance).any() and hessian.improve():
+        solution, residuals = conjugate_gradients(hessian, right, solution, tolerance)
+    return solution, residuals
+
+
+def solve(hessian: Hessian, right: Tensor) -> tuple[Tensor, float]:
+    """A Newton step and its worst residual. It trusts an exact preconditioner, with no read."""
     if hessian.is_exact:
         return hessian.shards.agree(hessian.precondition(right, STEP_TOLERANCE)), 0.0
-    return refine(hessian, right, STEP_TOLERANCE)
+    solution, residuals = refine(hessian, right, STEP_TOLERANCE)
+    return solution, float(residuals.max())
 
 
 class CholeskyFactors:

@@ -37,39 +37,42 @@ class State(Table, Generic[AnyIterate, AnyStep]):
     steps: Tensor  # how many iterates it has had
 
 
-class Outcome(NamedTuple):
-    """How each item stands, on the host."""
-
-    steps: Array
-    statuses: Array
-    errors: Array
-
-    @classmethod
-    def of(cls, state: State[Any, Any], shards: Shards, limit: Array | int = 0) -> "Outcome":
-        """By one read. An item whose linear solve broke down has no decrement, and has stalled."""
-        numbers = state.steps, state.error, state.step.length, state.step.decrement
-        steps, errors, lengths, decrements = shards.read(*numbers).reshape(4, -1)
-        statuses = np.where(steps < limit, Status.RUNNING.value, Status.MAX_ITER.value)
-        statuses[(lengths <= linesearch.SHORTEST) | ~np.isfinite(decrements)] = Status.STALLED.value
-        statuses[errors <= 1] = Status.CONVERGED.value
-        return cls(steps.astype(np.int64), statuses, errors)
-
-
 AnyState = State[Any, Any]
 Watch = Callable[[AnyProblem, AnyState], None]
+OUTCOME = np.dtype([("steps", np.int64), ("status", np.int64), ("error", np.float64)])
 
 
-class Evaluated(NamedTuple):
+class Evaluated(NamedTuple, Generic[AnyIterate]):
     """Some items, an iterate of each, and the cells there."""
 
     problem: AnyProblem
-    iterate: Iterate
+    iterate: AnyIterate
     cells: Any
 
-    def take(self, rows: Tensor) -> "Evaluated":
+    def take(self, rows: Tensor) -> "Evaluated[AnyIterate]":
         """Those items. Their cells are found again if they are not all."""
         cells = self.cells if len(rows) == len(self.problem) else None
         return Evaluated(self.problem.take(rows), self.iterate.take(rows), cells)
+
+
+class Solved(NamedTuple):
+    """Some items as their starts have them, their last states, and an ``OUTCOME`` for each."""
+
+    problem: Any
+    state: AnyState
+    outcomes: Array
+
+
+def _outcomes(state: AnyState, shards: Shards, limit: Array) -> Array:
+    """By one read. An item whose linear solve broke down has no decrement, and has stalled."""
+    numbers = state.steps, state.error, state.step.length, state.step.decrement
+    steps, errors, lengths, decrements = shards.read(*numbers).reshape(4, -1)
+    found = np.empty(len(steps), OUTCOME)
+    found["steps"], found["error"], statuses = steps, errors, found["status"]
+    statuses[:] = np.where(steps < limit, Status.RUNNING.value, Status.MAX_ITER.value)
+    statuses[(lengths <= linesearch.SHORTEST) | ~np.isfinite(decrements)] = Status.STALLED.value
+    statuses[errors <= 1] = Status.CONVERGED.value
+    return found
 
 
 def advance(
@@ -89,43 +92,36 @@ def newton_round(problem: AnyProblem, state: AnyState, is_running: Tensor | None
     """Try each item's step. A problem that branches has only items that are running."""
     trial, cells = problem.evaluate(problem.retract(state.iterate, state.step))
     accepts, length = linesearch.judge(problem, state.iterate, state.step, trial)
-    kept = state.but(step=state.step.but(length=length))
     if is_running is not None:
+        kept = state.but(step=state.step.but(length=length.where(is_running, state.step.length)))
         moved = advance(problem, trial, cells, state.step, state.steps)
-        kept.step.length = torch.where(is_running, length, state.step.length)
         return moved.where(accepts & is_running, kept)
     if (flags := problem.shards.read(accepts)).all():
         return advance(problem, trial, cells, state.step, state.steps)
+    kept = state.but(step=state.step.but(length=length))
     if not flags.any():
         return kept
-    rows = send(np.flatnonzero(flags), accepts)
-    some = state.take(rows)
-    return kept.put(
-        rows, advance(problem.take(rows), trial.take(rows), None, some.step, some.steps)
-    )
+    some = state.take(rows := send(np.flatnonzero(flags), accepts))
+    moved = advance(problem.take(rows), trial.take(rows), None, some.step, some.steps)
+    return kept.put(rows, moved)
 
 
-def minimize(first: Evaluated, steps: Array, max_steps: int, watch: Watch | None) -> AnyState:
+def minimize(first: Evaluated[Any], steps: Array, max_steps: int, watch: Watch | None) -> Solved:
     """Run rounds until no item is running. Each has taken some ``steps`` already."""
-    problem, listener, limit, like = (
-        first.problem,
-        watcher(),
-        steps + max_steps,
-        first.iterate.value,
-    )
+    problem, listener, like = first.problem, watcher(), first.iterate.value
     result = state = advance(*first, None, send(steps[:, None, None], like))
-    rows = np.arange(len(state))
+    rows, outcomes = np.arange(len(state)), np.empty(len(state), OUTCOME)
     while True:
         if problem.shards.name:  # the ranks may have rounded apart
             state = state.map(problem.shards.agree)
-        outcome = Outcome.of(state, problem.shards, limit[rows])
-        running = outcome.statuses == Status.RUNNING.value
+        outcomes[rows] = latest = _outcomes(state, problem.shards, steps[rows] + max_steps)
+        running = latest["status"] == Status.RUNNING.value
         if watch is not None:
             watch(problem, state)
         if listener is not None:
-            listener(float(outcome.errors.max()))
+            listener(float(latest["error"].max()))
         if not running.any():
-            return result.put(send(rows, like), state)
+            return Solved(first.problem, result.put(send(rows, like), state), outcomes)
         if problem.branches and not running.all():
             result, going = result.put(send(rows, like), state), send(np.flatnonzero(running), like)
             problem, state, rows = problem.take(going), state.take(going), rows[running]
@@ -135,25 +131,24 @@ def minimize(first: Evaluated, steps: Array, max_steps: int, watch: Watch | None
 
 
 def solve(
-    problem: AnyProblem, cold: Callable[[Any], Evaluated], warm: tuple[Evaluated, Tensor] | None,
-    max_steps: int, watch: Watch | None = None,
-) -> tuple[Any, AnyState]:  # fmt: skip
-    """The problem as its starts have it, and each item's last state.
+    problem: AnyProblem, cold: Callable[[Any], Evaluated[Any]],
+    warm: tuple[Evaluated[Any], Tensor] | None, max_steps: int, watch: Watch | None = None,
+) -> Solved:  # fmt: skip
+    """``warm`` comes with flags for the items that it suits.
 
-    ``warm`` comes with flags for the items that it suits. The others start ``cold``, and so do
-    those that then fail to converge soon.
+    The others start ``cold``, and so do those that then fail to converge soon.
     """
     steps = np.zeros(len(problem))
     if warm is None or not (suits := problem.shards.read(warm[1]).ravel()).any():
-        first = cold(problem)
-        return first.problem, minimize(first, steps, max_steps, watch)
-    first = warm[0].take(send(np.flatnonzero(suits), warm[1]))
-    state = minimize(first, steps[suits], min(max_steps, WARM_STEPS), watch)
-    outcome, is_left = Outcome.of(state, problem.shards), ~suits
-    steps[suits], is_left[suits] = outcome.steps, outcome.statuses != Status.CONVERGED.value
+        return minimize(cold(problem), steps, max_steps, watch)
+    (first, like), places = warm, suits.cumsum() - 1
+    suited = first.take(send(np.flatnonzero(suits), like))
+    solved = minimize(suited, steps[suits], min(max_steps, WARM_STEPS), watch)
+    steps[suits], outcomes = solved.outcomes["steps"], solved.outcomes[places]
+    is_left = ~suits | (outcomes["status"] != Status.CONVERGED.value)
     if not is_left.any():
-        return first.problem, state
-    left, places = (send(x, warm[1]) for x in (np.flatnonzero(is_left), suits.cumsum() - 1))
-    again = cold(problem.take(left))
-    rest = minimize(again, steps[is_left], max_steps, watch)
-    return warm[0].problem.put(left, again.problem), state.map(lambda x: x[places]).put(left, rest)
+        return solved
+    left, rows = send(np.flatnonzero(is_left), like), send(places, like)
+    again = minimize(cold(problem.take(left)), steps[is_left], max_steps, watch)
+    state, outcomes[is_left] = solved.state.map(lambda x: x[rows]), again.outcomes
+    return Solved(first.problem.put(left, again.problem), state.put(left, again.state), outcomes)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,7 @@ class Table:
         return self.but(**changes)
 
     def take(self, rows: Tensor) -> Self:
-        """Those items. Indexing would wake torch's threads, which then spin on the kernels' cores."""
+        """Those items. Indexing would wake torch's threads, which spin on the kernels' cores."""
         return self if len(rows) == len(self) else self.map(lambda own: own.index_select(0, rows))
 
     def put(self, rows: Tensor, part: Self) -> Self:
@@ -49,9 +50,11 @@ class Table:
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """The items of several tensors or tables, end to end."""
+    """The items of several arrays, tensors or tables, end to end."""
     if len(parts) == 1:
         return parts[0]
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
     if isinstance(parts[0], Tensor):
         return torch.cat(list(parts))
     return parts[0].map(lambda *tensors: torch.cat(tensors), *parts[1:])

@@ -69,8 +69,9 @@ class BlockHessian:
     """
 
     def __init__(
-        self, curvature: PairHessian, block: int, volumes: Array, barrier: BarrierHessian | None = None,
-        damping: Array | None = None, parts: int = 1, kept: list[CoarseLevel] | None = None,
+        self, curvature: PairHessian, block: int, volumes: Array,
+        barrier: BarrierHessian | None = None, damping: Array | None = None, parts: int = 1,
+        kept: list[CoarseLevel] | None = None,
     ) -> None:  # fmt: skip
         self.growth, self.residual = float(parts), 0.0
         self.matrix = laplacian(len(volumes), *curvature[:3], barrier, block)

@@ -92,7 +92,7 @@ class TileTree:
         return self._densest[1]
 
     def densest_samples(self) -> Tensor:
-        """Those that it is the density of, (G, TILE), with −1 in the place of any that a tile lacks."""
+        """Those that it is the density of, (G, TILE), with −1 for any that a tile lacks."""
         places = self._densest[0] * TILE + torch.arange(TILE, device=self.order.device)
         return pad(self.order, (0, -self.order.shape[1] % TILE), value=-1).gather(1, places)
 

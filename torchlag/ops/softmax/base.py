@@ -16,7 +16,7 @@ from ..runtime.jit import Array
 
 
 class Precision(NamedTuple):
-    """The least types in which to work. Logits are always float64 until the winner's is taken off."""
+    """The least types in which to work. Logits are float64 until the winner's is taken off."""
 
     shares: torch.dtype = torch.float64
     hessian: torch.dtype = torch.float64

@@ -87,7 +87,7 @@ def _scores(rows: Rows, table: Pointer, cell: int, base: int) -> Lanes:
 
 @helper
 def _normalise(scores: Pointer, count: int, sharpness: float, reach: float, top: Pointer) -> None:
-    """Turn a part of a tile's scores into shares. The sum of its powers goes a tile after ``top``."""
+    """Turn a part of a tile's scores into shares. Their divisor goes a tile after ``top``."""
     highest, sums, rate = load_part(top), fill_part(0.0), sharpness / math.log(2)
     for k in range(count):
         logits = (load_part(offset(scores, k * TILE)) - highest) * rate

@@ -75,7 +75,7 @@ class Oracle:
                 measure=self.measure,
                 points=self._placed(generators[None]),
                 volumes=self._placed(self.volumes[None]),
-                eps=np.zeros(1),
+                eps=None,
                 tolerance=min(max(tolerance, K.FINEST_MASS), K.ROUGHEST_ORACLE),
                 max_steps=K.NEWTON_STEPS,
                 starts=Start(*map(self._placed, self.last.restarts)) if self.last else None,

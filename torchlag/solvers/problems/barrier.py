@@ -1,6 +1,6 @@
 """A fit's log barrier −μ Σ log sₑ on tensors, over a fixed list of pairs of cells.
 
-The *slack* of the pair e = (i, j) is sₑ = ⟨nₑ, yᵢ − yⱼ⟩, where nₑ is the unit vector between the two
+The *slack* of the pair e = (i, j) is sₑ = ⟨nₑ, yᵢ − yⱼ⟩, where nₑ is the unit vector between the
 cells' anchors. The method is primal-dual: the Hessian has λₑ / sₑ in place of μ / sₑ², with
 multipliers λ that take Newton steps on λ s = μ. A number for each pair is (B, E, 1).
 """
@@ -98,7 +98,7 @@ class LogBarrier(Table):
         foreseen = point.slacks.addcmul(length, change)
         slacks = self.slacks(x).clamp_(min=K.SLACK_ROUNDING * foreseen)
         newton = (mu - point.multipliers * (point.slacks + change)) / point.slacks
-        # A multiplier that rises takes its whole step, so that a pair which blocks stiffens at once.
+        # A multiplier that rises takes its whole step, so that a blocking pair stiffens at once.
         multipliers, central = point.multipliers + newton.maximum(length * newton), mu / slacks
         return BarrierPoint(
             mu, slacks, multipliers.clamp_(central / K.COMPLEMENTARITY, central * K.COMPLEMENTARITY)

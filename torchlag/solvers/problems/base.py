@@ -51,7 +51,7 @@ class Newton(NamedTuple, Generic[AnyHessian]):
 
     direction: Tensor
     decrement: Tensor
-    residual: Tensor | float  # what the linear solve left, relative to the gradient
+    residual: float  # the most that the linear solve left, relative to the gradient
     hessian: AnyHessian
 
 

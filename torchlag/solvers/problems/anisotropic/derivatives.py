@@ -25,22 +25,23 @@ class AnisotropicOptimality:
         self.hessian = problem.hessian_of(self.cells, t, 0.0, faint)
         self.problem, self.wants_samples = problem, wants_samples
 
-    def adjoint_right(self, on_forms: Tensor) -> Tensor:
-        return on_forms
+    def adjoint_right(self, cotangents: Tensors) -> Tensor:
+        return cotangents[0]
 
-    def input_cotangents(self, adjoint: Tensor, on_forms: Tensor) -> Tensors:
+    def input_cotangents(self, adjoint: Tensor, cotangents: Tensors) -> Tensors:
         if not self.wants_samples:
             return [adjoint]
         on_points, on_shares = self.cells.vjp(-adjoint)
         return adjoint, on_points, self.problem.measure.weights_vjp(on_shares, self.problem.which)
 
-    def residual_jvp(self, in_moments: Tensor, *in_samples: Tensor) -> tuple[Tensor, Tensors]:
+    def residual_jvp(self, tangents: Tensors) -> tuple[Tensor, Tensors]:
+        in_moments, *in_samples = tangents
         if not in_samples:
             return -in_moments, ()
         in_shares = self.problem.measure.weights_jvp(in_samples[1], self.problem.which)
         return self.cells.jvp(in_samples[0], in_shares) - in_moments, ()
 
-    def output_tangents(self, change: Tensor) -> Tensors:
+    def output_tangents(self, change: Tensor, direct: Tensors) -> Tensors:
         return [change]
 
 

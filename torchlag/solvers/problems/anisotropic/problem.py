@@ -1,7 +1,7 @@
 """The anisotropic fit as the engine sees it.
 
-It minimises ∫ log Σ exp fᵢ dρ plus the cells' ``CellTerms`` over the forms of the functions fᵢ, while
-t rises. Each cell's origin is its grain's centroid.
+It minimises ∫ log Σ exp fᵢ dρ plus the cells' ``CellTerms`` over the forms of the functions fᵢ,
+while t rises. Each cell's origin is its grain's centroid.
 """
 
 import math

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,10 +19,10 @@ from ....ops.softmax.samples import SoftIntegrator
 from ....ops.softmax.tiles import sort_samples
 from ... import newton
 from ...interface import Problems
-from ...tables import inner
+from ...tables import inner, joined
 from . import constants as C
 from .hessian import dense_rows
-from .problem import AnisotropicProblem, FormPoint
+from .problem import AnisotropicProblem, FormIterate, FormPoint
 from .terms import CellTerms
 
 
@@ -41,8 +40,8 @@ class Fitted(NamedTuple):
     forms: Tensor  # (B, N, k), about the given centroids
     moments: Tensor  # the soft cells'
     masses: Tensor  # (B, N): the hard cells'
-    density: Tensor  # (B,): with ``count``, for ``CellTerms.of``
-    count: Tensor
+    density: Tensor  # (B,): with ``samples``, for ``CellTerms.of``
+    samples: Tensor
     gaps: Tensor
     steps: Array
     statuses: Array
@@ -80,15 +79,15 @@ def parts_of(given: Moments) -> Iterator[tuple[slice, AnisotropicProblem]]:
         yield items, problem
 
 
-def _cold(problem: AnisotropicProblem) -> newton.Evaluated:
+def _cold(problem: AnisotropicProblem) -> newton.Evaluated[FormIterate]:
     """The grains' own ellipsoids."""
-    t = problem.t_of(min(problem.t, C.FIRST_T))
-    return newton.Evaluated(
-        problem, *problem.evaluate(FormPoint(ellipsoids(problem.terms.metrics), t))
-    )
+    point = FormPoint(ellipsoids(problem.terms.metrics), problem.t_of(min(problem.t, C.FIRST_T)))
+    return newton.Evaluated(problem, *problem.evaluate(point))
 
 
-def _warm(problem: AnisotropicProblem, earlier: Tensor) -> tuple[newton.Evaluated, Tensor]:
+def _warm(
+    problem: AnisotropicProblem, earlier: Tensor
+) -> tuple[newton.Evaluated[FormIterate], Tensor]:
     """An earlier fit's forms, at the last t. They suit an item if they beat its ellipsoids there.
 
     An axis that is now too flat is mirrored in its bound. The forms' common constant is the best.
@@ -98,10 +97,8 @@ def _warm(problem: AnisotropicProblem, earlier: Tensor) -> tuple[newton.Evaluate
     parts = Parts.of(torch.where(is_sound, earlier, own))
     sizes, axes = torch.linalg.eigh(parts.matrix - terms.floors)
     forms = parts._replace(matrix=terms.floors + axes * sizes.abs()[..., None, :] @ axes.mT).forms()
-    level = (
-        inner(terms.volumes[..., None] * terms.rims, forms) / terms.volumes.sum(1)[:, None, None]
-    )
-    forms[..., -1:] -= level
+    shares = terms.volumes / terms.volumes.sum(1, keepdim=True)
+    forms[..., -1:] -= inner(shares[..., None] * terms.rims, forms)
     t = problem.t_of(problem.t)
     iterate, cells = problem.evaluate(FormPoint(forms, t))
     decrease = problem.decrease(problem.evaluate(FormPoint(own, t))[0], iterate)[0]
@@ -113,16 +110,13 @@ def solve_for_moments(given: Moments, start: Tensor | None) -> Fitted:
     found, measure = [], given.problems.measure
     for items, problem in parts_of(given):
         warm = None if start is None else _warm(problem, start[items])
-        state = newton.solve(problem, _cold, warm, given.problems.max_steps)[1]
+        _, state, outcomes = newton.solve(problem, _cold, warm, given.problems.max_steps)
         forms, tiles, which = state.iterate.point.x, problem.tiles, problem.which
         weights = tiles.weights.view(len(measure.z), -1)[which]
         winners = cells_of(problem.cells(forms).winners())
         masses = torch.zeros_like(problem.slack).scatter_add_(1, winners, weights)
         sizes = tiles.density[which], send(measure.count, forms)[which]
-        gaps, ends = (
-            state.step.decrement.view(-1).nan_to_num(math.inf) / 2,
-            newton.Outcome.of(state, problem.shards),
-        )
+        gaps = state.step.decrement.view(-1).nan_to_num(math.inf) / 2
+        ends = (outcomes[name].copy() for name in ("steps", "status", "error"))
         found.append((forms, state.iterate.moments, masses, *sizes, gaps, *ends))
-    columns = list(zip(*found, strict=True))
-    return Fitted(*map(torch.cat, columns[:6]), *map(np.concatenate, columns[6:]))
+    return Fitted(*map(joined, zip(*found, strict=True)))

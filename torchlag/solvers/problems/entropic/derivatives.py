@@ -69,13 +69,15 @@ class EntropicOptimality:
         """∂G/∂log ε. The moments depend only on W / ε."""
         return -self.cells.hessian_product(self.affine)
 
-    def adjoint_right(self, on_answer: Tensor, on_moments: Tensor) -> Tensor:
+    def adjoint_right(self, cotangents: Tensors) -> Tensor:
+        on_answer, on_moments = cotangents
         if self.dual.projects:  # whose moments no result shows
             return self._solvable(on_answer)
         return self._solvable(on_answer + self.cells.hessian_product(on_moments))
 
-    def input_cotangents(self, adjoint: Tensor, on_answer: Tensor, on_moments: Tensor) -> Tensors:
+    def input_cotangents(self, adjoint: Tensor, cotangents: Tensors) -> Tensors:
         """Those of X, v, the samples' points and weights, (log ε, log μ) and the added term."""
+        on_answer, on_moments = cotangents
         dual, cells, u = self.dual, self.cells, self.dual.padded(adjoint) * self.used
         through_moments = on_moments - u
         if dual.task.optimises_generators:
@@ -92,10 +94,8 @@ class EntropicOptimality:
         on_term = -u
         return on_points[..., :-1], (on_term * self.by_volume).sum(2), *on_samples, on_logs, on_term
 
-    def residual_jvp(
-        self, in_points: Tensor, in_volumes: Tensor, in_term: Tensor, in_logs: Tensor,
-        *in_samples: Tensor,
-    ) -> tuple[Tensor, Tensors]:  # fmt: skip
+    def residual_jvp(self, tangents: Tensors) -> tuple[Tensor, Tensors]:
+        in_points, in_volumes, in_term, in_logs, *in_samples = tangents
         moves, (in_eps, in_mu) = pad(in_points, (0, 1)), in_logs[..., None, None].unbind(1)
         in_moments = in_eps * self._by_log_eps()
         if in_samples:
@@ -110,8 +110,8 @@ class EntropicOptimality:
             in_moments += self.cells.hessian_product(moves)
         return self._solvable(right + in_moments), (moves, in_moments)
 
-    def output_tangents(self, change: Tensor, in_answer: Tensor, in_moments: Tensor) -> Tensors:
-        change = self.dual.padded(change) * self.used
+    def output_tangents(self, change: Tensor, direct: Tensors) -> Tensors:
+        (in_answer, in_moments), change = direct, self.dual.padded(change) * self.used
         return in_answer + change, (in_moments + self.cells.hessian_product(change)) * self.used
 
 
@@ -122,9 +122,9 @@ def differentiate_on_samples(
     """``implicit.vjp`` or ``implicit.jvp`` of a batch."""
 
     def parts() -> Iterator[tuple[slice, EntropicOptimality]]:
-        eps = problems.measure.shards.read(at.smoothing)[0]
-        for items, problem in parts_of(dual_of(replace(problems, eps=eps))[0]):
-            own = at if len(problem) == len(eps) else LinearizationPoint(*(x[items] for x in at))
+        dual = dual_of(replace(problems, eps=at.smoothing))[0]
+        for items, problem in parts_of(dual):
+            own = at if len(problem) == len(dual) else LinearizationPoint(*(x[items] for x in at))
             yield items, EntropicOptimality(problem, own, wants)
 
     return differentiate(mode, parts(), given)

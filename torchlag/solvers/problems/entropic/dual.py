@@ -23,7 +23,6 @@ from ...tables import Table, inner
 from ..barrier import BarrierPoint, LogBarrier
 from ..base import Iterate, Point, Step
 from ..noise import NoiseTerm
-from . import constants as C
 
 
 def last_column(rows: Tensor) -> Tensor:
@@ -193,16 +192,3 @@ class Dual(Table):
             is_finer = ((there.eps > self.thresholds) != (here.eps > self.thresholds)).any(2, True)
             rounding.masked_fill_(is_finer, HUGE)
         return decrease.masked_fill_(kept < K.KEPT_MASS, -math.inf), rounding
-
-    def sinkhorn(self, iterate: PathIterate) -> PathPoint:
-        """The update φ += ε log(mass / target), which never raises D, for items that are far off.
-
-        A small soft cell's mass is exponential in its potential, so Newton's method would need a
-        step for each factor e.
-        """
-        point, rate = iterate.point, iterate.point.eps
-        logs = torch.where(iterate.masses > 0, iterate.masses.log(), -self.measure.reach)
-        is_off = logs.abs().amax(1, keepdim=True) > math.log(C.BALANCED)
-        if self.noise is not None:  # a target that gives way meets the mass sooner
-            rate = rate / (1 + rate * self.noise[..., -1:])
-        return point.but(x=point.x + pad(logs * rate * is_off, (self.block - 1, 0)))

@@ -67,6 +67,6 @@ class EntropicHessian(Hessian):
         return solution
 
     def sizes(self, residual: Tensor, preconditioned: Tensor) -> list[Tensor]:
-        """A preconditioner that is far off in some directions could hide the others from its norm."""
+        """A preconditioner that is far off in some directions could hide the rest from its norm."""
         sizes = super().sizes(residual, preconditioned)
         return sizes if self.is_exact else [*sizes, -inner(residual, residual / self.dual.divisors)]

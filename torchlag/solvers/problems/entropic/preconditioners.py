@@ -61,12 +61,11 @@ class ExtraTerms(NamedTuple):
 def _left_out(missing: Any, stiffness: Any, usual: Any, slight: Any) -> tuple[Any, Any]:
     """Whether each cell's pairs that are left out matter, and the share that its diagonal keeps.
 
-    A diagonal resists smooth directions, which pairs do not. So it takes a lot, or only enough to
-    hold a group of cells that hangs on those pairs alone.
+    A diagonal resists smooth directions, which pairs do not. So where they don't matter it takes
+    only enough to hold a group of cells that hangs on those pairs alone.
     """
     matters = missing > (C.COMPLETE * stiffness.clip(max=usual)).clip(min=slight)
-    is_kept = matters & (missing > C.DIFFUSE * stiffness)
-    return matters, (slight / missing.clip(min=slight)).clip(min=1.0 * is_kept)
+    return matters, (slight / missing.clip(min=slight)).clip(min=1.0 * matters)
 
 
 def _slight(dual: Dual) -> Tensor:

@@ -40,25 +40,25 @@ def _bulk_ratio(problems: OnSamples, ratio: Array, spread: Array) -> Array:
     return np.where(bulk > 0, bulk, ratio)
 
 
-def _rounding_errors(problems: OnSamples, ratio: Array, spread: Array, cell_size: Array) -> Array:
+def _rounding_errors(problems: OnSamples, eps: Array, scales: dict[str, Array]) -> Array:
     """What far points leave of error in the others, as a multiple of what is allowed.
 
     Rounding goes with the largest generators, and the bulk's cells rest on their own.
     """
-    task, is_soft = problems.task, problems.eps > 0
+    task, is_soft, ratio, cell_size = problems.task, eps > 0, scales["ratio"], scales["cell_size"]
     noise = ratio * np.where(is_soft, *C.NOISE)
     # In transport, generators that are nearer than ε are as good as tied.
-    least = task.slope if task.optimises_generators else np.where(is_soft, problems.eps, 1.0)
+    least = task.slope if task.optimises_generators else np.where(is_soft, eps, 1.0)
     if (noise / least <= K.COARSEST_TOL * cell_size).all():
         return np.zeros_like(ratio)
-    bulk = _bulk_ratio(problems, ratio, spread)
+    bulk = _bulk_ratio(problems, ratio, scales["spread"])
     noise /= np.maximum(bulk - 1 if task.optimises_generators else bulk, least)
     is_plain = (ratio > C.OUTLYING * bulk) & (noise > K.COARSEST_TOL * cell_size)
     return np.where(is_plain, noise / (problems.tolerance * cell_size), 0.0)
 
 
 def _scales(
-    problems: OnSamples, which: Array, count: Array, squares: Array, kinds: Array
+    problems: OnSamples, which: Array, count: Array, squares: Array, eps: Array, kinds: Array
 ) -> dict[str, Array]:
     """The fields of ``Scales``."""
     task, measure, tolerance = problems.task, problems.measure, problems.tolerance
@@ -72,7 +72,7 @@ def _scales(
         scale = early = np.maximum(ratio - reach_of(cell_size), K.SMALLEST_SCALE)
     else:
         scale = early = np.where(ratio > 0, ratio, 1.0)
-    goal, last_eps = tolerance * cell_size * task.slope, problems.eps
+    goal, last_eps = tolerance * cell_size * task.slope, eps
     if not last_eps.all():
         last_eps = C.LEAST_EPS * scale
         if not task.optimises_generators:  # its value errs by ε log N at most
@@ -101,7 +101,7 @@ def _scales(
 
 
 def _thresholds(measure: SoftIntegrator, which: Array, scales: dict[str, Array]) -> Array:
-    """Merged samples serve while they put some in the band between two cells, but never at the end."""
+    """Merged samples serve while the band between two cells holds some, but never at the end."""
     counts = measure.count[which] / MERGE ** np.arange(1, measure.depth + 1)[:, None]
     eps = C.BAND * scales["first_scale"] * scales["cell_size"] * counts ** (-1 / measure.dimension)
     is_enough = counts >= C.COARSEST * scales["count"]
@@ -132,10 +132,8 @@ def dual_of(problems: OnSamples) -> tuple[Dual, Array]:
     """
     task, measure, volumes = problems.task, problems.measure, problems.volumes[..., None]
     which, used = measure.measures_of(len(volumes)), volumes > 0
-    unused, (places, measures) = (
-        (~used).double(),
-        send(np.stack([np.arange(len(which)), which]), used),
-    )
+    places, measures = send(np.stack([np.arange(len(which)), which]), used)
+    unused = (~used).double()
     mean, kinds = (volumes * problems.points).sum(1, keepdim=True), np.zeros((2, len(which)), bool)
     if task.optimises_generators:
         mean -= measure.barycentre[measures, None]
@@ -144,8 +142,9 @@ def dual_of(problems: OnSamples) -> tuple[Dual, Array]:
         mean.masked_fill_(send(kinds[0, :, None, None], mean), 0.0)
     points, sizes = (problems.points - mean).mul_(used), volumes + unused
     sums = variance(volumes, points), unused.sum(1, keepdim=True), sizes.amin(1, keepdim=True)
-    squares, absent, smallest = measure.shards.read(*sums).reshape(3, -1)
-    scales = _scales(problems, which, volumes.shape[1] - absent, squares, kinds)
+    wanted = torch.zeros_like(sums[0]) if problems.eps is None else problems.eps.view(-1, 1, 1)
+    squares, absent, smallest, eps = measure.shards.read(*sums, wanted).reshape(4, -1)
+    scales = _scales(problems, which, volumes.shape[1] - absent, squares, eps, kinds)
     stiffness = 1 / (scales["first_scale"] * scales["cell_size"] ** 2)
     # A constant added to every φ changes nothing, unless the volumes have noise. So the largest
     # cell's is damped, which leaves the solution exact for a right-hand side that sums to zero.
@@ -156,12 +155,8 @@ def dual_of(problems: OnSamples) -> tuple[Dual, Array]:
     stiff, held, mass_floor, ridge, damping, *fields = send(numbers[..., None, None], mean)
     largest, holder = volumes.max(1, keepdim=True)
     diagonal = unused.addcmul(volumes, ridge).scatter_add_(1, holder, largest * held)
-    linear, quadratic, damping, scores = (
-        -volumes,
-        torch.zeros_like(volumes),
-        damping * volumes,
-        None,
-    )
+    linear, quadratic, scores = -volumes, torch.zeros_like(volumes), None
+    damping = damping * volumes
     if task.optimises_generators:
         linear = torch.cat([volumes * points, linear], 2)
         quadratic = pad(volumes.expand_as(points), (0, 1))
@@ -195,7 +190,7 @@ def dual_of(problems: OnSamples) -> tuple[Dual, Array]:
         branches=mean.is_cpu or bool(measure.shards.name) or entries > chunk_size(mean.device),
         precision=_precision(problems, scales, smallest),
         tolerance=problems.tolerance,
-        is_hard=not problems.eps.all(),
+        is_hard=not eps.all(),
         has_far=bool(scales["is_far"].any()),
     )
-    return dual, _rounding_errors(problems, scales["ratio"], scales["spread"], scales["cell_size"])
+    return dual, _rounding_errors(problems, eps, scales)

@@ -1,9 +1,8 @@
 """Where ε and μ fall. Nothing else sets them after the start.
 
 An iterate is *centred*, or near the path, if its decrement is small beside ε × the mass that cells
-share. Its step is then a *predictor*. The cells depend only
-on (Y, φ) / ε, so with L the integral's Hessian and Δ Newton's step, the gradient stays zero to
-first order under the further step T with
+share. Its step is then a *predictor*. The cells depend only on (Y, φ) / ε. So with L the integral's
+Hessian and Δ Newton's step, the gradient stays zero to first order under the further step T with
 
     H T = −(1 − ε′/ε) L (x + Δ) + (μ′ − μ) Aᵀ(1/s).
 """
@@ -23,23 +22,21 @@ from .hessian import EntropicHessian
 def remaining(dual: Dual, point: PathPoint) -> Tensor:
     """The factor by which ε or μ has yet to fall, which is 1 at the end of the path."""
     factor = point.eps / dual.scales.last_eps
-    return (
-        factor if point.barrier is None else factor.maximum(point.barrier.mu / dual.scales.last_mu)
-    )
+    if point.barrier is None:
+        return factor
+    return factor.maximum(point.barrier.mu / dual.scales.last_mu)
 
 
 def _is_centred(iterate: PathIterate, newton: Newton[EntropicHessian]) -> Tensor:
     """The mass that cells share is ε times the sum of their stiffnesses."""
     eps, stiffness = iterate.point.eps, newton.hessian.factor.stiffness.sum(1, keepdim=True)
-    excess = (newton.decrement / eps).addcmul_(eps, stiffness, value=-C.CENTRED)
-    return (excess < C.LEAST_DECREMENT) & (iterate.mass_error < C.CENTRED_MASS)
+    return (newton.decrement / eps).addcmul_(eps, stiffness, value=-C.CENTRED) < C.LEAST_DECREMENT
 
 
 def _may_end(dual: Dual, point: PathPoint, to_limit: Tensor) -> Tensor:
     """For hard cells: whether the rest of the path moves the generators by less than the goal."""
-    ends = (dual.size_of(to_limit) <= dual.scales.goal) & (point.eps <= dual.thresholds).all(
-        2, True
-    )
+    has_all_samples = (point.eps <= dual.thresholds).all(2, keepdim=True)
+    ends = has_all_samples & (dual.size_of(to_limit) <= dual.scales.goal)
     return ends if point.barrier is None else ends & (point.barrier.mu <= dual.scales.last_mu)
 
 

@@ -51,9 +51,10 @@ def _history_lines(dual: Dual, state: PathState) -> Array:
     return dual.shards.read(*places, *values).reshape(5, -1).T
 
 
-def _found(dual: Dual, state: PathState, rounding_errors: Array, lines: list[Array]) -> Found:
+def _found(solved: newton.Solved, rounding_errors: Array, lines: list[Array]) -> Found:
+    dual, state, outcomes = solved
     point, step, (count, n, _) = state.iterate.point, state.step, dual.volumes.shape
-    steps, statuses, errors = newton.Outcome.of(state, dual.shards)
+    steps, statuses, errors = outcomes["steps"].copy(), outcomes["status"], outcomes["error"]
     answer = last = dual.affine(point.x)
     has_converged, used = state.error <= 1, 1 - dual.unused
     if dual.projects:  # its error was estimated for the end of the step
@@ -66,9 +67,7 @@ def _found(dual: Dual, state: PathState, rounding_errors: Array, lines: list[Arr
         moments = dual.cells(last, point.eps).integrals(last.shape[2])[1]
         centroids = moments[..., :-1] / (-moments[..., -1:]).clamp_(min=K.TINY)
         points = torch.where(has_converged & (dual.scales.is_far > 0), centroids, points)
-        if (
-            not dual.task.optimises_generators
-        ):  # a later transport needs each function's height there
+        if not dual.task.optimises_generators:  # a later transport needs the heights there
             heights = (centroids * dual.points).sum(2, keepdim=True) - point.x
             restart_rows = torch.cat([centroids, heights], 2)
     history = np.empty((count, 0, 3))
@@ -114,4 +113,4 @@ def solve_on_samples(problems: OnSamples) -> Found:
         first = None if starts is None else warm(problem, Start(*(x[items] for x in starts)))
         watcher = watch if problems.keeps_history else None
         parts.append(newton.solve(problem, cold, first, problems.max_steps, watcher))
-    return _found(*map(joined, zip(*parts, strict=True)), rounding_errors, lines)
+    return _found(newton.Solved(*map(joined, zip(*parts, strict=True))), rounding_errors, lines)

@@ -1,5 +1,7 @@
 """Where each item's path begins: at an earlier solve's end if that is near, or else afresh."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,6 +14,8 @@ from . import constants as C
 from .dual import Dual, PathIterate, PathPoint
 from .problem import EntropicProblem
 from .scales import reach_of, variance
+
+PathStart = Evaluated[PathIterate]
 
 
 def _ranked_potentials(dual: Dual, generators: Tensor) -> Tensor:
@@ -49,26 +53,34 @@ def _is_well_inside(dual: Dual, offsets: Tensor) -> Tensor:
     return squares <= axes * (C.WELL_INSIDE * reach_of(dual.scales.count ** (-1 / axes))) ** 2
 
 
-def _balanced(
-    problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor, least: float
-) -> tuple[Evaluated, bool]:
-    """After a few Sinkhorn updates, and whether each cell then has the ``least`` of its target."""
+def _sinkhorn(problem: EntropicProblem, iterate: PathIterate, flags: Tensor) -> PathPoint:
+    """The flagged items' update φ += ε log(mass / target), which never raises D.
+
+    A small soft cell's mass is exponential in its potential, so Newton's method would need a step
+    for each factor e.
+    """
+    point, rate = iterate.point, iterate.point.eps
+    if problem.noise is not None:  # a target that gives way meets the mass sooner
+        rate = rate / (1 + rate * problem.noise[..., -1:])
+    logs = torch.where(iterate.masses > 0, iterate.masses.log(), -problem.measure.reach)
+    return point.but(x=point.x + pad(torch.where(flags, logs * rate, 0.0), (problem.block - 1, 0)))
+
+
+def _balanced(problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor) -> PathStart:
+    """The first iterate, after a Sinkhorn update if some mass is far off."""
     barrier = None
     if problem.barrier is not None:
         problem = problem.but(barrier=(feasible := problem.barrier.feasible_at(x)))
         slacks = feasible.slacks(x)
         barrier = BarrierPoint(mu, slacks, mu / slacks)
-    point = PathPoint(x, eps, barrier)
-    for update in range(C.SINKHORN + 1):
-        iterate, cells = Dual.evaluate(problem, point)
-        lightest, heaviest = problem.shards.read(iterate.masses.amin(), iterate.masses.amax())
-        if update == C.SINKHORN or max(heaviest, 1 / (lightest + K.TINY)) <= C.BALANCED:
-            break
-        point = problem.sinkhorn(iterate)
-    return Evaluated(problem, iterate, cells), not lightest < least
+    iterate, cells = problem.evaluate(PathPoint(x, eps, barrier))
+    is_off = iterate.masses.log().abs_().amax(1, keepdim=True) > math.log(C.BALANCED)
+    if problem.needs(is_off):
+        iterate, cells = problem.evaluate(_sinkhorn(problem, iterate, is_off))
+    return Evaluated(problem, iterate, cells)
 
 
-def cold(problem: EntropicProblem) -> Evaluated:
+def cold(problem: EntropicProblem) -> PathStart:
     """Generators in proportion to the points, or the usual guess, at an ε that empties no cell."""
     scales, generators, eps = problem.scales, problem.points, problem.scales.first_eps
     if problem.task.optimises_generators:
@@ -92,11 +104,10 @@ def cold(problem: EntropicProblem) -> Evaluated:
         prior = prior * (1 - scales.is_noisy)
     eps, prior = eps.maximum(scales.last_eps), pad(prior, (problem.block - 1, 0))
     while True:
-        start = x.addcmul(eps, prior, value=-1)
-        first, has_mass = _balanced(problem, start, eps, scales.first_mu, C.COLD_MASS)
-        if has_mass:
+        first = _balanced(problem, x.addcmul(eps, prior, value=-1), eps, scales.first_mu)
+        is_light = problem.shards.agree(first.iterate.masses.amin(1, keepdim=True) < C.COLD_MASS)
+        if not problem.shards.read(is_light).any():
             return first
-        is_light = problem.shards.agree(first.iterate.masses.amin(1, True) < C.COLD_MASS)
         eps = torch.where(is_light, C.SOFTER * eps, eps)
 
 
@@ -109,7 +120,7 @@ def _is_recent(problem: EntropicProblem, iterate: PathIterate) -> Tensor:
     return misfit < (C.STALE * scales.cell_size * scales.scale.clamp(min=1)) ** 2
 
 
-def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[Evaluated, Tensor]:
+def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[PathStart, Tensor]:
     """An earlier solve's cells at the least ε at which they are near, and the items they suit."""
     scales, earlier, eps = problem.scales, start.affine, start.smoothing[:, None, None]
     is_sound = start.on_path[:, None, None] & (earlier.sum((1, 2), True) + eps).isfinite()
@@ -119,7 +130,7 @@ def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[Evaluated, Ten
         x, eps = x - problem.mean_of(x), C.SHARPEST_START * scales.first_eps
     eps = eps.minimum(scales.first_eps).maximum(scales.last_eps)
     while True:
-        first = _balanced(problem, x, eps, scales.last_mu, C.WARM_MASS)[0]
+        first = _balanced(problem, x, eps, scales.last_mu)
         masses = first.iterate.masses
         is_near = problem.mean_of((masses - 1).abs()) < K.WARM_MISMATCH
         is_near &= masses.amin(1, keepdim=True) >= C.WARM_MASS

@@ -18,21 +18,18 @@ def leaders(dual: Dual, points: Tensor, distance: Tensor) -> Tensor | None:
     Rows are sorted along a direction that fits no lattice, and compared with the few before them.
     """
     _, n, d = points.shape
-    direction = send(
-        ((np.arange(d) + np.e) * np.arange(1, d + 1)) ** -0.5, points
-    )  # shorter than 1
+    direction = ((np.arange(d) + np.e) * np.arange(1, d + 1)) ** -0.5  # shorter than 1
+    is_unused, reach = dual.unused[..., 0] > 0, distance[:, 0]
     keys, order = (
-        (points * direction).sum(2).masked_fill_(dual.unused[..., 0] > 0, math.inf).sort(1)
+        (points * send(direction, points)).sum(2).masked_fill_(is_unused, math.inf).sort(1)
     )
-    reach = distance[:, 0]
     if not dual.shards.read((keys.diff(dim=1) <= reach).any()).any():
         return None
     places = torch.arange(n, device=points.device)
     window = (places[:, None] - torch.arange(C.TIE_WINDOW, device=places.device)).clamp_(min=0)
     rows = points.take_along_dim(order[..., None], 1)
-    near = ((rows[:, window] - rows[:, :, None]).norm(dim=3) <= reach[..., None]) & (
-        keys < math.inf
-    )[..., None]
+    near = (rows[:, window] - rows[:, :, None]).norm(dim=3) <= reach[..., None]
+    near &= keys.isfinite()[..., None]
     ranks = torch.where(near, window, places[:, None]).amin(2)
     for _ in range(n.bit_length()):
         ranks = ranks.gather(1, ranks)
@@ -63,7 +60,7 @@ def _averaged(dual: Dual, firsts: Tensor, values: Tensor) -> Tensor:
 def merge_ties(dual: Dual, answer: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's group, and the answer with the generators of a group made equal.
 
-    Hard cells tie if their generators are within the goal, and soft cells if their points are equal.
+    Hard cells tie if their generators are within the goal, and soft ones if their points are equal.
     """
     firsts, generators, scales = None, answer[..., :-1], dual.scales
     if not dual.task.optimises_generators:
@@ -71,10 +68,8 @@ def merge_ties(dual: Dual, answer: Tensor) -> tuple[Tensor, Tensor]:
     elif not dual.task.separation:
         keys, distance = generators, scales.goal
         if not dual.is_hard:  # with noise, equal points may have different generators
-            keys, distance = (
-                dual.points.lerp(generators, scales.is_noisy),
-                distance * scales.is_noisy,
-            )
+            keys = dual.points.lerp(generators, scales.is_noisy)
+            distance = distance * scales.is_noisy
         if (firsts := leaders(dual, keys, distance)) is not None:
             answer = torch.cat([_averaged(dual, firsts, generators), answer[..., -1:]], 2)
     return _numbered(dual, firsts), answer

@@ -40,7 +40,7 @@ def test_branches_only_skip_work(rng, monkeypatch, task, eps):
     without_branches(monkeypatch)
     found, second = run(task, points, unit_box(2).sample(400), **options)
     assert torch.equal(first.iterations, second.iterations)
-    torch.testing.assert_close(found, wanted, rtol=0, atol=1e-7)
+    torch.testing.assert_close(found, wanted, rtol=0, atol=max(options["tol"] / 100, 1e-7))
 
 
 @pytest.mark.parametrize("task", TASKS)

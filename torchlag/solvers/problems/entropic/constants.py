@@ -21,7 +21,8 @@ LEAST_EPS = 1e-11  # times the scale: the least ε at which the shares are sound
 VALUE_EPS = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
 BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
 COARSEST = 16  # samples to a cell that are left after any merging
-CENTRED = 0.12  # the decrement, over ε × the shared mass, at which ε may fall
+CENTRED_MASS = 0.5  # the relative error in the masses, and
+CENTRED = 0.05  # the decrement, over ε × the shared mass, at which ε may fall
 LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 
 # The damping.

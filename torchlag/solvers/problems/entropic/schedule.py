@@ -30,7 +30,8 @@ def remaining(dual: Dual, point: PathPoint) -> Tensor:
 def _is_centred(iterate: PathIterate, newton: Newton[EntropicHessian]) -> Tensor:
     """The mass that cells share is ε times the sum of their stiffnesses."""
     eps, stiffness = iterate.point.eps, newton.hessian.factor.stiffness.sum(1, keepdim=True)
-    return (newton.decrement / eps).addcmul_(eps, stiffness, value=-C.CENTRED) < C.LEAST_DECREMENT
+    excess = (newton.decrement / eps).addcmul_(eps, stiffness, value=-C.CENTRED)
+    return (excess < C.LEAST_DECREMENT) & (iterate.mass_error < C.CENTRED_MASS)
 
 
 def _may_end(dual: Dual, point: PathPoint, to_limit: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def _left_after(
     least = newton.hessian.factor.stiffness.add(dual.unused, alpha=1 / K.TINY).amin(1, True)
     from_logits = least.rsqrt_().mul_(newton.decrement).div_(eps)
     share = (size / last).square_().mul_(C.FORESEEN).add_(newton.residual + C.COMPLETE)
-    return (C.TAIL * size).fmin(from_logits.addcmul_(share, size))
+    return (C.TAIL * size).fmin(from_logits.maximum(share.mul_(size)))
 
 
 def error_of(

@@ -63,16 +63,17 @@ def targets() -> Iterator[Case]:
     def uniform() -> dict[str, Any]:
         return _batch(64, 64, 2, samples=run.sobol(4096), eps=0.1 / 512)
 
-    def normal(cells: int, count: int, d: int) -> dict[str, Any]:
-        random = np.random.default_rng(0)
+    def normal(cells: int, count: int, d: int, seed: int) -> dict[str, Any]:
+        random = np.random.default_rng(seed)
         samples, points = random.normal(size=(count, d)), random.normal(size=(cells, d))
         return {"points": points, "volumes": np.ones(cells), "samples": samples, "eps": 0.01}
 
     yield "64 × 64 in 2D, uniform, 4,096 samples", "project", uniform
     yield "8 points on a box", "project", lambda: _batch(1, 8, 2)
-    for cells, count, d in ((32, 256, 16), (256, 4096, 64)):
-        label = f"transport, {cells} in {d}D, {count:,} samples"
-        yield label, "transport", functools.partial(normal, cells, count, d)
+    for cells, count, d, draws in ((32, 256, 16, 6), (256, 4096, 64, 2)):
+        for seed in range(draws):  # the release's time varies sixfold with the draw
+            label = f"transport, {cells} in {d}D, {count:,} samples, seed {seed}"
+            yield label, "transport", functools.partial(normal, cells, count, d, seed)
 
 
 def on_samples() -> Iterator[Case]:

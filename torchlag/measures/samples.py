@@ -22,11 +22,11 @@ _NO_MASS = "weights is all zero, so the measure has no mass"
 
 
 def check_values(points: Tensor, weights: Tensor, whose: str = "") -> None:
-    """Refuse what no sample may be. Sound ones cost two sums and one read."""
+    """Refuse what no sample may be. Sound ones cost three reductions and one read."""
     if points.is_meta or weights.numel() == 0:
         return
     points, weights = points.detach(), weights.detach()
-    if not math.isfinite(points.norm() + weights.sqrt().sum()):  # a negative weight gives NaN
+    if not math.isfinite(points.norm() + weights.sum() + weights.amin().sqrt()):
         finite = "must be finite, but has NaN or infinity"
         refuse_rows(~points.isfinite().all(-1), f"{whose}points {finite}")
         refuse_rows((points.abs() > 1e150).any(-1), f"{whose}points are too far out for float64")

@@ -1,12 +1,10 @@
 """The line search: backtracking under Armijo's condition, with one trial in each round."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .constants import HALVINGS
-from .problems.base import Iterate, Problem, Step
+from .problems.base import AnyProblem, Iterate, Step
 from .tables import inner
 
 ARMIJO = 0.25  # of the decrease that the slope promises. With less, steps zigzag over a kink
@@ -14,22 +12,29 @@ BACKTRACKING = 0.01, 0.8  # the bounds on a trial's length over the last one's
 SHORTEST = 0.5**HALVINGS  # an item whose step has come to this has stalled
 
 
-def judge(
-    problem: Problem[Any, Any, Any], iterate: Iterate, step: Step, trial: Iterate
-) -> tuple[Tensor, Tensor]:
-    """Whether each item accepts its trial, and the length to try next if it does not.
+class Trial:
+    """The objective from an iterate to a trial point: its decrease, and its two slopes'."""
 
-    A Newton step s must lower the objective by a share of −⟨g, s⟩. Near the end rounding hides the
-    decrease, and the trapezoid rule gives it from the slopes at both ends. A predictor also moves
-    along the path, which lowers the objective by itself, so it need only not raise it.
+    def __init__(self, problem: AnyProblem, iterate: Iterate, step: Step, trial: Iterate) -> None:
+        move, self.step = trial.point.x - iterate.point.x, step
+        self.decrease, self.rounding = problem.decrease(iterate, trial)
+        self.at_start, self.at_end = inner(iterate.descent, move), inner(trial.descent, move)
+        # Near the end rounding hides the decrease, and the trapezoid rule gives it.
+        is_resolved = self.decrease.abs() > self.rounding
+        self.estimate = self.decrease.where(is_resolved, self.at_start.lerp(self.at_end, 0.5))
 
-    The next trial is where the objective's tangents at the two ends meet. That is halfway for a
-    parabola, and at the kink of a function that is nearly piecewise linear, as it is at a small ε.
-    """
-    move = trial.point.x - iterate.point.x
-    decrease, rounding = problem.decrease(iterate, trial)
-    promised, at_end = inner(iterate.descent, move), inner(trial.descent, move)
-    resolved = torch.where(decrease.abs() > rounding, decrease, promised.lerp(at_end, 0.5))
-    accepts = torch.where(step.is_predictor, decrease >= -rounding, resolved >= ARMIJO * promised)
-    share = ((resolved - at_end) / (promised - at_end)).nan_to_num_(0.5, 0.5, 0.5)
-    return accepts, share.clamp_(*BACKTRACKING).mul_(step.length)
+    def is_accepted(self) -> Tensor:
+        """A Newton step s must lower the objective by a share of −⟨g, s⟩.
+
+        A predictor also moves along the path, which lowers it anyway, and need only not raise it.
+        """
+        passes = self.estimate >= ARMIJO * self.at_start
+        return torch.where(self.step.is_predictor, self.decrease >= -self.rounding, passes)
+
+    def next_length(self) -> Tensor:
+        """Where the objective's tangents at the two ends meet.
+
+        That is halfway for a parabola, and at the kink of a nearly piecewise linear function.
+        """
+        share = (self.estimate - self.at_end) / (self.at_start - self.at_end)
+        return share.nan_to_num_(0.5, 0.5, 0.5).clamp_(*BACKTRACKING).mul_(self.step.length)

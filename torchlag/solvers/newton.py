@@ -5,6 +5,7 @@ any other a shorter one. Those decisions stay in tensors, so a round needs no re
 Between rounds the host reads once, to see which items are still running.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
@@ -20,11 +21,9 @@ from ..ops.softmax.base import send
 from . import linear, linesearch
 from .constants import WARM_STEPS
 from .interface import Status
-from .problems.base import AnyIterate, AnyStep, Iterate, Newton, Problem
+from .problems.base import AnyIterate, AnyProblem, AnyStep, Iterate, Newton
 from .progress import watcher
 from .tables import Table, inner
-
-AnyProblem = Problem[Any, Any, Any]
 
 
 @dataclass
@@ -63,16 +62,21 @@ class Solved(NamedTuple):
     outcomes: Array
 
 
-def _outcomes(state: AnyState, shards: Shards, limit: Array) -> Array:
-    """By one read. An item whose linear solve broke down has no decrement, and has stalled."""
-    numbers = state.steps, state.error, state.step.length, state.step.decrement
-    steps, errors, lengths, decrements = shards.read(*numbers).reshape(4, -1)
-    found = np.empty(len(steps), OUTCOME)
-    found["steps"], found["error"], statuses = steps, errors, found["status"]
-    statuses[:] = np.where(steps < limit, Status.RUNNING.value, Status.MAX_ITER.value)
-    statuses[(lengths <= linesearch.SHORTEST) | ~np.isfinite(decrements)] = Status.STALLED.value
-    statuses[errors <= 1] = Status.CONVERGED.value
-    return found
+def _outcome(steps: float, error: float, length: float, decrement: float, limit: float) -> Any:
+    """An item whose linear solve broke down has no decrement, and has stalled."""
+    if error <= 1:
+        status = Status.CONVERGED
+    elif length <= linesearch.SHORTEST or not math.isfinite(decrement):
+        status = Status.STALLED
+    else:
+        status = Status.RUNNING if steps < limit else Status.MAX_ITER
+    return steps, status.value, error
+
+
+def _outcomes(state: AnyState, shards: Shards, limits: Array) -> Array:
+    """By one read."""
+    numbers = shards.read(state.steps, state.error, state.step.length, state.step.decrement)
+    return np.array([*map(_outcome, *numbers.reshape(4, -1).tolist(), limits.tolist())], OUTCOME)
 
 
 def advance(
@@ -91,14 +95,16 @@ def advance(
 def newton_round(problem: AnyProblem, state: AnyState, is_running: Tensor | None) -> AnyState:
     """Try each item's step. A problem that branches has only items that are running."""
     trial, cells = problem.evaluate(problem.retract(state.iterate, state.step))
-    accepts, length = linesearch.judge(problem, state.iterate, state.step, trial)
+    search = linesearch.Trial(problem, state.iterate, state.step, trial)
+    accepts = search.is_accepted()
     if is_running is not None:
-        kept = state.but(step=state.step.but(length=length.where(is_running, state.step.length)))
+        length = search.next_length().where(is_running, state.step.length)
+        kept = state.but(step=state.step.but(length=length))
         moved = advance(problem, trial, cells, state.step, state.steps)
         return moved.where(accepts & is_running, kept)
     if (flags := problem.shards.read(accepts)).all():
         return advance(problem, trial, cells, state.step, state.steps)
-    kept = state.but(step=state.step.but(length=length))
+    kept = state.but(step=state.step.but(length=search.next_length()))
     if not flags.any():
         return kept
     some = state.take(rows := send(np.flatnonzero(flags), accepts))
@@ -120,9 +126,9 @@ def minimize(first: Evaluated[Any], steps: Array, max_steps: int, watch: Watch |
             watch(problem, state)
         if listener is not None:
             listener(float(latest["error"].max()))
-        if not running.any():
+        if not (count := np.count_nonzero(running)):
             return Solved(first.problem, result.put(send(rows, like), state), outcomes)
-        if problem.branches and not running.all():
+        if problem.branches and count < len(rows):
             result, going = result.put(send(rows, like), state), send(np.flatnonzero(running), like)
             problem, state, rows = problem.take(going), state.take(going), rows[running]
         threads.stop_if_asked()

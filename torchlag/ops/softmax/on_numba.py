@@ -186,9 +186,9 @@ class NumbaSoftmax:
             crowd = max(crowd, min(int(_ONE_TIE * n), _SMALL[1]))
 
         def listed(items: slice) -> PairList:
-            pairs, blocks, rest = NumbaSoftmax(self.backend, self.functions, items).pairs(
-                block, crowd
-            )
+            is_whole = items.stop - items.start == count
+            part = self if is_whole else NumbaSoftmax(self.backend, self.functions, items)
+            pairs, blocks, rest = part.pairs(block, crowd)
             return PairList(items, pairs, blocks, rest.reshape(-1, block, block))
 
         return threads.each(listed, spans(count, _PACK // n))

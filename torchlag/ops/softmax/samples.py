@@ -22,6 +22,7 @@ from .base import Approximation, Overlaps, SoftFunctions
 
 _REACHES = 15.0, 37.0  # a share of e to minus the second is lost in float64
 _ONE_POINT = 1e-20  # the variance below which samples are taken to have the spread 1
+_SERIAL = 2**15  # entries up to which torch wakes no thread, as a matrix product would, to spin
 _BINS, _BULK = 256, 0.5  # of a histogram, which are even within so many widths and grow beyond
 
 
@@ -68,7 +69,10 @@ class SoftIntegrator:
     def covariance(self) -> Tensor:
         """(G, d, d)."""
         offsets = self.z[:, :-1] - self.barycentre[..., None]
-        return self.shards.sum((offsets * self.weights[:, None]) @ offsets.mT)[0]
+        weighted = offsets * self.weights[:, None]
+        if offsets.numel() * self.dimension < _SERIAL:
+            return self.shards.sum((weighted[:, None] * offsets[:, :, None]).sum(3))[0]
+        return self.shards.sum(weighted @ offsets.mT)[0]
 
     def measures_of(self, items: int) -> Array:
         """Each item's measure."""

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from ...ops.shards import Shards
@@ -98,4 +99,7 @@ class Problem(Table, ABC, Generic[AnyIterate, AnyStep, AnyHessian]):
 
     def needs(self, flags: Tensor) -> bool:
         """Whether to do some work that only the flagged items need."""
-        return not self.branches or bool(self.shards.read(flags).any())
+        return not self.branches or bool(np.count_nonzero(self.shards.read(flags)))
+
+
+AnyProblem = Problem[Any, Any, Any]

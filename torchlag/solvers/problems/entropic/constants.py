@@ -5,9 +5,10 @@ from ...constants import EPSILON
 # The start.
 WELL_INSIDE = 0.6  # of C's reach: points with less start from Y = 0, near their answer,
 LINEAR_EPS = 0.05  # at this times the two spreads, where the softmax is nearly linear
-FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with cells blurred over a cell,
+FIRST_EPS = 0.5  # times scale × (cell size)²: other points start with cells as soft as wide,
 WIDEST_EPS = 1 / 12  # times the scale, and no more than the variance along an axis
-LEAST_FIT_SCALE = 0.03  # the least scale at which a fit starts
+FIRST_FIT_EPS = 0.4  # in place of FIRST_EPS: a fit starts nearer, and crowded tiles are dear
+LEAST_FIT_SCALE = 0.01  # the least scale at which a fit starts
 FIRST_KAPPA = 0.005  # ε smooths the ties, and a stronger barrier only flings small cells about
 BALANCED = 1.5  # a start whose masses are within this factor of their targets needs no Sinkhorn
 COLD_MASS, WARM_MASS = 0.01, 0.3  # of its target: what a start must give each cell,
@@ -16,10 +17,10 @@ STALE = 0.5  # of a cell size: a warm start that misses the centroids by more is
 SHARPEST_START = 0.02  # of the first ε: harder cells than these are no use to a later solve
 
 # The schedule.
-EPS_RATE, MU_RATE = 0.25, 0.2  # what a predictor multiplies ε and μ by
+EPS_RATE, MU_RATE = 0.3, 0.2  # what a predictor multiplies ε and μ by
 LEAST_EPS = 1e-11  # times the scale: the least ε at which the shares are sound
 VALUE_EPS = 0.1  # times tol × (cell size)²: the ε at which a transport's value is within tol
-BAND = 0.15  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
+BAND = 0.3  # of scale × cell size: over this, ε is the spacing that resolves a cell's border
 COARSEST = 16  # samples to a cell that are left after any merging
 CENTRED_MASS = 0.5  # the relative error in the masses, and
 CENTRED = 0.05  # the decrement, over ε × the shared mass, at which ε may fall

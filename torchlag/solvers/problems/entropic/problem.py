@@ -49,4 +49,6 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
         self, iterate: PathIterate, newton: Newton[EntropicHessian], step: PathStep,
         last: PathStep | None,
     ) -> Tensor:  # fmt: skip
+        if not self.needs(step.to_go <= 1):
+            return step.to_go
         return error_of(self, iterate, newton, step, last)

@@ -81,6 +81,7 @@ def _scales(
     is_far = np.sqrt(squares) * K.DIGITS[0] > np.maximum(goal, K.DIGITS[1])
     weight = cell_size**2 / count / (K.DEGREE_RATIO_3D if measure.dimension >= 3 else 1.0)
     size = early * np.maximum(early, 1) if task.optimises_generators else early  # of D's terms
+    softness = C.FIRST_FIT_EPS if task.dilation else C.FIRST_EPS
     return {
         "count": count,
         "cell_size": cell_size,
@@ -89,7 +90,7 @@ def _scales(
         "scale": scale,
         "first_scale": early,
         "goal": np.maximum(goal, C.FINEST_GOAL * np.maximum(scale, 1)),
-        "first_eps": early * np.minimum(C.FIRST_EPS * cell_size**2, C.WIDEST_EPS),
+        "first_eps": early * np.minimum(softness * cell_size**2, C.WIDEST_EPS),
         "last_eps": last_eps,
         "first_mu": weight * np.maximum(C.FIRST_KAPPA * early, task.separation * scale),
         "last_mu": weight * (task.separation * scale),

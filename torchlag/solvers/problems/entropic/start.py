@@ -53,31 +53,31 @@ def _is_well_inside(dual: Dual, offsets: Tensor) -> Tensor:
     return squares <= axes * (C.WELL_INSIDE * reach_of(dual.scales.count ** (-1 / axes))) ** 2
 
 
-def _sinkhorn(problem: EntropicProblem, iterate: PathIterate, flags: Tensor) -> PathPoint:
-    """The flagged items' update φ += ε log(mass / target), which never raises D.
-
-    A small soft cell's mass is exponential in its potential, so Newton's method would need a step
-    for each factor e.
-    """
-    point, rate = iterate.point, iterate.point.eps
-    if problem.noise is not None:  # a target that gives way meets the mass sooner
-        rate = rate / (1 + rate * problem.noise[..., -1:])
-    logs = torch.where(iterate.masses > 0, iterate.masses.log(), -problem.measure.reach)
-    return point.but(x=point.x + pad(torch.where(flags, logs * rate, 0.0), (problem.block - 1, 0)))
-
-
-def _balanced(problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor) -> PathStart:
-    """The first iterate, after a Sinkhorn update if some mass is far off."""
+def _first(problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor) -> PathStart:
+    """A fit starts on the central path of its barrier, less any pairs in the wrong order."""
     barrier = None
     if problem.barrier is not None:
         problem = problem.but(barrier=(feasible := problem.barrier.feasible_at(x)))
         slacks = feasible.slacks(x)
         barrier = BarrierPoint(mu, slacks, mu / slacks)
-    iterate, cells = problem.evaluate(PathPoint(x, eps, barrier))
-    is_off = iterate.masses.log().abs_().amax(1, keepdim=True) > math.log(C.BALANCED)
-    if problem.needs(is_off):
-        iterate, cells = problem.evaluate(_sinkhorn(problem, iterate, is_off))
-    return Evaluated(problem, iterate, cells)
+    return Evaluated(problem, *problem.evaluate(PathPoint(x, eps, barrier)))
+
+
+def _balanced(first: PathStart) -> PathStart:
+    """After the Sinkhorn update φ += ε log(mass / target), for items with a mass that is far off.
+
+    A small soft cell's mass is exponential in its potential, so Newton's method would need a step
+    for each factor e.
+    """
+    problem, point, masses = first.problem, first.iterate.point, first.iterate.masses
+    assert isinstance(problem, EntropicProblem)
+    logs, rate = torch.where(masses > 0, masses.log(), -problem.measure.reach), point.eps
+    if not problem.needs(is_off := logs.abs().amax(1, keepdim=True) > math.log(C.BALANCED)):
+        return first
+    if problem.noise is not None:  # a target that gives way meets the mass sooner
+        rate = rate / (1 + rate * problem.noise[..., -1:])
+    x = point.x + pad(torch.where(is_off, logs * rate, 0.0), (problem.block - 1, 0))
+    return Evaluated(problem, *problem.evaluate(point.but(x=x)))
 
 
 def cold(problem: EntropicProblem) -> PathStart:
@@ -104,10 +104,10 @@ def cold(problem: EntropicProblem) -> PathStart:
         prior = prior * (1 - scales.is_noisy)
     eps, prior = eps.maximum(scales.last_eps), pad(prior, (problem.block - 1, 0))
     while True:
-        first = _balanced(problem, x.addcmul(eps, prior, value=-1), eps, scales.first_mu)
+        first = _first(problem, x.addcmul(eps, prior, value=-1), eps, scales.first_mu)
         is_light = problem.shards.agree(first.iterate.masses.amin(1, keepdim=True) < C.COLD_MASS)
         if not problem.shards.read(is_light).any():
-            return first
+            return _balanced(first)
         eps = torch.where(is_light, C.SOFTER * eps, eps)
 
 
@@ -130,7 +130,7 @@ def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[PathStart, Ten
         x, eps = x - problem.mean_of(x), C.SHARPEST_START * scales.first_eps
     eps = eps.minimum(scales.first_eps).maximum(scales.last_eps)
     while True:
-        first = _balanced(problem, x, eps, scales.last_mu)
+        first = _balanced(_first(problem, x, eps, scales.last_mu))
         masses = first.iterate.masses
         is_near = problem.mean_of((masses - 1).abs()) < K.WARM_MISMATCH
         is_near &= masses.amin(1, keepdim=True) >= C.WARM_MASS

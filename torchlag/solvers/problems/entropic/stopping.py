@@ -54,7 +54,7 @@ def error_of(
     if dual.projects and not dual.is_hard:
         # A step may be short because a cell has a gap between samples to cross. The damping then
         # takes up the error in its mass, which moves its point in proportion.
-        unmet = last_column(hessian.extra.diagonal * newton.direction)
+        unmet = last_column(dual.damping * newton.direction) * iterate.mass_error
         left = _left_after(dual, here.eps, newton, step.size, None if last is None else last.size)
         error = _mass_error(dual, hessian, unmet, tolerance).maximum(left / goal)
     else:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 State = dict[str, Any]
@@ -98,6 +99,11 @@ CELLS_BY_VERSION = {1: "affine", 2: "anisotropic", 3: "power"}
 def named_leaves(names: Sequence[str], leaves: Sequence[Any]) -> dict[str, Any]:
     """A result's leaves by name. An earlier program lacks the last fields, which have defaults."""
     return dict(zip(names, leaves, strict=False))
+
+
+def with_tails(rows: Any, columns: int) -> Any:
+    """Double-double rows of so many columns. A program of release 1385c39 gives only the heads."""
+    return rows if rows.shape[-1] > columns else np.concatenate([rows, np.zeros_like(rows)], -1)
 
 
 def eps_of_program(settings: Any, frame: Tensor, samples: Tensor, cells: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """The measures of exact cells as operators, with their derivatives in the rows (y, φ).
 
 Tensors are float64, in the measure's frame, with any leading dimensions. ``affine`` has the d + 1
-heads of each row and then its d + 1 tails, which have no derivative. An exported program from an
-earlier release gives only the heads.
+heads of each row and then its d + 1 tails, which have no derivative.
 """
 
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.nn.functional import pad
 
+from .. import stored
 from ..arguments import refuse_items, refuse_rows
 from ..errors import name_rows
 from ..measures.base import integrator
@@ -37,8 +37,7 @@ def _diagrams(
         refuse_rows(~(affine.abs() < 1e100).all(-1), "a seed or a weight is too large for float64")
     neighbours = np.empty((0, n, NEAR[k - 2]), np.int64) if near is None else items.array(near)
     domain = integrator(kind, frame, measure, items.shape)
-    heads = np.ascontiguousarray(rows[..., :k])
-    tails = np.ascontiguousarray(rows[..., k:]) if rows.shape[-1] > k else np.zeros_like(heads)
+    heads, tails = map(np.ascontiguousarray, np.split(stored.with_tails(rows, k), 2, -1))
     return items, Diagrams(domain, heads, tails, items.array(used), neighbours.clip(-1, n - 1))
 
 

@@ -63,7 +63,8 @@ class HardCells:
         return not np.array_equal(rows, np.arange(len(rows)))
 
     def _check_points(self, points: Tensor) -> None:
-        least, most = torch.stack([points.min(), points.max()]).tolist()
+        values = points.numpy() if points.is_cpu else points  # torch's threads would go on to spin
+        least, most = float(values.min()), float(values.max())
         if not max(-least, most) + np.abs(self.origin).max() < _FURTHEST * self.width:
             refuse_rows(~points.isfinite().all(1), "points must be finite, but has NaN or infinity")
             distances = (points - points.new_tensor(self.origin)).abs().amax(1)

@@ -37,8 +37,9 @@ def images_between(low: Tensor, high: Tensor, periods: Tensor) -> tuple[Tensor, 
 def keyed(first: Any, second: Any, count: int, shifts: Any) -> Any:
     """One number for each pair of ``count`` nodes, and the second one's shift unless None."""
     keys = first * count + second
-    for a in range(len(UNITS) * (shifts is not None)):
-        keys = keys * _BASE + (laps_of(shifts, a) + _BASE // 2)
+    if shifts is not None:
+        for a in range(len(UNITS)):
+            keys = keys * _BASE + (laps_of(shifts, a) + _BASE // 2)
     return keys
 
 

@@ -143,7 +143,7 @@ class Lists:
             last = min(first + room, max(int(longer[math.ceil(_ALIKE * most)]), first + room // 16))
             tiles, places = order[first:last], torch.arange(most, device=device)
             is_listed, items = places < counts[first:last, None], tiles // each
-            entries = self.starts.flatten()[tiles, None] + places * is_listed
+            entries = self.starts.flatten()[tiles, None] + places.where(is_listed, 0)
             shifts = None if self.shifts is None else self.shifts[entries]
             sources = which[items] * each + tiles % each
             yield TileRun(

@@ -54,9 +54,7 @@ def test_a_round_traces_as_one_graph_with_no_read(rng, monkeypatch, task):
         return rounds[-1][-1]
 
     def tensors_of(state):
-        found = []
-        state.map(lambda tensor: found.append(tensor.clone()))
-        return found
+        return [tensor.clone() for tensor in state.tensors()]
 
     with monkeypatch.context() as patch:
         patch.setattr(newton, "newton_round", record)
@@ -121,6 +119,16 @@ def test_autocast_and_reduced_products_change_nothing(rng):
         torch.testing.assert_close(step(points), wanted, rtol=0, atol=1e-4)
     finally:
         products.fp32_precision = earlier
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_samples_that_are_spoilt_before_the_backward_pass_are_named(rng, backend):
+    samples = leaf(rng.random((200, 2)))
+    layer = tl.ConvexOrderProjection(tl.Samples(samples), backend=backend)
+    loss = layer(rng.normal(size=(5, 2))).square().sum()
+    samples.data[3, 0] = np.nan
+    with pytest.raises(ValueError, match=r"points must be finite.* row 3"):
+        loss.backward()
 
 
 @pytest.mark.parametrize("branches", [True, False])

@@ -7,11 +7,26 @@ import torch
 from peers import leaf, unit_box
 
 import torchlag as tl
+from torchlag.solvers import newton
 
 
 def test_a_fit_with_one_sample_to_a_cell(rng):
     points, samples = rng.normal(size=(2, 300, 2))
     assert tl.fit(points, rng.lognormal(0, 0.5, 300), tl.Samples(samples)).iterations <= 80
+
+
+def test_the_hard_argmax_takes_few_trials_for_each_step(rng, monkeypatch):
+    """The dual is nearly piecewise linear there, and halving would need ten to reach a kink."""
+
+    def counted(*given, real=newton.newton_round):
+        rounds.append(None)
+        return real(*given)
+
+    monkeypatch.setattr(newton, "newton_round", counted)
+    layer, rounds = tl.ConvexOrderProjection(unit_box(2).sample(2000), eps=0), []
+    steps = sum(int(layer.solve(rng.normal(0.5, 0.5, (25, 2))).iterations) for _ in range(6))
+    assert steps <= 6 * 28
+    assert len(rounds) <= 1.8 * steps
 
 
 def test_a_fit_of_centroids_in_tight_clusters(rng):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
+from ..measures.samples import check_values
 from ..ops.runtime.jit import Array
 from ..solvers import constants as K
 from ..solvers import dispatch
@@ -80,6 +81,8 @@ def apply_checked(
     if not _sum_is_finite(arrays):
         is_solved &= ~_spoilt(found, axes).flatten().cpu().numpy()
     if not is_solved.all():
+        if batch.settings.is_sampled:  # they may have been spoilt since the solve
+            check_values(batch.measure[0], batch.measure[1], "the samples' ")
         items = np.flatnonzero(~is_solved)
         raise ConvergenceError(
             f"the linear solve for a derivative{batch.name(items)} stopped at a residual of "

@@ -12,7 +12,7 @@ from ..ops.shards import Shards
 from .constants import TINY
 from .tables import inner
 
-STEP_TOLERANCE = 0.02  # that of a Newton step's iterative solve
+STEP_TOLERANCE = 0.04  # that of a Newton step's iterative solve
 MOST_PRODUCTS = 2000  # in a solve. Some tens are usual, and some hundreds for a derivative
 
 

@@ -79,6 +79,14 @@ def _outcomes(state: AnyState, shards: Shards, limits: Array) -> Array:
     return np.array([*map(_outcome, *numbers.reshape(4, -1).tolist(), limits.tolist())], OUTCOME)
 
 
+def _agreed(state: AnyState, shards: Shards) -> AnyState:
+    """The first rank's, by one message, since the ranks may have rounded apart."""
+    tensors = state.tensors()
+    flat = shards.agree(torch.cat([x.flatten().double() for x in tensors]))
+    parts = iter(flat.split([x.numel() for x in tensors]))
+    return state.map(lambda own: next(parts).view(own.shape).to(own.dtype))
+
+
 def advance(
     problem: AnyProblem, iterate: Iterate, cells: Any, last: Any, steps: Tensor
 ) -> AnyState:
@@ -118,8 +126,8 @@ def minimize(first: Evaluated[Any], steps: Array, max_steps: int, watch: Watch |
     result = state = advance(*first, None, send(steps[:, None, None], like))
     rows, outcomes = np.arange(len(state)), np.empty(len(state), OUTCOME)
     while True:
-        if problem.shards.name:  # the ranks may have rounded apart
-            state = state.map(problem.shards.agree)
+        if problem.shards.name:
+            state = _agreed(state, problem.shards)
         outcomes[rows] = latest = _outcomes(state, problem.shards, steps[rows] + max_steps)
         running = latest["status"] == Status.RUNNING.value
         if watch is not None:

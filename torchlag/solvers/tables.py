@@ -34,6 +34,14 @@ class Table:
                 changes[name] = own.map(function, *(vars(other)[name] for other in others))
         return self.but(**changes)
 
+    def tensors(self) -> list[Tensor]:
+        """All of them, in the order of ``map``."""
+        found: list[Tensor] = []
+        for own in vars(self).values():
+            if isinstance(own, Tensor | Table):
+                found += [own] if isinstance(own, Tensor) else own.tensors()
+        return found
+
     def take(self, rows: Tensor) -> Self:
         """Those items. Indexing would wake torch's threads, which spin on the kernels' cores."""
         return self if len(rows) == len(self) else self.map(lambda own: own.index_select(0, rows))

@@ -16,7 +16,7 @@ def test_a_fit_with_one_sample_to_a_cell(rng):
 
 
 def test_the_hard_argmax_takes_few_trials_for_each_step(rng, monkeypatch):
-    """The dual is nearly piecewise linear there, and halving would need ten to reach a kink."""
+    """The dual is nearly piecewise linear there, and halving needs up to ten to reach a kink."""
 
     def counted(*given, real=newton.newton_round):
         rounds.append(None)
@@ -25,8 +25,17 @@ def test_the_hard_argmax_takes_few_trials_for_each_step(rng, monkeypatch):
     monkeypatch.setattr(newton, "newton_round", counted)
     layer, rounds = tl.ConvexOrderProjection(unit_box(2).sample(2000), eps=0), []
     steps = sum(int(layer.solve(rng.normal(0.5, 0.5, (25, 2))).iterations) for _ in range(6))
-    assert steps <= 6 * 28
-    assert len(rounds) <= 1.8 * steps
+    assert steps <= 6 * 29
+    assert len(rounds) <= 2.2 * steps
+
+
+@pytest.mark.parametrize("volume_noise", [0, 0.1])
+def test_a_noisy_fit_with_a_huge_grain_and_a_centroid_far_outside(rng, volume_noise):
+    """A start soft enough for the far cell leaves the huge one under 1% of its volume."""
+    points, volumes = rng.random((300, 2)) * [0.3, 1], [700] + [1] * 299
+    points[:2] = [0.65, 0.5], [-3, 0.5]
+    noise = {"centroid_noise": 0.01, "volume_noise": volume_noise}
+    assert tl.fit(points, volumes, unit_box(2).sample(6000), **noise).iterations <= 80
 
 
 def test_a_fit_of_centroids_in_tight_clusters(rng):

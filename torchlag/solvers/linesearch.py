@@ -13,7 +13,7 @@ SHORTEST = 0.5**HALVINGS  # an item whose step has come to this has stalled
 
 
 class Trial:
-    """The objective from an iterate to a trial point: its decrease, and its two slopes'."""
+    """The objective from an iterate to a trial point: its decrease, and what each slope says."""
 
     def __init__(self, problem: AnyProblem, iterate: Iterate, step: Step, trial: Iterate) -> None:
         move, self.step = trial.point.x - iterate.point.x, step

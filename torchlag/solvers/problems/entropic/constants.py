@@ -11,8 +11,9 @@ FIRST_FIT_EPS = 0.4  # in place of FIRST_EPS: a fit starts nearer, and crowded t
 LEAST_FIT_SCALE = 0.01  # the least scale at which a fit starts
 FIRST_KAPPA = 0.005  # ε smooths the ties, and a stronger barrier only flings small cells about
 BALANCED = 1.5  # a start whose masses are within this factor of their targets needs no Sinkhorn
-COLD_MASS, WARM_MASS = 0.01, 0.3  # of its target: what a start must give each cell,
-SOFTER = 4  # and what ε is multiplied by until it does
+COLD_MASS = 0.01  # of its target, or of the mean if that is less: what a start must give a cell
+WARM_MASS = 0.3  # of its target: the same for a warm start
+SOFTER = 4  # what ε is multiplied by until a start does
 STALE = 0.5  # of a cell size: a warm start that misses the centroids by more is of no use
 SHARPEST_START = 0.02  # of the first ε: harder cells than these are no use to a later solve
 

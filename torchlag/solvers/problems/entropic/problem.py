@@ -28,6 +28,8 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
         here, error = iterate.point, iterate.mass_error
         if self.task.dilation:  # a fit's generators may be far above their scale early on
             error = error / (self.size_of(here.x) / self.scales.scale).clamp_(min=1)
+        if (noise := self.noise_at(here.x)) is not None:  # a target that has given way is softer
+            error = error * noise.exponents.clamp(max=0).exp_()
         diagonal = self.diagonal.addcmul(self.damping, error)
         weights = None if here.barrier is None else here.barrier.multipliers / here.barrier.slacks
         cells = cells or self.cells(self.affine(here.x), here.eps)
@@ -50,5 +52,5 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
         last: PathStep | None,
     ) -> Tensor:  # fmt: skip
         if not self.needs(step.to_go <= 1):
-            return step.to_go
+            return step.to_go.maximum(iterate.mass_error / self.tolerance)  # which is only reported
         return error_of(self, iterate, newton, step, last)

@@ -98,14 +98,15 @@ def cold(problem: EntropicProblem) -> PathStart:
         x = pad(generators, (0, 1))
     else:
         x = problem.free(torch.cat([generators, _ranked_potentials(problem, generators)], 2))
-    prior = problem.unused.addcmul(problem.volumes, scales.count).log_()
+    sizes = problem.unused.addcmul(problem.volumes, scales.count)  # over the mean volume
+    prior, least = sizes.log(), C.COLD_MASS / sizes.clamp(min=1)
     if problem.noise is not None:
         x = torch.where(scales.is_noisy > 0, _usual_guess(problem, problem.noise), x)
         prior = prior * (1 - scales.is_noisy)
     eps, prior = eps.maximum(scales.last_eps), pad(prior, (problem.block - 1, 0))
     while True:
         first = _first(problem, x.addcmul(eps, prior, value=-1), eps, scales.first_mu)
-        is_light = problem.shards.agree(first.iterate.masses.amin(1, keepdim=True) < C.COLD_MASS)
+        is_light = problem.shards.agree((first.iterate.masses < least).any(1, keepdim=True))
         if not problem.shards.read(is_light).any():
             return _balanced(first)
         eps = torch.where(is_light, C.SOFTER * eps, eps)

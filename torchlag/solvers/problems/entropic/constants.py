@@ -31,7 +31,7 @@ LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 RADIUS = 10  # times the scale: the trust radius of the potentials
 
 # The end.
-FINEST_GOAL = 1000 * EPSILON  # of the scale: the rounding in a sum over samples
+FINEST_GOAL = 1000 * EPSILON  # of the scale, or of a mass: the rounding in a sum over samples
 FORESEEN = 3  # times what the last two steps foretell of the next: the least error to assume
 TAIL = 10  # the most steps of one length that a share needs to die away
 TIE_WINDOW = 8  # rows in sorted order that each is compared with, in a search for ties

@@ -19,7 +19,7 @@ def _mass_error(dual: Dual, hessian: EntropicHessian, errors: Tensor, tolerance:
         aims = noise.aims()[..., None]
     sizes = torch.linalg.vector_norm(affine, 1, 2, keepdim=True)
     rounding = dual.mass_floor.addcmul(sizes, hessian.factor.stiffness, value=K.MASS_ROUNDING)
-    allowed = rounding.maximum(max(tolerance, K.FINEST_MASS) * aims)
+    allowed = rounding.maximum(max(tolerance, C.FINEST_GOAL) * aims)
     worst: Tensor = torch.linalg.vector_norm(errors / allowed, math.inf, 1, keepdim=True)
     return worst
 

@@ -136,8 +136,8 @@ def solve_anisotropic(
 def densest_samples(
     points: Tensor, volumes: Tensor, frame: Tensor, settings: str, measure: list[Tensor]
 ) -> Tensor:
-    """For each item, ``TileTree.densest_samples`` of its measure."""
-    with batch_of(points, volumes, None, frame, measure, settings) as batch:
+    """For each item, ``TileTree.densest_samples`` of its measure, which the solve has checked."""
+    with batch_of(points, volumes, None, frame, measure, settings, checks_samples=False) as batch:
         samples = batch.problems.measure
         which = samples.measures_of(len(batch.problems.points))
         found = TileTree(samples.z, samples.weights).densest_samples()[which]

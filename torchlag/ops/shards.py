@@ -96,13 +96,17 @@ class Shards(NamedTuple):
             raise
         return sent.to(tensor.device)
 
-    def sum(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Each tensor summed over the ranks, in one exchange."""
+    def _exchange_all(self, tensors: tuple[Tensor, ...], how: str) -> tuple[Tensor, ...]:
+        """In one message, and so in their common type."""
         if not self.name:
             return tensors
-        totals = self._exchange(torch.cat([tensor.flatten() for tensor in tensors]), "SUM")
-        parts = totals.split([tensor.numel() for tensor in tensors])
+        whole = self._exchange(torch.cat([tensor.flatten() for tensor in tensors]), how)
+        parts = whole.split([tensor.numel() for tensor in tensors])
         return tuple(part.view(own.shape) for part, own in zip(parts, tensors, strict=True))
+
+    def sum(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Each tensor summed over the ranks, in one exchange."""
+        return self._exchange_all(tensors, "SUM")
 
     def most(self, tensor: Tensor) -> Tensor:
         """The greatest of each entry."""
@@ -111,6 +115,10 @@ class Shards(NamedTuple):
     def agree(self, tensor: Tensor) -> Tensor:
         """The first rank's tensor, for what all have worked out but may have rounded apart."""
         return self._exchange(tensor, "first")
+
+    def agree_all(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """The same for several, in one exchange."""
+        return self._exchange_all(tensors, "first")
 
     def read(self, *tensors: Tensor) -> Array:
         """Some numbers for each item, stacked on the host. All ranks get the same."""

@@ -26,9 +26,7 @@ SMALLEST_SCALE = 0.05  # of the generators, where the points may well be inside 
 FAR_FROM_C = 1.1  # a fit's points spread more than this times the measure only if it is no map's
 ANCHOR_SPACING = 1e-3  # of a cell size: how far apart the anchors of equal rows are put
 DEGREE_RATIO_3D = 2.5  # how many more neighbours a cell has in 3D than in 2D
-WARM_MISMATCH = (
-    0.3  # of the mass: a warm start with more in the wrong cells is no better than a cold
-)
+WARM_MISMATCH = 0.3  # of the mass: a warm start with more in the wrong cells is of no use
 WARM_STEPS = 60  # a warm start that needs more gives way to a cold one
 
 # Noisy data.
@@ -36,9 +34,7 @@ PRIOR = 0.03  # g: of 0.003, 0.01 and 0.03, it put the most voxels of measured g
 UNEXPLAINED = 4  # standard deviations: noise does not put the centroids' mean further off
 EXPONENTS = -9.0, 100.0  # the bounds on log(aim / volume): no cell vanishes, and nothing overflows
 LEAST_SEPARATION = 1e-8  # stands for 0 with noise on a domain, or with periods: no ties merge
-POTENTIAL_RIDGE = (
-    1e-11  # of its volume, over the scale: the stiffness of a φ that nothing else holds
-)
+POTENTIAL_RIDGE = 1e-11  # of its volume, over the scale: the least stiffness of a φ
 
 # The direction.
 COMPLEMENTARITY = 100.0  # how far multiplier × slack may stray from μ, as a factor

@@ -81,10 +81,8 @@ def _outcomes(state: AnyState, shards: Shards, limits: Array) -> Array:
 
 def _agreed(state: AnyState, shards: Shards) -> AnyState:
     """The first rank's, by one message, since the ranks may have rounded apart."""
-    tensors = state.tensors()
-    flat = shards.agree(torch.cat([x.flatten().double() for x in tensors]))
-    parts = iter(flat.split([x.numel() for x in tensors]))
-    return state.map(lambda own: next(parts).view(own.shape).to(own.dtype))
+    agreed = iter(shards.agree_all(*state.tensors()))
+    return state.map(lambda own: next(agreed).to(own.dtype))
 
 
 def advance(

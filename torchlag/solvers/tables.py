@@ -37,9 +37,12 @@ class Table:
     def tensors(self) -> list[Tensor]:
         """All of them, in the order of ``map``."""
         found: list[Tensor] = []
-        for own in vars(self).values():
-            if isinstance(own, Tensor | Table):
-                found += [own] if isinstance(own, Tensor) else own.tensors()
+
+        def collect(own: Tensor) -> Tensor:
+            found.append(own)
+            return own
+
+        self.map(collect)
         return found
 
     def take(self, rows: Tensor) -> Self:

@@ -14,7 +14,7 @@ from .assembly import BarrierHessian, add_diagonal, laplacian
 from .cholesky import Cholesky
 from .preconditioner import CoarseLevel, Operator, preconditioner
 from .seams import TorusNodes, add_seams
-from .sparse import multiply
+from .sparse import Matrix, multiply
 from .vectors import add_scaled, dot
 
 
@@ -59,6 +59,31 @@ def conjugate_gradients(
     return remaining()
 
 
+class Deflation:
+    """A direction w that is solved for exactly, which leaves A − A w wᵀA / wᵀA w to iterate on."""
+
+    def __init__(self, matrix: Matrix, functions: Array, volumes: Array) -> None:
+        self.matrix, self.direction = matrix, functions.copy()
+        self.direction[:, -1] -= functions[volumes.argmax(), -1]  # which is the grounded one
+        self.image = multiply(matrix, self.direction)
+        self.curvature = max(dot(self.direction, self.image), np.finfo(float).tiny)
+
+    def project(self, vector: Array) -> Array:
+        """Take out of a right-hand side what the direction accounts for, in place."""
+        add_scaled(vector, -dot(self.direction, vector) / self.curvature, self.image)
+        return vector
+
+    def product(self, vector: Array) -> Array:
+        """With the deflated matrix."""
+        return self.project(multiply(self.matrix, vector))
+
+    def complete(self, solution: Array, rhs: Array) -> Array:
+        """Add the part along the direction to a solution of the deflated system, in place."""
+        along = dot(self.direction, rhs) - dot(self.image, solution)
+        add_scaled(solution, along / self.curvature, self.direction)
+        return solution
+
+
 class BlockHessian:
     """The volumes on the generators' diagonal, plus the cells' Hessian and the barrier's.
 
@@ -66,12 +91,16 @@ class BlockHessian:
     changes nothing, so the largest cell's φ is grounded by a diagonal term. That leaves the
     solution exact for any right-hand side whose φ part sums to zero. The matrix may be that of
     several ``parts`` with no pair between them, if the damping makes each definite.
+
+    A ``dilation`` (N, block) is the cells' own functions. To scale them moves no cell, so small
+    generators leave that direction almost without curvature. No aggregate of the multigrid has it,
+    and conjugate gradients would need a hundred iterations to find it, so it is deflated.
     """
 
     def __init__(
         self, curvature: PairHessian, block: int, volumes: Array,
         barrier: BarrierHessian | None = None, damping: Array | None = None, parts: int = 1,
-        kept: list[CoarseLevel] | None = None,
+        kept: list[CoarseLevel] | None = None, dilation: Array | None = None,
     ) -> None:  # fmt: skip
         self.growth, self.residual = float(parts), 0.0
         self.matrix = laplacian(len(volumes), *curvature[:3], barrier, block)
@@ -84,16 +113,21 @@ class BlockHessian:
             blocks[starts[ranks]] += curvature.diagonal
         add_diagonal(ranks, starts, blocks, volumes, np.empty(0) if damping is None else damping, 0)
         self.inverse = preconditioner(self.matrix, self.places, self.growth, kept)
+        self.deflated = None if dilation is None else Deflation(self.matrix, dilation, volumes)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve to a relative tolerance, and leave the residual reached in ``self.residual``."""
         if isinstance(self.inverse, Cholesky) and tolerance >= K.FACTOR_ACCURACY:
             return self.inverse(rhs)
+        if self.deflated is None:
+            return self._iterate(partial(multiply, self.matrix), rhs, tolerance)
+        rest = self._iterate(self.deflated.product, self.deflated.project(rhs.copy()), tolerance)
+        return self.deflated.complete(rest, rhs)
+
+    def _iterate(self, product: Operator, rhs: Array, tolerance: float) -> Array:
         solution = np.zeros_like(rhs)
         for _ in range(K.MAX_RESTARTS):
-            self.residual = conjugate_gradients(
-                partial(multiply, self.matrix), self.inverse, rhs, solution, tolerance
-            )
+            self.residual = conjugate_gradients(product, self.inverse, rhs, solution, tolerance)
             if not self.residual > tolerance:
                 break
             if not isinstance(self.inverse, Cholesky) and self.growth < K.COARSEST_GROWTH**2:

@@ -58,12 +58,17 @@ class Overlaps(NamedTuple):
 
 
 class PairList(NamedTuple):
-    """The same as a list on the host, for some items whose cells are numbered through."""
+    """The same as a list on the host, for some items whose cells are numbered through.
+
+    Any *hubs* follow the cells. They are extra nodes, whose elimination gives about the pairs that
+    are not listed.
+    """
 
     items: slice
     pairs: Array  # (E, 2): one may be listed several times, each with a part of its block
     blocks: Array  # (E, b, b)
     rest: Array  # (cells, b, b)
+    hubs: int
 
 
 Covariate = tuple[Tensor | None, Tensor] | None

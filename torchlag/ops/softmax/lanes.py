@@ -43,9 +43,7 @@ def _bits(change: Callable[..., Any]) -> Any:
 
 fill, load = sources(TILE)
 fill_part, load_part = sources(PART)
-_if_above = define(
-    lambda b, x, least, y: b.select(b.fcmp_ordered(">", x, least), y, _DOUBLES(None))
-)
+if_above = define(lambda b, x, least, y: b.select(b.fcmp_ordered(">", x, least), y, _DOUBLES(None)))
 _exponent = _bits(
     lambda b, bits, each: b.sitofp(b.sub(b.lshr(bits, each(52)), each(1023)), _DOUBLES)
 )
@@ -89,7 +87,7 @@ def rough_exp2(x: Lanes) -> Lanes:
 def exp(x: Lanes) -> Lanes:
     """e^x on a whole tile, which is 0 for the lowest powers."""
     logs = x * (1 / math.log(2))
-    return _if_above(logs, _LOWEST, exp2(logs))
+    return if_above(logs, _LOWEST, exp2(logs))
 
 
 @inline
@@ -127,4 +125,4 @@ packed_dot = define(_dot, types.float64)
 @inline
 def pack_shares(x: Lanes) -> Lanes:
     """Those that are so small that a product of two could be subnormal, and slow, become 0."""
-    return pack(_if_above(x, 1e-15, x))
+    return pack(if_above(x, 1e-15, x))

@@ -29,6 +29,8 @@ _SMALL = 150, 64  # an item of so few cells, which is always factorised, has thi
 _ONE_TIE = 0.9  # of its cells: a crowd of more is one tie, which the diagonal serves as well
 _PACK = 512  # cells of several items that share a list of pairs, so that a batch takes few calls
 _GRAIN = 700  # tiles × candidates that make a thread worth waking
+_PRIORITY = 0.5  # the scale of the Gumbel noise on the logits that name hubs. Less gives more hubs
+_RESIDUE = 1e-4  # of a cell's usual stiffness: a link to a hub with less may be mere rounding
 _NOTHING = np.empty((0, 0, 0))
 
 
@@ -38,6 +40,23 @@ def _square(block: int) -> Array:
     rows, columns = np.indices((block, block))
     longer = np.maximum(rows, columns)
     return longer * (longer + 1) // 2 + np.minimum(rows, columns)
+
+
+@functools.lru_cache(4)
+def _priorities(cells: int) -> Array:
+    return np.exp(np.random.default_rng(0).gumbel(0, _PRIORITY, cells))
+
+
+def _with_hubs(items: slice, pairs: Array, blocks: Array, rest: Array, usual: Array) -> PairList:
+    """Number the hubs that are in use."""
+    if not (is_link := pairs[:, 1] < 0).any():
+        return PairList(items, pairs, blocks, rest, 0)
+    is_kept = ~is_link | (blocks[:, -1, -1] > _RESIDUE * usual[pairs[:, 0]])
+    np.add.at(rest, pairs[~is_kept, 0], blocks[~is_kept])
+    pairs, blocks, is_link = pairs[is_kept], blocks[is_kept], is_link[is_kept]
+    names, numbers = np.unique(pairs[is_link, 1], return_inverse=True)
+    pairs[is_link, 1] = len(rest) + numbers
+    return PairList(items, pairs, blocks, rest, len(names))
 
 
 def _total(parts: Sequence[Array]) -> Array:
@@ -158,20 +177,21 @@ class NumbaSoftmax:
         np.put_along_axis(found, self._places(), sums[..., :count], 2)
         return torch.from_numpy(found)
 
-    def pairs(self, block: int, crowd: int) -> tuple[Array, Array, Array]:
+    def pairs(self, block: int, crowd: int, has_hubs: bool = False) -> tuple[Array, Array, Array]:
         """``Overlaps`` as a list: pairs of the B × N cells, their blocks, and the ``rest``.
 
         Each thread may list a part of a pair's sum.
         """
         (items, n, _), entries = self.shape, block * (block + 1) // 2
         is_single = self.functions.precision.hessian == torch.float32
+        options = crowd, is_single, _priorities(n) if has_hubs else np.empty(0)
 
         def work(first: First) -> tuple[Array, Array, Array]:
-            room, notes = items * n * min(n // 2, crowd) + 1, np.empty((2, n))
+            room, notes = items * n * min(n // 2, crowd) + 1, np.empty((3, n))
             while True:
                 rest, slots = np.zeros((items, n, entries)), np.full(2 << room.bit_length(), -1)
                 pairs, sums = np.empty((room, 2), np.int64), np.empty((room, entries))
-                used = list_pairs(*first, block, notes, crowd, is_single, rest, slots, pairs, sums)
+                used = list_pairs(*first, block, notes, *options, rest, slots, pairs, sums)
                 if used >= 0:
                     return pairs[:used], sums[:used].take(_square(block), 1), rest
                 room *= 4
@@ -188,8 +208,9 @@ class NumbaSoftmax:
         def listed(items: slice) -> PairList:
             is_whole = items.stop - items.start == count
             part = self if is_whole else NumbaSoftmax(self.backend, self.functions, items)
-            pairs, blocks, rest = part.pairs(block, crowd)
-            return PairList(items, pairs, blocks, rest.reshape(-1, block, block))
+            pairs, blocks, rest = part.pairs(block, crowd, has_hubs=True)
+            usual = self.functions.usual.numpy()[items].ravel()
+            return _with_hubs(items, pairs, blocks, rest.reshape(-1, block, block), usual)
 
         return threads.each(listed, spans(count, _PACK // n))
 

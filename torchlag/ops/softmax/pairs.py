@@ -1,4 +1,13 @@
-"""The Hessian of soft cells as a list of pairs, from the tiles in which they meet."""
+"""The Hessian of soft cells as a list of pairs, from the tiles in which they meet.
+
+A *crowded* tile has too many cells to list all their pairs. A sample's pairs add up to the variance
+Σ pᵢ (uᵢ − ū)², and that is the least Σ pᵢ (uᵢ − m)² over a free m. So what is left out can be
+linked to a *hub*, an extra node that stands for m among samples with about the same shares. On the
+diagonal it would hold m at 0, and resist the smooth directions that many cells have.
+
+A sample's hub is named by the cell with the greatest share times a fixed random priority. So a
+hub's samples reach about as far as a soft cell or a tie does, and cross no sharp border.
+"""
 
 from ..linalg.vectors import clear
 from ..runtime.jit import (
@@ -16,14 +25,29 @@ from ..runtime.jit import (
     offset,
     pointer,
 )
-from ..runtime.lanes import Lanes, highest, store, total
-from .lanes import TILE, load, load_packed, pack, pack_shares, packed_dot, packed_product
+from ..runtime.lanes import Lanes, greater, highest, store, total
+from .lanes import (
+    TILE,
+    fill,
+    if_above,
+    load,
+    load_packed,
+    pack,
+    pack_shares,
+    packed_dot,
+    packed_product,
+)
 from .pruned import Batch, Frame, begin, enter, row, write_shares
 
 _FAINT = 1e-5  # of a cell's usual stiffness: a pair with less in a tile is left out
 _LEADING = 0.2  # of either cell's overlap in a tile: a pair with more is listed in any case
 _PRESENT = 0.01  # of the largest overlap in a tile: cells with less do not make it crowded
 _DILUTE = 1e-5  # times the cells in a crowded tile: the least share of its overlap for a pair
+_LINKED = 1e-4  # of a cell's usual stiffness: with less in a crowded tile, it needs no hub there
+_NEARLY = 1 - 1e-12  # of a maximum: only the number that gave it is above this
+
+# A hash table of places in the list, the list's pairs and triangles, and the item's first place.
+Listing = tuple[Array, Array, Array, int]
 
 
 @helper
@@ -68,15 +92,22 @@ def _pair_sums(
 
 
 @inline
-def _place(slots: Array, pairs: Array, n: int, i: int, j: int, first: int) -> int:
-    """The slot of a hash table that holds a pair, or should. One below ``first`` is free.
+def _place(listing: Listing, n: int, i: int, j: int, used: int) -> int:
+    """Where a pair is listed. A new one goes to the place ``used``, or gets −1 if there is no room.
 
-    Few cells' pairs lie close together. The factor is twice an odd number, which spreads the rest.
+    A slot below the first place is free. Few cells' pairs lie close together in the hash table. The
+    factor is twice an odd number, which spreads the rest.
     """
+    slots, pairs, sums, first = listing
     slot = i * ((n | 3) + 3) + j & len(slots) - 1
     while slots[slot] >= first and (pairs[slots[slot], 0] != i or pairs[slots[slot], 1] != j):
         slot = slot + 1 & len(slots) - 1
-    return slot
+    if slots[slot] < first:
+        if used == len(pairs):
+            return -1
+        slots[slot], pairs[used, 0], pairs[used, 1] = used, i, j
+        clear(sums[used])
+    return int(slots[slot])
 
 
 @helper
@@ -86,6 +117,7 @@ def _note(frame: Frame, work: Pointer, weights: Pointer, notes: Array) -> tuple[
     for k in range(count):
         p = load(offset(work, k * TILE))
         notes[0, k], notes[1, k] = total(load(weights) * p * (1.0 - p)), highest(p)
+        notes[2, k] = -1
         summed, largest = summed + notes[0, k], max(largest, notes[0, k])
     for k in range(count):
         present += notes[0, k] > _PRESENT * largest
@@ -93,19 +125,53 @@ def _note(frame: Frame, work: Pointer, weights: Pointer, notes: Array) -> tuple[
 
 
 @helper
+def _link_hubs(
+    frame: Frame, work: Pointer, priorities: Array, notes: Array, usual: Array, listing: Listing,
+    used: int,
+) -> int:  # fmt: skip
+    """List each candidate with the hub of its greatest share, and note the places."""
+    (_, _, _, _, cells, count), best, hubs = frame, fill(0.0), fill(0.0)
+    for k in range(count):
+        best = greater(best, load(offset(work, k * TILE)) * priorities[cells[k]])
+    for k in range(count):
+        ranked = load(offset(work, k * TILE)) * priorities[cells[k]]
+        hubs = greater(hubs, if_above(ranked, best * _NEARLY, fill(1.0 + cells[k])))
+    for k in range(count):
+        if notes[0, k] > _LINKED * usual[cells[k]]:
+            hub = highest(if_above(load(offset(work, k * TILE)), notes[1, k] * _NEARLY, hubs))
+            place = _place(listing, len(usual), cells[k], -int(hub), used)
+            if place < 0:
+                return -1
+            notes[2, k], used = place, max(used, place + 1)
+    return used
+
+
+@inline
+def _left_out(notes: Array, k: int, own: Array, sums: Array) -> Pointer:
+    """The triangle for the rest of a candidate's pairs: that with its hub, or else its own."""
+    if notes[2, k] < 0:
+        return pointer(own)
+    return pointer(sums[int(notes[2, k])])
+
+
+@helper
 def _add_tile(
     frame: Frame, work: Pointer, moments: Pointer, notes: Array, crowd: int, is_single: bool,
-    usual: Array, rest: Array, slots: Array, pairs: Array, sums: Array, first: int, used: int,
+    priorities: Array, usual: Array, rest: Array, listing: Listing, used: int,
 ) -> int:  # fmt: skip
     """Returns the number of pairs now listed, or −1."""
-    (_, _, _, _, cells, count), entries = frame, rest.shape[1]
+    (_, _, _, _, cells, count), entries, sums = frame, rest.shape[1], listing[2]
     weights, terms = offset(moments, (entries - 1) * TILE), offset(moments, entries * TILE)
     summed, largest, present = _note(frame, work, weights, notes)
     overlap, peak, is_crowded, bar = pointer(notes[0]), pointer(notes[1]), present > crowd, 0.0
     if is_crowded:
+        if len(priorities):
+            used = _link_hubs(frame, work, priorities, notes, usual, listing, used)
+        if used < 0:
+            return -1
         for k in range(count):
             p = load(offset(work, k * TILE))
-            _add(p * (1.0 - p), moments, entries, pointer(rest[cells[k]]))
+            _add(p * (1.0 - p), moments, entries, _left_out(notes, k, rest[cells[k]], sums))
         # It lists a pair only if one of the two has a share this large, so a tie costs no count².
         bar = min(_LEADING, _DILUTE * present * summed / largest)
     if crowd == 0:
@@ -133,33 +199,32 @@ def _add_tile(
                     rest[j, entries - 1] += weight
                 continue
             low, high = (j, i) if m < k else (i, j)
-            slot = _place(slots, pairs, len(rest), low, high, first)
-            if slots[slot] < first:
-                if used == len(pairs):
-                    return -1
-                slots[slot], pairs[used, 0], pairs[used, 1] = used, low, high
-                clear(sums[used])
-                used += 1
-            triangle = offset(pointer(sums), slots[slot] * entries)
+            place = _place(listing, len(rest), low, high, used)
+            if place < 0:
+                return -1
+            triangle, used = offset(pointer(sums), place * entries), max(used, place + 1)
             for e in range(entries):
                 triangle[e] += terms[e]
-                if is_crowded:
-                    rest[i, e] -= terms[e]
-                    rest[j, e] -= terms[e]
+            if is_crowded:
+                one, other = _left_out(notes, k, rest[i], sums), _left_out(notes, m, rest[j], sums)
+                for e in range(entries):
+                    one[e] -= terms[e]
+                    other[e] -= terms[e]
     return used
 
 
 @kernel
 def list_pairs(
     batch: Batch, part: int, parts: int, space: Float1D, slack: Float1D, lists: Int2D, sizes: Int1D,
-    block: int, notes: Float2D, crowd: int, is_single: bool, rest: Float3D, slots: Int1D,
-    pairs: Int2D, sums: Float2D,
+    block: int, notes: Float2D, crowd: int, is_single: bool, priorities: Float1D, rest: Float3D,
+    slots: Int1D, pairs: Int2D, sums: Float2D,
 ) -> int:  # fmt: skip
     """Count the pairs and write their blocks as triangles, or return −1 if they need more room.
 
     Cells are numbered through the items. A tile with more than a ``crowd`` of them lists only its
-    strong pairs, or none if that is 0, and all that is left out adds to the ``rest``. The hash
-    table's length is a power of two, above that of the list.
+    strong pairs, or none if that is 0. What is left out goes to hubs if the cells have
+    ``priorities``, and else to the ``rest``. The hub that cell c names is −1 − c. The hash table's
+    length is a power of two, above that of the list.
     """
     work, used, usual = pointer(space), 0, batch[7]
     moments = offset(work, len(slack) * TILE)
@@ -172,12 +237,12 @@ def list_pairs(
                 write_shares(frame, work, batch[10], False)
                 _moments(frame, block, moments)
                 used = _add_tile(
-                    frame, work, moments, notes, crowd, is_single, usual[item],
-                    rest[item], slots, pairs, sums, before, used,
+                    frame, work, moments, notes, crowd, is_single, priorities, usual[item],
+                    rest[item], (slots, pairs, sums, before), used,
                 )  # fmt: skip
                 if used < 0:
                     return -1
         for e in range(before, used):
             pairs[e, 0] += item * len(slack)
-            pairs[e, 1] += item * len(slack)
+            pairs[e, 1] += item * len(slack) * (1 if pairs[e, 1] >= 0 else -1)
     return used

@@ -128,8 +128,9 @@ def _precondition(system: ExactSystem) -> None:
     if not system.reuses_levels:
         system.kept = []
     system.hessian = BlockHessian(
-        curvature, system.block, system.volumes, barrier_terms, system.ridges, kept=system.kept
-    )
+        curvature, system.block, system.volumes, barrier_terms, system.ridges, kept=system.kept,
+        dilation=cells.affine if system.block > 1 else None,
+    )  # fmt: skip
 
 
 def _iterate(system: ExactSystem) -> None:

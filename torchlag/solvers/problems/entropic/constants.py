@@ -17,6 +17,14 @@ SOFTER = 4  # what ε is multiplied by until a start does
 STALE = 0.5  # of a cell size: a warm start that misses the centroids by more is of no use
 SHARPEST_START = 0.02  # of the first ε: harder cells than these are no use to a later solve
 
+# A start from fewer generators.
+MANY_CELLS = 600  # from which a transport has one
+GROUP = 8  # generators that are merged,
+ALONE = 0.1  # but for this share of them. An expansion is poorest where generators are sparse
+ROUGH = 0.3, 30  # the tolerance of the solve on the groups, and its most steps
+REFINED_EPS = 0.1  # times the first ε: where the path then begins,
+REFINED_MOVE = 3  # and the step that is taken to have led there
+
 # The schedule.
 EPS_RATE, MU_RATE = 0.3, 0.2  # what a predictor multiplies ε and μ by
 LEAST_EPS = 1e-11  # times the scale: the least ε at which the shares are sound
@@ -29,6 +37,8 @@ LEAST_DECREMENT = 1e-6  # over ε: what is allowed where nothing is shared
 
 # The damping.
 RADIUS = 10  # times the scale: the trust radius of the potentials
+ONWARD = 3  # times its last move: a cell's own radius in transport, if it must go on that way
+LEAST_RADIUS = 0.5  # times the first ε: what that radius has besides
 
 # The end.
 FINEST_GOAL = 1000 * EPSILON  # of the scale, or of a mass: the rounding in a sum over samples

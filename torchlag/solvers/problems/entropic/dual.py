@@ -57,6 +57,7 @@ class PathPoint(Point):
 
     eps: Tensor
     barrier: BarrierPoint | None
+    move: Tensor | None = None  # in transport, the change in x that led here
 
 
 @dataclass
@@ -177,18 +178,24 @@ class Dual(Table):
         x = here.x.addcmul(step.length, step.direction)
         if self.barrier is not None and here.barrier is not None and step.mu is not None:
             barrier = self.barrier.moved(here.barrier, step.direction, step.length, x, step.mu)
-        return PathPoint(x, here.eps.lerp(step.eps, step.length), barrier)
+        move = None if here.move is None else x - here.x
+        return PathPoint(x, here.eps.lerp(step.eps, step.length), barrier, move)
 
     def decrease(self, iterate: PathIterate, trial: PathIterate) -> tuple[Tensor, Tensor]:
-        """A trial is refused if it nearly empties a cell, whose curvature would then be lost."""
+        """A trial is refused if it nearly empties a cell, whose curvature would then be lost.
+
+        In transport such a cell has a trust radius of its own, which does as well.
+        """
         here, there, decrease = iterate.point, trial.point, iterate.value - trial.value
         if here.barrier is not None and there.barrier is not None:
             growth = (there.barrier.slacks / here.barrier.slacks).log_().sum(1, keepdim=True)
             decrease.addcmul_(there.barrier.mu, growth)
-        kept = (trial.masses / iterate.masses.clamp(max=1)).amin(1, keepdim=True)
+        if self.task.optimises_generators:
+            kept = (trial.masses / iterate.masses.clamp(max=1)).amin(1, keepdim=True)
+            decrease.masked_fill_(kept < K.KEPT_MASS, -math.inf)
         dropped = math.exp(-self.measure.reach) + K.VALUE_ROUNDING * K.EPSILON
         rounding = self.scales.rounding.add(here.eps, alpha=dropped)
         if self.measure.depth:  # values on different samples can't be compared
             is_finer = ((there.eps > self.thresholds) != (here.eps > self.thresholds)).any(2, True)
             rounding.masked_fill_(is_finer, HUGE)
-        return decrease.masked_fill_(kept < K.KEPT_MASS, -math.inf), rounding
+        return decrease, rounding

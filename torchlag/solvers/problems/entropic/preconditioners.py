@@ -109,7 +109,7 @@ class SparseFactor:
         (count, n, _), barrier = dual.volumes.shape, dual.barrier
         by_cell = -dual.divisors, dual.usual, _slight(dual), extra.diagonal
         sizes, usual, slight, damping = (x.numpy()[..., -1] for x in by_cell)
-        stiffness = np.empty((count, n))
+        stiffness, rounding = np.empty((count, n)), 16 * torch.finfo(dual.precision.hessian).eps
 
         def barrier_of(items: slice) -> BarrierHessian | None:
             if barrier is None or extra.barrier is None:
@@ -122,32 +122,40 @@ class SparseFactor:
                 ends[used], directions[used][:, :-1].copy(), weights[used].ravel()
             )
 
-        def form(listed: PairList) -> tuple[slice, BlockHessian, bool]:
-            (items, pairs, blocks, rest), missing = listed, listed.rest[:, -1, -1].copy()
-            own = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest)) + missing
+        def form(listed: PairList) -> tuple[slice, BlockHessian, int, bool]:
+            (items, pairs, blocks, rest, hubs), missing = listed, listed.rest[:, -1, -1].copy()
+            sums = np.bincount(pairs.ravel(), blocks[:, -1, -1].repeat(2), len(rest) + hubs)
+            own = sums[: len(rest)] + missing
             stiffness[items] = own.reshape(-1, n)
             matters, kept = _left_out(missing, own, usual[items].ravel(), slight[items].ravel())
             rest *= kept[:, None, None]
             if extra.noise is not None:
                 rest += extra.noise[items].numpy().reshape(rest.shape)
-            curvature = PairHessian(pairs, blocks, np.ones(len(pairs)), rest)
-            others = sizes[items].ravel(), barrier_of(items), damping[items].ravel()
-            return (
-                items,
-                BlockHessian(curvature, dual.block, *others, len(rest) // n),
-                matters.any(),
-            )
+            ridges = rounding * sums[len(rest) :]  # few samples may leave a hub's block singular
+            diagonal = np.concatenate([rest, np.zeros((hubs, *rest.shape[1:]))]) if hubs else rest
+            matrix = BlockHessian(
+                PairHessian(pairs, blocks, np.ones(len(pairs)), diagonal), dual.block,
+                np.append(sizes[items], ridges), barrier_of(items),
+                np.append(damping[items], ridges), len(rest) // n,
+            )  # fmt: skip
+            linked, lost = sums[len(rest) :].sum(), missing[matters].sum()
+            if dual.task.optimises_generators:
+                return items, matrix, hubs, linked + lost == 0
+            # Transport stops on its masses, so its steps may be a little off in a few cells.
+            is_exact = linked <= C.COMPLETE * own.sum() and lost <= slight[items].sum()
+            return items, matrix, hubs, is_exact
 
         self.parts = threads.each(form, cells.softmax.pair_lists(dual.block))
         self.stiffness = torch.from_numpy(stiffness[..., None])
-        self.is_exact = not any(lacks for _, _, lacks in self.parts)
+        self.is_exact = all(is_exact for *_, is_exact in self.parts)
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
         """To a tolerance if the matrix is the whole Hessian, and else by one cycle."""
         given = np.ascontiguousarray(right.numpy())
         found = np.empty_like(given)
-        for items, matrix, _ in self.parts:
+        for items, matrix, hubs, _ in self.parts:
             rows = given[items].reshape(-1, given.shape[2])
-            solution = matrix.solve(rows, tolerance) if self.is_exact else matrix.inverse(rows)
-            found[items] = solution.reshape(-1, *given.shape[1:])
+            padded = np.pad(rows, ((0, hubs), (0, 0))) if hubs else rows
+            solution = matrix.solve(padded, tolerance) if self.is_exact else matrix.inverse(padded)
+            found[items] = solution[: len(rows)].reshape(-1, *given.shape[1:])
         return torch.from_numpy(found)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ....ops.softmax.samples import SoftCells
 from ..base import Newton, Problem
+from . import constants as C
 from .dual import Dual, PathIterate, PathStep
 from .hessian import EntropicHessian
 from .preconditioners import PreconditionerPolicy
@@ -24,6 +26,9 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
 
         As in the method of Levenberg and Marquardt, the damping is the worst relative error of a
         mass over a trust radius. It fades with the error, so convergence stays quadratic.
+
+        In a measure's tails some cell is nearly always cut off so, and would cut every step short.
+        So in transport each cell has a radius of its own too, which follows its last move.
         """
         here, error = iterate.point, iterate.mass_error
         if self.task.dilation:  # a fit's generators may be far above their scale early on
@@ -31,6 +36,10 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
         if (noise := self.noise_at(here.x)) is not None:  # a target that has given way is softer
             error = error * noise.exponents.clamp(max=0).exp_()
         diagonal = self.diagonal.addcmul(self.damping, error)
+        if here.move is not None:
+            radius = torch.where(here.move * iterate.descent > 0, C.ONWARD * here.move, here.move)
+            radius.abs_().add_(self.scales.first_eps, alpha=C.LEAST_RADIUS)
+            diagonal.addcdiv_(iterate.descent.abs(), radius)
         weights = None if here.barrier is None else here.barrier.multipliers / here.barrier.slacks
         cells = cells or self.cells(self.affine(here.x), here.eps)
         return EntropicHessian(self, cells, diagonal, weights, self.policy)

@@ -17,11 +17,12 @@ from ...interface import Found, LinearizationPoint, Start, Status
 from ...progress import history_tables
 from ...tables import joined
 from .dual import Dual, PathIterate, PathStep
+from .multiscale import multiscale
 from .neighbours import barrier_for
 from .preconditioners import PreconditionerPolicy
 from .problem import EntropicProblem
 from .scales import OnSamples, dual_of
-from .start import cold, warm
+from .start import warm
 from .ties import merge_ties
 
 PathState = newton.State[PathIterate, PathStep]
@@ -112,5 +113,5 @@ def solve_on_samples(problems: OnSamples) -> Found:
         starts = problems.starts
         first = None if starts is None else warm(problem, Start(*(x[items] for x in starts)))
         watcher = watch if problems.keeps_history else None
-        parts.append(newton.solve(problem, cold, first, problems.max_steps, watcher))
+        parts.append(newton.solve(problem, multiscale, first, problems.max_steps, watcher))
     return _found(newton.Solved(*map(joined, zip(*parts, strict=True))), rounding_errors, lines)

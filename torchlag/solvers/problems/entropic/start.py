@@ -60,10 +60,11 @@ def _first(problem: EntropicProblem, x: Tensor, eps: Tensor, mu: Tensor) -> Path
         problem = problem.but(barrier=(feasible := problem.barrier.feasible_at(x)))
         slacks = feasible.slacks(x)
         barrier = BarrierPoint(mu, slacks, mu / slacks)
-    return Evaluated(problem, *problem.evaluate(PathPoint(x, eps, barrier)))
+    move = None if problem.task.optimises_generators else problem.scales.scale.expand_as(x)
+    return Evaluated(problem, *problem.evaluate(PathPoint(x, eps, barrier, move)))
 
 
-def _balanced(first: PathStart) -> PathStart:
+def balanced(first: PathStart) -> PathStart:
     """After the Sinkhorn update φ += ε log(mass / target), for items with a mass that is far off.
 
     A small soft cell's mass is exponential in its potential, so Newton's method would need a step
@@ -108,7 +109,7 @@ def cold(problem: EntropicProblem) -> PathStart:
         first = _first(problem, x.addcmul(eps, prior, value=-1), eps, scales.first_mu)
         is_light = problem.shards.agree((first.iterate.masses < least).any(1, keepdim=True))
         if not problem.shards.read(is_light).any():
-            return _balanced(first)
+            return balanced(first)
         eps = torch.where(is_light, C.SOFTER * eps, eps)
 
 
@@ -131,7 +132,7 @@ def warm(problem: EntropicProblem, start: Start[Tensor]) -> tuple[PathStart, Ten
         x, eps = x - problem.mean_of(x), C.SHARPEST_START * scales.first_eps
     eps = eps.minimum(scales.first_eps).maximum(scales.last_eps)
     while True:
-        first = _balanced(_first(problem, x, eps, scales.last_mu))
+        first = balanced(_first(problem, x, eps, scales.last_mu))
         masses = first.iterate.masses
         is_near = problem.mean_of((masses - 1).abs()) < K.WARM_MISMATCH
         is_near &= masses.amin(1, keepdim=True) >= C.WARM_MASS

@@ -20,6 +20,7 @@ from .grains.fitting import fit_grains
 from .grains.reading import read_grains
 from .grains.record import Grains
 from .measures.base import Measure
+from .measures.distributions import Distribution
 from .measures.domains import Box, Mesh, Polygon, Polytope
 from .measures.samples import Samples
 from .projection import ConvexOrderProjection, History, Projection
@@ -44,6 +45,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "ConvexOrderProjection",
+    "Distribution",
     "Grains",
     "History",
     "LaguerreFit",

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .arguments import TensorLike, as_count, as_floats, as_number, widen
 from .autograd.anisotropic import AnisotropicOutputs, solve_with_derivative
 from .calls.noise import centred, with_noise
-from .calls.options import Options, check_measure, check_options
+from .calls.options import Callback, Options, calling_back, check_measure, check_options
 from .calls.rows import Rows, check_rows
 from .measures.base import Measure, describe, group_of, periodic_axes, snapshot
 from .measures.periods import periods_of, wrapped, wrapped_rows
@@ -130,6 +130,7 @@ def fit_anisotropic(
     on_failure: str = "raise",
     start: AnisotropicTessellation | None = None,
     mask: TensorLike | None = None,
+    callback: Callback | None = None,
 ) -> AnisotropicTessellation:
     """Fit curved cells to centroids (..., N, d), volumes (..., N) and covariances (..., N, d, d).
 
@@ -165,9 +166,10 @@ def fit_anisotropic(
     settings = options.settings(rows.given.dtype)
     given = spokes, rows.volumes, spreads / width[..., None] ** 2
     earlier = _start_forms(start, rows, origins, width, measure)
-    solved = solve_with_derivative(
-        *given, rows.mask, frame, settings, tensors, earlier, sampled is measure
-    )
+    with calling_back(callback):
+        solved = solve_with_derivative(
+            *given, rows.mask, frame, settings, tensors, earlier, sampled is measure
+        )
     return _assemble(solved, rows, origins, width, measure)
 
 
@@ -202,6 +204,7 @@ class AnisotropicFit(nn.Module):
         start: AnisotropicTessellation | None = None,
         mask: TensorLike | None = None,
         measure: Measure | None = None,
+        callback: Callback | None = None,
     ) -> AnisotropicTessellation:
         """The fitted tessellation, differentiable in all three and in any samples.
 
@@ -209,7 +212,9 @@ class AnisotropicFit(nn.Module):
         """
         own = self.measure if measure is None else measure
         given = centroids, volumes, covariances
-        return fit_anisotropic(*given, own, start=start, mask=mask, **self._keywords())
+        return fit_anisotropic(
+            *given, own, start=start, mask=mask, callback=callback, **self._keywords()
+        )
 
     def extra_repr(self) -> str:
         return f"t={self.t}, samples={self.samples}, tol={self.tol}"

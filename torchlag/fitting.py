@@ -1,5 +1,6 @@
 """Tessellations with given volumes: from their generators, or fitted to centroids."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,11 +11,21 @@ from . import stored
 from .arguments import TensorLike, as_number, widen
 from .calls.frames import Answer, run
 from .calls.noise import Deviation, check_deviation, is_auto, with_estimate, with_noise
-from .calls.options import Options, check_options, refuse_periodic_samples
+from .calls.options import (
+    Callback,
+    Options,
+    calling_back,
+    check_measure,
+    check_options,
+    refuse_periodic_samples,
+)
 from .calls.rows import Rows, check_rows
+from .distributions import transport_from
 from .estimating import estimate_noise
 from .measures.base import Measure, snapshot, together
+from .measures.distributions import Distribution, as_distribution
 from .measures.periods import laps_in, periods_of
+from .tessellation.base import outside_graph
 from .tessellation.measuring import power_rows
 from .tessellation.result import Local, Tessellation, assemble
 
@@ -70,7 +81,7 @@ def _tessellate(
     masses = -totals[..., -2]
     offsets = rows.kept(answer.width * totals[..., :-2] / masses.clamp(min=1e-300)[..., None])
     asked = torch.where(rows.mask, totals[..., -1], 1.0) if rows.has_mask else totals[..., -1]
-    sizes = masses * rows.volumes / asked * widen(measure.total, rows.points)[..., None]
+    masses = masses * rows.volumes / asked
     origin = answer.origin[..., 0, :].expand(*rows.mask.shape[:-1], -1)
     weights, tails = None, None
     if (ways := answer.ways) is None:
@@ -86,17 +97,20 @@ def _tessellate(
         if answer.settings.optimises_generators:
             spokes = answer.generators() / answer.settings.dilation
             tails = rows.kept(answer.origin - generators + ways + spokes).detach()
+    own: dict[str, Any] = {"_masses": masses, "_is_hard": options.double.eps == 0}
+    if options.double.optimises_generators:
+        own = _noise_used(rows)
     return assemble(
         Local(origin, potentials, offsets, rows.volumes),
         answer.start(),
         options.double.backend,
         generators=generators,
-        volumes=rows.narrow(sizes),
+        volumes=rows.narrow(masses * widen(measure.total, rows.points)[..., None]),
         centroids=rows.narrow(rows.kept(answer.origin + offsets)),
         measure=snapshot(measure),
         _weights=weights,
         _seed_tails=tails,
-        **(_noise_used(rows) if options.double.optimises_generators else {}),
+        **own,
         **answer.status(),
     )
 
@@ -104,7 +118,7 @@ def _tessellate(
 def transport(
     generators: TensorLike,
     volumes: TensorLike | None,
-    measure: Measure,
+    measure: Measure | Distribution | torch.distributions.Distribution,
     *,
     eps: float | str = "auto",
     backend: str = "auto",
@@ -113,29 +127,31 @@ def transport(
     on_failure: str = "raise",
     start: Tessellation | None = None,
     mask: TensorLike | None = None,
+    callback: Callback | None = None,
 ) -> Tessellation:
     """The Laguerre tessellation with these generators (..., N, d) and volumes (..., N).
 
-    This is semi-discrete optimal transport. ``tol`` is the relative error allowed in each volume.
-    Coincident generators share their merged cell's barycentre. The other keywords are those of
-    ``ConvexOrderProjection``. On a periodic box the generators are the seeds.
+    This is semi-discrete optimal transport, and the result's ``cost`` is its value. ``tol`` is the
+    relative error allowed in each volume. Coincident generators share their merged cell's
+    barycentre. The other keywords are those of ``ConvexOrderProjection``. On a periodic box the
+    generators are the seeds.
+
+    The measure may also be a ``Distribution``, or one of ``torch.distributions``. Then ``tol`` is
+    the RMS of those errors, 0.03 by default, and they are measured on draws that were held out.
 
     >>> import torchlag as tl
     >>> tess = tl.transport([[0.0, 0.0], [1.0, 0.0]], [1, 3], tl.Box([0, 0], [4, 1]))
-    >>> tess.centroids.round(decimals=6).tolist()
-    [[0.5, 0.5], [2.5, 0.5]]
+    >>> tess.centroids.round(decimals=6).tolist(), round(float(tess.cost), 6)
+    ([[0.5, 0.5], [2.5, 0.5]], 2.666667)
     """
-    with together(measure):
-        options = check_options(
-            measure,
-            optimises_generators=False,
-            eps=eps,
-            backend=backend,
-            tol=tol,
-            max_iter=max_iter,
-            on_failure=on_failure,
-        )
-        return _tessellate(options, measure, generators, volumes, start, mask)
+    given: dict[str, Any] = {"eps": eps, "backend": backend, "tol": tol, "max_iter": max_iter}
+    given["on_failure"] = on_failure
+    with together(measure), calling_back(callback):
+        if not isinstance(measure, Measure) and (source := as_distribution(measure)) is not None:
+            solve = functools.partial(transport_from, source, **given)
+            return outside_graph(solve, generators, volumes, start, mask)
+        options = check_options(measure, optimises_generators=False, **given)
+        return _tessellate(options, check_measure(measure), generators, volumes, start, mask)
 
 
 def fit(
@@ -154,6 +170,7 @@ def fit(
     on_failure: str = "raise",
     start: Tessellation | None = None,
     mask: TensorLike | None = None,
+    callback: Callback | None = None,
 ) -> Tessellation:
     """Fit a Laguerre tessellation to centroids (..., N, d) and volumes (..., N).
 
@@ -184,7 +201,7 @@ def fit(
     >>> tess.volumes.round(decimals=1).tolist()
     [1.0, 3.0]
     """
-    with together(measure):
+    with together(measure), calling_back(callback):
         options = check_options(
             measure,
             eps=eps,
@@ -247,13 +264,14 @@ class LaguerreFit(nn.Module):
         start: Tessellation | None = None,
         mask: TensorLike | None = None,
         measure: Measure | None = None,
+        callback: Callback | None = None,
     ) -> Tessellation:
         """The fitted tessellation, differentiable in the centroids, the volumes and any samples.
 
         ``measure`` stands in for the module's own in this call.
         """
         measure = self.measure if measure is None else measure
-        with together(measure):
+        with together(measure), calling_back(callback):
             options, noise = self._options(measure), (self.centroid_noise, self.volume_noise)
             return _tessellate(options, measure, centroids, volumes, start, mask, noise)
 

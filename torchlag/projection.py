@@ -10,7 +10,7 @@ from torch import Tensor
 from .arguments import TensorLike, as_floats, refuse_rows
 from .calls.coupling import shares_of
 from .calls.frames import Answer, absolute_potentials, run
-from .calls.options import Options, check_options
+from .calls.options import Callback, Options, calling_back, check_options
 from .calls.results import Batched, Result, register_result
 from .calls.rows import check_rows
 from .calls.starts import Restartable, WarmStart
@@ -142,8 +142,9 @@ class ConvexOrderProjection(KeepsPrecision):
         start: Any,
         mask: TensorLike | None,
         measure: Measure,
+        callback: Callback | None,
     ) -> tuple[Tensor, Answer]:
-        with together(measure):
+        with together(measure), calling_back(callback):
             options, volumes = self._options(measure), self.volumes if volumes is None else volumes
             rows = check_rows("points", points, volumes, mask, measure)
             answer = run(options, measure, rows, start)
@@ -160,16 +161,18 @@ class ConvexOrderProjection(KeepsPrecision):
         start: Projection | TensorLike | None = None,
         mask: TensorLike | None = None,
         measure: Measure | None = None,
+        callback: Callback | None = None,
     ) -> Tensor:
         """The projected points, with the shape, type and device of ``points``.
 
         ``volumes`` and ``mask`` are (..., N). Rows whose mask is False are ignored and come back as
         zeros. ``start`` is an earlier result of ``solve``, which saves steps if it is near. The
         paper's solvers also take their first generators (..., N, d) there. ``measure`` stands in
-        for the layer's own in this call.
+        for the layer's own in this call. ``callback(step, error)`` is called after each step, with
+        the error as a multiple of what ``tol`` allows.
         """
         measure = self.measure if measure is None else measure
-        return self._run(points, volumes, start, mask, measure)[0]
+        return self._run(points, volumes, start, mask, measure, callback)[0]
 
     def solve(
         self,
@@ -179,10 +182,11 @@ class ConvexOrderProjection(KeepsPrecision):
         start: Projection | TensorLike | None = None,
         mask: TensorLike | None = None,
         measure: Measure | None = None,
+        callback: Callback | None = None,
     ) -> Projection:
         """As ``forward``, but return all that the solve found."""
         measure = self.measure if measure is None else measure
-        projected, answer = self._run(points, volumes, start, mask, measure)
+        projected, answer = self._run(points, volumes, start, mask, measure, callback)
         rows, generators, history = answer.rows, answer.generators(), None
         if self.history:
             history = History(*(answer.solved.history * answer.width**2).unbind(-1))

@@ -14,10 +14,10 @@ from .arguments import TensorLike, as_choice, as_count, as_floats, as_number, wi
 from .calls.options import check_measure
 from .errors import ConvergenceWarning, unconverged
 from .fitting import transport
-from .measures.base import Measure, describe, group_of, periodic_axes
+from .measures.base import Measure, describe, group_of
 from .measures.domains import Domain
 from .measures.periods import in_box
-from .tessellation.result import Tessellation, local_of
+from .tessellation.result import Tessellation
 
 _STRIDE = 1.9  # of the way to the centroids. Any stride below 2 lowers the energy
 _MOMENTUM = 0.6  # of the last move, unless that raises the energy
@@ -125,7 +125,7 @@ def quantize(
     (tess, distance), move = relax(seeds, None, 1.0), torch.zeros_like(seeds)
     if int(tess.groups.max()) + 1 < len(sizes):
         raise ValueError("start must have distinct rows, since equal seeds never part")
-    energy, hidden = _energy(tess), None if progress is None else not progress
+    energy, hidden = float(tess.cost), None if progress is None else not progress
     with tqdm(desc="quantize", unit=" steps", disable=hidden, leave=False) as bar:
         while True:
             if callback is not None:
@@ -138,7 +138,7 @@ def quantize(
             plain = (tess.centroids - tess.generators) * (_STRIDE if step > 2 else 1.0)
             for attempt in (plain + _MOMENTUM * move, plain) if step > 4 else (plain,):
                 found, distance = relax(tess.generators + attempt, tess, distance)
-                move, lower = attempt, _energy(found)
+                move, lower = attempt, float(found.cost)
                 if lower < energy:
                     break
             tess, energy = found, lower
@@ -158,21 +158,3 @@ def quantize(
         iterations=torch.full_like(tess.iterations, step),
         converged=torch.full_like(tess.converged, distance <= tol),
     )
-
-
-def _energy(tess: Tessellation) -> float:
-    """∫|x − y|² over the measure's mass, as its variance + Σ v |y|² − 2F about the barycentre.
-
-    Periodic cells have no such variance, so theirs is measured. Both forms are the dual's value,
-    which errs only by the square of the error in the volumes.
-    """
-    local = local_of(tess)
-    spokes = tess.generators - local.origin
-    if periodic_axes(tess.measure):
-        masses, misses = tess.volumes / tess.volumes.sum(), local.centroids - spokes
-        squares = tess.covariances.diagonal(0, 1, 2).sum(1) + misses.square().sum(1)
-        return float(masses @ squares + (local.shares - masses) @ tess.weights)
-    heights = (local.centroids * spokes).sum(-1) - local.potentials
-    support = (tess.volumes * heights).sum() / tess.volumes.sum()
-    variance = tess.measure.width**2 * tess.measure.dimension / 12
-    return float(variance + (local.shares * spokes.square().sum(-1)).sum() - 2 * support)

@@ -11,6 +11,7 @@ from ..autograd.coupling import moments_of
 from ..measures.base import group_of, together
 from ..measures.samples import Samples
 from ..ops.shards import Shards, spread, summed
+from ..ops.softmax.on_torch import chunk_size, spans
 
 _FAINTEST = 1e-100  # of the measure's mass. A soft cell with less has no centroid
 _ABSENT = 1e300  # the potential of a row outside the mask
@@ -24,7 +25,8 @@ def _operands(
     if samples is None or origin is None or logits is None:
         raise ValueError(
             f'{what} needs a solve on Samples with solver="newton", and this result has none: '
-            "its measure is a domain, its solver is another, or an older release stored it"
+            "its measure is a domain or a Distribution, whose sample(count) gives Samples; its "
+            "solver is another; or an older release stored it"
         )
     points = widen(samples)
     logits = (spread(logits, Shards(group, points.device)) if group else logits).to(points)
@@ -38,6 +40,20 @@ def shares_of(
     """softmaxᵢ ⟨(x − origin, −1), logits[i]⟩ over the rows in use, as (..., M, N)."""
     offsets, slopes, heights = _operands("coupling()", samples, origin, logits, used, group)
     return (offsets @ slopes.mT + heights[..., None, :]).softmax(-1)
+
+
+def mean_rows(
+    samples: Tensor, origin: Tensor, logits: Tensor, used: Tensor, rows: Tensor
+) -> Tensor:
+    """Each sample's mean of some rows (..., N, k) by its shares, as a constant (..., M, k)."""
+    given = samples.detach(), origin, logits.detach()
+    offsets, slopes, heights = _operands("cost", *given, used, "")
+    own, found = rows.detach().to(offsets.device), []
+    for part in spans(offsets.shape[-2], chunk_size(own.device) // max(used.numel(), 1)) or [
+        slice(0)
+    ]:
+        found.append((offsets[..., part, :] @ slopes.mT + heights[..., None, :]).softmax(-1) @ own)
+    return torch.cat(found, -2).to(rows.device)
 
 
 def soft_moments(

@@ -98,7 +98,7 @@ def _circular_mean(measure: Measure, rows: Rows, spokes: Tensor) -> Tensor:
     return (turn * periods / (2 * math.pi)).detach()
 
 
-def _nearest_to_zero(rows: Rows) -> Tensor:
+def nearest_to_zero(rows: Rows) -> Tensor:
     """The point of the rows' bounding box that is nearest to 0, (..., 1, d).
 
     To subtract it costs no row its digits, as the mean would if one row were far out.
@@ -144,7 +144,7 @@ def run(options: Options, measure: Measure, rows: Rows, start: Any) -> Answer:
         offsets, laps = wrapped_rows(measure, offsets)
         ways = laps * periods_of(measure, laps) + (0.0 if middle is None else middle)
     if not settings.optimises_generators:
-        spokes = rows.points - _nearest_to_zero(rows)
+        spokes = rows.points - nearest_to_zero(rows)
         offsets = torch.where(periods_of(measure, spokes) > 0, offsets, spokes) if wraps else spokes
     elif settings.dilation:
         barycentre = widen(barycentre, rows.points)[..., None, :] - origin

@@ -1,5 +1,8 @@
 """The settings of a solve, checked once."""
 
+import itertools
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -8,9 +11,12 @@ from ..arguments import as_choice, as_count, as_number
 from ..autograd.forward import SOLVERS
 from ..autograd.settings import Settings
 from ..measures.base import Measure, group_of, kind_of, periodic_axes
+from ..measures.distributions import Distribution
 from ..measures.samples import Samples
 from ..solvers.constants import LEAST_SEPARATION, NEWTON_STEPS, PAPER_STEPS
+from ..solvers.progress import watching
 
+Callback = Callable[[int, float], object]
 BACKENDS = ("auto", "keops", "numba", "torch")
 
 
@@ -28,6 +34,12 @@ class Options(NamedTuple):
 def check_measure(measure: Any) -> Measure:
     """A measure that a solve can use."""
     if not isinstance(measure, Measure):
+        if isinstance(measure, Distribution | torch.distributions.Distribution):
+            given = "measure" if isinstance(measure, Distribution) else "Distribution(measure)"
+            raise ValueError(
+                "measure is a distribution, which only transport takes. This call needs fixed "
+                f"samples: give it {given}.sample(count), with some dozens for each cell"
+            )
         raise ValueError(
             "measure must be a Box, Polygon, Polytope, Mesh or Samples, "
             f"but is of the type {type(measure).__name__}"
@@ -106,3 +118,20 @@ def check_options(
         bool(history),
     )
     return Options(settings, rough)
+
+
+def calling_back(callback: Callback | None) -> AbstractContextManager[None]:
+    """A stretch in which a user's ``callback`` hears of each step. It may run solves of its own."""
+    if callback is None:
+        return nullcontext()
+    if not callable(callback):
+        raise ValueError(
+            f"callback must be a function (step, error), but is of the type {type(callback).__name__}"
+        )
+    steps = itertools.count(1)
+
+    def listen(error: float) -> None:
+        with watching(None):
+            callback(next(steps), error)
+
+    return watching(listen)

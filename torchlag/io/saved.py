@@ -40,6 +40,7 @@ _FLAT = {
     "shares": ("f", "N"),
     "eps": ("f", ""),
     "logits": ("f", "Nk"),
+    "held_out": ("f", "2"),
     **dict.fromkeys(NOISES, ("f", "N")),
 }
 _CURVED = {
@@ -58,7 +59,7 @@ _FIELDS = {  # by the file's ``cells``
     "anisotropic": _CURVED | _COMMON,
 }
 _OPTIONAL = {"ids", "orientations", "phases", "lattices", "unit", "eps", "logits", "seed_tails"}
-_OPTIONAL |= {"laue_classes", *NOISES}
+_OPTIONAL |= {"laue_classes", "held_out", *NOISES}
 # The kinds of number and the axes of a measure's fields. Its class checks the rest.
 _MEASURES = {
     "measure_lower": ("f", 1),
@@ -103,7 +104,7 @@ def read_saved(path: Path, measures: Mapping[str, Sequence[str]]) -> dict[str, A
         fields = _FIELDS[cells]
         arrays = {n: archive.array(n) for n in fields if n not in _OPTIONAL or n in archive.headers}
         sizes = dict(zip("Nd", next(iter(arrays.values())).shape, strict=False))
-        sizes |= {"k": sizes.get("d", 0) + 1, "3": 3}
+        sizes |= {"k": sizes.get("d", 0) + 1, "2": 2, "3": 3}
         for name, array in arrays.items():
             kind, axes = fields[name]
             shape = tuple(sizes.get(a) for a in axes)

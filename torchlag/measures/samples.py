@@ -257,6 +257,14 @@ def count_of(samples: Samples) -> Tensor:
     return samples._summed((samples.weights > 0).sum(-1))
 
 
+def mean_square_of(samples: Samples, origin: Tensor) -> Tensor:
+    """The mean of |x − origin|² on all ranks, for origins (..., d). It is differentiable."""
+    points, weights = samples._tensors()
+    squares = (points - origin.to(points.device)[..., None, :]).square().sum(-1)
+    total = samples.total
+    return samples._summed((weights * squares).sum(-1)) / torch.where(total > 0, total, 1.0)
+
+
 class Spread(NamedTuple):
     """What samples measure now, which training may have changed. It is differentiable."""
 

@@ -122,7 +122,7 @@ def minimize(first: Evaluated[Any], steps: Array, max_steps: int, watch: Watch |
     """Run rounds until no item is running. Each has taken some ``steps`` already."""
     problem, listener, like = first.problem, watcher(), first.iterate.value
     result = state = advance(*first, None, send(steps[:, None, None], like))
-    rows, outcomes = np.arange(len(state)), np.empty(len(state), OUTCOME)
+    rows, outcomes, heard = np.arange(len(state)), np.empty(len(state), OUTCOME), 0
     while True:
         if problem.shards.name:
             state = _agreed(state, problem.shards)
@@ -130,7 +130,8 @@ def minimize(first: Evaluated[Any], steps: Array, max_steps: int, watch: Watch |
         running = latest["status"] == Status.RUNNING.value
         if watch is not None:
             watch(problem, state)
-        if listener is not None:
+        if listener is not None and latest["steps"].max() > heard:
+            heard = latest["steps"].max()
             listener(float(latest["error"].max()))
         if not (count := np.count_nonzero(running)):
             return Solved(first.problem, result.put(send(rows, like), state), outcomes)

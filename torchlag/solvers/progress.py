@@ -48,7 +48,7 @@ def watcher() -> Callable[[float], object] | None:
 
 
 @contextmanager
-def watching(callback: Callable[[float], object]) -> Iterator[None]:
+def watching(callback: Callable[[float], object] | None) -> Iterator[None]:
     """Call back with the error after each step of the solves that this thread runs."""
     token = _watcher.set(callback)
     try:

@@ -108,6 +108,7 @@ def _flat(tensors: dict[str, Any], **rest: Any) -> Tessellation:
         eps=tensors.get("eps"),
         _logits=tensors.get("logits"),
         _weights=tensors.get("given_weights"),
+        _held_out=tensors.get("held_out"),
         _seed_tails=tensors.get("seed_tails"),
         **{name: tensors.get(name) for name in NOISES},
         **rest,

@@ -11,19 +11,20 @@ from torch import Tensor
 
 from ..arguments import refuse_rows, widen
 from ..autograd.geometry import check_untied, checked_functions, untied
-from ..calls.coupling import shares_of, soft_moments
+from ..calls.coupling import mean_rows, shares_of, soft_moments
 from ..calls.frames import absolute_potentials
 from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
 from ..io.saved import NOISES
-from ..measures.base import Measure, group_of, periodic_axes, together
+from ..measures.base import Measure, group_of, is_tracked, periodic_axes, tensors_of, together
 from ..measures.periods import in_box, wrapped_rows
-from ..measures.samples import Samples
+from ..measures.samples import Samples, mean_square_of
 from ..ops.cells.domain import ExactIntegrator
 from ..ops.runtime.jit import Array
 from ..ops.shards import Shards
 from .base import NAMES, Partition, outside_graph
 from .checks import checked_flat, float_fields
+from .cost import Plan, periodic_cost, sample_gradients
 from .exporting import Export
 from .geometry import Cell
 from .hard import HardCells
@@ -37,7 +38,7 @@ SAVED_LOCAL = "origin", "local_potentials", "local_centroids", "shares"  # the f
 _ONE_POINT = 1e-28  # of their mean's square: centroids with a lower variance differ by rounding
 
 
-@register_result("measure", "_backend", *NAMES)
+@register_result("measure", "_backend", "_is_hard", *NAMES)
 @dataclass(frozen=True, eq=False)
 class Tessellation(Partition, Restartable):
     """Cell i is where ⟨x, generators[i]⟩ − potentials[i] is greatest.
@@ -80,6 +81,11 @@ class Tessellation(Partition, Restartable):
     centroid_noise: Tensor | None = field(default=None, repr=False)
     volume_noise: Tensor | None = field(default=None, repr=False)
     laue_classes: tuple[str, ...] | None = field(default=None, repr=False)
+    # A transport's: its cells' shares of the mass, and whether it was asked for hard cells.
+    _masses: Tensor | None = field(default=None, repr=False)
+    _is_hard: bool = field(default=False, repr=False)
+    # (..., 2), from a distribution: its mean square about the origin, and the ``volume_error``.
+    _held_out: Tensor | None = field(default=None, repr=False)
 
     _narrow = "centroids", "volumes"
 
@@ -87,6 +93,8 @@ class Tessellation(Partition, Restartable):
     def _collated(cls, results: Sequence[Any]) -> Self:
         if len({own._weights is None for own in results}) > 1:
             raise ValueError("a diagram keeps its seeds, so it can't be collated with a solve")
+        if len({own._held_out is None for own in results}) > 1:
+            raise ValueError("a transport from a Distribution can only be collated with its like")
         return super()._collated(results)
 
     @property
@@ -193,6 +201,53 @@ class Tessellation(Partition, Restartable):
         used = untied(torch.where(used, self.groups, -1), what)
         return exact_cells(self.measure, what, self._functions(), self._spokes(), used)[2]
 
+    def _plan(self) -> Plan:
+        masses = self._masses
+        if masses is None:
+            volumes = widen(self.volumes, self._shares)
+            masses = volumes / volumes.sum(-1, keepdim=True).clamp(min=1e-300)
+        spokes = self.generators - self._origin[..., None, :]
+        return Plan(spokes, self._potentials, self._offsets, self._shares, masses)
+
+    def _rows_at_samples(self, samples: Samples, plan: Plan) -> Tensor:
+        """Each sample's mean (y, φ) over the cells that it is sent to."""
+        rows = torch.cat([plan.spokes, plan.potentials[..., None]], -1).detach()
+        if self._logits is not None:
+            return mean_rows(samples.points, self._origin, self._logits, self._used, rows)
+        return rows.take_along_dim(self.labels(samples.points).to(rows.device)[..., None], -2)
+
+    @property
+    def cost(self) -> Tensor:
+        """The mean squared distance from a point of the measure to its cell's generator, (...,).
+
+        For hard cells that is W₂² between the measure and the generators with their volumes, and
+        its gradient needs no linear solve. Soft cells count each sample by its shares, with no
+        term for the entropy. It is differentiable in the generators, the volumes and the samples.
+        """
+        if self.centroid_noise is not None:
+            raise ValueError(
+                "cost is for the result of transport or diagram, and a fit's generators are no "
+                "places. torchlag.transport(tess.centroids, tess.volumes, measure) has one"
+            )
+        used, plan, measure = self._checked(), self._plan(), self.measure
+        if periodic_axes(measure):
+            return self._narrowed(periodic_cost(measure, self._functions(), plan, used))
+        if not isinstance(measure, Samples):
+            cost = plan.cost(widen(measure.width, used) ** 2 * measure.dimension / 12)
+            return self._narrowed(plan.held_fixed(cost, plan.weights()))
+        with together(measure, "cost"):
+            if self._held_out is None:
+                cost = plan.cost(mean_square_of(measure, self._origin).to(used.device))
+            else:
+                cost = plan.cost(self._held_out[..., 0])
+            if not self._is_hard:
+                return self._narrowed(cost)
+            others = []
+            if torch.compiler.is_compiling() or any(map(is_tracked, tensors_of(measure))):
+                rows = self._rows_at_samples(measure, plan)
+                others = sample_gradients(measure, self._origin, plan, cost, rows)
+        return self._narrowed(plan.held_fixed(cost, plan.weights(), *others))
+
     def _hard_shares(self) -> Tensor:
         """The hard cells' shares of the mass, in float64."""
         if not isinstance(self.measure, Samples):
@@ -209,10 +264,10 @@ class Tessellation(Partition, Restartable):
     def hard_volumes(self) -> Tensor:
         """The weight of the samples that ``labels`` gives each cell, (..., N).
 
-        On a domain these are the ``volumes``. They have no gradient, and are found each time that
-        they are asked for. All the ranks that share some samples must ask together.
+        On a domain or a distribution these are the ``volumes``. They have no gradient, and are
+        found each time that they are asked for. Ranks that share some samples must ask together.
         """
-        if not isinstance(self.measure, Samples):
+        if not isinstance(self.measure, Samples) or self._held_out is not None:
             self._checked()
             return self.volumes.detach()
         shares = self._hard_shares()
@@ -223,7 +278,11 @@ class Tessellation(Partition, Restartable):
         """The relative error of ``hard_volumes`` in the mean by volume, (...,).
 
         That is Σ |hard − asked| / total. A ``diagram`` counts its ``volumes`` as those asked for.
+        A distribution's is measured on draws that the solve did not use, less their own noise.
         """
+        if self._held_out is not None:
+            self._checked()
+            return self._narrowed(self._held_out[..., 1])
         shares = self._hard_shares()
         return self._narrowed((shares - widen(self._shares.detach(), shares)).abs().sum(-1))
 
@@ -320,6 +379,7 @@ class Tessellation(Partition, Restartable):
         names = *SAVED_TENSORS, "seeds", "weights", "potentials", "eps", *NOISES
         tensors = {name: getattr(self, name) for name in names} | {"logits": self._logits}
         tensors |= {"given_weights": self._weights, "seed_tails": self._seed_tails}
+        tensors |= {"held_out": self._held_out}
         tensors |= dict(zip(SAVED_LOCAL, local_of(self), strict=True))
         return Export(self, tensors, ids, seeds_in_box)
 

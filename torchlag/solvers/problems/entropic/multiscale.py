@@ -17,10 +17,10 @@ from ....ops.softmax.base import Approximation
 from ... import constants as K
 from ... import newton
 from ...interface import Problems
+from ...progress import watching
 from . import constants as C
 from .dual import PathPoint
-from .preconditioners import PreconditionerPolicy
-from .problem import EntropicProblem
+from .problem import EntropicProblem, problem_of
 from .scales import dual_of
 from .start import PathStart, balanced, cold
 
@@ -47,8 +47,9 @@ def _expansions(problem: EntropicProblem, means: Array, totals: Array) -> tuple[
     rows = torch.from_numpy(means[None]), torch.from_numpy(totals[None])
     dual = dual_of(Problems(problem.task, measure, *rows, eps[0, 0], *C.ROUGH))[0]
     dual.scales = dual.scales.but(last_eps=dual.scales.first_eps.maximum(eps))
-    coarse = EntropicProblem(**vars(dual), policy=PreconditionerPolicy(dual))
-    point = newton.solve(coarse, multiscale, None, C.ROUGH[1]).state.iterate.point
+    coarse = problem_of(dual)
+    with watching(None):
+        point = newton.solve(coarse, multiscale, None, C.ROUGH[1]).state.iterate.point
     cells, columns = coarse.cells(coarse.affine(point.x), point.eps), means.shape[1] + 1
     moments = cells.integrals(columns)[1].numpy()[0]
     shared = cells.overlaps(columns, Approximation.BLOCKS).rest
@@ -74,17 +75,27 @@ def _potentials(problem: EntropicProblem, eps: float) -> Tensor:
     return torch.from_numpy(found)
 
 
-def multiscale(problem: EntropicProblem) -> PathStart:
-    """That start where it pays, which needs a backend that prunes, and otherwise the cold one.
+def _pays(problem: EntropicProblem) -> bool:
+    """It needs a backend that prunes, in so few dimensions that merged cells are still small."""
+    _, n, d = problem.points.shape
+    is_large = n >= C.MANY_CELLS and d <= 3 and problem.measure.depth > 0
+    return is_large and not problem.task.optimises_generators
 
-    It may leave some cells empty. Their damping lets them find their way back.
+
+def first_eps_of(problem: EntropicProblem) -> Tensor:
+    """The ε at which ``multiscale`` starts, unless it has to raise it."""
+    return problem.scales.first_eps * (C.REFINED_EPS if _pays(problem) else 1.0)
+
+
+def multiscale(problem: EntropicProblem) -> PathStart:
+    """That start where it pays, and otherwise the cold one.
+
+    It may leave some cells empty, whose damping lets them find their way back.
     """
-    (count, n, d), scales = problem.points.shape, problem.scales
-    if problem.task.optimises_generators or n < C.MANY_CELLS or d > 3 or not problem.measure.depth:
+    if not _pays(problem):
         return cold(problem)
-    eps = (C.REFINED_EPS * scales.first_eps).maximum(scales.last_eps)
-    x = torch.cat(
-        [_potentials(problem.take(torch.tensor([k])), float(eps[k])) for k in range(count)]
-    )
+    scales, eps = problem.scales, first_eps_of(problem).maximum(problem.scales.last_eps)
+    items = (problem.take(torch.tensor([item])) for item in range(len(problem)))
+    x = torch.cat([*map(_potentials, items, eps.view(-1).tolist())])
     point = PathPoint(x, eps, None, (C.REFINED_MOVE * scales.first_eps).expand_as(x))
     return balanced(balanced(newton.Evaluated(problem, *problem.evaluate(point))))

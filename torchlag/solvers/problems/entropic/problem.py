@@ -63,3 +63,8 @@ class EntropicProblem(Dual, Problem[PathIterate, PathStep, EntropicHessian]):
         if not self.needs(step.to_go <= 1):
             return step.to_go.maximum(iterate.mass_error / self.tolerance)  # which is only reported
         return error_of(self, iterate, newton, step, last)
+
+
+def problem_of(dual: Dual) -> EntropicProblem:
+    """With a policy of its own."""
+    return EntropicProblem(**vars(dual), policy=PreconditionerPolicy(dual))

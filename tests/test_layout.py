@@ -14,8 +14,8 @@ MODULES = {
 }
 # Each may import only those after it.
 ORDER = """__main__ cli grains convex_set quantization projection fitting anisotropic
-distributions estimating diagrams tessellation calls io autograd measures solvers ops stored arguments
-errors""".split()  # noqa: SIM905
+distributions estimating diagrams tessellation calls io autograd measures solvers ops stored
+arguments errors""".split()  # noqa: SIM905
 LIBRARIES = {"_replace", "_asdict", "_fields", "_exit", "_getvalue"}  # public, despite their names
 LIBRARIES |= {"_C", "_distributed_c10d", "_resolve_process_group"}  # torch has no public way
 LIBRARIES |= {"_are_functorch_transforms_active", "_current_level"}

@@ -21,9 +21,10 @@ from .measures.base import describe, snapshot
 from .measures.distributions import Distribution, Stream
 from .measures.samples import Samples
 from .solvers.interface import Problems, Start
+from .solvers.problems.entropic.constants import ROUGH
 from .solvers.streaming import constants as C
 from .solvers.streaming.averaging import Draws, Streamed, cells_worth, solve_on_draws
-from .solvers.streaming.twins import ties_of
+from .solvers.streaming.neighbours import NearPairs
 from .tessellation.result import Local, Tessellation, assemble
 
 _FIRST, _FRESH = 1, 2  # the numbers of the streams. ``sample`` has 0
@@ -53,7 +54,7 @@ def _solve_item(
     (used,) = problems.volumes[item].nonzero(as_tuple=True)
     points, volumes = problems.points[item, used], problems.volumes[item, used]
     spread = float((points - points.median(0).values).norm(dim=1).median())
-    ties = ties_of(points.numpy(force=True), max(C.TIED * spread, 1e-100))
+    ties = NearPairs.of(points.numpy(force=True), max(C.TIED * spread, 1e-100)).groups()
     groups, leaders = (used.new_tensor(x) for x in (ties, np.unique(ties, return_index=True)[1]))
     totals = volumes.new_zeros(len(leaders)).index_add_(0, groups, volumes)
     if start is not None:
@@ -109,7 +110,7 @@ def _solve(
     _, tensors, frame = describe(samples)
     origin, width = frame[:-1], frame[-1:]
     spokes = rows.kept((rows.points - nearest_to_zero(rows)) / width)
-    warm, rough = start_tensors(start, rows, "newton", width), settings._replace(tol=C.ROUGH_TOL)
+    warm, rough = start_tensors(start, rows, "newton", width), settings._replace(tol=ROUGH[0])
     with batch_of(spokes, rows.volumes, None, frame, list(tensors), rough.encode()) as batch:
         given = [batch.rows(x) for x in warm if x is not None]
         solved = []
@@ -144,6 +145,8 @@ def transport_from(
             f"eps={settings.eps:g} is for Samples, and a Distribution has hard cells: leave it "
             "out, or give distribution.sample(count)"
         )
+    if options["max_iter"] is not None:
+        raise ValueError("max_iter is not for a Distribution, whose draws bound the work")
     tol = _tolerance(distribution, rows, None if options["tol"] is None else settings.tol)
     with torch.no_grad():
         found = _solve(distribution, samples, rows, start, settings._replace(tol=tol))

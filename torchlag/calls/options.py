@@ -125,9 +125,8 @@ def calling_back(callback: Callback | None) -> AbstractContextManager[None]:
     if callback is None:
         return nullcontext()
     if not callable(callback):
-        raise ValueError(
-            f"callback must be a function (step, error), but is of the type {type(callback).__name__}"
-        )
+        kind = type(callback).__name__
+        raise ValueError(f"callback must be a function (step, error), but is of the type {kind}")
     steps = itertools.count(1)
 
     def listen(error: float) -> None:

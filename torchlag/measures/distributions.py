@@ -47,7 +47,8 @@ class Distribution:
         source: a ``torch.distributions.Distribution`` of numbers or vectors, or a function
             ``(count, generator) -> (count, d)``. The ``torch.Generator`` is on the device of the
             transport's generators. A vector of independent distributions counts as one.
-        draws: how many a transport may use. By default they follow from its ``tol``.
+        draws: how many a transport's answer rests on. Its start and its test take some more. By
+            default they follow from its ``tol``.
         seed: calls with the same one get the same draws.
 
     >>> import torchlag as tl

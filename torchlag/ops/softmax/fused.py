@@ -1,6 +1,6 @@
 """The hard argmax over all the cells in float32, with the scores kept in registers.
 
-In 32D that takes a quarter of the time of a product and an argmax in torch. Lanes are float64, so
+In 32D that takes a third of the time of a product and an argmax in torch. Lanes are float64, so
 each holds two float32 numbers, and a number for all the lanes is stored twice.
 """
 
@@ -48,7 +48,7 @@ multiply_add, greater, if_greater = map(define, (_multiply_add, _greater, _if_gr
 
 @kernel
 def find_winners(runs: Float3D, first: int, last: int, table: Float3D, winners: Float2D) -> None:
-    """``runs`` is (runs, d, RUN / 2). ``table`` is (groups, d + 2, 4): y, −φ and the cell's number."""
+    """``runs`` is (runs, d, RUN / 2), and ``table`` (groups, d + 2, 4): y, −φ and the cell."""
     d = runs.shape[1]
     for run in range(first, last):
         x, best, winner = pointer(runs[run]), fill(_LOWEST), fill(0.0)
@@ -72,8 +72,10 @@ def label_densely(points: Array, affine: Array) -> Array:
     rows = np.column_stack([affine[:, :-1], -affine[:, -1], np.arange(n)]).astype(np.float32)
     groups = np.resize(rows, (-(-n // _CELLS), _CELLS, d + 2))  # a repeated row never wins
     table = groups.transpose(0, 2, 1).repeat(2, 2).view(np.float64)
-    runs = np.resize(points.astype(np.float32, copy=False), (-(-count // RUN), RUN, d))
-    runs = np.ascontiguousarray(runs.transpose(0, 2, 1)).view(np.float64)
+    runs, whole = np.zeros((count // RUN + 1, d, RUN), np.float32), count // RUN * RUN
+    runs[:-1] = points[:whole].reshape(-1, RUN, d).transpose(0, 2, 1)
+    runs[-1, :, : count - whole] = points[whole:].T
+    runs = runs.view(np.float64)
     winners = np.empty((len(runs), RUN // 2))
     grain = _GRAIN // (RUN * n * d) + 1
     threads.over_ranges(lambda *part: find_winners(runs, *part, table, winners), len(runs), grain)

@@ -145,12 +145,6 @@ class SoftCells:
         parts = self.softmax.overlaps(block, approximation)
         return Overlaps(*(None if x is None else self.shards.sum(x)[0] for x in parts))
 
-    def shared_mass(self) -> Tensor:
-        """Σ weight × p (1 − p) for each item, (B, 1, 1), which is 0 for hard cells."""
-        blocks = self.overlaps(1, Approximation.BLOCKS).rest
-        assert blocks is not None
-        return blocks.sum(1) * self.eps
-
     def hessian_product(self, direction: Tensor) -> Tensor:
         """The integral's whole Hessian times a direction (B, N, d + 1)."""
         return self.shards.sum(self.softmax.to_cells(None, (None, direction)))[0] / self.eps

@@ -1,9 +1,10 @@
 """Averaged Newton steps on fresh draws, and the test of their answer.
 
 A solve on M fixed samples leaves the N relative masses with a variance of about N / M under the
-distribution. So such a solve gives only a start and a Hessian H. Each further step counts the hard
-cells' masses m on a fresh draw, and moves the potentials by γ H⁻¹(m − v). As Polyak and Ruppert
-showed, the mean of the iterates is about as good as a solve on all the draws, even with a poor H.
+distribution, so it serves only as a start. Each further step counts the hard cells' masses m on a
+fresh draw, and moves the potentials by γ H⁻¹(m − v). The first steps, the *burn-in*, also measure
+H. As Polyak and Ruppert showed, the mean of the later iterates is about as good as a solve on all
+their draws would be, even if H is some way off.
 """
 
 import math
@@ -15,11 +16,10 @@ from torch import Tensor
 
 from ...ops.softmax.draws import label_draws
 from ...ops.softmax.on_torch import spans
-from ..linear import STEP_TOLERANCE
 from ..problems.entropic.scales import OnSamples
 from ..progress import watcher
 from . import constants as C
-from .start import Rough, rough_solution
+from .start import Rough, rough_solution, variance_of
 
 
 class Draws(NamedTuple):
@@ -59,35 +59,75 @@ def _labelled(rough: Rough, draws: Draws, x: Tensor, count: int) -> Iterator[tup
         yield points, label_draws(draws.backend, points, affine)
 
 
-def _batches(total: int, cells: int) -> Iterator[int]:
+def _batches(total: int, least: int) -> Iterator[int]:
     """They grow, so that the iterates' noise, and the bias that it causes, die away."""
-    used, least = 0, max(min(C.BATCH * cells, total // (2 * C.BURN_IN)), 1)
+    used = 0
     while used < total:
-        count = max(least, min(int(C.GROWTH * used), C.LARGEST_BATCH * cells))
+        count = min(least + int(C.GROWTH * used), C.LARGEST_BATCH * least)
         yield (count := total - used if total - used < 2 * count else count)
         used += count
 
 
-def _variance(masses: Tensor, volumes: Tensor) -> float:
-    """Pearson's χ², over the count."""
-    return float(((masses - volumes).square() / volumes).sum())
+class Walk:
+    """The iterate x, and the move that led to it."""
+
+    def __init__(self, rough: Rough, draws: Draws) -> None:
+        self.rough, self.draws, self.volumes = rough, draws, rough.problem.volumes
+        self.x, self.move = rough.potentials, torch.zeros_like(rough.potentials)
+        self.steps = 0
+
+    def _masses(self, count: int, measures_hessian: bool) -> Tensor:
+        counts, before, after = torch.zeros_like(self.volumes.view(-1)), [], []
+        earlier = self.rough.problem.affine(self.x - self.move)[0]
+        for points, labels in _labelled(self.rough, self.draws, self.x, count):
+            counts += labels.bincount(minlength=len(counts))
+            if measures_hessian and self.move.any():
+                before.append(label_draws(self.draws.backend, points, earlier))
+                after.append(labels)
+        if after:
+            self.rough.borders.observe(torch.cat(before), torch.cat(after), self.move)
+        return counts.view_as(self.volumes) / count
+
+    def step(self, count: int, gain: float, measures_hessian: bool) -> Tensor:
+        """Count the masses at x, which are returned, and move on."""
+        masses = self._masses(count, measures_hessian)
+        self.move = gain * self.rough.borders.solve(masses - self.volumes)
+        self.x, self.steps = self.x + self.move, self.steps + 1
+        return masses
+
+    def report(self, variance: float) -> None:
+        """Tell any callback."""
+        if (listener := watcher()) is not None:
+            listener(math.sqrt(variance) / self.draws.tolerance)
 
 
-def _averaged(rough: Rough, draws: Draws, x: Tensor, total: int, cells: int) -> tuple[Tensor, int]:
-    """The mean iterate by draws, and the number of steps."""
-    volumes, listener = rough.problem.volumes, watcher()
-    n, mean, averaged = volumes.shape[1], x, 0
-    for step, count in enumerate(_batches(total, cells)):
-        counts = sum(own.bincount(minlength=n) for _, own in _labelled(rough, draws, x, count))
-        errors = counts.view_as(volumes).double() / count - volumes
-        newton = rough.twins(rough.hessian.precondition(errors, STEP_TOLERANCE))
-        x = x.add(newton, alpha=C.GAIN * min(count / (C.BATCH * cells), 1))
-        if step >= C.BURN_IN:
-            averaged += count
-            mean = mean.lerp(x, count / averaged)
-        if listener is not None:
-            listener(math.sqrt(n / max(averaged, count)) / draws.tolerance)
-    return mean, step + 1
+def _burn_in(walk: Walk, count: int) -> None:
+    """Until the errors have been near their noise for a while.
+
+    One empty cell hardly shows in χ², so each cell counts the draws that it has missed in a row.
+    """
+    calm, missed = 0, torch.zeros_like(walk.volumes)
+    for _ in range(C.LONGEST_BURN_IN):
+        masses = walk.step(count, C.GAIN, measures_hessian=True)
+        variance = variance_of(masses, walk.volumes)
+        missed = torch.where(masses > 0, 0.0, missed + count * walk.volumes)
+        calm += variance * count < C.CALM * masses.shape[1]
+        if missed.max() >= C.SURE_COUNT:
+            calm = min(calm, C.BURN_IN // 2)
+        walk.report(variance)
+        if calm == C.BURN_IN:
+            return
+
+
+def _mean_iterate(walk: Walk, total: int, least: int) -> Tensor:
+    """By draws."""
+    mean, used = walk.x, 0
+    for count in _batches(total, least):
+        walk.step(count, C.GAIN * min(count / least, 1), measures_hessian=False)
+        used += count
+        mean = mean.lerp(walk.x, count / used)
+        walk.report(mean.shape[1] / used)
+    return mean
 
 
 def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Streamed:
@@ -100,7 +140,7 @@ def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Str
         masses += labels.bincount(minlength=n).double() / count
         moments.index_add_(0, labels, wide, alpha=1 / count)
         square += float(wide.square().sum()) / count
-    seen, noise, allowed = _variance(masses, volumes), (n - 1) / count, draws.tolerance**2
+    seen, noise, allowed = variance_of(masses, volumes), (n - 1) / count, draws.tolerance**2
     deviation = math.sqrt(2 / n + float((1 / volumes).mean()) / (n * count)) * (noise + allowed)
     is_empty = (masses == 0) & (volumes * count >= C.SURE_COUNT)
     is_balanced = seen - noise <= allowed + C.DEVIATIONS * deviation and not is_empty.any()
@@ -112,13 +152,19 @@ def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Str
 
 def solve_on_draws(problems: OnSamples, draws: Draws) -> Streamed:
     """A single transport with no unused rows and no ties, whose samples are a first draw."""
-    rough, cells = rough_solution(problems), cells_worth(problems.volumes[0])
-    x, steps, spent = rough.potentials, 0, 0
+    cells = cells_worth(problems.volumes[0])
     total = draws.count or math.ceil(C.DRAWS * cells / draws.tolerance**2)
+    if not draws.count and total > C.MOST_DRAWS:
+        raise ValueError(
+            f"tol={draws.tolerance:g} needs about {total:.0e} draws, since a Distribution's errors "
+            f"fall as the root of their number. The default is {C.TOL:g}"
+        )
+    walk, batch = Walk(rough_solution(problems, draws.backend), draws), C.BATCH * cells
     for attempt in range(1 if draws.count else C.ATTEMPTS):
-        x, more = _averaged(rough, draws, x, total << attempt, cells << attempt)
-        steps, spent = steps + more, spent + (total << attempt)
-        found = _tested(rough, draws, x, total << attempt, cells)
+        factor = 2**attempt
+        _burn_in(walk, factor * batch)
+        mean = _mean_iterate(walk, factor * total, factor * batch)
+        found = _tested(walk.rough, draws, mean, factor * total, cells)
         if found.is_balanced:
             break
-    return found._replace(steps=steps, draws=spent)
+    return found._replace(steps=walk.steps, draws=factor * total)

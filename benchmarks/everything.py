@@ -13,6 +13,7 @@ SCRIPTS = {
     "first_call": "The first call",
     "backends": "The backends",
     "sinkhorn": "Against Sinkhorn",
+    "learning": "Transport for learning",
     "anisotropic": "Anisotropic fits",
     "geometry": "Geometry",
     "periodic": "Periodic boxes",

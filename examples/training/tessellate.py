@@ -22,7 +22,7 @@ HEADS = {
     "diagram": lambda places, areas, mask: tl.diagram(places, areas / math.pi, WINDOW, mask=mask),
     "fit": tl.LaguerreFit(WINDOW),
     "fit, t=5": tl.LaguerreFit(WINDOW, t=5, separation=0.02),
-    "fit, noise": tl.LaguerreFit(WINDOW, centroid_noise=0.3 * CELL, volume_noise=0.3),
+    "fit, noise": tl.LaguerreFit(WINDOW, centroid_noise=0.03 * CELL, separation=0.02),
 }
 
 

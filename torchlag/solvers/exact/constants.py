@@ -33,6 +33,7 @@ FIRST_KAPPA = 0.1  # the barrier then weighs about as much as the cells do
 PROJECTION_KAPPA = 0.3  # of that κ. A fit's masses are further off, and it needs all of it
 RETRY_KAPPA = 3  # times that κ, for the last attempt
 FIRST_FLOOR = 0.2  # of the mean volume
+FLOOR_SCALE = 0.01  # of a cell size: the Y that a floor causes, which would swamp a smaller scale
 MIN_WARM_MASS = 1 / 30, 1e-3  # of its target, with a barrier and without
 COLD_SHARES = 0.0, 0.1, 0.4  # of a cold start, mixed in to fill a warm transport's empty cells
 MIN_WARM_KAPPA = 3e-8  # without it, each of a series of warm starts would begin lower

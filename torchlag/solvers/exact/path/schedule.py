@@ -44,7 +44,7 @@ def first_level(path: CentralPath) -> None:
         elif settings.dilation == 0:
             mu *= K.PROJECTION_KAPPA
         mu *= path.first_scale / path.scale
-        floor = K.FIRST_FLOOR / path.n
+        floor = K.FIRST_FLOOR / path.n * min(path.first_scale / (K.FLOOR_SCALE * path.cell_size), 1)
     newton.mu = max(mu, schedule.last_mu)
     if not newton.is_warm:
         widest = widest_exponent(newton.noise, newton.cells.affine)

@@ -93,6 +93,40 @@ def test_each_backend_gives_the_cpus_answer(device, task, eps, sizes, backend):
     assert_close(found, answers(task, inputs_on("cpu", **sizes), "numba", eps))
 
 
+def test_the_cost_of_hard_and_soft_cells(device):
+    def run(device, eps):
+        points, volumes, *samples = inputs = inputs_on(device, cells=5, samples=(60,))
+        cost = tl.transport(points, volumes, tl.Samples(*samples), eps=eps, backend="torch").cost
+        return [x.detach().cpu() for x in (cost, *torch.autograd.grad(cost.sum(), inputs))]
+
+    for eps in (0, "auto"):
+        assert_close(run(device, eps), run("cpu", eps))
+
+
+def test_a_distribution_is_drawn_from_and_labelled_on_the_generators_device(device, monkeypatch):
+    if device.type == "simulated":  # which has no random numbers of its own
+
+        class Generator(torch.Generator):
+            def __new__(cls, place):
+                return super().__new__(cls)
+
+            def __init__(self, place):
+                self.place = place
+
+            device = property(lambda self: self.place)
+
+        monkeypatch.setattr(torch, "Generator", Generator)
+
+    def source(count, generator):
+        assert generator.device.type == device.type
+        return torch.rand(count, 1)
+
+    places = torch.tensor([[0.0], [1.0], [1.0], [3.0]]).to(device)
+    tess = tl.transport(places, None, tl.Distribution(source, draws=40_000), backend="torch")
+    assert tess.cost.device == tess.centroids.device == places.device
+    assert (tess.centroids.cpu()[:, 0] - torch.tensor([1, 4, 4, 7]) / 8).abs().max() < 0.02
+
+
 def test_a_fit_with_noise(device):
     def run(device):
         points, volumes, *samples = inputs = inputs_on(device)

@@ -32,14 +32,20 @@ def islands():
 
 CASES = {
     "round": lambda: (torch.randn(100, 2), gaussian(2)),
-    "many dimensions": lambda: (torch.randn(10, 32).repeat(6, 1) + torch.randn(60, 32), gaussian(32)),
-    "raw units": lambda: (torch.randn(60, 2), Normal(torch.tensor([1e3, -5]), torch.tensor([100, 0.1]))),
+    "many dimensions": lambda: (
+        torch.randn(10, 32).repeat(6, 1) + torch.randn(60, 32),
+        gaussian(32),
+    ),
+    "raw units": lambda: (
+        torch.randn(60, 2),
+        Normal(torch.tensor([1e3, -5]), torch.tensor([100, 0.1])),
+    ),
     "gaps": lambda: (torch.randn(60, 2), islands()),
     "heavy tails": lambda: (torch.randn(40, 2), torch.distributions.Cauchy(torch.zeros(2), 1.0)),
     "twins": lambda: (torch.randn(20, 8).repeat(2, 1) + 1e-3 * torch.randn(40, 8), gaussian(8)),
     "repeats": lambda: (torch.randn(9, 8).repeat(3, 1) + 1e-7 * torch.randn(27, 8), gaussian(8)),
     "one cell": lambda: (torch.randn(1, 3), gaussian(3)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CASES)

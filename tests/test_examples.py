@@ -24,6 +24,8 @@ EXAMPLES = {
     "paper/cross": "--steps 5 --side 10",
     "paper/steel": "--steps 5",
     "training/generate": "--steps 4 --size 16 --seeds 1",
+    "training/flow_matching": "--steps 5 --size 60 --seeds 1",
+    "training/tessellate": "--steps 4 --size 32 --seeds 1",
     "training/denoise": "--steps 5 --size 16 --seeds 2",
 }
 PAGES = [

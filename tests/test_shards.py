@@ -86,6 +86,17 @@ def hard_cells_many_dimensions_and_a_measure_for_each_item():
 
 
 @check
+def the_cost_of_hard_and_soft_cells():
+    for eps in (0, "auto"):
+        inputs, found, own = problem(count=60), [], share(60)
+        for make in (sharded, tl.Samples):
+            cost = tl.transport(*inputs[:2], make(*inputs[2:]), eps=eps, tol=1e-8).cost
+            *on_rows, on_samples, on_weights = torch.autograd.grad(cost.sum(), inputs)
+            found.append([cost, *on_rows, on_samples[own], on_weights[own]])
+        assert_close(*found, rtol=1e-5, atol=1e-6)
+
+
+@check
 def covariances_of_a_diagram_and_a_solve():
     inputs, found = problem(), []
     points, volumes, *samples = inputs

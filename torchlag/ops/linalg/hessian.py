@@ -90,7 +90,8 @@ class BlockHessian:
     Its blocks span (y, φ), or φ alone when the generators are fixed. A constant added to every φ
     changes nothing, so the largest cell's φ is grounded by a diagonal term. That leaves the
     solution exact for any right-hand side whose φ part sums to zero. The matrix may be that of
-    several ``parts`` with no pair between them, if the damping makes each definite.
+    several parts with no pair between them, if the damping makes each definite. ``growth``
+    multiplies the size up to which it is factorised.
 
     A ``dilation`` (N, block) is the cells' own functions. To scale them moves no cell, so small
     generators leave that direction almost without curvature. No aggregate of the multigrid has it,
@@ -99,10 +100,10 @@ class BlockHessian:
 
     def __init__(
         self, curvature: PairHessian, block: int, volumes: Array,
-        barrier: BarrierHessian | None = None, damping: Array | None = None, parts: int = 1,
+        barrier: BarrierHessian | None = None, damping: Array | None = None, growth: float = 1,
         kept: list[CoarseLevel] | None = None, dilation: Array | None = None,
     ) -> None:  # fmt: skip
-        self.growth, self.residual = float(parts), 0.0
+        self.growth, self.residual = growth, 0.0
         self.matrix = laplacian(len(volumes), *curvature[:3], barrier, block)
         (starts, columns, blocks), ranks = self.matrix.half, self.matrix.order.ranks
         self.places = TorusNodes()

@@ -43,7 +43,7 @@ def _if_greater(builder: Any, one: Any, other: Any, value: Any) -> Any:
 
 
 fill, load = sources(RUN // 2)
-multiply_add, greater, if_greater = map(define, (_multiply_add, _greater, _if_greater))
+multiply_add, greater, if_greater = define(_multiply_add), define(_greater), define(_if_greater)
 
 
 @kernel
@@ -78,5 +78,5 @@ def label_densely(points: Array, affine: Array) -> Array:
     runs = runs.view(np.float64)
     winners = np.empty((len(runs), RUN // 2))
     grain = _GRAIN // (RUN * n * d) + 1
-    threads.over_ranges(lambda *part: find_winners(runs, *part, table, winners), len(runs), grain)
+    threads.over_ranges(lambda a, b: find_winners(runs, a, b, table, winners), len(runs), grain)
     return winners.view(np.float32).ravel()[:count].astype(np.int64)

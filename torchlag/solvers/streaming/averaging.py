@@ -27,7 +27,7 @@ class Draws(NamedTuple):
 
     draw: Callable[[int], Tensor]  # the next so many, in the frame
     backend: str
-    count: int | None  # None is as many as the tolerance needs
+    total: int | None  # None is as many as the tolerance needs
     tolerance: float  # of the relative masses, as their RMS by volume
 
 
@@ -153,14 +153,14 @@ def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Str
 def solve_on_draws(problems: OnSamples, draws: Draws) -> Streamed:
     """A single transport with no unused rows and no ties, whose samples are a first draw."""
     cells = cells_worth(problems.volumes[0])
-    total = draws.count or math.ceil(C.DRAWS * cells / draws.tolerance**2)
-    if not draws.count and total > C.MOST_DRAWS:
+    total = draws.total or math.ceil(C.DRAWS * cells / draws.tolerance**2)
+    if not draws.total and total > C.MOST_DRAWS:
         raise ValueError(
             f"tol={draws.tolerance:g} needs about {total:.0e} draws, since a Distribution's errors "
             f"fall as the root of their number. The default is {C.TOL:g}"
         )
     walk, batch = Walk(rough_solution(problems, draws.backend), draws), C.BATCH * cells
-    for attempt in range(1 if draws.count else C.ATTEMPTS):
+    for attempt in range(1 if draws.total else C.ATTEMPTS):
         factor = 2**attempt
         _burn_in(walk, factor * batch)
         mean = _mean_iterate(walk, factor * total, factor * batch)

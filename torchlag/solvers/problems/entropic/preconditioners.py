@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ....ops.linalg.assembly import BarrierHessian
+from ....ops.linalg.constants import MAX_COARSEST
 from ....ops.linalg.hessian import BlockHessian, PairHessian
 from ....ops.runtime import threads
 from ....ops.softmax.base import Approximation, PairList, diagonal_blocks
@@ -133,10 +134,14 @@ class SparseFactor:
                 rest += extra.noise[items].numpy().reshape(rest.shape)
             ridges = rounding * sums[len(rest) :]  # few samples may leave a hub's block singular
             diagonal = np.concatenate([rest, np.zeros((hubs, *rest.shape[1:]))]) if hubs else rest
+            growth = float(len(rest) // n)
+            # A crowded plane has the degree of a graph in 3D, but far less fill.
+            if hubs and dual.measure.dimension <= 2 and n <= MAX_COARSEST[0]:
+                growth *= MAX_COARSEST[0] / MAX_COARSEST[1]
             matrix = BlockHessian(
                 PairHessian(pairs, blocks, np.ones(len(pairs)), diagonal), dual.block,
                 np.append(sizes[items], ridges), barrier_of(items),
-                np.append(damping[items], ridges), len(rest) // n,
+                np.append(damping[items], ridges), growth,
             )  # fmt: skip
             linked, lost = sums[len(rest) :].sum(), missing[matters].sum()
             if dual.task.optimises_generators:

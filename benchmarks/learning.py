@@ -1,6 +1,7 @@
 """Time transport from a distribution against its peers, and some calls against their size."""
 
 import argparse
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -14,7 +15,7 @@ import torchlag as tl
 
 VARIANCE = 1e-3  # of the cells' relative masses on fresh noise
 MOST_OVER_MESH, MOST_GROWTH = 2, 15
-ADAGRAD_BATCH, RATES = 1024, (0.03, 0.1, 0.3, 1.0, 3.0)
+ADAGRAD_BATCH, RATES = 1024, (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 SQUARE = tl.Box([0, 0], [1, 1])
 Work = Callable[[], object]
 
@@ -64,10 +65,14 @@ def imbalance(points: Tensor, potentials: Tensor, each: int = 1000) -> tuple[flo
     return float((counts / each - 1).square().mean()) - 1 / each, int((counts == 0).sum())
 
 
-def adagrad(points: Tensor, rate: float, draws: int) -> Tensor:
+def adagrad(points: Tensor, rate: float, is_voronoi: bool, draws: int) -> Tensor:
     """Adagrad on the dual. It gives the mean of all but the first tenth of its iterates."""
     (n, d), steps = points.shape, draws // ADAGRAD_BATCH
-    potentials, squares, total = points.square().sum(1) / 2, torch.full((n,), 1e-12), torch.zeros(n)
+    potentials, squares, total = (
+        is_voronoi * points.square().sum(1) / 2,
+        torch.full((n,), 1e-12),
+        torch.zeros(n),
+    )
     for step in range(steps):
         scores = torch.addmm(-potentials, torch.randn(ADAGRAD_BATCH, d), points.T)
         errors = scores.max(1).indices.bincount(minlength=n) / ADAGRAD_BATCH - 1 / n
@@ -82,14 +87,17 @@ def _medians(works: list[Work], rounds: int) -> list[float]:
 
 
 def against_adagrad(report: Report, rounds: int) -> None:
-    """Its rate is the best on 400 draws a cell. Its draws then grow until it meets the variance."""
+    """Its rate and start are the best on 300 draws a cell. Those then grow until it is done."""
     columns = "Solver", "Draws a cell", "Variance", "Empty cells", "Time"
     report.section("2,000 points from a Gaussian", "Points", *columns)
     for name, points in (("Ten classes in 32D", classes(2000, 32)), ("Two moons", moons(2000))):
         n, ours = len(points), partial(tl.transport, points, None, gaussian(points.shape[1]))
-        rate = min(RATES, key=lambda x: imbalance(points, adagrad(points, x, 400 * n), 200)[0])
+        rate, is_voronoi = min(
+            itertools.product(RATES, (False, True)),
+            key=lambda setting: imbalance(points, adagrad(points, *setting, 300 * n), 100)[0],
+        )
         for each in range(1200, 2001, 200):
-            theirs = partial(adagrad, points, rate, each * n)
+            theirs = partial(adagrad, points, rate, is_voronoi, each * n)
             if (their_errors := imbalance(points, theirs()))[0] <= VARIANCE:
                 break
         errors, (time, their_time) = (

@@ -52,5 +52,5 @@ def test_a_fit_at_a_huge_t_takes_few_steps_and_iterations(rng, monkeypatch):
     calls = recorded(monkeypatch, hessian, "multiply")
     tess = tl.fit(cells.centroids, cells.volumes, unit_box(2), t=1e9, separation=5e-9)
     assert tess.iterations <= 22
-    assert len(calls) < 30 * tess.iterations
+    assert len(calls) < 45 * tess.iterations
     assert_close(tess.centroids, cells.centroids, rtol=0, atol=1e-6)

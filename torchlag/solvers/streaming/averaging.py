@@ -138,7 +138,7 @@ def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Str
     for points, labels in _labelled(rough, draws, x, count):
         wide = points.double()
         masses += labels.bincount(minlength=n).double() / count
-        moments.index_add_(0, labels, wide, alpha=1 / count)
+        moments.index_add_(0, labels, wide)
         square += float(wide.square().sum()) / count
     seen, noise, allowed = variance_of(masses, volumes), (n - 1) / count, draws.tolerance**2
     deviation = math.sqrt(2 / n + float((1 / volumes).mean()) / (n * count)) * (noise + allowed)
@@ -146,7 +146,7 @@ def _tested(rough: Rough, draws: Draws, x: Tensor, used: int, cells: int) -> Str
     is_balanced = seen - noise <= allowed + C.DEVIATIONS * deviation and not is_empty.any()
     variance = max(seen - noise, min((n - 1) / used, seen))  # no estimate from them could do better
     mean_error = float((masses - volumes).abs().sum()) * math.sqrt(variance / seen if seen else 0)
-    centroids = moments / masses.clamp(min=1 / count)[:, None]
+    centroids = moments / (count * masses).clamp(min=1)[:, None]
     return Streamed(x.view(-1), masses, centroids, square, variance, mean_error, is_balanced)
 
 

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 import torchlag as tl
 from torchlag.ops.softmax.draws import label_draws
-from torchlag.solvers.streaming import constants
 
 
 def gaussian(d):
@@ -114,9 +113,7 @@ def test_a_seed_fixes_the_draws_and_leaves_torchs_own_state(rng):
     assert not torch.isin(quick().sample(9).points, first.measure.points).all()
 
 
-def test_no_draw_is_used_twice_or_grows_with_their_number(rng, monkeypatch):
-    monkeypatch.setattr(constants, "IN_HAND", 30_000)
-
+def test_no_draw_is_used_twice_or_grows_with_their_number(rng):
     def largest(draws):
         seen = []
 
@@ -129,7 +126,7 @@ def test_no_draw_is_used_twice_or_grows_with_their_number(rng, monkeypatch):
         assert draws < len(firsts.unique()) == len(firsts)
         return max(map(len, seen))
 
-    assert largest(400_000) <= 10_000
+    assert largest(600_000) == largest(150_000)
 
 
 def test_batches_masks_and_warm_starts(rng):
@@ -143,6 +140,13 @@ def test_batches_masks_and_warm_starts(rng):
     warm = tl.transport(generators + 0.01, None, quick(), mask=mask, start=tess)
     assert_close(warm.volumes, tess.volumes, atol=0.02, rtol=0)
     assert tl.transport(generators[:0], None, quick()).cost.shape == (0, 1)
+
+
+def test_a_compiled_function_leaves_it_out_of_its_graph(rng):
+    generators = torch.randn(5, 2, requires_grad=True)
+    compiled = torch.compile(lambda y: tl.transport(2 * y, None, quick()).cost, backend="eager")
+    costs = compiled(generators), tl.transport(2 * generators, None, quick()).cost
+    assert_close(*(torch.autograd.grad(cost, generators) for cost in costs))
 
 
 def test_a_result_is_saved_whole_without_its_source(rng, tmp_path):

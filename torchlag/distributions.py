@@ -54,7 +54,8 @@ def _solve_item(
     (used,) = problems.volumes[item].nonzero(as_tuple=True)
     points, volumes = problems.points[item, used], problems.volumes[item, used]
     spread = float((points - points.median(0).values).norm(dim=1).median())
-    ties = NearPairs.of(points.numpy(force=True), max(C.TIED * spread, 1e-100)).groups()
+    spacing = spread * len(points) ** (-1 / points.shape[1])
+    ties = NearPairs.of(points.numpy(force=True), max(C.TIED * spacing, 1e-100)).groups()
     groups, leaders = (used.new_tensor(x) for x in (ties, np.unique(ties, return_index=True)[1]))
     totals = volumes.new_zeros(len(leaders)).index_add_(0, groups, volumes)
     if start is not None:

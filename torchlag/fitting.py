@@ -144,8 +144,13 @@ def transport(
     >>> tess.centroids.round(decimals=6).tolist(), round(float(tess.cost), 6)
     ([[0.5, 0.5], [2.5, 0.5]], 2.666667)
     """
-    given: dict[str, Any] = {"eps": eps, "backend": backend, "tol": tol, "max_iter": max_iter}
-    given["on_failure"] = on_failure
+    given: dict[str, Any] = {
+        "eps": eps,
+        "backend": backend,
+        "tol": tol,
+        "max_iter": max_iter,
+        "on_failure": on_failure,
+    }
     with together(measure), calling_back(callback):
         if not isinstance(measure, Measure) and (source := as_distribution(measure)) is not None:
             solve = functools.partial(transport_from, source, **given)

@@ -275,7 +275,7 @@ def snapshot(measure: Kind) -> Kind:
     if torch.compiler.is_exporting() or measure.width.is_meta:
         return measure
     tensors = measure._state().values()
-    if torch.compiler.is_compiling() or any(map(is_tracked, tensors)):
+    if torch.compiler.is_compiling() or any(map(_is_tracked, tensors)):
         return mapped(measure, torch.clone)
     memory = kept_with(getattr(measure, measure._fields[0]))
     if "is_snapshot" in memory:  # or a loop that passes a result's measure on would keep a chain
@@ -288,7 +288,17 @@ def snapshot(measure: Kind) -> Kind:
     return kept
 
 
-def is_tracked(tensor: Tensor) -> bool:
+def may_need_gradients(measure: Measure) -> bool:
+    """Whether a derivative in its fields could be asked for. An exported program's may be later."""
+    if torch.compiler.is_exporting():
+        return True
+    tensors = measure._state().values()
+    if torch.compiler.is_compiling():
+        return any(tensor.requires_grad for tensor in tensors)
+    return any(map(_is_tracked, tensors))
+
+
+def _is_tracked(tensor: Tensor) -> bool:
     """Whether autograd or a transform such as ``vmap`` follows it."""
     is_dual = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     return tensor.requires_grad or is_dual or torch._C._are_functorch_transforms_active()

@@ -16,7 +16,7 @@ from ..calls.frames import absolute_potentials
 from ..calls.results import register_result
 from ..calls.starts import Restartable, WarmStart
 from ..io.saved import NOISES
-from ..measures.base import Measure, group_of, is_tracked, periodic_axes, tensors_of, together
+from ..measures.base import Measure, group_of, may_need_gradients, periodic_axes, together
 from ..measures.periods import in_box, wrapped_rows
 from ..measures.samples import Samples, mean_square_of
 from ..ops.cells.domain import ExactIntegrator
@@ -243,7 +243,7 @@ class Tessellation(Partition, Restartable):
             if not self._is_hard:
                 return self._narrowed(cost)
             others = []
-            if torch.compiler.is_compiling() or any(map(is_tracked, tensors_of(measure))):
+            if may_need_gradients(measure):
                 rows = self._rows_at_samples(measure, plan)
                 others = sample_gradients(measure, self._origin, plan, cost, rows)
         return self._narrowed(plan.held_fixed(cost, plan.weights(), *others))

@@ -1,6 +1,6 @@
 """The hard argmax at fresh draws, which is nearly all the work of a transport from a distribution.
 
-The draws lie near the origin, and a label may be off by the rounding of float32.
+The draws lie near the origin. Above 3D no cell is small beside that distance, so float32 will do.
 """
 
 import numpy as np
@@ -34,4 +34,5 @@ def label_draws(backend: str, points: Tensor, affine: Tensor) -> Tensor:
     if is_compiled and d <= _FUSED:
         return torch.from_numpy(label_densely(points.numpy(), affine.numpy()))
     backend = choose(backend, points.device, d, len(affine), count)
-    return label_on_device(backend, points.float(), affine.float())
+    kind = torch.float64 if d <= _BINNED else torch.float32
+    return label_on_device(backend, points.to(kind), affine.to(kind))

@@ -47,14 +47,15 @@ class Streamed(NamedTuple):
 
 def cells_worth(volumes: Tensor) -> int:
     """The number of equal cells that need as many draws as those with these volumes (N,) do."""
-    return round(
-        max(min(float((1 / volumes).mean()), C.MOST_WEIGHT * len(volumes)), C.FEWEST_CELLS)
-    )
+    worth = min(float((1 / volumes).mean()), C.MOST_WEIGHT * len(volumes))
+    return max(round(worth), C.FEWEST_CELLS)
 
 
 def _labelled(rough: Rough, draws: Draws, x: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    affine = rough.problem.affine(x)[0]
-    for part in spans(count, C.IN_HAND // affine.shape[1]):
+    """So many fresh draws and their labels, a part at a time."""
+    affine, cells = rough.problem.affine(x)[0], max(x.shape[1], C.FEWEST_CELLS)
+    most = min(C.IN_HAND // affine.shape[1], C.LARGEST_BATCH * C.BATCH * cells)
+    for part in spans(count, most):
         points = draws.draw(part.stop - part.start).to(x.device)
         yield points, label_draws(draws.backend, points, affine)
 
@@ -64,7 +65,9 @@ def _batches(total: int, least: int) -> Iterator[int]:
     used = 0
     while used < total:
         count = min(least + int(C.GROWTH * used), C.LARGEST_BATCH * least)
-        yield (count := total - used if total - used < 2 * count else count)
+        if total - used < 2 * count:
+            count = total - used
+        yield count
         used += count
 
 

@@ -19,7 +19,7 @@ FIRST_VARIANCE = 0.5  # of the hard cells' relative masses on that draw: ε fall
 MOST_LEVELS = 14  # or so many times. A point that is drawn again and again stays shared at any
 NEIGHBOURS = 8  # of a generator
 TWINS = 1.5  # times ε over the cell size: the distance within which generators are twins
-TIED = 1e-5  # of their spread: nearer ones are tied, since labels in float32 can't part them
+TIED = 1e-5  # of their spacing: nearer ones are tied, since labels in float32 can't part them
 FLAT = 1e-24  # of the width²: the least variance along an axis, so that no distance vanishes
 
 # The Hessian.

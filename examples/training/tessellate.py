@@ -95,10 +95,10 @@ def main() -> None:
     if image is None or image.ndim != 2:
         parser.error(f"{options.map} is no label image in 2D")
     image = torch.as_tensor(image).long()
-    right, left = image.tensor_split([int(HELD_OUT * image.shape[1])], 1)
-    side = min(round((GRAINS * image.numel() / len(image.unique())) ** 0.5), *right.shape)
-    data, test = windows(left, side, options.size), windows(right, side, options.size // 16)
-    figure, axes = plt.subplots(4, len(HEADS) + 1, figsize=(12, 10), subplot_kw={"xticks": []})
+    strip, rest = image.tensor_split([int(HELD_OUT * image.shape[1])], 1)
+    side = min(round((GRAINS * image.numel() / len(image.unique())) ** 0.5), *strip.shape)
+    data, test = windows(rest, side, options.size), windows(strip, side, options.size // 16)
+    figure, axes = plt.subplots(4, len(HEADS) + 1, figsize=(12, 10), layout="constrained")
     print(f"{'Head':12}{'Pixels right':>26}{'Empty cells':>14}")
     for head, column in zip(HEADS, axes.T[1:], strict=True):
         right, empty = torch.zeros(2, options.seeds)
@@ -113,6 +113,7 @@ def main() -> None:
             cells[k % len(test)].plot(ax).set(title="" if k else head, xlabel="", ylabel="")
     for k, ax in enumerate(axes.T[0]):
         ax.imshow(test[k % len(test)], "tab20", origin="lower")
+    plt.setp(axes, xticks=[], yticks=[])
     figure.savefig("tessellate.png", dpi=80)
     print("wrote tessellate.png")
 

@@ -114,13 +114,11 @@ def _solve(
     warm, rough = start_tensors(start, rows, "newton", width), settings._replace(tol=ROUGH[0])
     with batch_of(spokes, rows.volumes, None, frame, list(tensors), rough.encode()) as batch:
         given = [batch.rows(x) for x in warm if x is not None]
-        solved = []
+        starts, solved = Start(*given) if given else None, []
         for item in range(batch.count):  # each gets the same draws, whatever its batch
             stream = Stream(distribution, frame.device, _FRESH, (origin, width))
             draws = Draws(stream, settings.backend, distribution.draws, settings.tol)
-            solved.append(
-                _solve_item(batch.problems, item, Start(*given) if given else None, draws)
-            )
+            solved.append(_solve_item(batch.problems, item, starts, draws))
         _report(batch, [own for own, _ in solved], settings.tol, settings.on_failure)
     n, d = rows.points.shape[-2:]
     like = dict.fromkeys(("potentials", "masses"), rows.volumes.new_empty(n))

@@ -49,9 +49,8 @@ def mean_rows(
     given = samples.detach(), origin, logits.detach()
     offsets, slopes, heights = _operands("cost", *given, used, "")
     own, found = rows.detach().to(offsets.device), []
-    for part in spans(offsets.shape[-2], chunk_size(own.device) // max(used.numel(), 1)) or [
-        slice(0)
-    ]:
+    parts = spans(offsets.shape[-2], chunk_size(own.device) // max(used.numel(), 1))
+    for part in parts or [slice(0)]:
         found.append((offsets[..., part, :] @ slopes.mT + heights[..., None, :]).softmax(-1) @ own)
     return torch.cat(found, -2).to(rows.device)
 

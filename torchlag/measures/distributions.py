@@ -28,11 +28,9 @@ def _from_torch(source: torch.distributions.Distribution) -> Source:
     def draw(count: int, generator: torch.Generator) -> Tensor:
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         cards = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        generators = [torch.default_generator, *(torch.cuda.default_generators[k] for k in cards)]
         with _GLOBAL_STATE, torch.random.fork_rng(cards):
-            for own in (
-                torch.default_generator,
-                *(torch.cuda.default_generators[k] for k in cards),
-            ):
+            for own in generators:
                 own.manual_seed(seed)
             points: Tensor = (source.rsample if source.has_rsample else source.sample)((count,))
         return points.reshape(count, -1)
@@ -62,7 +60,7 @@ class Distribution:
         seed: int = 0,
     ) -> None:  # fmt: skip
         if isinstance(source, torch.distributions.Distribution):
-            _from_torch(source)
+            _from_torch(source)  # which checks its shape
         elif not callable(source):
             raise ValueError(
                 "source must be a torch.distributions.Distribution or a function (count, "

@@ -24,8 +24,16 @@ from .result import SAVED_LOCAL, SAVED_TENSORS, Local, Tessellation, assemble
 from .ties import Ties
 
 _NARROW = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
-_ERRORS = "volume_error", "held_out", *NOISES
-_NOT_NEGATIVE = "volumes", "shares", "hard_volumes", "eps", "iterations", *_ERRORS
+_NOT_NEGATIVE = (
+    "volumes",
+    "shares",
+    "hard_volumes",
+    "eps",
+    "volume_error",
+    "held_out",
+    "iterations",
+    *NOISES,
+)
 _WIDEST_BOUNDS, _FURTHEST_ORIGIN = 1e50, 1e15  # in widths
 
 

@@ -3,8 +3,8 @@
 A solve on M fixed samples leaves the N relative masses with a variance of about N / M under the
 distribution, so it serves only as a start. Each further step counts the hard cells' masses m on a
 fresh draw, and moves the potentials by γ H⁻¹(m − v). The first steps, the *burn-in*, also measure
-H. As Polyak and Ruppert showed, the mean of the later iterates is about as good as a solve on all
-their draws would be, even if H is some way off.
+H. The mean of the later iterates, which is Polyak-Ruppert averaging, is about as good as a solve on
+all their draws would be, even if H is some way off.
 """
 
 import math

@@ -1,7 +1,6 @@
 """``transport`` from a ``Distribution``: the way to the solve on fresh draws, and back."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ from torch import Tensor
 
 from .arguments import TensorLike, as_floats, widen
 from .autograd.batch import Batch, batch_of
+from .autograd.forward import fail
 from .autograd.functions import refusal
 from .autograd.settings import Settings
 from .calls.frames import nearest_to_zero
 from .calls.options import check_options
 from .calls.rows import Rows, check_rows
 from .calls.starts import WarmStart, start_tensors
-from .errors import ConvergenceWarning, unconverged
 from .measures.base import describe, snapshot
 from .measures.distributions import Distribution, Stream
 from .measures.samples import Samples
@@ -79,8 +78,8 @@ def _solve_item(
     return found, by_row(groups, -1)
 
 
-def _report(batch: Batch, found: list[Streamed], tol: float, on_failure: str) -> None:
-    failed = np.flatnonzero([not own.is_balanced for own in found])
+def _report(batch: Batch, found: list[Streamed], settings: Settings) -> None:
+    tol, failed = settings.tol, np.flatnonzero([not own.is_balanced for own in found])
     if len(failed) == 0:
         return
     first = found[failed[0]]
@@ -92,9 +91,7 @@ def _report(batch: Batch, found: list[Streamed], tol: float, on_failure: str) ->
         "a looser tol. Hard cells can't divide a point that is drawn again and again: give such "
         "points as Samples"
     )
-    if on_failure == "raise":
-        raise unconverged(f'{message}; on_failure="warn" returns the last iterate', ending)
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    fail(settings, message, ending, "the last iterate")
 
 
 def _tolerance(distribution: Distribution, rows: Rows, given: float | None) -> float:
@@ -119,7 +116,7 @@ def _solve(
             stream = Stream(distribution, frame.device, _FRESH, (origin, width))
             draws = Draws(stream, settings.backend, distribution.draws, settings.tol)
             solved.append(_solve_item(batch.problems, item, starts, draws))
-        _report(batch, [own for own, _ in solved], settings.tol, settings.on_failure)
+        _report(batch, [own for own, _ in solved], settings)
     n, d = rows.points.shape[-2:]
     like = dict.fromkeys(("potentials", "masses"), rows.volumes.new_empty(n))
     like |= dict.fromkeys(("mean_square", "variance", "mean_error"), rows.volumes.new_empty(()))

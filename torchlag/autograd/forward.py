@@ -122,7 +122,8 @@ def check_range(batch: Batch, points: Tensor, volumes: Tensor, mask: Tensor) -> 
         refuse_rows(mask & (volumes == 0), "volumes are too small beside the others for float64")
 
 
-def _fail(settings: Settings, message: str, ending: str, otherwise: str) -> None:
+def fail(settings: Settings, message: str, ending: str, otherwise: str) -> None:
+    """Raise or warn, as ``on_failure`` says. ``otherwise`` is what a warning would return."""
     if settings.on_failure == "raise":
         raise unconverged(f'{message}; on_failure="warn" returns {otherwise}', ending)
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -144,7 +145,7 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
     if is_empty.any():
         lack = "no mass, or all of it on one point" if needs_extent else "no mass"
         message = f"the solve failed{batch.name(np.flatnonzero(is_empty))}: the measure has {lack}"
-        _fail(settings, message, f"found that the measure has {lack}", "any other items")
+        fail(settings, message, f"found that the measure has {lack}", "any other items")
     if len(failed := np.flatnonzero(~converged & ~is_empty)):
         reason = Status(found.statuses[failed[0]])
         ending = _STATUSES[reason].format(found.steps[failed[0]])
@@ -157,7 +158,7 @@ def report(batch: Batch, found: Any, remedies: list[str], needs_extent: bool = F
             f"the solve did not reach tol={settings.tol:g}{batch.name(failed)}: it {ending}. "
             f"Try {' or '.join(advice)}"
         )
-        _fail(settings, message, ending, "the last iterate")
+        fail(settings, message, ending, "the last iterate")
     return np.asarray(converged & ~is_empty)
 
 

@@ -17,7 +17,7 @@ _BULK, _GLANCE = 0.99, 2000  # the share of the draws that are binned together, 
 
 def _label_in_bins(points: Tensor, affine: Tensor) -> Tensor:
     """The bins are even, so a few draws far out would leave all the others in a few of them."""
-    given, labels = points.numpy().astype(np.float64), np.empty(len(points), np.int64)
+    given, labels = points.double().numpy(), np.empty(len(points), np.int64)
     sizes, origin = np.einsum("ma,ma->m", given, given), np.zeros(given.shape[1])
     is_far = sizes > np.quantile(sizes[:_GLANCE], _BULK)
     for rows in (np.flatnonzero(is_far), np.flatnonzero(~is_far)):

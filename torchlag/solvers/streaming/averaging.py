@@ -81,10 +81,10 @@ class Walk:
 
     def _masses(self, count: int, measures_hessian: bool) -> Tensor:
         counts, before, after = torch.zeros_like(self.volumes.view(-1)), [], []
-        earlier = self.rough.problem.affine(self.x - self.move)[0]
         for points, labels in _labelled(self.rough, self.draws, self.x, count):
             counts += labels.bincount(minlength=len(counts))
             if measures_hessian and self.move.any():
+                earlier = self.rough.problem.affine(self.x - self.move)[0]
                 before.append(label_draws(self.draws.backend, points, earlier))
                 after.append(labels)
         if after:

@@ -22,8 +22,9 @@ SCRIPTS = {
     "shards": "Sharded samples",
     "noise": "Noisy grains",
     "axes": "Unequal axes",
+    "likeness": "Volumes like a map",
 }
-CHECKS = "stress", "growth"  # whose tables are only printed
+CHECKS = {"stress": [], "growth": ["--jobs", "2"]}  # whose tables are only printed
 
 
 def main() -> None:
@@ -42,8 +43,8 @@ def main() -> None:
             page.write(section)
         if done.returncode:
             failed.append(f"{script}.py")
-    for script in CHECKS:
-        if subprocess.run([sys.executable, HERE / f"{script}.py"]).returncode:
+    for script, options in CHECKS.items():
+        if subprocess.run([sys.executable, HERE / f"{script}.py", *options]).returncode:
             failed.append(f"{script}.py")
     if failed:
         sys.exit(f"These failed, for the reasons printed above: {', '.join(failed)}")

@@ -34,10 +34,11 @@ def cases() -> dict[str, Commands]:
     """The README's commands and its first block of Python, as they stand there, and a few more."""
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     lines = [shlex.split(line, comments=True) for line in re.findall(r"(?m)^torchlag .*", readme)]
-    demo, *to_simulation = (["-m", *words] for words in lines)
+    demo, *rest = (["-m", *words] for words in lines)
     found = {
         "`torchlag demo`": [demo],
-        "From grains to a simulation": to_simulation,
+        "From grains to a simulation": rest[:3],
+        "From a map to a volume": rest[3:],
         "The training step": [["-c", re.findall(r"(?s)```python\n(.*?)```", readme)[0]]],
         "4 × 16 points in a square": [["-c", LAYER.format(d=2, shape="4, 16", sampling="")]],
         "32 points on samples in 512D": [

@@ -21,7 +21,8 @@ import torchlag as tl
 from torchlag.cli import commands
 from torchlag.cli.main import main
 from torchlag.cli.progress import showing_steps
-from torchlag.grains import methods, synthetic
+from torchlag.grains import methods
+from torchlag.grains.synthetic import cells as synthetic
 from torchlag.ops.runtime.clock import compiling
 
 

@@ -15,7 +15,8 @@ from running import run
 
 import torchlag as tl
 from torchlag.cli.main import main
-from torchlag.grains import methods, synthetic
+from torchlag.grains import methods
+from torchlag.grains.synthetic import cells
 
 HOOKE = {"type": "Hooke", "C_11": 2e11, "C_12": 1e11, "C_44": 6e10}
 
@@ -151,6 +152,7 @@ def test_default_grids_suit_an_fft():
         ("fit bare.csv --plot a.png --colour phase", "no phases"),
         ("generate 5 --plot a.png --colour error", "no measured centroids"),
         ("generate 5 --aspect 1 2", "--aspect takes"),
+        ("generate 5 --dimension 3 --box 0 0 1 1", "--dimension is 3, but the domain is 2D"),
         ("generate 5 --aspect nan", "--aspect takes"),
         ("generate 5 --aspect 2 --periodic -o a.coo", "anisotropic"),
         ("generate 5 --background 0", "for the file of --like"),
@@ -161,7 +163,7 @@ def test_default_grids_suit_an_fft():
 )
 def test_errors_come_before_the_solve_and_leave_nothing(capsys, monkeypatch, line, message):
     monkeypatch.setattr(methods, "fit", None)
-    monkeypatch.setattr(synthetic, "quantize", None)
+    monkeypatch.setattr(cells, "quantize", None)
     before = sorted(os.listdir())
     assert main(line.split()) == 1
     assert message in capsys.readouterr().err
@@ -269,10 +271,45 @@ def test_like_draws_whole_grains():
     assert (np.bincount(rows).tolist(), tess.unit) == ([3] * 4, "mm")
     assert_allclose(tess.volumes, rows + 1, rtol=1e-5)
     assert degrees_between(tess.orientations, TURNS[rows]) < 1e-9
-    report = run("generate 4 --like model.csv --box 0 0 0 1 1 1 -o b.npz")
-    assert "diameters of 2D ones" in report["warnings"][0]
-    wanted = np.arange(1, 5) ** 1.5
-    assert_allclose(np.sort(tl.load("b.npz").volumes), wanted / wanted.sum(), rtol=1e-5)
+    report = run("generate 4 --like model.csv --box 0 0 10 10 -o b.npz")
+    assert "multiplied by 3.162, to fill the domain. About 40 grains" in report["notes"][-1]
+    assert_allclose(np.sort(tl.load("b.npz").volumes), [10, 20, 30, 40], rtol=1e-5)
+
+
+def test_python_writes_what_the_command_does():
+    run("generate 9 --periodic --unit um --damask first --phase fcc.yaml --resolution 8")
+    tess = tl.generate(9, periodic=True).with_grains(unit="um")
+    tess.save_damask("a/second", phases="fcc.yaml", resolution=8)
+    tess.with_grains(lattices="fcc").save_damask("third", phases=HOOKE, resolution=8)
+    for name in "grid.vti", "material.yaml", "load.yaml":
+        assert Path("first", name).read_bytes() == Path("a/second", name).read_bytes()
+    assert materials("third")[0] == materials("first")[0]
+
+
+def test_save_damask_takes_constants_for_each_phase_and_keeps_edits():
+    bare = tl.diagram([[1, 1], [3, 1]], None, tl.Box([0, 0], [4, 2]))
+    with pytest.raises(ValueError, match="needs orientations"):
+        bare.save_damask("d")
+    tess = bare.with_grains(orientations=TURNS[:2], phases=["α", "β"], lattices={"β": "cI"})
+    with pytest.raises(ValueError, match="phases names 'γ'"):
+        tess.save_damask("d", phases={"γ": "fcc.yaml"})
+    with pytest.raises(ValueError, match=r"lattices cF and cI.*with_grains\(lattices="):
+        tess.save_damask("d", phases="fcc.yaml")
+    assert not Path("d").exists()
+    with pytest.warns(UserWarning, match="metres|lacks the elastic constants") as caught:
+        tess.save_damask("d", phases={"α": "fcc.yaml"}, resolution=8)
+    assert "phases={'β': FILE}" in str(caught[1].message)
+    tess, given = tess.with_grains(unit="mm"), {1: "fcc.yaml", "β": [HOOKE | {"C_44": 1e9}]}
+    Path("d/load.yaml").write_text(edited := Path("d/load.yaml").read_text() + "# mine\n")
+    tess.save_damask("d", phases=given, resolution=8)
+    phases, names, turns = materials("d")
+    assert [float(phases[own]["mechanical"]["elastic"]["C_44"]) for own in names] == [6e10, 1e9]
+    assert degrees_between(turns, TURNS[:2]) < 1e-9
+    assert_allclose(tl.read_grains("d/grid.vti").bounds, [[0, 0], [4e-3, 2e-3]])
+    assert Path("d/load.yaml").read_text() == edited
+    Path("d/grid.vti").write_text("mine")
+    with pytest.raises(ValueError, match="force=True"):
+        tess.save_damask("d", phases=given, resolution=8)
 
 
 def neper_cells(command):

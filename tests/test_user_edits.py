@@ -14,8 +14,9 @@ from crystals import TURNS, degrees_between, from_quaternions, oim
 from running import run
 
 import torchlag as tl
-from torchlag.cli import commands, generating
+from torchlag.cli import commands
 from torchlag.cli.main import main
+from torchlag.grains.synthetic import generating
 from torchlag.io.loads import carrying_axes
 
 BOX, CYLINDER = "--box 0 0 0 1 1 1", "--cylinder 0 0 1 0 2"

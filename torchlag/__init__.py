@@ -19,6 +19,8 @@ from .fitting import LaguerreFit, fit, transport
 from .grains.fitting import fit_grains
 from .grains.reading import read_grains
 from .grains.record import Grains
+from .grains.statistics import Statistics, statistics
+from .grains.synthetic.generating import generate
 from .measures.base import Measure
 from .measures.distributions import Distribution
 from .measures.domains import Box, Mesh, Polygon, Polytope
@@ -57,17 +59,20 @@ __all__ = [
     "Polytope",
     "Projection",
     "Samples",
+    "Statistics",
     "Tessellation",
     "diagram",
     "extrapolate",
     "fit",
     "fit_anisotropic",
     "fit_grains",
+    "generate",
     "in_convex_order",
     "load",
     "quantize",
     "read_grains",
     "reconstruct",
+    "statistics",
     "support_function",
     "transport",
 ]

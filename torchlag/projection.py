@@ -1,7 +1,7 @@
 """The projection layer and its result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ from .measures.samples import Samples
 
 
 @register_result()
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class History(Result):
     """One value for each step, (..., steps). An item that ended early repeats its last."""
 
@@ -35,7 +35,7 @@ class History(Result):
 
 
 @register_result("_group")
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Projection(Batched, Restartable):
     """The result of ``ConvexOrderProjection.solve``. Rows outside a mask are 0, and group −1."""
 
@@ -47,14 +47,17 @@ class Projection(Batched, Restartable):
     iterations: Tensor  # (...,)
     converged: Tensor  # (...,)
     history: History | None  # if the layer was made with ``history=True``
-    _start: WarmStart = field(repr=False)
+    _start: WarmStart
     eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
-    _logits: Tensor | None = field(default=None, repr=False)  # the rest is for ``coupling``
-    _origin: Tensor | None = field(default=None, repr=False)
-    _samples: Tensor | None = field(default=None, repr=False)
-    _group: str = field(default="", repr=False)
+    _logits: Tensor | None = None  # the rest is for ``coupling``
+    _origin: Tensor | None = None
+    _samples: Tensor | None = None
+    _group: str = ""
 
     _narrow = ("points",)
+
+    def _described(self) -> list[str]:
+        return [f"points={self.points.shape[-2]}", *super()._described()]
 
     @classmethod
     def _filled(cls, name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:

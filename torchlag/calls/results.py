@@ -29,6 +29,18 @@ class Result:
 
     _narrow: ClassVar[tuple[str, ...]] = ()  # the fields that have the type of a call's points
 
+    def _described(self) -> list[str]:
+        """The parts of its ``repr``: by default, the shape of each public tensor."""
+        values = _values(self).items()
+        return [
+            f"{name}={tuple(own.shape)}"
+            for name, own in values
+            if isinstance(own, Tensor) and not name.startswith("_")
+        ]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._described())})"
+
     def _mapped(self, change: Callable[[Tensor, bool], Tensor]) -> Self:
         """``change`` is also told whether a tensor is one of the narrow."""
         values = _values(self)
@@ -94,6 +106,12 @@ class Batched(Result):
     """A result whose tensors all begin with the dimensions of a batch."""
 
     converged: Tensor
+
+    def _described(self) -> list[str]:
+        parts = [f"dimension={getattr(self, self._narrow[0]).shape[-1]}"]
+        if self.converged.ndim:
+            parts.append(f"batch={tuple(self.converged.shape)}")
+        return [*parts, f"converged={self.converged.all()}"]
 
     def __len__(self) -> int:
         if self.converged.ndim == 0:

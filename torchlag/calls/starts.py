@@ -13,7 +13,7 @@ from .rows import Rows
 
 
 @register_result()
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class WarmStart(Result):
     """The tensors of ``solvers.interface.Start``. Pickles of results name this class."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..grains.fitting import domain_for, fit_and_report
 from ..grains.methods import Request
 from ..grains.record import Grains
-from ..grains.synthetic import log_normal
+from ..grains.synthetic.generating import log_normal, turned_at_random
 from ..io.crystals import crystals_of
 from ..measures.base import Measure
 from ..measures.domains import Box
@@ -18,7 +18,7 @@ from ..tessellation.base import Partition, exporter
 from ..tessellation.loading import load
 from .compiling import run_compile
 from .generating import run_generate
-from .inputs import given_domain, measured, supply_of, turned_at_random
+from .inputs import given_domain, measured, supply_of, with_drawn_orientations
 from .outputs import Outputs
 from .progress import showing_steps
 from .report import Report, describe
@@ -39,7 +39,7 @@ def run_fit(options: Namespace) -> Report:
     request = Request(options.anisotropic, options.exact_volumes, options.t, *noise).checked()
     given, outputs = given_domain(options), Outputs(options, options.file, options.anisotropic)
     grains = measured(options, options.file, options.periodic)
-    grains = turned_at_random(grains, options.random_orientations)
+    grains = with_drawn_orientations(grains, options.random_orientations)
     if given is None:
         source = "inferred" if grains.image is None else "image"
     else:
@@ -69,7 +69,7 @@ def run_convert(options: Namespace) -> Report:
     export = exporter(tess, False)
     rows = tess.centroids.numpy(), tess.volumes.numpy(), tuple(export.ids)
     grains = supply.added_to(Grains(*rows, unit=tess.unit, **crystals_of(tess)._asdict()))
-    grains = turned_at_random(grains, options.random_orientations)
+    grains = with_drawn_orientations(grains, options.random_orientations)
     outputs.prepare(tess.measure, grains)
     report = describe(tess, grains, "saved") | {"file": str(options.file)}
     outputs.write(tess.with_grains(grains), None, report)

@@ -2,7 +2,6 @@
 
 import warnings
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..grains.reading import read_file
 from ..grains.record import Grains, Periodic, as_axes
 from ..grains.regions import cylinder
 from ..grains.supplying import Supply
-from ..io.crystals import random_orientations
+from ..grains.synthetic.generating import turned_at_random
 from ..measures.base import Measure
 from ..measures.domains import Box
 
@@ -76,10 +75,8 @@ def measured(options: Namespace, path: Path, periodic: Periodic) -> Grains:
     return supply.added_to(grains, axes)
 
 
-def turned_at_random(grains: Grains, seed: int | None) -> Grains:
-    """With random orientations in place of their own, if there is a seed."""
+def with_drawn_orientations(grains: Grains, seed: int | None) -> Grains:
+    """As --random-orientations asks, if it is given."""
     if seed is None:
         return grains
-    rotations = random_orientations(len(grains.ids), as_count(seed, "--random-orientations", 0))
-    note = f"the orientations are random, from the seed {seed}"
-    return replace(grains, orientations=rotations, notes=(*grains.notes, note))
+    return turned_at_random(grains, as_count(seed, "--random-orientations", 0))

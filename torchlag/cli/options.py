@@ -258,7 +258,14 @@ def make_parser() -> argparse.ArgumentParser:
         "--like",
         type=Path,
         metavar="FILE",
-        help="draw the sizes, phases and orientations from the grains in this file",
+        help="match the phases' shares, the texture, the sizes and the shapes of these grains",
+    )
+    add(
+        "--dimension",
+        type=int,
+        choices=(2, 3),
+        help="that of the cells (default: the domain's, or that of --like, or 3). "
+        "With a map for --like, 3 makes a volume whose sections match it",
     )
     add(
         "--aspect",

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,13 +12,16 @@ import numpy as np
 from ..diagrams import diagram
 from ..grains.comparison import cells_on_image
 from ..grains.record import Grains
+from ..grains.synthetic.likeness import Likeness
 from ..io.companions import Companions, content_of, refuse_conflicts, write_with_companions
 from ..io.crystals import crystals_of
+from ..io.frames import UNTURNED
 from ..io.labels import Array, whole_ids
 from ..io.staging import Writer, check_writable
 from ..measures.base import Measure
 from ..measures.samples import Samples
 from ..tessellation.base import Partition, exporter
+from ..tessellation.damask import Damask, Wording, damask_files
 from ..tessellation.exporting import Export, plan_coo
 from ..tessellation.formats import (
     SEED_SUFFIXES,
@@ -30,12 +34,29 @@ from ..tessellation.formats import (
     suited_to_fft,
 )
 from ..tessellation.palettes import check_colour
-from .damask import Damask, damask_files
 from .neper import report_neper
 from .picture import PICTURES, write_picture
 from .report import Report
 
 DEMO_PICTURE = Path("torchlag-demo.png")  # the only output that has a name by default
+_WORDING = Wording(
+    "--phase",
+    lambda name: f"--phase {shlex.quote(f'{name}=FILE')}",
+    lambda name: f"--lattice {name}=cF",
+)
+
+
+def _damask_for(options: Namespace, grains: Grains) -> Damask:
+    if grains.unit is None:
+        raise ValueError("--damask writes metres, and the lengths have no unit: give --unit")
+    if grains.orientations is None:
+        raise ValueError(
+            "--damask needs orientations, and the grains have none. Give them with --columns "
+            "or --side-table, or draw them with --random-orientations SEED"
+            + "".join(f" ({own})" for own in grains.warnings if "no orientations" in own)
+        )
+    given = options.damask, options.phase, crystals_of(grains), options.force
+    return Damask(*given, _WORDING, UNTURNED in grains.notes)
 
 
 def _check_files(options: Namespace, source: Path | None, is_curved: bool) -> None:
@@ -98,7 +119,7 @@ class Outputs:
             check_dimension(path, measure.dimension)
         check_colour(options.colour, crystals_of(grains), is_fit)
         if options.damask is not None:
-            self.damask = Damask(options.damask, options.phase, grains, options.force)
+            self.damask = _damask_for(options, grains)
         bounds = grains.bounds if on_image and grains.bounds is not None else measure.bounds.numpy()
         self.shape = grid_shape(bounds, options.resolution, len(grains.ids))
         if on_image and grains.image is not None and not options.resolution:
@@ -158,7 +179,10 @@ class Outputs:
             if lost := dropped_by(path.suffix.lower(), export.crystals, export.unit):
                 report["dropped"][str(path)] = lost
 
-    def write(self, tess: Partition, grains: Grains | None, report: Report) -> None:
+    def write(
+        self, tess: Partition, grains: Grains | None, report: Report,
+        likeness: Likeness | None = None,
+    ) -> None:  # fmt: skip
         """Write every file or none, and say so in the report. ``grains`` are those fitted."""
         options, export = self.options, exporter(tess, self.options.seeds_in_box)
         report |= {"dropped": {}, "commands": []}
@@ -182,8 +206,8 @@ class Outputs:
         self._report_formats(export, report)
         if options.plot is not None:
             shift = np.array(report.get("centroid_shift", 0))
-            how = options.plot.suffix.lower(), options.colour
-            writers[options.plot] = lambda file: write_picture(file, *how, tess, grains, shift)
+            how = options.plot.suffix.lower(), options.colour, tess, grains, shift, likeness
+            writers[options.plot] = lambda file: write_picture(file, *how)
         if self.has_default_plot:
             plans.append(plan := self._plan_demo_picture())
             plan.write(DEMO_PICTURE, content_of(writers.pop(DEMO_PICTURE)))

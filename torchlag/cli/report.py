@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TextIO
 
 from ..errors import listing, name_rows
@@ -153,6 +153,28 @@ def _about_solve(report: Report) -> Iterator[tuple[str, str]]:
         yield "Voxels", "; ".join(scores)
 
 
+def _shares(shares: dict[str, float]) -> str:
+    return listing([f"{name} {share:.1%}" for name, share in shares.items()])
+
+
+def _about_likeness(report: Report) -> Iterator[tuple[str, str]]:
+    is_sectioned = report["compared"] == "sections"
+    yield "Likeness", f"of the generated {'sections across z' if is_sectioned else 'grains'}:"
+    rows: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "diameter_quartiles": ("quartiles of the diameters", lambda own: _numbers(own, 3)),
+        "mean_aspect_ratio": ("mean aspect ratio", "{:.2f}".format),
+        "phase_shares": ("phases", _shares),
+        "kearns_factors": (
+            "Kearns factors of [001]",
+            lambda own: " ".join(f"{row[2]:.3f}" for row in own),
+        ),
+    }
+    for key, (title, as_line) in rows.items():
+        sides = (f"{side} {as_line(own)}" for side, own in report[key].items() if own)
+        if report[key]["measured"]:
+            yield "", f"{title}: {'; '.join(sides)}"
+
+
 def _about_outputs(report: Report) -> Iterator[tuple[str, str]]:
     if report["outputs"]:
         yield "Wrote", ", ".join(report["outputs"])
@@ -165,5 +187,6 @@ def _about_outputs(report: Report) -> Iterator[tuple[str, str]]:
 def as_text(report: Report) -> list[str]:
     """The report's lines."""
     solve = _about_solve(report) if "iterations" in report else ()
-    rows = *_about_input(report), *solve, *_about_outputs(report)
+    likeness = _about_likeness(report) if "compared" in report else ()
+    rows = *_about_input(report), *solve, *likeness, *_about_outputs(report)
     return [f"{title:<10} {text}" for title, text in rows]

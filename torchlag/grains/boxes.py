@@ -12,7 +12,7 @@ from ..io.labels import Array
 from ..measures.base import Measure
 from ..measures.domains import Box
 from ..tessellation.result import Tessellation
-from .statistics import diameters
+from .ellipsoids import diameters
 
 _SHAPE_ERROR = 0.4  # the most by which the cells' mean variance may miss the grains', relatively
 _MOST_ERROR = 3.0  # of log(side), where the box is one grain thick. More shows a wrong unit
@@ -80,6 +80,11 @@ def _box_by_moments(within: Array, centroids: Array, volumes: Array) -> Array:
     return np.array([mean - sides / 2, mean + sides / 2])
 
 
+def box_of_ellipsoids(centroids: Array, volumes: Array, covariances: Array) -> Array:
+    """The corners of the box that grains with these moments would fill."""
+    return _box_by_moments(_mean_variance(covariances, volumes), centroids, volumes)
+
+
 def _wall_moves(bounds: Array, centroids: Array, volumes: Array) -> tuple[Array, Array]:
     """How far the cells at each wall would have it move, and the standard errors, both (2, d).
 
@@ -121,7 +126,7 @@ def infer_box(centroids: Array, volumes: Array, covariances: Array | None) -> Bo
         half = volumes.sum() ** (1 / d) / 2
         return Box(centroids[0] - half, centroids[0] + half)
     if covariances is not None:  # flat cells stand in badly for elongated grains
-        bounds = _box_by_moments(_mean_variance(covariances, volumes), centroids, volumes)
+        bounds = box_of_ellipsoids(centroids, volumes, covariances)
         if np.isclose((bounds[1] - bounds[0]).prod(), volumes.sum(), 1e-6, 0):
             return Box(*_widened(bounds, centroids, 0))
     bounds = _box_of_cubes(centroids, volumes)

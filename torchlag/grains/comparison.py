@@ -11,19 +11,21 @@ import torch
 from ..calls.noise import shift_of, with_estimate, with_noise
 from ..calls.rows import check_rows
 from ..io.labels import Array, runs, slabs
-from ..measures.base import periodic_axes
 from ..solvers.problems.anisotropic.constants import NOISE
 from ..tessellation.anisotropic import AnisotropicTessellation
 from ..tessellation.base import Partition
-from ..tessellation.formats import grid_shape
 from ..tessellation.result import Tessellation
 from .boxes import usual_guess
+from .ellipsoids import diameters
 from .methods import Method
 from .record import Grains, image_box, inside_mask, row_labels
-from .statistics import ShapeStatistics, diameters, shapes_in, shapes_of_table, slivers, summary
+from .statistics import Statistics, image_of_rows, in_image, statistics, summaries
 
 _WORST = 5
 _SHRUNKEN = 0.1  # of a grain's volume
+_SLIVER_STRETCH = 3.0  # times its grain's length: a cell that is longer is a sliver,
+_SLIVER_LENGTH = 1.5  # if it is also longer than so many cell sizes
+_USUAL_ELONGATION = 1.5  # a grain's length over its diameter, if it is not known
 _ENOUGH = 2**24, 1000  # voxels from which to take shapes: in all, or for each grain if that is more
 
 
@@ -63,36 +65,32 @@ def voxel_agreement(tess: Partition, grains: Grains) -> float:
     return _agreement(_rasterize(tess, grains, grains.image.shape), grains)
 
 
-def _on_image(
-    tess: Partition, grains: Grains
-) -> tuple[dict[str, float], ShapeStatistics, ShapeStatistics]:
-    """The agreements, and the measured and the fitted shapes from the same voxels."""
-    image, labels = grains.image, row_labels(grains)
+def _on_image(tess: Partition, grains: Grains) -> tuple[dict[str, float], Statistics, Statistics]:
+    """The agreements, and the measured and the fitted statistics from the same voxels."""
+    image, count = grains.image, len(grains.ids)
     assert image is not None
     assert grains.bounds is not None
     guess = usual_guess(grains.centroids, grains.volumes, image_box(grains))
     found = {"guess_agreement": voxel_agreement(guess, grains)}
     found["voxel_agreement"] = _agreement(cells := _rasterize(tess, grains, image.shape), grains)
-    enough = max(_ENOUGH[0], _ENOUGH[1] * len(labels))
+    enough = max(_ENOUGH[0], _ENOUGH[1] * count)
     step = min(math.ceil((image.size / enough) ** (1 / image.ndim)), *image.shape)
     some = (slice(step // 2, None, step),) * image.ndim
     sides = step * (grains.bounds[1] - grains.bounds[0]) / image.shape[::-1]
-    rows, cells = np.searchsorted(labels, image[some]).clip(max=len(labels) - 1), cells[some]
-    rows[labels[rows] != image[some]] = -1
-    if (inside := inside_mask(grains)) is not None:
-        cells[~inside[some]] = -1
-    rest = sides, len(labels), grains.periodic
-    return found, shapes_in(rows, *rest), shapes_in(cells, *rest)
+    rows, cells = image_of_rows(grains, image[some]), cells[some]
+    cells[rows < 0] = -1
+    rest = sides, count, grains.periodic
+    return found, in_image(rows, *rest), in_image(cells, *rest)
 
 
-def _on_table(
-    tess: Partition, grains: Grains
-) -> tuple[dict[str, float], ShapeStatistics, ShapeStatistics]:
-    bounds, count = tess.measure.bounds.numpy(), len(grains.ids)
-    shape = grid_shape(bounds, None, count)
-    sides = (bounds[1] - bounds[0]) / shape[::-1]
-    fitted = shapes_in(tess.rasterize(shape).numpy(), sides, count, periodic_axes(tess.measure))
-    return {}, shapes_of_table(grains.covariances, count), fitted
+def _slivers(measured: Statistics, fitted: Statistics, sizes: Array, cell_size: float) -> Array:
+    """The rows whose cells reach far beyond their grains, longest first."""
+    own = np.zeros_like(sizes) if measured.axes is None else measured.axes[:, 0].numpy()
+    lengths = np.where(own > 0, np.maximum(own, sizes), _USUAL_ELONGATION * sizes)
+    longest = np.maximum(_SLIVER_STRETCH * lengths, _SLIVER_LENGTH * cell_size)
+    found = np.asarray(fitted.axes)[:, 0]
+    rows = np.flatnonzero(found > longest)
+    return rows[np.argsort(-found[rows], kind="stable")]
 
 
 def _shift(tess: Any, grains: Grains, method: Method) -> Array:
@@ -116,12 +114,15 @@ def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:
     volumes = cast(Tessellation | AnisotropicTessellation, tess).hard_volumes.numpy()
     wanted, d = shares * float(measure.total), measure.dimension
     errors, size = np.abs(volumes / wanted - 1), float(measure.width) * len(shares) ** (-1 / d)
-    agreements, measured, fitted = (_on_table if grains.image is None else _on_image)(tess, grains)
-    sizes = diameters(grains.volumes, d) if grains.has_sizes else np.full(len(shares), np.nan)
-    pairs = {
-        "sizes": (sizes, diameters(volumes, d)),
-        "aspect_ratios": (measured.aspects, fitted.aspects),
-        "neighbour_counts": (measured.neighbours, fitted.neighbours),
+    agreements: dict[str, float] = {}
+    if grains.image is None:
+        measured, fitted = statistics(grains), statistics(tess)
+    else:
+        agreements, measured, fitted = _on_image(tess, grains)
+    sizes = diameters(torch.tensor(grains.volumes), d) * grains.has_sizes
+    sides = {
+        "measured": replace(measured, diameter=sizes),
+        "fitted": replace(fitted, diameter=diameters(torch.tensor(volumes), d)),
     }
     return {
         "volume_scale": float(measure.total) / float(grains.volumes.sum()),
@@ -135,9 +136,9 @@ def compare(tess: Partition, grains: Grains, method: Method) -> dict[str, Any]:
             {"id": grains.ids[row], "centroid_error": float(residuals[row])}
             for row in np.argsort(-residuals, kind="stable")[:_WORST]
         ],
-        **{name: {"measured": summary(a), "fitted": summary(b)} for name, (a, b) in pairs.items()},
+        **summaries(**sides),
         "slivers": [
-            grains.ids[row] for row in slivers(measured, fitted, diameters(wanted, d), size)
+            grains.ids[row] for row in _slivers(measured, fitted, diameters(wanted, d), size)
         ],
         "shrunken": [grains.ids[row] for row in np.flatnonzero(volumes < _SHRUNKEN * wanted)],
         "empty_cells": [grains.ids[row] for row in np.flatnonzero(volumes == 0)],

@@ -13,29 +13,35 @@ from .regions import mask_measure
 Periodic = bool | str | Sequence[bool]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Grains:
     """What ``read_grains`` found, as NumPy arrays in the file's unit of length."""
 
     centroids: Array  # (N, d)
     volumes: Array  # (N,): areas in 2D
-    ids: tuple[str, ...] = field(repr=False)  # the file's, or row numbers from 1
+    ids: tuple[str, ...]  # the file's, or row numbers from 1
     columns: dict[str, str] = field(default_factory=dict)  # the column that was read for each role
     skipped: tuple[int, ...] = ()  # the lines that skip_invalid left out
     notes: tuple[str, ...] = ()  # what else was assumed or passed over
-    image: Array | None = field(default=None, repr=False)  # the file's labels, [z,] y, x
+    image: Array | None = None  # the file's labels, [z,] y, x
     bounds: Array | None = None  # (2, d): the image's corners
-    _labels: Array | None = field(default=None, repr=False)  # each row's value in the image
-    _inside: Array | None = field(default=None, repr=False)  # set if background is left out
+    _labels: Array | None = None  # each row's value in the image
+    _inside: Array | None = None  # set if background is left out
     warnings: tuple[str, ...] = ()  # what looks wrong
-    covariances: Array | None = field(default=None, repr=False)  # (N, d, d), if shapes are known
+    covariances: Array | None = None  # (N, d, d), if shapes are known
     periodic: tuple[bool, ...] = ()  # a flag for each axis, if any is periodic
-    orientations: Array | None = field(default=None, repr=False)  # (N, 3, 3), crystal to sample
-    phases: tuple[str, ...] | None = field(default=None, repr=False)  # each grain's, by name
-    lattices: tuple[str, ...] | None = field(default=None, repr=False)  # likewise, or empty
+    orientations: Array | None = None  # (N, 3, 3), crystal to sample
+    phases: tuple[str, ...] | None = None  # each grain's, by name
+    lattices: tuple[str, ...] | None = None  # likewise, or empty
     unit: str | None = None  # of length
     has_sizes: bool = True  # if not, the volumes are those of the centroids' Voronoi cells
-    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)  # as for lattices
+    laue_classes: tuple[str, ...] | None = None  # as for lattices
+
+    def __repr__(self) -> str:
+        count, d = self.centroids.shape
+        optional = "image", "covariances", "orientations", "phases", "lattices"
+        known = [name for name in optional if getattr(self, name) is not None]
+        return f"Grains(count={count}, dimension={d}, unit={self.unit!r}, has={known})"
 
     def domain(self) -> Measure:
         """The measure to fit in: the image less its background, or a box inferred from a table."""

@@ -1,17 +1,18 @@
 """What users add to grains: their unit, their lattices, a side table, and the file's axes."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import listing, name_rows
-from ..io.crystals import Array, Crystals, crystals_of, phase_numbers
+from ..errors import name_rows
+from ..io.crystals import Array, Crystals, crystals_of
 from ..io.damask import read_phase
 from ..io.frames import CRYSTAL_AXES, FRAMES, Maker, check_choice, in_map_axes, with_x_along_a
+from ..io.phases import UNNAMED, phase_named, phase_names
 from ..io.reading import reading
 from ..io.symmetry import LATTICES, lattice_named
 from ..io.tables.choice import Columns
@@ -20,7 +21,6 @@ from ..io.units import check_unit
 from .record import Grains
 
 Lattices = str | Mapping[str, str] | None  # in a mapping, the name "" stands for all other phases
-UNNAMED = "grains"  # the phase of grains that have none, for DAMASK
 _UNKNOWN = "unknown"
 
 
@@ -56,29 +56,6 @@ def _all_phases(
         named = name_rows([name for name, own in zip(ids, phases, strict=True) if not own], "grain")
         warnings.append(f"found no phase for {named}, and called it {_UNKNOWN}")
     return tuple(own or _UNKNOWN for own in phases)
-
-
-def _phase_names(phases: Sequence[str]) -> dict[str, str]:
-    """Each phase's name, by its number in reports and by that name, which wins."""
-    numbers = phase_numbers(sorted(set(phases)))[0] if phases else {}
-    return {str(number): name for name, number in numbers.items()} | {own: own for own in numbers}
-
-
-def phase_named(what: str, given: str, phases: Sequence[str], others: Collection[str] = ()) -> str:
-    """The name of the phase that a user gave to the option ``what``, by its name or its number.
-
-    ``phases`` are the grains'. The name "", for all phases, and any ``others`` stand as they are.
-    So does ``UNNAMED``, if the grains have no phases.
-    """
-    if not given or given in others or (given == UNNAMED and not phases):
-        return given
-    names = _phase_names(phases)
-    if given not in names:
-        titles = [key if key == own else f"{key} = {own}" for key, own in names.items()]
-        titles = titles[: len(set(phases))]
-        known = f"theirs are {listing(titles, 20)}" if phases else "they have none"
-        raise ValueError(f"{what} names {given!r}, which is no phase of the grains: {known}")
-    return names[given]
 
 
 class Supply(NamedTuple):
@@ -145,7 +122,7 @@ class Supply(NamedTuple):
         """Each grain's, or nothing: the user's, or else the file's, or else a phase file's hP."""
         own_phases = crystals.phases or ()
         given = {phase_named("lattice", key, own_phases): own for key, own in self.lattices.items()}
-        phases, names = own_phases or (UNNAMED,) * count, _phase_names(own_phases)
+        phases, names = own_phases or (UNNAMED,) * count, phase_names(own_phases)
         by_file = {own: "hP" for own in set(phases) if self._is_hexagonal_by_file(own, names)}
         return tuple(
             given.get(phase) or given.get("") or own or by_file.get(phase, "")

@@ -13,9 +13,11 @@ from .reading import reading
 from .text import open_text
 
 Phase = dict[str, Any]
+Source = Path | Mapping[str, Any]  # a phase file, or what one would hold
 
 _PLASTIC = "none isotropic phenopowerlaw kinehardening dislotwin dislotungsten nonlocal"
 HOMOGENIZATION = "direct"
+PHASE_KEYS = {"type", "lattice", "mechanical", "thermal", "rho", "c/a"}  # a phase or a law has one
 
 
 def parse_yaml(text: str | bytes) -> Any:
@@ -36,7 +38,7 @@ def _as_phase(content: Any, name: str) -> Phase:
         if law not in ("Hooke", *_PLASTIC.split()):
             raise ValueError(f"{law} is no elastic or plastic law: put it in a whole phase")
         return {"mechanical": {"elastic" if law == "Hooke" else "plastic": content}}
-    if content.keys() & {"lattice", "mechanical", "thermal", "rho", "c/a"}:
+    if content.keys() & PHASE_KEYS:
         return content
     phases = content.get("phase", content)
     if not isinstance(phases, dict) or not phases:
@@ -53,14 +55,19 @@ def _merged(first: Phase, second: Phase) -> Phase:
     return first | second | ({"mechanical": laws} if laws else {})
 
 
-def read_phase(paths: Sequence[Path], name: str) -> Phase:
-    """What these files together say of a phase."""
+def _phase_in(source: Source, name: str) -> Phase:
+    if isinstance(source, Mapping):
+        return _as_phase(dict(source), name)
+    with reading(source), open_text(source) as file:
+        return _as_phase(parse_yaml(file.read()), name)
+
+
+def read_phase(sources: Sequence[Source], name: str) -> Phase:
+    """What these together say of a phase."""
     phase: Phase = {}
-    for path in paths:
-        with reading(path), open_text(path) as file:
-            content = parse_yaml(file.read())
-            # The copy has no shared parts, which would be written as aliases.
-            phase = _merged(phase, json.loads(json.dumps(_as_phase(content, name), default=str)))
+    for source in sources:
+        # The copy has no shared parts, which would be written as aliases.
+        phase = _merged(phase, json.loads(json.dumps(_phase_in(source, name), default=str)))
     return phase
 
 

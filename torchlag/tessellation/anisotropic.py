@@ -1,7 +1,8 @@
 """An anisotropic power diagram of a measure, and the questions that it answers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,8 +12,9 @@ from ..arguments import TensorLike, refuse_rows, widen
 from ..autograd.functions import refusal
 from ..calls.results import register_result
 from ..io.labels import borders
-from ..measures.base import Measure, describe, periodic_axes
+from ..measures.base import Measure, describe, items_of, periodic_axes
 from ..measures.periods import in_box, laps_in, periods_of, wrapped
+from ..measures.sections import other_axes
 from ..ops.cells.raster import grid_axes
 from ..ops.cells.torus import UNITS, cells_of, laps_of
 from ..ops.pixels.labels import label_voxels
@@ -22,14 +24,16 @@ from ..ops.quadratic.forms import Parts, times
 from ..ops.quadratic.images import keyed, unkeyed
 from ..ops.runtime.jit import Array
 from ..ops.softmax.base import send
-from .base import NAMES, Partition
+from .base import NAMES, Partition, outside_graph
 from .checks import checked_curved, float_fields
 from .exporting import Export
 from .formats import grid_shape
 from .measuring import Neighbours, gathered
+from .sections import Cut, GridCells, cells_on_grid, curved_rows
 from .shapes import Drawable, Pixels
 from .soft import Scores
 
+_COMPARED, _TIED = 256, 1e-6  # points at which logits are compared, and by how much they may differ
 _NOT_IN_AREAS = (
     "the areas between anisotropic cells are read from a raster, and have no derivative. Detach "
     "them, or put the loss on render or soft_labels"
@@ -37,7 +41,7 @@ _NOT_IN_AREAS = (
 
 
 @register_result("measure", *NAMES)
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AnisotropicTessellation(Partition):
     """Cell i is where (x − seeds[i])ᵀ matrices[i] (x − seeds[i]) − weights[i] is least.
 
@@ -63,12 +67,12 @@ class AnisotropicTessellation(Partition):
     iterations: Tensor  # (...,)
     converged: Tensor  # (...,)
     measure: Measure
-    ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
-    orientations: Tensor | None = field(default=None, repr=False)  # (..., N, 3, 3)
-    phases: tuple[str, ...] | None = field(default=None, repr=False)
-    lattices: tuple[str, ...] | None = field(default=None, repr=False)
-    unit: str | None = field(default=None, repr=False)
-    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)
+    ids: tuple[str, ...] | None = None  # the cells' names in a file
+    orientations: Tensor | None = None  # (..., N, 3, 3)
+    phases: tuple[str, ...] | None = None
+    lattices: tuple[str, ...] | None = None
+    unit: str | None = None
+    laue_classes: tuple[str, ...] | None = None
 
     _narrow = "centroids", "volumes", "covariances", "hard_volumes", "volume_error"
 
@@ -212,6 +216,71 @@ class AnisotropicTessellation(Partition):
         totals = send(np.bincount(index, areas, len(keys)), zero) + zero
         device = self.centroids.device
         return Neighbours(rows.to(device), self._narrowed(totals), None, shifts.to(device))
+
+    def _section(self, cut: Cut) -> Self:
+        self._checked()
+        return outside_graph(self._sections, cut)
+
+    def _sections(self, cut: Cut) -> Self:
+        if not (batch := cut.position.shape):
+            return self._single_section(cut)
+        own, singles, found = self.converged.shape, list(self._singles()), []
+        items = torch.arange(len(singles)).reshape(own).expand(batch).flatten()
+        for item, position in zip(items, cut.position.flatten(), strict=True):
+            domain = items_of(cut.domain, own, item)
+            found.append(singles[item]._single_section(Cut(cut.axis, position, domain)))
+        stacked = self._collated(found)[torch.arange(len(found)).reshape(batch)]
+        return replace(stacked, measure=cut.domain)
+
+    def _single_section(self, cut: Cut) -> Self:
+        rows, kept = self._used.nonzero()[:, 0], other_axes(cut.axis)
+        centroids, covariances = (
+            widen(own.detach(), self.seeds)[rows] for own in (self.centroids, self.covariances)
+        )
+        given = self.seeds[rows], self.matrices[rows], self.weights[rows]
+        seeds, matrices, weights = curved_rows(self.measure, cut, *given, centroids)
+        guides = centroids[:, kept], covariances[:, kept][..., kept]
+        cells = cells_on_grid(cut.domain, seeds, matrices, weights, self.temperature, guides)
+
+        def in_rows(values: Tensor) -> Tensor:
+            whole = values.new_zeros(len(self.seeds), *values.shape[1:])
+            return whole.index_copy(0, rows, values)
+
+        section = type(self)(
+            seeds=in_rows(seeds),
+            matrices=in_rows(matrices),
+            weights=in_rows(weights),
+            temperature=self.temperature,
+            volumes=in_rows(cells.volumes),
+            centroids=in_rows(cells.centroids),
+            covariances=in_rows(cells.covariances),
+            hard_volumes=in_rows(cells.hard_volumes),
+            volume_error=(cells.hard_volumes - cells.volumes.detach()).abs().sum()
+            / cut.domain.total,
+            gap=self.gap,
+            iterations=self.iterations,
+            converged=self.converged,
+            measure=cut.domain,
+        )
+        if (flags := periodic_axes(self.measure)) and flags[cut.axis]:
+            self._refuse_second_images(cut, section, cells._replace(labels=rows[cells.labels]))
+        return section.to(self.centroids.dtype)
+
+    @torch.no_grad()
+    def _refuse_second_images(self, cut: Cut, section: Self, cells: GridCells) -> None:
+        """A section has one function for each cell, so it can't show two of a cell's images."""
+        points = cut.position.expand(len(cells.points), 3).clone()
+        points[:, other_axes(cut.axis)] = cells.points
+        labels = self.labels(points)
+        differing = (labels != cells.labels).nonzero()[:, 0]
+        differing = differing[:: len(differing) // _COMPARED + 1]
+        best = self.to(torch.float64).logits(points[differing]).amax(-1)
+        is_missed = best > section.logits(cells.points[differing]).amax(-1) + _TIED
+        refuse_rows(
+            labels[differing][is_missed].bincount(minlength=len(self.seeds)) > 0,
+            "section can't show a curved cell that reaches round the periodic box and meets the "
+            "plane twice. rasterize and plot can. There is such a cell",
+        )
 
     def _shapes(self) -> Drawable:
         frame = self._frame("plot")

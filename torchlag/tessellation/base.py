@@ -14,16 +14,20 @@ from torch import Tensor
 from ..arguments import TensorLike, common_batch, widen
 from ..io.companions import refuse_conflicts, write_with_companions
 from ..io.crystals import check_crystals, crystals_of
+from ..io.staging import check_writable
 from ..measures.base import integrator
 from ..measures.periods import in_box, wrapped
 from ..ops.cells.domain import ExactIntegrator
 from ..ops.cells.raster import grid_axes
 from ..ops.runtime.jit import Array
+from .damask import IN_PYTHON, Damask, Phases, Report, damask_files, sources_of
 from .exporting import Export
 from .formats import check_dimension, check_output, grid_shape
+from .identities import identities
 from .measuring import exact_region
 from .palettes import palette_of
 from .plot import Scene, draw_cells
+from .sections import Cut, check_cut, turned
 from .shapes import Drawable
 from .soft import SoftPartition, image_shape
 
@@ -60,6 +64,9 @@ class Partition(SoftPartition):
             whole[..., tensor.shape[-3] :, :, :] = torch.eye(3, device=whole.device)
         return whole
 
+    def _described(self) -> list[str]:
+        return [f"cells={self.volumes.shape[-1]}", *super()._described(), f"measure={self.measure}"]
+
     def _frame(self, what: str) -> Array:
         """The origin and the unit of length of a single tessellation."""
         raise NotImplementedError
@@ -70,6 +77,10 @@ class Partition(SoftPartition):
 
     def _label_grid(self, axes: list[Array]) -> Tensor:
         """The rows on a grid in that frame, as an int32 image [z,] y, x."""
+        raise NotImplementedError
+
+    def _section(self, cut: Cut) -> Self:
+        """The cells in a plane, which know nothing of their grains."""
         raise NotImplementedError
 
     def _shapes(self) -> Drawable:
@@ -108,24 +119,59 @@ class Partition(SoftPartition):
             image.masked_fill_(torch.from_numpy(~exact.covers(axes)).to(image.device), -1)
         return image
 
-    def with_grains(self, grains: Any) -> Self:
-        """A copy with the ``ids``, ``orientations``, ``phases``, ``lattices``, ``laue_classes`` and
-        ``unit`` of some ``Grains``, or of another tessellation. Its files and pictures use them.
+    def with_grains(
+        self,
+        grains: Any = None,
+        *,
+        ids: Any = None,
+        orientations: TensorLike | None = None,
+        phases: Any = None,
+        lattices: Any = None,
+        unit: str | None = None,
+    ) -> Self:
+        """A copy that knows its grains, for its files and pictures.
+
+        ``grains`` are ``Grains`` or another tessellation, whose ``ids``, ``orientations``,
+        ``phases``, ``lattices``, ``laue_classes`` and ``unit`` replace all of this one's. Each
+        keyword replaces one of those. ``orientations`` are rotation matrices (N, 3, 3) from a
+        crystal's axes to the sample's. ``phases`` has a name or a number for each cell, or is one
+        for all. So has ``lattices``, with symbols such as ``"cF"``, or it is a dict by phase.
+
+        >>> import torchlag as tl
+        >>> tess = tl.diagram([[1, 1], [3, 1]], None, tl.Box([0, 0], [4, 2]))
+        >>> tess.with_grains(phases=["α", "β"], lattices={"α": "hcp", "β": "bcc"}).lattices
+        ('hP', 'cI')
         """
         self._refuse_batch("with_grains")
         count, tess = len(self.volumes), cast(Any, self)
-        if len(grains.volumes) != count:
-            raise ValueError(f"grains has {len(grains.volumes)} rows, and there are {count} cells")
-        turns, phases, lattices, laue_classes = check_crystals(crystals_of(grains), count)
+        source = self if grains is None else grains
+        given = ids, orientations, phases, lattices, unit
+        names, (turns, *texts), unit = identities(source, count, *given)
         found: Self = replace(
             tess,
-            ids=grains.ids,
+            ids=names,
             orientations=None if turns is None else tess.weights.new_tensor(turns),
-            phases=phases,
-            lattices=lattices,
-            laue_classes=laue_classes,
-            unit=grains.unit,
+            **dict(zip(("phases", "lattices", "laue_classes"), texts, strict=True)),
+            unit=unit,
         )
+        return found
+
+    def section(self, axis: int | str, position: TensorLike | float) -> Self:
+        """The 2D cells in which the plane across ``axis`` at ``position`` cuts these 3D ones.
+
+        ``axis`` is ``"x"``, ``"y"`` or ``"z"``, or 0, 1 or 2, and the other two keep their order.
+        Row i is still cell i, and is empty if the plane misses that. Positions (...,) broadcast
+        with the batch. The result is differentiable in the cells and in the positions.
+
+        >>> import torchlag as tl
+        >>> tess = tl.diagram([[1, 1, 1], [1, 1, 3]], None, tl.Box([0, 0, 0], [2, 2, 4]))
+        >>> tess.section("z", [0.5, 3.0]).volumes.round().tolist()
+        [[4.0, 0.0], [0.0, 4.0]]
+        """
+        cut = outside_graph(check_cut, self.measure, axis, position, self.converged)
+        names = {name: getattr(self, name) for name in NAMES}
+        cells = cast(Any, self._section(cut))
+        found: Self = replace(cells, orientations=turned(self.orientations, cut), **names)
         return found
 
     def labels(self, points: TensorLike) -> Tensor:
@@ -181,14 +227,15 @@ class Partition(SoftPartition):
         y: float | None = None,
         z: float | None = None,
         measured: TensorLike | None = None,
-        colour: str = "grain",
+        colour: str | TensorLike = "grain",
     ) -> "Axes":
         """Draw the cells with matplotlib, into ``ax`` or a new figure, and return the axes.
 
         In 3D that is a view of the outer faces, which needs axes with ``projection="3d"``; or, with
         one of ``x``, ``y`` and ``z``, the slice there. ``measured`` (N, d) marks those centroids,
         and joins each to its cell's own. ``colour`` is ``"grain"``, ``"phase"``, ``"orientation"``,
-        or ``"error"`` for the distance between those centroids.
+        ``"error"`` for the distance between those centroids, or any number for each cell (N,),
+        which gets a colour bar.
         """
         planes = [(axis, float(at)) for axis, at in enumerate((x, y, z)) if at is not None]
         if len(planes) > 1 or (planes and self.measure.dimension != 3):
@@ -202,7 +249,7 @@ class Partition(SoftPartition):
                 raise ValueError(f"measured must have the shape {tuple(self.centroids.shape)}")
             marks = marks_of(self, given)
         scene = scene_of(self, colour, marks)
-        shown = None if is_solid and colour == "error" else marks
+        shown = None if is_solid and isinstance(colour, str) and colour == "error" else marks
         drawn: Axes = draw_cells(ax, scene, planes[0] if planes else None, shown)
         scene.palette.draw_key(drawn)
         return drawn
@@ -244,6 +291,47 @@ class Partition(SoftPartition):
         for message in export.warnings + write_with_companions({Path(path): writer}, plans):
             warnings.warn(message, stacklevel=2)
 
+    def save_damask(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        phases: Phases = None,
+        resolution: int | Sequence[int] | None = None,
+        force: bool = False,
+    ) -> None:
+        """Write ``grid.vti``, ``material.yaml`` and ``load.yaml`` for DAMASK_grid into a folder.
+
+        The cells need orientations. Without a ``unit`` their lengths count as metres, with a
+        warning. ``phases`` gives the material constants: a DAMASK phase file, a dict with the
+        content of one, a list of those to combine, or a dict that has any of these for each
+        phase's name. A warning says what is left to fill in. ``resolution`` is as in ``save``.
+        Edits to the folder's files are kept, unless ``force`` is set.
+        """
+        export, place = exporter(self, False), Path(folder)
+        check_dimension(place / "grid.vti", self.measure.dimension)
+        if export.crystals.orientations is None:
+            raise ValueError(
+                "save_damask needs orientations, and the cells have none: give them and the unit "
+                "with tess.with_grains(orientations=..., unit=...)"
+            )
+        with damask_files(place) as files:
+            for file in files:
+                check_writable(file)
+        damask = Damask(place, sources_of(phases), export.crystals, force, IN_PYTHON)
+        cells = self.rasterize(grid_shape(export.bounds, resolution, len(self.volumes)))
+        export.warn_of_missing(voxels := cells.cpu().numpy(), export.bounds, "resolution=")
+        report: Report = {"notes": [], "warnings": export.warnings, "commands": []}
+        if export.unit is None:
+            export.warnings.append(
+                "the cells have no unit, so their lengths count as metres: give one with "
+                "tess.with_grains(unit=...)"
+            )
+        plans = [damask.plan(export, voxels, export.bounds, report)]
+        refuse_conflicts(plans, "force=True")
+        place.mkdir(parents=True, exist_ok=True)
+        for message in report["warnings"] + write_with_companions({}, plans):
+            warnings.warn(message, stacklevel=2)
+
 
 def check_whole(tess: Partition) -> None:
     """For what reads or writes a file."""
@@ -264,7 +352,7 @@ def marks_of(tess: Partition, measured: Tensor) -> tuple[Array, Array]:
     return (fitted + wrapped(tess.measure, measured - fitted)).numpy(), fitted.numpy()
 
 
-def scene_of(tess: Partition, colour: str, marks: tuple[Array, Array] | None) -> Scene:
+def scene_of(tess: Partition, colour: str | TensorLike, marks: tuple[Array, Array] | None) -> Scene:
     """A single tessellation on its way to a picture."""
     count = len(tess.volumes)
     errors = None if marks is None else np.linalg.norm(marks[0] - marks[1], axis=1)

@@ -20,6 +20,9 @@ class Part:
     faces: list[Array]  # each face's vertices: an end, an edge, or a polygon that winds outwards
     across: Array  # (F,) the cell on the other side of each face, or −1
 
+    def __repr__(self) -> str:
+        return f"Part(vertices={len(self.vertices)}, faces={len(self.faces)})"
+
 
 @dataclass(frozen=True, eq=False)
 class Cell:

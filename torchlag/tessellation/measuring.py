@@ -21,7 +21,7 @@ from ..ops.cells.torus import cells_of, laps_of
 
 
 @register_result()
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Neighbours(Result):
     """The facets between cells. Those of a batch follow one another, item by item.
 
@@ -75,7 +75,7 @@ def exact_region(measure: Measure, what: str) -> Description:
 
 
 @register_result()
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sizes(Result):
     """What only exact cells have, in float64."""
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arguments import TensorLike, as_floats, refuse_rows, widen
 from ..io.crystals import Array, Crystals
 
 COLOURS = "grain", "orientation", "phase", "error"
@@ -120,17 +121,28 @@ def _by_phase(phases: Sequence[str]) -> Palette:
     return Palette(tints[index], draw_key)
 
 
-def _by_error(errors: Array, unit: str | None) -> Palette:
+def _by_value(values: Array, least: float, colours: str, label: str) -> Palette:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    scale = ScalarMappable(Normalize(0, errors.max() or 1), "YlOrRd")
+    most = values.max() if values.max() > least else least + max(1, abs(least))
+    scale = ScalarMappable(Normalize(least, most), colours)
 
     def draw_key(ax: Any) -> None:
-        bar = ax.inset_axes([1.04, 0, 0.03, 1])
-        ax.figure.colorbar(scale, cax=bar, label=with_unit("centroid error", unit))
+        ax.figure.colorbar(scale, cax=ax.inset_axes([1.04, 0, 0.03, 1]), label=label)
 
-    return Palette(scale.to_rgba(errors)[:, :3], draw_key)
+    return Palette(scale.to_rgba(values)[:, :3], draw_key)
+
+
+def _checked_values(colour: TensorLike, count: int) -> Array:
+    values = widen(as_floats(colour, "colour").detach()).cpu()
+    if values.shape != (count,):
+        raise ValueError(
+            f"colour must have a number for each of the {count} cells, "
+            f"but has the shape {tuple(values.shape)}"
+        )
+    refuse_rows(~values.isfinite(), "colour must be finite, but has NaN or infinity")
+    return values.numpy()
 
 
 def check_colour(colour: str, crystals: Crystals, is_measured: bool) -> None:
@@ -152,14 +164,17 @@ def check_colour(colour: str, crystals: Crystals, is_measured: bool) -> None:
 
 
 def palette_of(
-    colour: str, count: int, crystals: Crystals, unit: str | None, errors: Array | None
+    colour: str | TensorLike, count: int, crystals: Crystals, unit: str | None, errors: Array | None
 ) -> Palette:
     """That of so many cells."""
+    if not isinstance(colour, str):
+        values = _checked_values(colour, count)
+        return _by_value(values, values.min(), "viridis", "")
     check_colour(colour, crystals, errors is not None)
     if colour == "orientation" and crystals.orientations is not None:
         return _by_orientation(crystals.orientations, crystals.effective_classes())
     if colour == "phase" and crystals.phases:
         return _by_phase(crystals.phases)
     if colour == "error" and errors is not None:
-        return _by_error(errors, unit)
+        return _by_value(errors, 0, "YlOrRd", with_unit("centroid error", unit))
     return Palette(colours(np.arange(count)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,6 +29,8 @@ from .exporting import Export
 from .geometry import Cell
 from .hard import HardCells
 from .measuring import CellFunctions, Neighbours, Sizes, exact_cells, exact_region
+from .powers import check_powers, power_fields
+from .sections import Cut, flat_rows
 from .shapes import Drawable, Polytopes
 from .soft import Scores
 from .ties import Ties
@@ -39,7 +41,7 @@ _ONE_POINT = 1e-28  # of their mean's square: centroids with a lower variance di
 
 
 @register_result("measure", "_backend", "_is_hard", *NAMES)
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Tessellation(Partition, Restartable):
     """Cell i is where ⟨x, generators[i]⟩ − potentials[i] is greatest.
 
@@ -60,32 +62,32 @@ class Tessellation(Partition, Restartable):
     converged: Tensor  # (...,)
     measure: Measure
     # These refer to ``_origin``, so that they keep their digits however far away the measure is.
-    _potentials: Tensor = field(repr=False)  # on a periodic box, of the seeds' images in it
-    _offsets: Tensor = field(repr=False)  # the centroids
-    _origin: Tensor = field(repr=False)
-    _shares: Tensor = field(repr=False)  # the volumes asked for, summing to 1
-    _start: WarmStart = field(repr=False)
-    _backend: str = field(repr=False)
-    ids: tuple[str, ...] | None = field(default=None, repr=False)  # the cells' names in a file
+    _potentials: Tensor  # on a periodic box, of the seeds' images in it
+    _offsets: Tensor  # the centroids
+    _origin: Tensor
+    _shares: Tensor  # the volumes asked for, summing to 1
+    _start: WarmStart
+    _backend: str
+    ids: tuple[str, ...] | None = None  # the cells' names in a file
     eps: Tensor | None = None  # (...,): the ε used, which is 0 for hard cells
-    _logits: Tensor | None = field(default=None, repr=False)  # for ``coupling``
-    _weights: Tensor | None = field(default=None, repr=False)  # if the generators are the seeds
-    _sizes: Sizes | None = field(default=None, repr=False)  # what it found with the volumes
-    orientations: Tensor | None = field(default=None, repr=False)  # (..., N, 3, 3)
-    phases: tuple[str, ...] | None = field(default=None, repr=False)
-    lattices: tuple[str, ...] | None = field(default=None, repr=False)
-    unit: str | None = field(default=None, repr=False)
+    _logits: Tensor | None = None  # for ``coupling``
+    _weights: Tensor | None = None  # if the generators are the seeds
+    _sizes: Sizes | None = None  # what it found with the volumes
+    orientations: Tensor | None = None  # (..., N, 3, 3)
+    phases: tuple[str, ...] | None = None
+    lattices: tuple[str, ...] | None = None
+    unit: str | None = None
     # What rounding took from the seeds of a periodic fit, which counts in a box far from 0.
-    _seed_tails: Tensor | None = field(default=None, repr=False)
+    _seed_tails: Tensor | None = None
     # (..., N): the noise that a fit allowed for.
-    centroid_noise: Tensor | None = field(default=None, repr=False)
-    volume_noise: Tensor | None = field(default=None, repr=False)
-    laue_classes: tuple[str, ...] | None = field(default=None, repr=False)
+    centroid_noise: Tensor | None = None
+    volume_noise: Tensor | None = None
+    laue_classes: tuple[str, ...] | None = None
     # A transport's: its cells' shares of the mass, and whether it was asked for hard cells.
-    _masses: Tensor | None = field(default=None, repr=False)
-    _is_hard: bool = field(default=False, repr=False)
+    _masses: Tensor | None = None
+    _is_hard: bool = False
     # (..., 2), from a distribution: its mean square about the origin, and the ``volume_error``.
-    _held_out: Tensor | None = field(default=None, repr=False)
+    _held_out: Tensor | None = None
 
     _narrow = "centroids", "volumes"
 
@@ -319,6 +321,13 @@ class Tessellation(Partition, Restartable):
         """
         return self._measured("neighbours").neighbours(self.centroids)
 
+    def _section(self, cut: Cut) -> Self:
+        used = untied(torch.where(self._checked(), self.groups, -1), "section")
+        seeds, weights = flat_rows(self.measure, cut, self.seeds, self.weights)
+        rows, weights = check_powers(seeds, weights, used, cut.domain)
+        section = type(self)(**power_fields(rows, weights, cut.domain, None, None))
+        return section.to(self.centroids.dtype)
+
     def _frame(self, what: str) -> Array:
         self._refuse_batch(what)
         is_sampled = isinstance(self.measure, Samples)  # their barycentre would need every rank
@@ -396,6 +405,11 @@ class Local(NamedTuple):
 def local_of(tess: Tessellation) -> Local:
     """For the package's own calls, which need those digits."""
     return Local(tess._origin, tess._potentials, tess._offsets, tess._shares)
+
+
+def sizes_of(tess: Tessellation, what: str) -> Sizes:
+    """All that the hard cells have, from one pass over them."""
+    return tess._measured(what)
 
 
 def neighbour_cache_of(start: Restartable, like: Tensor) -> Tensor | None:

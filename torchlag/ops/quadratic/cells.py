@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..cells.torus import cells_of
 from ..runtime.jit import HUGE
 from ..softmax.lanes import TILE
 from ..softmax.on_torch import chunk_size, spans
@@ -17,6 +18,7 @@ from .tiles import Lists, TileRun, TileTree, candidates
 
 _LOWEST = -80.0  # the least log of a share. Products of two stay clear of slow subnormal numbers
 _HOME = 1.0  # how far below 0 a grain's ellipsoid may be in a tile that is its home
+_REACH = 30.0  # in ``sum_cells``, a share under e to minus this is none
 _LABELLED = 2**20  # points that are sorted into tiles at a time
 
 
@@ -67,16 +69,16 @@ class QuadraticCells:
     def __init__(self, sites: Sites, forms: Tensor) -> None:
         self.sites, self.tiles, self.forms = sites, sites.tiles, forms
         floors = forms.new_empty(len(forms) * self.tiles.count)
-        for chunk, _, scores in self._scores(sites.homes):
+        for chunk, _, scores in self._scores(sites.homes, forms):
             floors[chunk.tiles] = scores.amax(1).amin(1)
         floors = floors.view(len(forms), -1)
         self.lists = candidates(
             self.tiles, sites.which, sites.origins, forms, sites.slack, floors, sites.periods
         )
 
-    def _scores(self, lists: Lists) -> Iterator[tuple[TileRun, Tensor, Tensor]]:
+    def _scores(self, lists: Lists, forms: Tensor) -> Iterator[tuple[TileRun, Tensor, Tensor]]:
         """With each chunk, its tiles' ``shifts`` to the origins, and the values (n, K, TILE)."""
-        origins, forms, tiles = self.sites.origins, self.forms.flatten(0, 1), self.tiles
+        origins, forms, tiles = self.sites.origins, forms.flatten(0, 1), self.tiles
         for chunk in lists.chunks(origins.shape[1], self.sites.which):
             offsets = tiles.centres[chunk.sources, None] - origins.flatten(0, 1)[chunk.cells]
             if chunk.shifts is not None and (periods := self.sites.periods) is not None:
@@ -88,7 +90,7 @@ class QuadraticCells:
 
     def _shares(self) -> Iterator[tuple[TileRun, Tensor, Tensor, Tensor]]:
         """The same with the softmax of the values, and their soft maximum (n, 1, TILE)."""
-        for chunk, moves, scores in self._scores(self.lists):
+        for chunk, moves, scores in self._scores(self.lists, self.forms):
             top = scores.amax(1, keepdim=True)
             sums = scores.sub_(top).clamp_(min=_LOWEST).exp_().sum(1, keepdim=True)
             yield chunk, moves, scores.div_(sums), sums.log_().add_(top)
@@ -103,6 +105,15 @@ class QuadraticCells:
             local = shares @ self.tiles.products.index_select(0, chunk.sources).mul_(weights).mT
             moments.index_add_(0, chunk.cells.flatten(), times(moves, local).flatten(0, 1))
         return values.view(len(self.forms), -1).sum(1), moments.view_as(self.forms)
+
+    def tracked_moments(self, forms: Tensor) -> Tensor:
+        """Those moments through autograd, from a tensor that equals the cells' own forms."""
+        moments = torch.zeros_like(self.forms).flatten(0, 1)
+        for chunk, moves, scores in self._scores(self.lists, forms):
+            terms = self.tiles.products[chunk.sources] * self.tiles.weights[chunk.sources]
+            local = times(moves, scores.softmax(1) @ terms.mT)
+            moments = moments.index_add(0, chunk.cells.flatten(), local.flatten(0, 1))
+        return moments.view_as(self.forms)
 
     def _slopes(self, chunk: TileRun) -> Tensor:
         """The products' gradients in x, (n, k, d, TILE)."""
@@ -168,7 +179,7 @@ class QuadraticCells:
     def winners(self) -> Tensor:
         """The label of each sample's hard cell (B, tiles × TILE), in the tiles' order."""
         found = self.lists.cells.new_empty(len(self.forms) * self.tiles.count, TILE)
-        for chunk, _, scores in self._scores(self.lists):
+        for chunk, _, scores in self._scores(self.lists, self.forms):
             labels = chunk.cells % self.forms.shape[1] + (
                 0 if chunk.shifts is None else chunk.shifts
             )
@@ -176,20 +187,38 @@ class QuadraticCells:
         return found.view(len(self.forms), -1)
 
 
+def _cells_at(
+    points: Tensor, weights: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor,
+    periods: Tensor | None, reach: float,
+) -> tuple[QuadraticCells, Tensor]:  # fmt: skip
+    """One item's cells, which count until they are ``reach`` below the winner, and the labels."""
+    round_ = 0.1 * covariances.diagonal(0, 1, 2).sum(1).abs() + 1e-9
+    homely = covariances + torch.diag_embed(round_[:, None].expand_as(origins))
+    labels = points.new_empty(len(points), dtype=torch.int64)
+    which, slack = labels.new_zeros(1), reach + 1e-9 * (1 + forms[None, :, -1].abs())  # rounding
+    tiles = TileTree(torch.cat([points, weights[:, None]], 1).mT[None], weights[None])
+    homes = homes_of(tiles, which, origins[None], homely[None], slack > 0, periods)
+    cells = QuadraticCells(Sites(tiles, which, origins[None], slack, homes, periods), forms[None])
+    labels[tiles.order[0]] = cells.winners()[0, : len(points)]
+    return cells, labels
+
+
 def label_points(
     points: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor, periods: Tensor | None
 ) -> Tensor:
     """The label of the greatest form (N, k) at points (M, d). The ellipsoids guide the search."""
-    found, d = points.new_empty(len(points), dtype=torch.int64), points.shape[1]
-    round_ = 0.1 * covariances.diagonal(0, 1, 2).sum(1).abs() + 1e-9
-    homely = covariances + torch.diag_embed(round_[:, None].expand(-1, d))
-    which, slack = found.new_zeros(1), 1e-9 * (1 + forms[None, :, -1].abs())  # for rounding
+    found = points.new_empty(len(points), dtype=torch.int64)
     for part in spans(len(points), _LABELLED):
-        z = pad(points[part], (0, 1)).mT[None]
-        tiles = TileTree(z, z[:, -1])
-        homes = homes_of(tiles, which, origins[None], homely[None], slack > 0, periods)
-        winners = QuadraticCells(
-            Sites(tiles, which, origins[None], slack, homes, periods), forms[None]
-        ).winners()
-        found[part][tiles.order[0]] = winners[0, : z.shape[2]]
+        weights = torch.zeros_like(points[part, 0])
+        found[part] = _cells_at(points[part], weights, origins, covariances, forms, periods, 0)[1]
     return found
+
+
+def sum_cells(
+    points: Tensor, weights: Tensor, origins: Tensor, covariances: Tensor, forms: Tensor,
+    periods: Tensor | None,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """The soft cells' moments (N, k), differentiable in the forms, and each point's row."""
+    rest = forms.detach(), periods, _REACH
+    cells, labels = _cells_at(points, weights, origins, covariances, *rest)
+    return cells.tracked_moments(forms[None])[0], cells_of(labels)

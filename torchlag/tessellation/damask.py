@@ -1,28 +1,62 @@
-"""The folder of --damask: a grid in metres, its materials and a load."""
+"""The folder of a DAMASK run: a grid in metres, its materials and a load."""
 
+import os
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..grains.record import Grains
-from ..grains.supplying import UNNAMED, phase_named
 from ..io.companions import Companions, checksum, content_of
-from ..io.damask import Materials, Phase, lacking, parse_yaml, read_phase
-from ..io.frames import UNTURNED
+from ..io.crystals import Crystals
+from ..io.damask import PHASE_KEYS, Materials, Phase, Source, lacking, parse_yaml, read_phase
 from ..io.labels import Array
 from ..io.loads import carrying_axes, loaded_axes, tension_along
 from ..io.materials import MaterialMismatchError, part_checksums, updated
+from ..io.phases import UNNAMED, phase_named
 from ..io.symmetry import LATTICES
 from ..io.units import metres
 from ..io.vtk import looks_like_our_vti, write_vti
-from ..tessellation.exporting import Export
-from .report import Report
+from .exporting import Export
+
+Report = dict[str, Any]  # with the lists ``notes``, ``warnings`` and ``commands``
+_One = str | os.PathLike[str] | Mapping[str, Any]
+Phases = _One | Sequence[_One] | None  # a mapping holds a phase, or has any of these for each name
 
 _FILES = "grid.vti", "material.yaml", "load.yaml"
 _OUTSIDE = "outside"
+
+
+class Wording(NamedTuple):
+    """How a caller gives each thing, for messages."""
+
+    phases: str
+    file_of: Callable[[str], str]  # a phase's own file
+    lattice_of: Callable[[str], str]
+
+
+IN_PYTHON = Wording(
+    "phases",
+    lambda name: f"phases={{{name!r}: FILE}}",
+    lambda name: f"with_grains(lattices={{{name!r}: 'cF'}})",
+)
+
+
+def sources_of(phases: Any, name: str = "") -> list[tuple[str, Source]]:
+    """Each source in the argument ``phases``, with its phase's name, or with none for all."""
+    if phases is None:
+        return []
+    if isinstance(phases, str | os.PathLike):
+        return [(name, Path(phases))]
+    if isinstance(phases, list | tuple):
+        return [pair for own in phases for pair in sources_of(own, name)]
+    if not isinstance(phases, Mapping):
+        raise ValueError(f"phases must hold files, or their content as dicts, but has {phases!r}")
+    if name or phases.keys() & {"phase", *PHASE_KEYS}:
+        return [(name, phases)]
+    return [pair for key, own in phases.items() for pair in sources_of(own, str(key))]
 
 
 @contextmanager
@@ -32,7 +66,7 @@ def damask_files(folder: Path | None) -> Iterator[list[Path]]:
         yield []
         return
     if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--damask needs a folder, but {folder} is a file")
+        raise ValueError(f"DAMASK's files need a folder, but {folder} is a file")
     with ExitStack() as stack:
         for own in (*reversed(folder.parents), folder):
             if not own.exists():
@@ -41,55 +75,50 @@ def damask_files(folder: Path | None) -> Iterator[list[Path]]:
         yield [folder / name for name in _FILES]
 
 
-def _with_lattice(phase: Phase, name: str, lattices: set[str]) -> Phase:
+def _with_lattice(phase: Phase, name: str, lattices: set[str], wording: Wording) -> Phase:
     """The phase file and the grains must agree. One that is only cubic leaves the choice open."""
     stated = {own for own in (*lattices, str(phase.get("lattice") or "")) if own}
     symbols = stated - {"cubic"}
     if len(symbols) > 1 or len({LATTICES.get(own) for own in stated}) > 1:
         raise ValueError(
-            f"the phase {name} has the lattices {' and '.join(sorted(stated))}, from the grains, "
-            f"--lattice and its phase file together. Choose one, as in --lattice {name}=cF"
+            f"the phase {name} has the lattices {' and '.join(sorted(stated))}, from the grains "
+            f"and its phase file together. Choose one, as in {wording.lattice_of(name)}"
         )
     return phase | {"lattice": symbols.pop()} if symbols else phase
 
 
 class Damask:
-    """The phases of some grains, which are read and checked before the solve."""
+    """The phases of some grains with orientations, which are read and checked before any solve."""
 
     def __init__(
-        self, folder: Path, given: Sequence[tuple[str, Path]], grains: Grains, force: bool
-    ) -> None:
-        if grains.unit is None:
-            raise ValueError("--damask writes metres, and the lengths have no unit: give --unit")
-        if grains.orientations is None:
-            raise ValueError(
-                "--damask needs orientations, and the grains have none. Give them with --columns "
-                "or --side-table, or draw them with --random-orientations SEED"
-                + "".join(f" ({own})" for own in grains.warnings if "no orientations" in own)
-            )
-        self.folder, self.orientations = folder, grains.orientations
-        self.scale, count = metres(grains.unit) or 1.0, len(grains.ids)
-        self.names, self.outside = grains.phases or (UNNAMED,) * count, _OUTSIDE
+        self, folder: Path, given: Sequence[tuple[str, Source]], crystals: Crystals, force: bool,
+        wording: Wording, is_unturned: bool = False,
+    ) -> None:  # fmt: skip
+        """``is_unturned`` says that a hexagonal crystal's x would still lie along a*."""
+        assert crystals.orientations is not None
+        self.folder, self.orientations, self.wording = folder, crystals.orientations, wording
+        count = len(self.orientations)
+        self.names, self.outside = crystals.phases or (UNNAMED,) * count, _OUTSIDE
         while self.outside in self.names:
             self.outside += "_"
         self.given = [
-            (phase_named("--phase", key, grains.phases or (), [self.outside]), path)
-            for key, path in given
+            (phase_named(wording.phases, key, crystals.phases or (), [self.outside]), source)
+            for key, source in given
         ]
         lattices: dict[str, set[str]] = {}
-        for name, lattice in zip(self.names, grains.lattices or ("",) * count, strict=True):
+        for name, lattice in zip(self.names, crystals.lattices or ("",) * count, strict=True):
             lattices.setdefault(name, set()).add(lattice)
         self.phases = {
-            name: _with_lattice(read_phase(self._paths(name, ""), name), name, own)
+            name: _with_lattice(read_phase(self._sources(name, ""), name), name, own, wording)
             for name, own in lattices.items()
         }
-        self.filler = read_phase(self._paths(self.outside), self.outside)
+        self.filler = read_phase(self._sources(self.outside), self.outside)
         self.grid, self.material, self.load = (folder / name for name in _FILES)
-        self.force, self.is_unturned = force, UNTURNED in grains.notes
+        self.force, self.is_unturned = force, is_unturned
 
-    def _paths(self, *names: str) -> list[Path]:
+    def _sources(self, *names: str) -> list[Source]:
         """Those for all phases come first, so that a phase's own overrule them."""
-        return [path for name in names[::-1] for own, path in self.given if own == name]
+        return [source for name in names[::-1] for own, source in self.given if own == name]
 
     def _materials(self, has_outside: bool) -> Materials:
         """Material k is row k, and the outside is one more."""
@@ -176,7 +205,7 @@ class Damask:
         for name, needs in report["to_fill_in"].items():
             advice = "fill that in"
             if self.material not in plan.kept:
-                advice += f", or give --phase {shlex.quote(f'{name}=FILE')}"
+                advice += f", or give {self.wording.file_of(name)}"
             report["warnings"].append(
                 f"{self.material} lacks the {' and the '.join(needs)} of the phase {name}: {advice}"
             )
@@ -186,7 +215,7 @@ class Damask:
         if self.material in plan.kept:
             note = f"your edits to {self.material} are kept"
             if self.given:
-                note += ", and overrule --phase"
+                note += f", and overrule {self.wording.phases}"
             if self.material in plan.contents:
                 note += ". Its list of materials is written anew"
             report["notes"].append(note)
@@ -195,7 +224,7 @@ class Damask:
         if len(complete) > 1 and all(phases[name] == phases[complete[0]] for name in complete):
             report["warnings"].append(
                 f"the phases {', '.join(complete)} all have the same constants: "
-                "--phase NAME=FILE gives one its own"
+                f"{self.wording.file_of('NAME')} gives one its own"
             )
 
     def _report_load(self, plan: Companions, axis: str, spans: bool, report: Report) -> None:
@@ -212,7 +241,7 @@ class Damask:
     def plan(self, export: Export, cells: Array, bounds: Array, report: Report) -> Companions:
         """The plan for the three files, of which the report is told. Voxels of −1 are outside."""
         plan, inside = self._new_plan(), cells >= 0
-        described = self.scale * bounds, export.ids, export.crystals, "m"
+        described = (metres(export.unit or "m") or 1.0) * bounds, export.ids, export.crystals, "m"
         plan.write(self.grid, content_of(lambda file: write_vti(file, cells, *described)))
         if has_outside := not inside.all():
             report["notes"].append(

@@ -28,9 +28,10 @@ EXAMPLES = {
     "training/tessellate": "--steps 4 --size 32 --seeds 1",
     "training/denoise": "--steps 5 --size 16 --seeds 2",
 }
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *TUTORIALS)
     if "```python" in page.read_text(encoding="utf-8")
 ]
 
@@ -111,21 +112,20 @@ def test_distributed_example(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page):
+    """So do the commands of the README and of the tutorials, which need no data."""
+    if page in (ROOT / "README.md", *TUTORIALS):
+        lines = re.findall(r"(?m)^torchlag (.*)", page.read_text(encoding="utf-8"))
+        assert len(lines) > 3 or page in TUTORIALS
+        for line in lines:
+            assert main(shlex.split(line, comments=True)) == 0, line
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         exec(compile(block, str(page), "exec"), names)
     assert "tl" in names
 
 
-def test_the_readmes_commands_need_no_data():
-    lines = re.findall(r"(?m)^torchlag (.*)", (ROOT / "README.md").read_text(encoding="utf-8"))
-    assert len(lines) > 3
-    for line in lines:
-        assert main(shlex.split(line, comments=True)) == 0, line
-
-
 def test_every_link_in_the_docs_leads_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")):
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("benchmarks/*.md")):
         for name, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
             target = page.parent / name if name else page
             assert target.is_file(), (page, name)

@@ -34,10 +34,12 @@ def with_released_eps(module, cells):
 def test_every_name_argument_and_flag_is_still_there(stored):
     then, now = json.loads((stored / "interface.json").read_text()), interface()
     for name, parameters in then["names"].items():
+        # An argument that was required may gain a default.
+        own = [[*p[:2], None] if [*p[:2], None] in parameters else p for p in now["names"][name]]
         ordered = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now["names"][name][: len(ordered)] == ordered, name
-        assert all(p in now["names"][name] for p in parameters), name
-        assert all(p in parameters or p[2] is not None for p in now["names"][name]), name
+        assert own[: len(ordered)] == ordered, name
+        assert all(p in own for p in parameters), name
+        assert all(p in parameters or p[2] is not None for p in own), name
     for command, flags in then["flags"].items():
         assert set(flags) <= set(now["flags"][command])
 

@@ -111,7 +111,7 @@ class Batched(Result):
         parts = [f"dimension={getattr(self, self._narrow[0]).shape[-1]}"]
         if self.converged.ndim:
             parts.append(f"batch={tuple(self.converged.shape)}")
-        return [*parts, f"converged={self.converged.all()}"]
+        return [*parts, f"converged={self.converged.all()!r}"]
 
     def __len__(self) -> int:
         if self.converged.ndim == 0:

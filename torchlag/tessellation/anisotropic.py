@@ -224,6 +224,8 @@ class AnisotropicTessellation(Partition):
     def _sections(self, cut: Cut) -> Self:
         if not (batch := cut.position.shape):
             return self._single_section(cut)
+        if 0 in batch:
+            raise ValueError(f"section needs some cells and positions, but their batch is {batch}")
         own, singles, found = self.converged.shape, list(self._singles()), []
         items = torch.arange(len(singles)).reshape(own).expand(batch).flatten()
         for item, position in zip(items, cut.position.flatten(), strict=True):

@@ -26,6 +26,7 @@ MAPS = {
     "Steel, 4,587": "data/steel4587/sample_lc_steel_grain_file_final.txt",
 }
 WITH_CUT = "The worst, with cut grains"
+LEAST_PIXELS = 10  # for a shape. A sliver's image can be two pixels that lie far apart
 COUNT, SEEDS, PLANES = 1000, 3, 16
 SYNTHETIC = {0.2: 7000, 0.35: 9000, 0.5: 13_000}  # for each sigma, the grains that show over 500
 
@@ -74,8 +75,11 @@ def errors_of(grains: tl.Grains, tess: tl.Tessellation) -> dict[str, float]:
         found[f"Quartile {name}"] = error
     found[WITH_CUT] = max(quartiles(areas) / quartiles(grains.volumes) - 1, key=abs)
     if measured.aspect_ratio is not None:
-        ratios = measured.aspect_ratio.numpy()[is_whole]
-        by_area = np.average(ratios, 0, grains.volumes[is_whole])
+        least = LEAST_PIXELS * pixel**2
+        is_counted = is_whole & (grains.volumes >= least)
+        ratios = measured.aspect_ratio.numpy()[is_counted]
+        by_area = np.average(ratios, 0, grains.volumes[is_counted])
+        areas, aspects = areas[areas >= least], aspects[areas >= least]
         found["Aspect ratio"] = aspects.mean() / ratios.mean() - 1
         found["The same by area"] = np.average(aspects, 0, areas) / by_area - 1
     if grains.phases:

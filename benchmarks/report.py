@@ -17,7 +17,7 @@ def _describe(timing: Timing) -> str:
     if timing.note:
         return f"over {timing.seconds:.0f} s" if timing.note == "stopped" else timing.note
     steps = "" if timing.steps is None else f", {round(timing.steps)} steps"
-    return f"{duration(timing.seconds)}{steps}, {timing.megabytes:,.0f} MB"
+    return f"{duration(timing.seconds)}{steps}, {timing.megabytes:z,.0f} MB"
 
 
 class Report:

@@ -193,3 +193,13 @@ def test_the_host_draws_for_a_device_without_float64(device, monkeypatch):
         return on_cpu(found, on)
 
     assert_close(run(device), run(CPU))
+
+
+@pytest.mark.parametrize("kind", ["flat", "curved"])
+def test_sections_and_their_statistics(device, kind):
+    def run(on):
+        tess = tl.generate(12, periodic=True, aspect=2 if kind == "curved" else None).to(on)
+        section = tess.section("y", torch.tensor([0.3], dtype=torch.float64).to(on))
+        return on_cpu([section.centroids, *vars(tl.statistics(section)).values()], on)
+
+    assert_close(run(device), run(CPU))

@@ -140,6 +140,15 @@ def test_a_leaning_elongation_is_kept_between_walls_and_is_otherwise_named():
     assert len(caught) == 2
 
 
+def test_a_periodic_image_is_unwrapped():
+    made = tl.generate(40, dimension=2, periodic=True, sigma=0.2)
+    made.save("map.npy", resolution=150)
+    wanted = tl.statistics(made).aspect_ratio.mean()
+    report = run("generate 200 --like map.npy -o a.npz")
+    assert_allclose(report["mean_aspect_ratio"]["measured"], wanted, rtol=0.02)
+    assert_array_equal(tl.generate(200, like="map.npy").seeds, tl.load("a.npz").seeds)
+
+
 def test_too_few_grains_are_told_how_many_would_do(rng):
     grains = two_phases(rng)
     with pytest.warns(UserWarning, match="8 grains are too few .* texture") as caught:

@@ -43,9 +43,10 @@ def support_function(
 ) -> Tensor:
     """The paper's F(Y): the greatest Σ vᵢ⟨yᵢ, bᵢ⟩ over all B in C, with the volumes normalised.
 
-    It is convex and homogeneous, and its gradient in yᵢ is vᵢ times the centroid of cell i. On
-    samples it uses the hard argmax. ``options`` are ``backend``, ``tol``, ``max_iter`` and
-    ``on_failure``, as for ``transport``.
+    C holds the centroids B that parts of the measure with those volumes can have. F is convex and
+    homogeneous, and its gradient in yᵢ is vᵢ times the centroid of cell i. On samples it uses the
+    hard argmax. ``options`` are ``backend``, ``tol``, ``max_iter`` and ``on_failure``, as for
+    ``transport``.
 
     >>> import torchlag as tl
     >>> round(float(tl.support_function([[-1.0], [1.0]], None, tl.Box([0], [1]))), 9)
@@ -73,6 +74,7 @@ def in_convex_order(
 ) -> Tensor:
     """Whether the points (..., N, d) lie in C, as a boolean tensor (...,).
 
+    That is whether they can be the centroids of parts of the measure with those volumes.
     ``tol`` is the weighted RMS distance from C that counts as none, as a fraction of the mean cell
     size: 1e-5 by default, and 1e-3 for float32. On samples this uses the hard argmax.
 

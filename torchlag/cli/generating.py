@@ -12,8 +12,8 @@ from ..grains.synthetic.generating import (
     Plan,
     Recipe,
     checked_count,
+    read_unwrapped,
     turned_at_random,
-    wrapped_axes,
 )
 from ..ops.runtime.clock import timed
 from ..tessellation.formats import FLAT_SUFFIXES
@@ -24,7 +24,7 @@ from .report import Report, describe
 
 
 def _like(options: Namespace) -> Grains | None:
-    """The grains of --like. For periodic cells, an image is unwrapped where its grains wrap."""
+    """The grains of --like."""
     if options.like is None:
         for name in READING:
             if (value := getattr(options, name)) is not None and value is not False and value != []:
@@ -32,14 +32,12 @@ def _like(options: Namespace) -> Grains | None:
         if options.side_table is None and (options.frame or options.crystal_x):
             raise ValueError("--frame and --crystal-x are for the file of --like or --side-table")
         return None
-    like = measured(options, options.like, False)
+    like = read_unwrapped(lambda axes: measured(options, options.like, axes))
     if not like.has_sizes:
         raise ValueError(
             f"{options.like}: --like draws the grains' sizes, and the table has none. If a column "
             "is a size, give it the role area, volume, diameter or radius in --columns"
         )
-    if options.periodic and (axes := wrapped_axes(like)):
-        return measured(options, options.like, axes)
     return like
 
 

@@ -210,7 +210,8 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
 
 def make_parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
-    parser = _Parser(prog="torchlag", description="Fit tessellations to measured grains.")
+    purpose = "Fit cells to measured grains, or make polycrystals like them."
+    parser = _Parser(prog="torchlag", description=purpose)
     parser.add_argument("--version", action="version", version=f"torchlag {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -228,7 +229,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--t",
         type=float,
-        help="above 1; larger follows the measurements more closely "
+        help="how closely the cells follow the measurements; above 1, and larger is closer "
         "(default 100, or 1e4 for --anisotropic on an image)",
     )
     for name, meaning in (

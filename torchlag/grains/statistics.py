@@ -222,5 +222,5 @@ def summaries(**sides: Statistics) -> dict[str, Any]:
     for side, own in sides.items():
         report["sizes"][side] = _summary(own.diameter, own.diameter)
         report["aspect_ratios"][side] = _summary(own.aspect_ratio, own.aspect_ratio)
-        report["neighbour_counts"][side] = _summary(own.neighbours, own.diameter)
+        report["neighbour_counts"][side] = _summary(own.neighbours, own.aspect_ratio)
     return report

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -56,11 +56,12 @@ def turned_at_random(grains: Grains, seed: int) -> Grains:
     return replace(grains, orientations=rotations, notes=(*grains.notes, note))
 
 
-def wrapped_axes(grains: Grains) -> str:
-    """Those round which some of an image's grains wrap, as in "xy"."""
-    if grains.image is None:
-        return ""
-    return "".join(axis for axis, labels in wrapping(grains.image).items() if (labels > 0).any())
+def read_unwrapped(read: Callable[[Periodic], Grains]) -> Grains:
+    """A file's grains, as periodic along any axes round which an image's grains wrap."""
+    grains = read(False)
+    wraps = {} if grains.image is None else wrapping(grains.image)
+    axes = "".join(axis for axis, labels in wraps.items() if (labels > 0).any())
+    return read(axes) if axes else grains
 
 
 def _dimension(recipe: Recipe) -> int:
@@ -108,7 +109,8 @@ class Plan:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.model: Model | None = None
-        self.enough: int | None = None
+        self.has_too_few = False
+        self.enough: int | None = None  # a count that would do instead
         d = _dimension(recipe)
         flags, stretch = as_axes(recipe.periodic, d), _given_stretch(recipe, d)
         domain = _given_domain(recipe, flags)
@@ -122,7 +124,7 @@ class Plan:
                 self.model.grains(recipe.grain_count, self.seed),
             )
             few, self.enough = too_few(self.model, recipe.grain_count)
-            self.warnings, self.is_short = self.warnings + few, bool(few)
+            self.warnings, self.has_too_few = self.warnings + few, bool(few)
             side = self.grains.volumes.sum() ** (1 / d)
         self.domain = Box([0] * d, [side] * d, flags or False) if domain is None else domain
         self.scale = (float(self.domain.total) / self.grains.volumes.sum()) ** (1 / d)
@@ -178,10 +180,9 @@ class Plan:
         if self.model is None:
             return None, self.warnings
         likeness, found = Likeness.of(self.model, cells), list(self.warnings)
-        if not self.is_short:
+        if not self.has_too_few:
             found += likeness.size_warnings(self.scale)
-        if not self.is_short and self.recipe.aspect is None:
-            found += likeness.shape_warnings()
+            found += likeness.shape_warnings() if self.recipe.aspect is None else []
         return likeness, found
 
 
@@ -192,9 +193,17 @@ def checked_count(count: Any, name: str) -> int:
     return int(count)
 
 
+def _read(path: str | os.PathLike[str]) -> Grains:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        grains = read_unwrapped(lambda axes: read_grains(path, periodic=axes))
+    for warning in grains.warnings:
+        warnings.warn(f"{path}: {warning}", stacklevel=4)
+    return grains
+
+
 def _checked_like(like: Any, sigma: float) -> Grains | Partition:
     if isinstance(like, str | os.PathLike):
-        like = read_grains(like)
+        like = _read(like)
     if not isinstance(like, Grains | Partition):
         raise ValueError(
             f"like must be Grains, a file of them or a tessellation, not {type(like).__name__}"

@@ -13,6 +13,7 @@ from ..statistics import from_moments
 _UNRESOLVED = 0.01  # of the area is in the smallest grains, of which a map may miss or invent many
 _LEAST_CHANCE = 2 / 3  # of fitting in a map. A grain that barely does would outweigh all the rest
 _LEAST_WHOLE = 0.25  # of a phase's area
+_THINNEST = 1e-3  # of its squared diameter: the least variance along z of a sliced grain
 _SLICES = 8  # through each half of a measured grain's ellipsoid
 
 
@@ -115,7 +116,7 @@ def sliced(grains: Population) -> Population:
     grains = grains.where(np.repeat(np.arange(count), _SLICES))
     sizes, shapes = grains.diameters * np.sqrt(areas), None
     if (whole := grains.covariances) is not None:
-        depths = np.maximum(whole[:, 2:, 2:], 1e-6 * grains.diameters[:, None, None] ** 2)
+        depths = np.maximum(whole[:, 2:, 2:], _THINNEST * grains.diameters[:, None, None] ** 2)
         shapes = whole[:, :2, :2] - whole[:, :2, 2:] * whole[:, 2:, :2] / depths
         sizes *= np.sqrt(grains.diameters / (2 * np.sqrt(5 * depths[:, 0, 0])))
     return Population(2, grains.rows, sizes, grains.shares * areas, shapes)

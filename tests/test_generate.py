@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import torchlag as tl
 from torchlag.grains.synthetic.cells import unstretched
-from torchlag.grains.synthetic.drawing import apportioned, dealt
+from torchlag.grains.synthetic.drawing import apportioned
+from torchlag.grains.synthetic.models import Measured, Model
 from torchlag.grains.synthetic.populations import Population
 from torchlag.grains.synthetic.unfolding import kernel_of_balls, unfolded
 
@@ -83,11 +84,16 @@ def test_spheres_are_unfolded_from_their_sections(rng):
 
 
 def test_a_large_grains_orientation_keeps_its_share(rng):
-    measured = np.append(0.07 / 0.93 * 200, np.ones(200))
-    volumes = np.sort(rng.lognormal(0, 0.8, 1000))[::-1]
-    turns = Rotation.random(201, random_state=0).as_matrix()
-    shares = np.bincount(dealt(volumes, measured, turns), volumes) / volumes.sum()
-    assert_allclose(shares, measured / measured.sum(), atol=0.01)
+    """It has 7% of the map, and is nearly as long."""
+    areas = np.append(0.07 / 0.93 * 400, np.ones(400))
+    covariances = np.tile(np.eye(2) / 12, (401, 1, 1))
+    covariances[0] = np.diag([18.0, 0.32])
+    places, turns = rng.random((401, 2)) * 20.7, Rotation.random(401, random_state=0).as_matrix()
+    places[0], ids = 10.3, tuple(map(str, range(401)))
+    grains = tl.Grains(places, areas, ids, covariances=covariances, orientations=turns)
+    model = Model.of(Measured.of(grains, 3), np.eye(3), np.eye(3))
+    volumes, rows = model.drawn(2000)
+    assert_allclose(np.bincount(rows, volumes, 401) / volumes.sum(), areas / areas.sum(), atol=0.01)
 
 
 def test_each_phase_gets_a_grain_and_the_counts_add_up(rng):

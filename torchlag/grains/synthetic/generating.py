@@ -119,10 +119,8 @@ class Plan:
         else:
             wraps = bool(flags if domain is None else periodic_axes(domain))
             self.model = self._model(stretch, wraps)
-            self.form, self.grains = (
-                self.model.form,
-                self.model.grains(recipe.grain_count, self.seed),
-            )
+            self.form = self.model.form
+            self.grains = self.model.grains(recipe.grain_count, self.seed)
             few, self.enough = too_few(self.model, recipe.grain_count)
             self.warnings, self.has_too_few = self.warnings + few, bool(few)
             side = self.grains.volumes.sum() ** (1 / d)

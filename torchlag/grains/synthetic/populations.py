@@ -11,7 +11,8 @@ from ..ellipsoids import ball_covariances, ball_volume, diameters, reaches
 from ..statistics import from_moments
 
 _UNRESOLVED = 0.01  # of the area is in the smallest grains, of which a map may miss or invent many
-_LEAST_CHANCE = 2 / 3  # of fitting in a map. A grain that barely does would outweigh all the rest
+_MOST_WEIGHT = 1.5  # of a whole grain. Without a bound, a few large ones would outweigh the rest
+_RARELY_WHOLE = 0.25  # a chance to fit in a map
 _LEAST_WHOLE = 0.25  # of a phase's area
 _THINNEST = 1e-3  # of its squared diameter: the least variance along z of a sliced grain
 _SLICES = 8  # through each half of a measured grain's ellipsoid
@@ -91,21 +92,19 @@ def uncut(grains: Population, is_cut: Array, phases: Array, sides: Array) -> Pop
     """A map's grains as they would be if its edge cut none. The flags and phases are by row.
 
     Cut grains are left out. A large grain is more often cut, so each whole one is weighted by the
-    inverse of its chance to fit within the map's sides, after Miles and Lantuéjoul. Each phase
-    keeps its area, and one that is mostly in cut grains stays as it is.
+    inverse of its chance to fit within the map's sides, after Miles and Lantuéjoul. A grain that
+    could hardly fit keeps its area, as do those of a phase that is mostly cut. So does each phase.
     """
-    spreads = (
-        ball_covariances(grains.shares, 2) if grains.covariances is None else grains.covariances
-    )
+    shares, spreads = grains.shares.copy(), grains.covariances
+    if spreads is None:
+        spreads = ball_covariances(shares, 2)
     chances = np.maximum(1 - 2 * reaches(spreads) / sides, 0).prod(1)
-    is_whole, phases = ~is_cut[grains.rows], phases[grains.rows]
-    weighted = is_whole * grains.shares / np.maximum(chances, _LEAST_CHANCE)
-    total, whole, found = (
-        np.bincount(phases, own)[phases]
-        for own in (grains.shares, is_whole * grains.shares, weighted)
-    )
-    shares = grains.shares.copy()
-    np.divide(weighted * total, found, shares, where=whole >= _LEAST_WHOLE * total)
+    for phase in np.unique(phases):
+        own = (phases[grains.rows] == phase) & (chances >= _RARELY_WHOLE)
+        whole = shares[own] * ~is_cut[grains.rows[own]]
+        if whole.sum() > _LEAST_WHOLE * shares[own].sum():
+            weighted = whole * np.minimum(1 / chances[own], _MOST_WEIGHT)
+            shares[own] = weighted * (shares[own].sum() / weighted.sum())
     return grains._replace(shares=shares).where(shares > 0)
 
 
